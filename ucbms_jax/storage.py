@@ -1,31 +1,60 @@
 """Writing files so that a crash or a full disk never leaves half of one, or harms the old one."""
 
 import os
+import shutil
+import tempfile
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ucbms_jax.errors import InputError
 
 PARTIAL_PREFIX = ".partial-"
+_PAUSES = (0.1, 0.4, 1.5)  # seconds
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path to write, which takes the place of `path` once it is safely on disk."""
-    path = Path(path)
-    scratch = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex}{path.suffix}")
+    """Yield a scratch path to write, which takes the place of `path` once it is safely on disk.
+
+    A symbolic link stays, and its target is replaced. A pipe or a device is written to.
+    """
+    path, target = Path(path), Path(os.path.realpath(path))
+    is_stream = path.exists() and not (path.is_file() or path.is_dir())
+    folder = Path(tempfile.gettempdir()) if is_stream else target.parent
+    scratch = folder / f"{PARTIAL_PREFIX}{uuid.uuid4().hex}{path.suffix}"
     try:
         yield scratch
+        if is_stream:
+            path.write_bytes(scratch.read_bytes())
+            return
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
-        os.replace(scratch, path)
+        with suppress(OSError):  # there may be no old file, or no modes on this file system
+            shutil.copymode(target, scratch)
+        os.replace(scratch, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def read_patiently(path: Path) -> bytes:
+    """A file's bytes, after a few tries if need be: shared disks fail now and then."""
+    for pause in _PAUSES:
+        try:
+            return path.read_bytes()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError):
+            raise
+        except OSError:
+            time.sleep(pause)
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
 
 
 def check_format(path: object, found: object, newest: int) -> None:

@@ -15,6 +15,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from ucbms_jax.devices import host_device
+
 # Without it XLA copies a whole table wherever a loop both reads and writes it.
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # These passes add nested calls, which bring copies back, or library calls, which cannot go native.
@@ -91,7 +93,7 @@ def _is_native(equation: JaxprEqn) -> bool:
 @cache
 def _is_accepted(name: str, value: Any) -> bool:
     try:
-        with jax.default_device(jax.devices("cpu")[0]):
+        with jax.default_device(host_device()):
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
