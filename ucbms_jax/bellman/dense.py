@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy import linalg
 
 from ucbms_jax.arrays import lookup
 from ucbms_jax.mdp import MDP
@@ -24,6 +25,12 @@ def policy_matrix(successors: Array, weights: Array) -> Array:
 
 
 def evaluate(mdp: MDP, policy: Array) -> Array:
+    return _values_and_sizes(mdp, policy)[0]
+
+
+def _values_and_sizes(mdp: MDP, policy: Array) -> tuple[Array, Array]:
+    """A policy's values, and its values under |r|, which are the scale of their rounding."""
+
     def chosen(table: Array) -> Array:
         return table[jnp.arange(len(policy)), policy]
 
@@ -31,7 +38,11 @@ def evaluate(mdp: MDP, policy: Array) -> Array:
         jnp.asarray, (mdp.successors, mdp.probabilities, mdp.mean_rewards)
     )
     matrix = policy_matrix(chosen(successors), mdp.gamma * chosen(chances))
-    return jnp.linalg.solve(matrix, chosen(rewards))
+    sides = jnp.stack([chosen(rewards), jnp.abs(chosen(rewards))], axis=1)
+    # The transpose's diagonal dominates its columns, so no rows are swapped. A swap would carry a
+    # huge value's rounding into states that never lead to it.
+    values, sizes = linalg.lu_solve(linalg.lu_factor(matrix.T), sides, trans=1).T
+    return values, sizes
 
 
 def solve(mdp: MDP) -> tuple[Array, Array, Array]:
@@ -40,29 +51,29 @@ def solve(mdp: MDP) -> tuple[Array, Array, Array]:
     noise = 16 * unit / (1 - mdp.gamma)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        policy, _, record, slack, _ = carry
-        values = evaluate(mdp, policy)
-        q, size = backup(mdp, values), jnp.abs(values)
+        policy, _, _, record, slack, _ = carry
+        values, sizes = _values_and_sizes(mdp, policy)
+        q = backup(mdp, values)
         # A switch must gain more than a slack, which grows after each round in which no value beat
         # its record by more than rounding could explain. Policies are finite in number, so records
         # are too, and ties cannot keep the loop going.
-        rose = jnp.any(values - record > noise * size)
-        slack = jnp.where(rose, slack, 4 * slack + unit * size.max())
-        switch = q.max(axis=1) - q[jnp.arange(len(q)), policy] > 8 * unit * size + slack
-        going = switch.any() & (rose | (slack > 0))
+        rose = jnp.any(values - record > noise * sizes)
+        slack = jnp.where(rose, slack, 4 * slack)
+        gains = q.max(axis=1) - q[jnp.arange(len(q)), policy]
+        switch = gains > slack * jnp.maximum(sizes, jnp.finfo(float).tiny / unit)
         policy = jnp.where(switch, q.argmax(axis=1), policy)
-        return policy, values, jnp.maximum(record, values), slack, going
+        return policy, values, sizes, jnp.maximum(record, values), slack, switch.any()
 
     zeros = jnp.zeros(mdp.num_states)
     guess = lax.fori_loop(0, _WARM_UP_SWEEPS, lambda _, v: backup(mdp, v).max(axis=1), zeros)
     start: tuple[Array, ...] = (
         backup(mdp, guess).argmax(axis=1),
         zeros,
+        zeros,
         zeros - jnp.inf,
-        zeros[0],
+        zeros[0] + 8 * unit,
         jnp.array(True),
     )
-    values = lax.while_loop(lambda carry: carry[-1], improve, start)[1]
+    values, sizes = lax.while_loop(lambda carry: carry[-1], improve, start)[1:3]
     q = backup(mdp, values)
-    best = q.max(axis=1, keepdims=True)
-    return values, q, jnp.argmax(q >= best - 16 * unit * jnp.abs(best), axis=1)
+    return values, q, jnp.argmax(q >= (q.max(axis=1) - 16 * unit * sizes)[:, None], axis=1)

@@ -1,9 +1,10 @@
 """How hard an MDP is to learn."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from ucbms_jax.bellman.solver import Solution, solve, worst_values
@@ -30,8 +31,8 @@ def hardness(mdp: MDP, epsilon: float = 0.1, solution: Solution | None = None) -
     """Measures of difficulty at accuracy `epsilon`, which is on the scale of rewards in [0, 1]."""
     threshold = check_real("epsilon", epsilon) * mdp.reward_map[1]
     values, q_values, _ = solution or solve(mdp)
-    gaps = (values[:, None] - q_values)[mdp.allowed]
-    real = gaps[gaps > 1e-10 * abs(values).max()]
+    gaps = real_gaps(mdp, values, q_values)[mdp.allowed]
+    real = gaps[gaps > 0]
     listed = mdp.transitions()
     classes = graph.closed_classes(mdp.num_states, listed.states, listed.next_states)
     worst_loss = max(float((values - worst_values(mdp)).max()), 0.0)
@@ -45,6 +46,14 @@ def hardness(mdp: MDP, epsilon: float = 0.1, solution: Solution | None = None) -
         pairs=len(gaps),
         trivial=worst_loss <= threshold,
     )
+
+
+def real_gaps(mdp: MDP, values: NDArray[Any], q_values: NDArray[Any]) -> NDArray[Any]:
+    """[S, A], V* - Q*; 0 for unavailable actions, and where rounding could explain it."""
+    terms = abs(mdp.rewards) + mdp.gamma * abs(values)[mdp.successors]
+    sizes = np.maximum((mdp.probabilities * terms).sum(axis=-1), abs(values)[:, None])
+    gaps = values[:, None] - q_values
+    return np.where(mdp.allowed & (gaps > 1e-10 * sizes), gaps, 0)
 
 
 def _diameter(mdp: MDP) -> float | None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ucbms_jax.arrays import is_64_bit, is_traced
 from ucbms_jax.bellman import dense, sparse
+from ucbms_jax.devices import default_platform, host_device
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP
 
@@ -21,7 +22,7 @@ _CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**19, 2**26
 def _each(function: Callable[[Any], Any], batch: Any) -> Any:
     # On a CPU one at a time is four times faster: each stays in cache and stops at its own
     # iteration. It also avoids batched LAPACK calls, two of which at once can deadlock XLA.
-    on_gpu = jax.default_backend() == "gpu"
+    on_gpu = default_platform() == "gpu"
     return jax.vmap(function)(batch) if on_gpu else jax.lax.map(function, batch)
 
 
@@ -51,6 +52,7 @@ class Solution(NamedTuple):
 def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     """Solve an MDP, a stack or a list of them, to a relative error of 1e-9 up to γ = 0.9999.
 
+    That holds in each state, relative to its value with every reward taken as positive.
     The answer is NumPy float64 whatever JAX's x64 flag says. It also works under `jit` and `vmap`.
 
     >>> from ucbms_jax import mdps
@@ -144,10 +146,10 @@ def _checked_policies(mdp: MDP, policies: Any) -> Any:
 def _in_chunks(function: Callable[[Any], Any], batch: Any, states: int) -> Any:
     """Apply a batched function in float64, on chunks of one size that fit a cache or a device."""
     count = len(jax.tree.leaves(batch)[0])
-    on_gpu = jax.default_backend() == "gpu"  # a TPU has no float64, so the host does its share
+    on_gpu = default_platform() == "gpu"  # a TPU has no float64, so the host does its share
     entries = _DEVICE_CHUNK_ENTRIES if on_gpu else _CPU_CHUNK_ENTRIES
     size = min(max(entries // states**2, 1), 1 << (count - 1).bit_length())
-    device = jax.local_devices(backend=None if on_gpu else "cpu")[0]
+    device = jax.local_devices()[0] if on_gpu else host_device()
 
     def run(first: int) -> Any:
         members = np.minimum(np.arange(first, first + size), count - 1)

@@ -18,7 +18,15 @@ def reachable(
     """[S], the states that some path from a source reaches, the sources included."""
     root, starts = len(sources), np.flatnonzero(sources)
     graph = adjacency(root + 1, np.append(tails, 0 * starts + root), np.append(heads, starts))
-    return np.isin(np.arange(root), csgraph.breadth_first_order(graph, root, True, False))
+    reached = np.zeros(root + 1, bool)
+    reached[csgraph.breadth_first_order(graph, root, True, False)] = True
+    return reached[:root]
+
+
+def hops(sources: NDArray[np.bool_], tails: NDArray[Any], heads: NDArray[Any]) -> NDArray[Any]:
+    """[S], the fewest edges on a path from a source; inf where there is none."""
+    graph, starts = adjacency(len(sources), tails, heads), np.flatnonzero(sources)
+    return np.asarray(csgraph.dijkstra(graph, indices=starts, unweighted=True, min_only=True))
 
 
 def closed_classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> NDArray[np.intp]:
