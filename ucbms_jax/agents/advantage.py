@@ -1,5 +1,6 @@
 """UCB-MultiStage-Advantage."""
 
+import math
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -44,6 +45,7 @@ class UCBMultiStageAdvantage(UCBMultiStage):
 
     reference_visits: int | None = parameter(default=None, check=whole)
 
+    _safe_when_larger = UCBMultiStage._safe_when_larger
     _type_one_statistics: ClassVar[tuple[bool, ...]] = (False, True, True, False, False)
 
     def resolve(self, task: Task) -> Self:
@@ -61,6 +63,16 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         levels = xp.ceil(xp.log2(256 * horizon**4 / self.epsilon**2))
         stages = pairs * most_stages(horizon, repeats, visits)
         return 34 * stages**2 * xp.log2(visits * horizon) + 4 * horizon * levels
+
+    def events_ahead(self, state: MultiStageState) -> Array:
+        # Setting Vref(s) restarts its countdown from `never()`, with N1 visits already made.
+        unset = _reference(state).visits_left <= never() - state.visits.sum(axis=1)
+        return super().events_ahead(state) | unset[:, None]
+
+    def update_spacing(self) -> float:
+        # Once Vref has changed, a pair's old samples of it spoil its type-I targets. So an action
+        # that is taken up again can stay for many times its earlier visits.
+        return math.inf
 
     def init(self, task: Task) -> MultiStageState:
         state = super().init(task)

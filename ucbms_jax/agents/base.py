@@ -126,6 +126,32 @@ class Agent(Generic[State]):
         """Why this resolved agent cannot learn in `steps` steps and what to change, if so."""
         return None
 
+    def keeps_guarantee(self, task: Task) -> bool:
+        """Whether these resolved constants are cautious enough for the agent's PAC analysis.
+
+        Only then are its values taken to stay optimistic, and only then can a run be certified.
+        """
+        return False
+
+    def events_ahead(self, state: State) -> Array:
+        """[S, A], the pairs with a scheduled event still to come.
+
+        An event can move Q far at once, however long the run has been quiet: a first batch, a
+        reference switch or a doubled stage. A run that one could upset has not settled.
+        """
+        return jnp.zeros(self.q_values(state).shape, bool)
+
+    def fixed_states(self, state: State) -> Array:
+        """[S], the states whose greedy action can never change again."""
+        return jnp.zeros(len(self.q_values(state)), bool)
+
+    def update_spacing(self) -> float | None:
+        """The visits between a pair's ordinary updates, as a share of all its visits so far.
+
+        `None` means that there are none: Q changes only at the `events_ahead`.
+        """
+        return 0.0
+
     def init(self, task: Task) -> State:
         """The state before the first step: a pytree of arrays."""
         raise NotImplementedError(f"{type(self).__name__} must define init")

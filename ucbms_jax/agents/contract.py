@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition
+from ucbms_jax.devices import on_host
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
 
@@ -27,7 +28,7 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
         raise ContractError(f"expected an instance of a subclass of Agent, got {agent!r}")
     mdp = mdp or _awkward_mdp()
     uniforms = np.random.default_rng(0).random((2, check_count("steps", steps), 2))
-    with jax.enable_x64(True):
+    with on_host():
         try:
             _check(agent.resolve(mdp.task), mdp, uniforms)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -64,6 +65,9 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
     require(arrays, "every leaf of its state must be an array")
     require(_same(start, agent.init(tables.task)), "init must be pure")
     require(agent.q_values(start).shape == mdp.allowed.shape, "q_values must have shape [S, A]")
+    events, fixed = jax.jit(lambda a, s: (a.events_ahead(s), a.fixed_states(s)))(agent, start)
+    require(_form(events) == _form(tables.allowed), "events_ahead must be booleans [S, A]")
+    require(_form(fixed) == _form(tables.allowed[:, 0]), "fixed_states must be booleans [S]")
     policy = agent.policy(start)
     require(policy.shape == (mdp.num_states,), "policy must have shape [S]")
     require(jnp.issubdtype(policy.dtype, jnp.integer), "policy must hold integers")
@@ -107,6 +111,13 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
         require((old == new) | (states == positions[:, None]), "local_updates is set but untrue")
     if agent.q_never_rises:
         require(q_after <= q_before + 1e-9, "q_never_rises is set but untrue")
+    were_fixed = np.logical_or.accumulate(np.asarray(jax.vmap(agent.fixed_states)(before)))
+    require((old == new) | ~were_fixed, "the action in one of its fixed_states must not change")
+    if agent.update_spacing() is None:
+        announced = np.asarray(jax.vmap(agent.events_ahead)(before))
+        announced = announced[np.arange(len(old)), positions, np.asarray(transitions.action)]
+        unchanged = (q_after == q_before).all(axis=(1, 2))
+        require(announced | unchanged, "with no update_spacing, Q may change only at events_ahead")
     if agent.q_never_rises or isinstance(agent, StagedAgent):
         require(old[np.arange(len(old)), positions] == transitions.action, "it must act greedily")
     if isinstance(agent, StagedAgent):

@@ -5,8 +5,9 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive, whole
-from ucbms_jax.agents.table import PACAgent, QTable, too_few_steps
+from ucbms_jax.agents.base import Info, Transition, parameter, positive
+from ucbms_jax.agents.batches import BatchAgent
+from ucbms_jax.agents.table import QTable
 from ucbms_jax.arrays import (
     accumulate,
     as_count,
@@ -34,7 +35,7 @@ class DelayedQState(NamedTuple):
     margin: Array  # ε1
 
 
-class DelayedQ(PACAgent[DelayedQState], StagedAgent[DelayedQState]):
+class DelayedQ(BatchAgent[DelayedQState]):
     """Delayed Q-learning (Strehl, Li, Wiewiora, Langford and Littman, 2006; the 2009 flags).
 
     After m samples of a pair, with mean target U: if Q - U ≥ 2ε1 then Q ← U + ε1. A pair whose
@@ -45,12 +46,11 @@ class DelayedQ(PACAgent[DelayedQState], StagedAgent[DelayedQState]):
         margin: ε1; by default ε(1-γ)/9.
     """
 
-    m: int | None = parameter(default=None, check=whole)
     margin: float | None = parameter(default=None, check=positive)
 
-    caution: ClassVar[str] = "m"
     local_updates: ClassVar[bool] = True
-    q_never_rises: ClassVar[bool] = True
+    _safe_when_larger = ("m",)
+    _safe_when_smaller = ("margin",)
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
@@ -59,9 +59,8 @@ class DelayedQ(PACAgent[DelayedQState], StagedAgent[DelayedQState]):
         logs = xp.log(3 * pairs * (1 + pairs / accuracy) / self.failure_prob)
         return agent.with_defaults(m=ceil_count(logs / (2 * accuracy**2)))
 
-    def advice(self, task: Task, steps: int) -> str | None:
-        assert self.m is not None
-        return too_few_steps(task, steps, "m", self.m)
+    def events_ahead(self, state: DelayedQState) -> Array:
+        return _is_learning(state, jnp.moveaxis(state.batches, -1, 0))
 
     def init(self, task: Task) -> DelayedQState:
         agent, pairs = self.resolve(task), task.allowed.shape

@@ -65,6 +65,8 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
     max_samples: float | None = parameter(default=None, check=positive)
 
     caution: ClassVar[str] = "bonus_scale"
+    _safe_when_larger = ("bonus_scale", "groups", "max_samples")
+    _safe_when_smaller = ("tolerance",)
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
@@ -88,6 +90,12 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
         if self.bonus_scale * unscaled < 1:
             return None
         return f"its bonus is still above 1 at the end; lower bonus_scale to {0.02 / unscaled:.1g}"
+
+    def events_ahead(self, state: MedianState) -> Array:
+        return state.cursors[..., _GROUP_SIZE] < never()
+
+    def update_spacing(self) -> None:
+        return None
 
     def init(self, task: Task) -> MedianState:
         agent = self.resolve(task)

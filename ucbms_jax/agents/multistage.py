@@ -104,6 +104,7 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     caution: ClassVar[str] = "bonus_scale"
     local_updates: ClassVar[bool] = True
     q_never_rises: ClassVar[bool] = True
+    _safe_when_larger = ("bonus_scale", "horizon", "log_term")
     _type_one_statistics: ClassVar[tuple[bool, ...]] = (False, True)
 
     def resolve(self, task: Task) -> Self:
@@ -146,6 +147,19 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
             f"rewards of at most 1; lower bonus_scale to about {0.02 / unscaled:.1g} (which voids "
             "the theorem), or keep it and run 1e12 steps or more, which the leap engine can"
         )
+
+    def events_ahead(self, state: MultiStageState) -> Array:
+        return state.visits < state.constants.schedule.horizon  # the first stage
+
+    def fixed_states(self, state: MultiStageState) -> Array:
+        # Past N0 the greedy pair keeps its Q, and no other pair of that state is visited.
+        clocks = Clock.unpack(state.clocks)
+        spent = jnp.minimum(clocks.one_end, clocks.two_end) > state.constants.schedule.max_visits
+        return jnp.take_along_axis(spent, state.table.policy[:, None], axis=1)[:, 0]
+
+    def update_spacing(self) -> float:
+        assert self.horizon is not None
+        return 1 / self.horizon
 
     def init(self, task: Task) -> MultiStageState:
         agent = self.resolve(task)

@@ -1,22 +1,15 @@
 """R-max and MoRmax."""
 
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.base import (
-    Info,
-    Outcomes,
-    StagedAgent,
-    Transition,
-    parameter,
-    positive,
-    whole,
-)
+from ucbms_jax.agents.base import Info, Outcomes, Transition, parameter, positive
+from ucbms_jax.agents.batches import BatchAgent
 from ucbms_jax.agents.planner import PlanningAgent, Samples, replan, samples_for_accuracy
-from ucbms_jax.agents.table import QTable, too_few_steps
+from ucbms_jax.agents.table import QTable
 from ucbms_jax.arrays import as_count, ceil_count, get, never, numerics, put, when
 from ucbms_jax.mdp import Task
 
@@ -33,7 +26,7 @@ class RMaxState(NamedTuple):
     tolerance: Array
 
 
-class RMax(PlanningAgent[RMaxState], StagedAgent[RMaxState]):
+class RMax(BatchAgent[RMaxState], PlanningAgent[RMaxState]):
     """R-max for discounted MDPs (Brafman and Tennenholtz, 2002; as in Li, 2009, Algorithm 24).
 
     A pair is worth Vmax until its m-th sample. Its model is then frozen, and the agent plans again.
@@ -43,19 +36,16 @@ class RMax(PlanningAgent[RMaxState], StagedAgent[RMaxState]):
             ⌈2(S·ln 2 + ln(2SA/δ))/τ²⌉ with τ = ε(1-γ)²/4.
     """
 
-    m: int | None = parameter(default=None, check=whole)
-
-    caution: ClassVar[str] = "m"
-    q_never_rises: ClassVar[bool] = True
+    _safe_when_larger = ("m",)
+    _safe_when_smaller = ("tolerance",)
 
     def resolve(self, task: Task) -> Self:
         accuracy = self.epsilon * (1 - task.gamma) ** 2 / 4
         m = ceil_count(samples_for_accuracy(task, self.failure_prob, accuracy))
         return super().resolve(task).with_defaults(m=m)
 
-    def advice(self, task: Task, steps: int) -> str | None:
-        assert self.m is not None
-        return too_few_steps(task, steps, "m", self.m)
+    def events_ahead(self, state: RMaxState) -> Array:
+        return ~state.known
 
     def init(self, task: Task) -> RMaxState:
         agent = self.resolve(task)
@@ -105,7 +95,7 @@ class MoRMaxState(NamedTuple):
     tolerance: Array
 
 
-class MoRMax(PlanningAgent[MoRMaxState], StagedAgent[MoRMaxState]):
+class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
     """MoRmax (Szita and Szepesvári, 2010). The rule and m are reconstructions (docs/agents.md).
 
     As R-max, but a pair is estimated afresh from a batch of m samples whenever its Q has fallen by
@@ -116,11 +106,10 @@ class MoRMax(PlanningAgent[MoRMaxState], StagedAgent[MoRMaxState]):
         margin: ε2; by default ε(1-γ)/15.
     """
 
-    m: int | None = parameter(default=None, check=whole)
     margin: float | None = parameter(default=None, check=positive)
 
-    caution: ClassVar[str] = "m"
-    q_never_rises: ClassVar[bool] = True
+    _safe_when_larger = ("m",)
+    _safe_when_smaller = ("margin", "tolerance")
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
@@ -130,9 +119,8 @@ class MoRMax(PlanningAgent[MoRMaxState], StagedAgent[MoRMaxState]):
         m = xp.log(2 * attempts / self.failure_prob) / (2 * accuracy**2)
         return agent.with_defaults(m=ceil_count(m))
 
-    def advice(self, task: Task, steps: int) -> str | None:
-        assert self.m is not None
-        return too_few_steps(task, steps, "m", self.m)
+    def events_ahead(self, state: MoRMaxState) -> Array:
+        return _would_attempt(state)
 
     def init(self, task: Task) -> MoRMaxState:
         agent, table = self.resolve(task), QTable.optimistic(task)
@@ -206,8 +194,7 @@ class MoRMax(PlanningAgent[MoRMaxState], StagedAgent[MoRMaxState]):
         ), lapsed
 
 
-def _would_attempt(state: MoRMaxState, position: Array, action: Array) -> Array:
-    last, last_q, q = (
-        get(x, position, action) for x in (state.last_attempt, state.last_q, state.table.q)
-    )
+def _would_attempt(state: MoRMaxState, *pair: Array) -> Array:
+    """Whether a pair's next full batch would be used; without a pair, [S, A]."""
+    last, last_q, q = (get(x, *pair) for x in (state.last_attempt, state.last_q, state.table.q))
     return (last == 0) | ((state.attempts > last) & (last_q - q > state.margin))

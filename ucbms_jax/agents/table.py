@@ -1,6 +1,6 @@
 """A Q table that keeps its own maxima, so that acting costs one look-up, and agents built on it."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -45,6 +45,21 @@ class PACAgent(TableAgent[State]):
     """An agent that is ε-optimal on all but a bounded number of steps, with high probability."""
 
     failure_prob: float = parameter(default=0.05, check=probability)
+
+    _safe_when_larger: ClassVar[tuple[str, ...]] = ()
+    _safe_when_smaller: ClassVar[tuple[str, ...]] = ()
+
+    def keeps_guarantee(self, task: Task) -> bool:
+        """Whether no constant that the analysis rests on is bolder than its default."""
+        if "_safe_when_larger" not in vars(type(self)):
+            return False  # a subclass may have changed the rule, so it must speak for itself
+
+        def ratios(names: tuple[str, ...]) -> list[float]:
+            default = self.replace(**{n: getattr(type(self), n) for n in names}).resolve(task)
+            return [getattr(self, name) / getattr(default, name) for name in names]
+
+        large_enough = all(ratio >= 1 - 1e-9 for ratio in ratios(self._safe_when_larger))
+        return large_enough and all(ratio <= 1 + 1e-9 for ratio in ratios(self._safe_when_smaller))
 
 
 def too_few_steps(task: Task, steps: int, name: str, visits: int) -> str | None:

@@ -39,6 +39,7 @@ class UCBQLearning(PACAgent[UCBQState]):
     caution: ClassVar[str] = "bonus_scale"
     local_updates: ClassVar[bool] = True
     q_never_rises: ClassVar[bool] = True
+    _safe_when_larger = ("bonus_scale", "horizon")
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)

@@ -56,6 +56,8 @@ class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
     horizon: int | None = parameter(default=None, check=whole)
 
     caution: ClassVar[str] = "confidence_scale"
+    _safe_when_larger = ("confidence_scale", "log_term", "m", "horizon")
+    _safe_when_smaller = ("tolerance",)
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
@@ -83,6 +85,16 @@ class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
 
     def advice(self, task: Task, steps: int) -> str | None:
         return too_few_steps(task, steps, "confidence_scale", int(self._thresholds(task).min()))
+
+    def events_ahead(self, state: UCRLState) -> Array:
+        # The state's own thresholds saturate, so the last one is worked out again in floats.
+        task = Task(state.gamma, state.table.q > -jnp.inf)
+        thresholds = self.resolve(task)._thresholds(task)
+        last = jnp.max(jnp.where(thresholds < jnp.inf, thresholds, 0))
+        return (state.triggers < never()) | (state.samples.visits < last)
+
+    def update_spacing(self) -> None:
+        return None
 
     def init(self, task: Task) -> UCRLState:
         agent = self.resolve(task)
