@@ -50,6 +50,10 @@ def make_mdp(
     terminal = options.pop("terminal", "absorb")
     gamma = options.pop("gamma", gamma)
     if family := _find(name, mdps.CATALOGUE):
+        if (folder / name).is_file():
+            raise InputError(
+                f"{name} is both a built-in MDP and a file; write ./{name} for the file, or move it"
+            )
         accepted = inspect.signature(mdps.CATALOGUE[family]).parameters
         for option in options:
             check_choice(f"parameter of {family}", option, [*accepted, "terminal"])

@@ -18,6 +18,13 @@ class SweepError(RuntimeError):
     """Some cells of a sweep failed. All the others were finished and stored."""
 
 
+class Terminated(SystemExit):
+    """SIGTERM, raised in a sweep so that it can write its checkpoints."""
+
+    def __init__(self) -> None:
+        super().__init__(143)
+
+
 class Notice(UserWarning):
     """Something that changes how a result should be read."""
 

@@ -25,8 +25,8 @@ def _catalogued(family: Callable[_Arguments, MDP]) -> Callable[_Arguments, MDP]:
         mdp, call = family(*args, **kwargs), signature.bind(*args, **kwargs)
         call.apply_defaults()
         arguments = ", ".join(f"{name}={value}" for name, value in call.arguments.items())
-        name = family.__name__
-        return dataclasses.replace(mdp, name=name, source=f"{name}({arguments})")
+        source = f"{family.__name__}({arguments})"
+        return dataclasses.replace(mdp, name=family.__name__, source=source, origin=source)
 
     CATALOGUE[family.__name__] = make
     return make

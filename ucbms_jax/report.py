@@ -2,7 +2,6 @@
 
 import base64
 import io
-import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,8 +14,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ucbms_jax import plots
+from ucbms_jax.analysis.reading import each_cell, final, is_too_coarse, stored_cells
 from ucbms_jax.analysis.scaling import AXES, axis_dims
-from ucbms_jax.analysis.statistics import each_cell
 from ucbms_jax.analysis.tables import (
     as_text,
     fit_table,
@@ -49,13 +48,15 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
                 "tex": _data_url("text/plain", to_latex(table).encode()),
             }
     done = runs["done"] if "done" in runs else runs["stopped_at"].notnull()
-    cells = json.loads(runs.attrs.get("cells", "[]"))
+    cells = stored_cells(runs)
     template = files("ucbms_jax").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True).render(
         title=runs.attrs.get("title", "ucbms-jax report"),
         done=int(done.sum()),
-        missing=len(cells) * runs.sizes["seed"] - int(done.sum()) if "done" in runs else 0,
-        unsettled=int((done & ~runs["settled"]).sum()) if "settled" in runs else 0,
+        missing=max(min(len(cells) * runs.sizes["seed"], done.size) - int(done.sum()), 0),
+        unsettled=int((done & ~final(runs, "settled")).sum()) if "settled" in runs else 0,
+        coarse=bool(is_too_coarse(runs).any()),
+        steps=int(runs["step"].max()),
         counts={
             name: int(runs[name].sum())
             for name in ("discarded_leaps", "lapsed_skips")
@@ -94,7 +95,7 @@ def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:
 def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
     for against in varying_axes(runs):
         for name, panel in _panels(runs, axis_dims(runs, against)) if against != "horizon" else []:
-            with suppress(InputError):  # all counts are 0
+            with suppress(InputError):  # the table of fits says why
                 ax = plots.scaling(panel, against, plots.new_axes())
                 yield _figure(f"Mistakes against {AXES[against]}" + f": {name}" * bool(name), ax)
 

@@ -1,4 +1,7 @@
-"""How mistakes grow along one axis of a result."""
+"""How mistakes grow along one axis of a result, with all else equal."""
+
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -6,8 +9,16 @@ import xarray as xr
 
 from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
-from ucbms_jax.analysis.statistics import final, variable
-from ucbms_jax.errors import InputError, check_choice
+from ucbms_jax.analysis.reading import (
+    agent_epsilon,
+    each_cell,
+    final,
+    scored_epsilon,
+    setting,
+    stored_cells,
+)
+from ucbms_jax.errors import InputError, check_choice, notify
+from ucbms_jax.simulation import families
 
 AXES = {"gamma": "1/(1-γ)", "horizon": "H", "epsilon": "1/ε", "pairs": "SA"}
 
@@ -15,19 +26,20 @@ AXES = {"gamma": "1/(1-γ)", "horizon": "H", "epsilon": "1/ε", "pairs": "SA"}
 def axis_values(runs: xr.Dataset, against: str) -> xr.DataArray:
     """1/(1-γ) for "gamma", the paper's H for "horizon", 1/ε for "epsilon" and SA for "pairs"."""
 
-    def setting(name: str) -> xr.DataArray:
-        stored = runs.attrs.get("scored_epsilon" if name == "epsilon" else name)
-        if name not in runs.coords and not isinstance(stored, float):
-            raise InputError(f"{name} does not vary in this result")
-        return runs[name] if name in runs.coords else xr.DataArray(stored)
-
-    if check_choice("axis", against, AXES) == "horizon":
-        gamma, epsilon = setting("gamma"), setting("epsilon")
-        return xr.DataArray(xr.apply_ufunc(paper_horizon, gamma, epsilon, vectorize=True))
-    values = setting(against)
-    if against == "pairs":
+    def known(name: str, values: xr.DataArray) -> xr.DataArray:
+        if values.isnull().all():
+            raise InputError(f"this result does not say which {name} each run had")
         return values
-    return 1 / (1 - values if against == "gamma" else values)
+
+    if check_choice("axis", against, AXES) == "epsilon":
+        return 1 / known("epsilon", scored_epsilon(runs))
+    if against == "pairs":
+        return known("number of pairs", setting(runs, "pairs"))
+    gamma = known("gamma", setting(runs, "gamma"))
+    if against == "gamma":
+        return 1 / (1 - gamma)
+    epsilon = known("epsilon", agent_epsilon(runs))
+    return xr.DataArray(xr.apply_ufunc(paper_horizon, gamma, epsilon, vectorize=True))
 
 
 def axis_dims(runs: xr.Dataset, against: str) -> list[str]:
@@ -35,31 +47,128 @@ def axis_dims(runs: xr.Dataset, against: str) -> list[str]:
     return list(map(str, axis_values(runs, "gamma" if against == "horizon" else against).dims))
 
 
-def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
-    """A row with `x`, `mistakes` and `settled` for each run. Only that axis may vary in `runs`."""
+def each_series(runs: xr.Dataset, against: str) -> Iterator[tuple[str, xr.Dataset]]:
+    """The parts of a result in which only that axis varies, each with a name."""
+    along = axis_dims(runs, against)
+    for name, cell in each_cell(runs, keep=along):
+        kinds = _families(cell, against)
+        for kind, places in kinds.items():
+            if len(kinds) == 1:
+                yield name, cell
+            else:
+                yield ", ".join(filter(None, (name, kind))), cell.isel({along[0]: places})
+
+
+def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
+    """The places along a list of agents or of MDPs, by what they share besides the axis."""
+    along = axis_dims(series, against)
+    if along == ["agent"]:
+        kinds = _along(series, "agent_family", "agent")
+    elif along == ["mdp"]:
+        origins = _along(series, "mdp_origin", "mdp")
+        kinds = [families.mdp_family(origin, any_size=against == "pairs") for origin in origins]
+        other = "gamma" if against == "pairs" else "pairs"
+        if other in series.coords and "mdp" in series[other].dims:
+            values = series[other].values
+            if len(set(values)) > 1:
+                kinds = [f"{kind}, {other}={v:g}" for kind, v in zip(kinds, values, strict=True)]
+    else:  # a sweep's own axes vary one number
+        return {"": []}
+    places = defaultdict(list)
+    for place, kind in enumerate(kinds):
+        places[kind].append(place)
+    return places
+
+
+def _along(series: xr.Dataset, name: str, dim: str) -> list[str]:
+    """An annotation at each place along a dimension."""
+    if name in series.coords:
+        return list(map(str, xr.broadcast(series[name], series[dim])[0].values.ravel()))
+    if name in series.attrs or not stored_cells(series):
+        return [series.attrs.get(name, "")] * series.sizes[dim]
+    return list(map(str, series[dim].values))  # unknown, so no two are taken to be alike
+
+
+def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, list[str]]:
+    """`scaling_points`, and what their reader should know."""
     counts, along = final(runs), axis_dims(runs, against)
     if others := [d for d, n in counts.sizes.items() if n > 1 and d not in (*along, "seed")]:
         raise InputError(f"select one {others[0]} first, as in runs.isel({others[0]}=0)")
-    columns = xr.broadcast(counts, axis_values(runs, against), variable(runs, "settled"))
-    mistakes, x, settled = (column.transpose(*columns[0].dims).values.ravel() for column in columns)
-    return pd.DataFrame({"x": x, "mistakes": mistakes, "settled": settled}).dropna()
+    if len(kinds := _families(runs, against)) > 1:
+        raise InputError(
+            f"a fit needs one family with all else equal, and this has {' and '.join(kinds)}; "
+            "select one, or use fit_table"
+        )
+    if against == "epsilon" and (agent_epsilon(runs) != scored_epsilon(runs)).any():
+        raise InputError(
+            "these runs were scored again at thresholds that are not the agent's own epsilon; "
+            "simulate one agent for each epsilon"
+        )
+    family = runs.coords.get("agent_family", runs.attrs.get("agent_family", ""))
+    if against == "horizon" and "horizon=" in str(np.asarray(family)):
+        raise InputError("the agent was given its own horizon, so the paper's H plays no part")
+
+    caveats, columns = [], {"x": axis_values(runs, against), "mistakes": counts}
+    columns["settled"] = final(runs, "settled")
+    if along == ["mdp"]:
+        origins = _along(runs, "mdp_origin", "mdp")
+        several = len(np.unique(columns["x"])) < len(origins)
+        varied = len(set(origins)) > 1
+        if several or (varied and any(map(families.is_random, origins))):
+            columns["mdp"] = xr.DataArray(origins if varied else runs["mdp"].values, dims="mdp")
+        if varied and not all(map(families.is_built_in, origins)):
+            caveats.append("the MDPs are taken to be one family because their names are alike")
+    present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
+    if missing := int((runs.sizes.get("seed", 0) - present).where(present > 0, 0).sum()):
+        caveats.append(f"{missing:,} runs are missing, and may be the slower ones")
+
+    spread = xr.broadcast(*columns.values())
+    table = {
+        name: column.transpose(*spread[0].dims).values.ravel()
+        for name, column in zip(columns, spread, strict=True)
+    }
+    return pd.DataFrame(table).dropna(), caveats
+
+
+def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
+    """A row with `x`, `mistakes` and `settled` for each run. Only that axis may vary in `runs`.
+
+    Where the MDPs are a sample, such as several at one x, a column `mdp` tells them apart.
+    """
+    points, caveats = points_and_caveats(runs, against)
+    for caveat in caveats:
+        notify(caveat)
+    return points
 
 
 def fit_scaling(runs: xr.Dataset, against: str = "gamma", confidence: float = 0.95) -> PowerLaw:
-    """`fit_power_law` of the final mistakes against "gamma", "horizon", "epsilon" or "pairs"."""
-    points = scaling_points(runs, against)
-    return fit_power_law(points["x"], points["mistakes"], points["settled"], confidence)
+    """`fit_power_law` of the final mistakes against "gamma", "horizon", "epsilon" or "pairs".
+
+    Raises:
+        InputError: If anything else varies along the axis, or too few counts have settled.
+    """
+    return fit_points(scaling_points(runs, against), confidence)
+
+
+def fit_points(points: pd.DataFrame, confidence: float = 0.95) -> PowerLaw:
+    columns = points["x"], points["mistakes"], points["settled"]
+    return fit_power_law(*columns, confidence, points.get("mdp"))
 
 
 def local_slopes(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
     """The log-log slope of the geometric mean between neighbouring values of x, with its error.
 
-    It is NaN next to a value with an unsettled or zero count, whose mean is unknown.
+    It is NaN next to a value with an unsettled or zero count, whose mean is unknown. Where the
+    MDPs are a sample, the error is over MDPs.
     """
-    points = scaling_points(runs, against)
+    return slopes_of_points(scaling_points(runs, against))
+
+
+def slopes_of_points(points: pd.DataFrame) -> pd.DataFrame:
     usable = points["settled"] & (points["mistakes"] > 0)
-    logs = np.log(points["mistakes"].where(usable).astype(float)).groupby(points["x"])
-    means, errors = logs.mean().where(logs.count() == logs.size()), logs.sem().to_numpy()
+    logs = np.log(points["mistakes"].where(usable).astype(float))
+    units = logs.groupby([points["x"], points.get("mdp", points.index)]).mean().groupby(level=0)
+    means, errors = units.mean().where(usable.groupby(points["x"]).all()), units.sem().to_numpy()
     x = means.index.to_numpy()
     widths = np.diff(np.log(x))
     slopes = np.diff(means.to_numpy()) / widths

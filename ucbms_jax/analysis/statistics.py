@@ -1,46 +1,57 @@
-"""Statistics over seeds. Runs that are missing (NaN) are left out."""
+"""Statistics over seeds. What the seeds cannot support is NaN, with a notice."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy import special
 
-from ucbms_jax.errors import InputError, check_choice, check_count, check_real
+from ucbms_jax.analysis import intervals
+from ucbms_jax.analysis.reading import (
+    agent_epsilon,
+    agent_failure_prob,
+    final,
+    scored_epsilon,
+)
+from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
+from ucbms_jax.simulation.annotations import ENDS_AT_STOP
 
-_WITHIN_A_CELL = ("seed", "step", "state", "action")
-
-
-def variable(runs: xr.Dataset, name: str) -> xr.DataArray:
-    if name not in runs:
-        raise InputError(f"the result has no {name!r}; it has {', '.join(map(str, runs))}")
-    return runs[name]
-
-
-def final(runs: xr.Dataset, name: str = "mistakes") -> xr.DataArray:
-    values = variable(runs, name)
-    return values.isel(step=-1, drop=True) if "step" in values.dims else values
+_COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
 
 
-def each_cell(data: Any, keep: Sequence[str] = ()) -> Iterator[tuple[str, Any]]:
-    """Each combination along the grid's dimensions but those in `keep`, named by what varies."""
-    dims = [dim for dim in data.dims if dim not in (*_WITHIN_A_CELL, *keep)]
-    for place in np.ndindex(*(data.sizes[dim] for dim in dims)):
-        cell = data.isel(dict(zip(dims, place, strict=True)))
-        values = {dim: cell[dim].item() for dim in dims if data.sizes[dim] > 1}
-        parts = (v if isinstance(v, str) else f"{dim}={v:g}" for dim, v in values.items())
-        yield ", ".join(parts), cell
+def without_survivors(values: xr.DataArray) -> xr.DataArray:
+    """NaN for every seed wherever some have stopped: those that go on are no fair sample."""
+    if not values.attrs.get(ENDS_AT_STOP):
+        return values
+    return values.where(values.notnull().all("seed"))
+
+
+def _usable(values: xr.DataArray) -> xr.DataArray:
+    """`without_survivors`, with a notice if any runs are missing."""
+    if "seed" not in values.dims:
+        raise InputError("statistics over seeds need a `seed` dimension")
+    present, seeds = values.count("seed"), values.sizes["seed"]
+    if ((present > 0) & (present < seeds)).any():
+        fewest = int(present.where(present > 0).min())
+        if values.attrs.get(ENDS_AT_STOP):
+            notify(
+                f"runs that stopped early have no later {values.name or 'values'}, so statistics "
+                "are NaN from the first stop on; simulate without `until` to get them"
+            )
+        else:
+            notify(
+                f"as few as {fewest:,} of {seeds:,} runs have a value, and the statistics are of "
+                "those only; runs that are missing may be the slower ones"
+            )
+    return without_survivors(values)
 
 
 def _over_seeds(
     function: Callable[..., Sequence[float]], names: Sequence[str], *arrays: xr.DataArray
 ) -> xr.Dataset:
     """Apply `function` to each vector over seeds, where the first array is not NaN."""
-    if "seed" not in arrays[0].dims:
-        raise InputError("statistics over seeds need a `seed` dimension")
 
     def on_present(*vectors: NDArray[Any]) -> tuple[float, ...]:
         present = ~np.isnan(vectors[0])
@@ -50,33 +61,13 @@ def _over_seeds(
 
     results = xr.apply_ufunc(
         on_present,
-        *(array.astype(float) for array in arrays),
+        *(array.astype(float) for array in xr.broadcast(*arrays)),
         input_core_dims=[["seed"]] * len(arrays),
         output_core_dims=[[]] * len(names),
         vectorize=True,
         keep_attrs=False,
     )
     return xr.Dataset(dict(zip(names, results, strict=True)))
-
-
-def _interval(
-    values: NDArray[Any], statistic: Any, confidence: float, resamples: int, seed: int
-) -> tuple[float, float]:
-    """The percentile bootstrap; NaN for a single run."""
-    size, generator = len(values), np.random.default_rng(seed)
-    if size < 2:
-        return math.nan, math.nan
-    batch = max(2**22 // size, 1)
-    estimates = [
-        statistic(
-            values[generator.integers(size, size=(min(batch, resamples - done), size))], axis=1
-        )
-        for done in range(0, resamples, batch)
-    ]
-    # Plain percentiles are too narrow for few seeds; Hesterberg's expansion widens them as t would.
-    width = special.stdtrit(size - 1, (1 + confidence) / 2) * math.sqrt(size / (size - 1))
-    low, high = np.quantile(np.concatenate(estimates), special.ndtr([-width, width]))
-    return float(low), float(high)
 
 
 def bootstrap(
@@ -89,11 +80,30 @@ def bootstrap(
 ) -> xr.Dataset:
     """A statistic over seeds as `estimate`, with a seeded interval from `low` to `high`.
 
-    `statistic` must take an `axis`.
+    `statistic` must take an `axis`. The interval is NaN below 8 seeds for a mean or a median,
+    below 30 for any other statistic, and when nearly all seeds have one value.
     """
+    values, least = _usable(values), intervals.least_seeds(statistic)
+    result = quiet_bootstrap(values, statistic, confidence, resamples, seed)
+    present = values.count("seed")
+    if ((present > 0) & (present < least)).any():
+        notify(f"an interval for this statistic needs {least} seeds, so it is NaN")
+    if least == intervals.LEAST_FOR_ANOTHER and result["low"].notnull().any():
+        notify("on skewed counts this interval can cover too seldom, unlike a mean's or a median's")
+    return result
+
+
+def quiet_bootstrap(
+    values: xr.DataArray,
+    statistic: Callable[..., Any] = np.mean,
+    confidence: float = 0.95,
+    resamples: int = 2000,
+    seed: int = 0,
+) -> xr.Dataset:
+    """`bootstrap` for a caller that shows the caveats itself."""
     options = check_real("confidence", confidence, 0, 1), check_count("resamples", resamples), seed
     return _over_seeds(
-        lambda x: (statistic(x, axis=0), *_interval(x, statistic, *options)),
+        lambda x: (statistic(x, axis=0), *intervals.interval(x, statistic, *options)),
         ("estimate", "low", "high"),
         values,
     )
@@ -102,9 +112,25 @@ def bootstrap(
 def summarize(
     values: xr.DataArray, quantiles: Sequence[float] = (0.1, 0.5, 0.9), **options: Any
 ) -> xr.Dataset:
-    """The number of `seeds`, the `mean` with its `low` and `high`, and some `quantiles`."""
-    summary = bootstrap(values, **options).rename(estimate="mean")
-    return summary.assign(seeds=values.count("seed"), quantiles=seed_quantiles(values, quantiles))
+    """The number of `seeds`, the `mean` with its `low` and `high`, and some `quantiles`.
+
+    A quantile is NaN if not even one seed is expected beyond it.
+    """
+    levels = [check_real("a quantile", level, 0, 1, closed=True) for level in quantiles]
+    values = _usable(values)
+    summary, present = bootstrap(values, **options).rename(estimate="mean"), values.count("seed")
+    found = seed_quantiles(values, levels)
+    needed = found["quantile"].copy(data=list(map(seeds_for_quantile, levels)))
+    unsupported = (present > 0) & (present < needed)
+    if unsupported.any():
+        most = int(needed.where(unsupported).max())
+        notify(f"some of the quantiles need up to {most:,} seeds, so they are NaN")
+    return summary.assign(seeds=present, quantiles=found.where(~unsupported))
+
+
+def seeds_for_quantile(level: float) -> int:
+    """The fewest with which one is expected beyond a quantile. The ends and the middle need one."""
+    return 1 if level in (0, 0.5, 1) else math.ceil(1 / min(level, 1 - level) - 1e-9)
 
 
 def seed_quantiles(values: xr.DataArray, levels: Sequence[float]) -> xr.DataArray:
@@ -118,27 +144,44 @@ def pac_quantile(
 ) -> xr.Dataset:
     """The (1-p) quantile of the final mistakes, which is what a PAC bound limits.
 
-    `low` and `high` are order statistics, so the interval assumes nothing; `high` is inf when
-    there are too few seeds to bound the quantile. `lower_bound` is true if an unsettled run could
-    still raise the estimate. p defaults to the agents' own, or to 0.05.
+    p is each agent's own unless it is given, and is returned as a coordinate. The `estimate` is
+    NaN with fewer than 1/p seeds. `low` and `high` are order statistics, so the interval assumes
+    nothing; `high` is inf when there are too few seeds to bound the quantile. `lower_bound` is
+    true if an unsettled run could still raise the estimate.
     """
-    chance = runs.attrs.get("failure_prob", 0.05) if failure_prob is None else failure_prob
-    level = 1 - check_real("failure_prob", chance, 0, 1)
+    chance = agent_failure_prob(runs)
+    if failure_prob is not None:
+        chance = xr.DataArray(check_real("failure_prob", failure_prob, 0, 1))
+    if chance.isnull().any():
+        raise InputError("this slice has dropped its agent's failure_prob; give it")
+    counts = _usable(final(runs))
+    result = quiet_pac_quantile(counts, final(runs, "settled"), chance, confidence)
+    if (unsupported := result["estimate"].isnull() & counts.notnull().any("seed")).any():
+        level = 1 - float(chance.where(unsupported).min())
+        notify(f"the {level:g} quantile needs {seeds_for_quantile(level):,} seeds, so it is NaN")
+    return result
+
+
+def quiet_pac_quantile(
+    counts: xr.DataArray, settled: xr.DataArray, chance: xr.DataArray, confidence: float = 0.95
+) -> xr.Dataset:
+    """`pac_quantile` for a caller that shows the caveats itself."""
     tail = (1 - check_real("confidence", confidence, 0, 1)) / 2
 
-    def of_cell(counts: NDArray[Any], settled: NDArray[Any]) -> Sequence[float]:
-        rank = math.ceil(len(counts) * level - 1e-9)
-        below = special.bdtr(np.arange(len(counts) + 1), len(counts), level)
-        low, high = np.searchsorted(below, [tail, 1 - tail])
+    def of_cell(counts: NDArray[Any], settled: NDArray[Any], p: NDArray[Any]) -> Sequence[float]:
+        level = 1 - p[0]
+        rank = max(math.ceil(len(counts) * level - 1e-9), 1)
+        low, high = intervals.quantile_ranks(len(counts), level, tail)
         seen, at_worst = (
             np.concatenate([[0], np.sort(x), [np.inf]])
             for x in (counts, np.where(settled, counts, np.inf))
         )
-        return seen[rank], seen[low], at_worst[high + 1], at_worst[rank] > seen[rank]
+        estimate = seen[rank] if len(counts) >= seeds_for_quantile(level) else math.nan
+        return estimate, seen[low], at_worst[high], at_worst[rank] > seen[rank]
 
     names = "estimate", "low", "high", "lower_bound"
-    result = _over_seeds(of_cell, names, final(runs), variable(runs, "settled"))
-    return result.assign(lower_bound=result["lower_bound"] != 0)
+    result = _over_seeds(of_cell, names, counts.where(chance.notnull()), settled, chance)
+    return result.assign(lower_bound=result["lower_bound"] != 0).assign_coords(failure_prob=chance)
 
 
 def compare(
@@ -148,16 +191,38 @@ def compare(
 
     `difference` (first less second) has an interval from `low` to `high`. `first_lower` is the
     share of seeds where the first is lower, counting ties as half. Unless `unsettled` is 0, this
-    compares the counts so far and not the sample complexities.
+    compares the counts so far and not the sample complexities. Coordinates give the `epsilon`
+    that was scored, and each agent's own ε and p.
+
+    Raises:
+        InputError: If the two agents' mistakes were counted against different values of ε.
     """
     known = runs["agent"].values.tolist() if "agent" in runs.dims else []
-    one, other = (
-        runs.sel(agent=check_choice("agent", a, known), drop=True) for a in (first, second)
-    )
-    difference = final(one, name) - final(other, name)
+    sides = {
+        side: runs.sel(agent=check_choice("agent", agent, known))
+        for side, agent in (("first", first), ("second", second))
+    }
+    scored = [scored_epsilon(side) for side in sides.values()]
+    if name in _COUNTED_AGAINST_EPSILON and not scored[0].equals(scored[1]):
+        raise InputError(
+            f"{first} was scored at epsilon = {scored[0].item():g} and {second} at "
+            f"{scored[1].item():g}, so their {name} cannot be compared; simulate with one `epsilon`"
+        )
+    one, other = (final(side, name).reset_coords(drop=True) for side in sides.values())
+    difference = _usable((one - other).assign_attrs(one.attrs).rename(name))
     paired = difference.notnull()
     result = bootstrap(difference, **options).rename(estimate="difference")
-    result["first_lower"] = ((1 - np.sign(difference)) / 2).mean("seed")
+    result["first_lower"] = ((1 - np.sign(difference)) / 2).mean("seed").drop_attrs()
     if "settled" in runs:
-        result["unsettled"] = (paired & ~(one["settled"] & other["settled"])).sum("seed")
-    return result.assign(seeds=paired.sum("seed"))
+        flags = [final(side, "settled").reset_coords(drop=True) for side in sides.values()]
+        result["unsettled"] = (paired & ~(flags[0] & flags[1])).sum("seed")
+    result["seeds"] = paired.sum("seed")
+
+    shared = {k: v for k, v in runs.coords.items() if set(v.dims) <= set(result.dims)}
+    result = result.assign_coords(shared)
+    if scored[0].equals(scored[1]):
+        result.coords["epsilon"] = scored[0]
+    for side, own in sides.items():
+        result.coords[f"{side}_epsilon"] = agent_epsilon(own)
+        result.coords[f"{side}_failure_prob"] = agent_failure_prob(own)
+    return result

@@ -1,18 +1,37 @@
 """Results as tables, and tables as CSV and LaTeX."""
 
+import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ucbms_jax.analysis.scaling import AXES, axis_dims, axis_values, fit_scaling, local_slopes
-from ucbms_jax.analysis.statistics import each_cell, final, pac_quantile, summarize, variable
+from ucbms_jax.analysis import reading
+from ucbms_jax.analysis.intervals import LEAST_FOR_A_MEAN
+from ucbms_jax.analysis.reading import final, variable
+from ucbms_jax.analysis.scaling import (
+    AXES,
+    axis_values,
+    each_series,
+    fit_points,
+    points_and_caveats,
+    slopes_of_points,
+)
+from ucbms_jax.analysis.statistics import (
+    quiet_bootstrap,
+    quiet_pac_quantile,
+    seed_quantiles,
+    seeds_for_quantile,
+)
 from ucbms_jax.errors import InputError
+from ucbms_jax.simulation.annotations import OWN_TRAITS
 from ucbms_jax.storage import as_cell, replacing
 
+_SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -30,8 +49,18 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 
 
 def tidy(runs: xr.Dataset) -> pd.DataFrame:
-    """One row for each run and snapshot, without the variables over states."""
+    """One row for each run and snapshot, without the variables over states.
+
+    `settled` and `certified` are true only from the step at which their run ended.
+    """
     scalars = runs.drop_dims(["state", "action"], errors="ignore")
+    scalars = scalars.drop_vars(OWN_TRAITS, errors="ignore").assign_coords(
+        epsilon=reading.scored_epsilon(runs),
+        agent_epsilon=reading.agent_epsilon(runs),
+        failure_prob=reading.setting(runs, "failure_prob"),
+    )
+    flags = {name: reading.flag_by_step(runs, name) for name in reading.FLAGS if name in runs}
+    scalars = scalars.assign({name: flag.variable for name, flag in flags.items()})
     order = list(variable(runs, "reward").dims)
     order[-1:-1] = [dim for dim in scalars.dims if dim not in order]
     table = scalars.to_dataframe(dim_order=order).reset_index()
@@ -39,25 +68,74 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
 
 
 def summary_table(runs: xr.Dataset) -> pd.DataFrame:
-    """One row for each cell, on its final mistakes, or on its reward if it was not scored."""
+    """One row for each cell, on its final mistakes, or on its reward if it was not scored.
+
+    `epsilon` is the ε that was scored, and `p` that of the PAC quantile. `note` holds whatever
+    limits the row's numbers.
+    """
     name = "mistakes" if "mistakes" in runs else "reward"
-    summary = summarize(final(runs, name), [0.5]).squeeze("quantile", drop=True)
-    columns = {
-        "seeds": summary["seeds"],
-        f"mean {name}": summary["mean"],
-        "95% low": summary["low"],
-        "95% high": summary["high"],
-        "median": summary["quantiles"],
+    values = final(runs, name)
+    if "seed" not in values.dims:
+        raise InputError("statistics over seeds need a `seed` dimension")
+    mean = quiet_bootstrap(values)
+    most = float(runs["step"].max()) if "step" in runs.coords else math.inf
+    columns = _accuracy_columns(runs) if name == "mistakes" else {}
+    columns |= {
+        "seeds": values.count("seed"),
+        f"mean {name}": mean["estimate"],
+        # A step adds from 0 to 1 to either total.
+        "95% low": mean["low"].clip(min=0),
+        "95% high": mean["high"].clip(max=max(most, float(values.max()))),
+        "median": seed_quantiles(values, [0.5]).squeeze("quantile", drop=True),
     }
     if name == "mistakes":
-        columns["PAC quantile"] = pac_quantile(runs)["estimate"]
-        columns |= {flag: runs[flag].sum("seed") for flag in ("settled", "certified")}
-    cells = xr.Dataset(columns).reset_coords(drop=True)
-    dims = list(summary["mean"].dims)
+        flags = {flag: final(runs, flag) & values.notnull() for flag in reading.FLAGS}
+        quantile = quiet_pac_quantile(values, flags["settled"], columns["p"])
+        columns |= {"PAC quantile": quantile["estimate"], "PAC high": quantile["high"]}
+        columns |= {flag: of_runs.sum("seed") for flag, of_runs in flags.items()}
+        columns["coarse"] = reading.is_too_coarse(runs)
+    cells = xr.Dataset({key: column.reset_coords(drop=True) for key, column in columns.items()})
+    dims = list(mean["estimate"].dims)
     table = (
         cells.to_dataframe(dims).reset_index() if dims else cells.expand_dims("row").to_dataframe()
     )
-    return table[table["seeds"] > 0].reset_index(drop=True)
+    table = table[table["seeds"] > 0].reset_index(drop=True)
+    table["note"] = ["; ".join(_caveats(row, runs)) for row in table.to_dict("records")]
+    return table.drop(columns="coarse", errors="ignore")
+
+
+def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
+    scored, own = reading.scored_epsilon(runs), reading.agent_epsilon(runs)
+    columns = {} if "epsilon" in runs.dims else {"epsilon": scored}
+    if (own != scored).any():
+        columns["agent's epsilon"] = own
+    if ((scale := reading.setting(runs, "reward_scale")).fillna(1) != 1).any():
+        columns["epsilon in MDP's units"] = scored * scale
+    return columns | {"p": reading.agent_failure_prob(runs)}
+
+
+def _caveats(row: dict[str, Any], runs: xr.Dataset) -> Iterator[str]:
+    seeds = row["seeds"]
+    if seeds < runs.sizes["seed"]:
+        yield f"only {seeds:,} of {runs.sizes['seed']:,} runs are done, perhaps the quicker ones"
+    yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0)
+    if row.get("settled", seeds) < seeds:
+        yield "unsettled counts are lower bounds"
+    if seeds < LEAST_FOR_A_MEAN:
+        yield f"an interval needs {LEAST_FOR_A_MEAN} seeds"
+    elif math.isnan(row["95% low"]):
+        yield "the seeds are too alike for an interval"
+    if math.isnan(row.get("p", 0)):
+        yield "this slice has dropped the agent's p"
+    elif math.isnan(row.get("PAC quantile", 0)):
+        yield f"the PAC quantile needs {seeds_for_quantile(1 - row['p']):,} seeds"
+
+
+def _doubts(runs: xr.Dataset, coarse: bool, settled: bool) -> Iterator[str]:
+    if coarse:
+        yield "epsilon is too coarse to show a failed run"
+    if settled and "cells" in runs.attrs and "finality_rule" not in runs.attrs:
+        yield "settled by an earlier and weaker rule"
 
 
 def varying_axes(runs: xr.Dataset) -> list[str]:
@@ -73,17 +151,24 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
     """A power-law fit along every axis that varies, or the reason why there is none."""
     rows = []
     for against in varying_axes(runs):
-        for name, series in each_cell(runs, keep=axis_dims(runs, against)):
+        for name, series in each_series(runs, against):
             row: dict[str, object] = {"series": name or "all", "against": AXES[against]}
             try:
-                fit = fit_scaling(series, against)
+                points, notes = points_and_caveats(series, against)
+                fit = fit_points(points)
             except InputError as error:
                 rows.append(row | {"note": str(error)})
                 continue
-            slopes = ", ".join(f"{slope:.2f}" for slope in local_slopes(series, against)["slope"])
+            slopes = ", ".join(f"{slope:.2f}" for slope in slopes_of_points(points)["slope"])
             row |= {"exponent": fit.exponent, "95% low": fit.low, "95% high": fit.high}
-            note = f"{fit.censored} of {fit.runs} runs unsettled" if fit.censored else ""
-            rows.append(row | {"local slopes": slopes.replace("nan", "–"), "note": note})
+            if fit.censored:
+                notes.append(f"{fit.censored} of {fit.runs} runs unsettled")
+            if "mdp" in points:
+                notes.append(f"the interval is over {points['mdp'].nunique()} MDPs")
+            notes += _doubts(series, bool(reading.is_too_coarse(series).any()), settled=True)
+            rows.append(
+                row | {"local slopes": slopes.replace("nan", "–"), "note": "; ".join(notes)}
+            )
     columns = ["series", "against", "exponent", "95% low", "95% high", "local slopes", "note"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -98,7 +183,7 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
     return pd.DataFrame(
         {
-            name: [shown(value, 12 if name in ("gamma", "epsilon") else 5) for value in column]
+            name: [shown(value, 12 if name in _SETTINGS else 5) for value in column]
             for name, column in table.items()
         }
     )

@@ -6,15 +6,15 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from ucbms_jax.cli.parser import build_parser
-from ucbms_jax.errors import InputError, Notice, SweepError
+from ucbms_jax.compilations import keep_compilations, repair_damaged_entries
+from ucbms_jax.errors import InputError, Notice, SweepError, Terminated
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 2 for bad input, 1 for other failures and 130 after Ctrl-C."""
+    """Exits with 2 for bad input, 1 for other failures, 130 after Ctrl-C and 143 after SIGTERM."""
     parser = build_parser()
     options = parser.parse_args(arguments)
     if options.command is None:
@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("default", Notice)
             warnings.showwarning = _show_warning
-            _keep_compilations()
+            keep_compilations()
+            repair_damaged_entries()
             import_module(f"ucbms_jax.cli.{options.command}").execute(options)
             sys.stdout.flush()
     except InputError as error:
@@ -38,10 +39,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except (SweepError, MemoryError) as error:
         _fail(str(error) or "out of memory", 1)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Terminated) as stop:
         hint = "; the same command resumes it" * (options.command == "sweep")
         print(f"\ninterrupted{hint}", file=sys.stderr, flush=True)
-        os._exit(130)  # a normal exit would wait for any compilation under way
+        # A normal exit would wait for any compilation under way.
+        os._exit(143 if isinstance(stop, Terminated) else 130)
 
 
 def _fail(message: str, status: int) -> None:
@@ -51,16 +53,3 @@ def _fail(message: str, status: int) -> None:
 
 def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
     print(f"{'notice' if issubclass(category, Notice) else 'warning'}: {message}", file=sys.stderr)
-
-
-def _keep_compilations() -> None:
-    """Turn on JAX's compilation cache, unless the user has set it up already."""
-    if "jax" in sys.modules:  # called from a program, whose settings are its own
-        return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ucbms-jax")
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

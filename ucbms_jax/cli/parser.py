@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import difflib
 from typing import Any, NoReturn
 
 from ucbms_jax import __version__
@@ -17,6 +18,20 @@ _MDP_HELP = "a built-in name, a CSV or npz file, or a Gymnasium id; NAME:key=val
 
 
 class _Parser(argparse.ArgumentParser):
+    """It takes no abbreviations: `--seed 3` would mean `--seeds 3`, which is three seeds."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        options, unknown = super().parse_known_args(args, namespace)
+        flags = [flag for action in self._actions for flag in action.option_strings]
+        for given in (word.partition("=")[0] for word in unknown if word.startswith("--")):
+            nearest = [flag for flag in flags if flag.startswith(given)]
+            if nearest := nearest or difflib.get_close_matches(given, flags, n=1):
+                self.error(f"unrecognized option {given}; did you mean {' or '.join(nearest)}?")
+        return options, unknown
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")
 
@@ -46,8 +61,9 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--epsilon",
         nargs="+",
-        default=["0.01"],
-        help="the agents' accuracy (default 0.01); any further values are scored too",
+        action="append",
+        help="the accuracy to score, and that of agents without their own (default 0.01); any "
+        "further values are scored too",
     )
     add("--steps", default="1e6", help="steps in each run, up to 1e18 (default 1e6)")
     add("--seeds", default="100", help="a count, or a list such as 3,7 (default 100)")
@@ -58,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--record",
         nargs="+",
+        action="extend",
         default=[],
         metavar="NAME",
         help="any of pseudo_regret, optimism, counts, visits, policy, q_history",
@@ -86,7 +103,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--csv", metavar="FILE", help="also write the results as tidy CSV")
 
     add = command("report", "write an HTML page, with CSV and LaTeX tables, for stored results")
-    add("results", help="a sweep's folder, or what `run --out` wrote")
+    add("results", help="a sweep's folder or its study.json, or what `run --out` wrote")
     add("--out", help="the folder to write to (default: beside the results)")
 
     command("list", "show the agents and MDPs with their parameters")

@@ -4,7 +4,9 @@ import itertools
 import json
 import tempfile
 import time
+import warnings
 from argparse import Namespace
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,12 +15,14 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.analysis.statistics import each_cell
+from ucbms_jax.analysis.reading import each_cell
 from ucbms_jax.analysis.tables import as_text, summary_table
 from ucbms_jax.catalogue import agent_class, make_agent
-from ucbms_jax.cli.specs import mdp_from, parse_spec
-from ucbms_jax.errors import InputError, check_count, check_real
+from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec
+from ucbms_jax.errors import InputError, Notice, check_count, check_real
+from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.simulation import open_results, save_results, simulate
+from ucbms_jax.simulation.options import Options
 
 DEMO_BONUS_SCALE = 0.001
 _DEMO_STEPS = 10**9  # longer runs can afford the paper's constants
@@ -27,8 +31,12 @@ _DEMO_STEPS = 10**9  # longer runs can afford the paper's constants
 def execute(options: Namespace) -> None:
     if options.mdp and options.named_mdp:
         raise InputError(f"two MDPs were given: {options.mdp} and {options.named_mdp}")
-    epsilons = [check_real("epsilon", value) for value in options.epsilon]
-    mdp = mdp_from(options.mdp or options.named_mdp or "river_swim", options, epsilons[0], 0.9)
+    if len(options.epsilon or []) > 1:
+        raise InputError("--epsilon is given twice; give it once, with the agents' own value first")
+    epsilons = [check_real("epsilon", value) for value in (options.epsilon or [[0.01]])[0]]
+    seeds, limits = parse_seeds(options.seeds), Options.checked(1, score=not options.no_score)
+    with checking_states(limits.check_states):
+        mdp = mdp_from(options.mdp or options.named_mdp or "river_swim", options, epsilons[0], 0.9)
     demo = not options.agent and options.bonus_scale is None and options.engine != "leap"
     demo &= check_count("steps", options.steps) <= _DEMO_STEPS
     shared = {
@@ -43,9 +51,9 @@ def execute(options: Namespace) -> None:
         agents if len(agents) > 1 else agents[0],
         mdp,
         options.steps,
-        options.seeds.strip(",").split(",") if "," in options.seeds else options.seeds,
+        seeds,
         engine=options.engine,
-        epsilon=epsilons if len(epsilons) > 1 else epsilons[0],
+        epsilon=(epsilons if len(epsilons) > 1 else epsilons[0]) if options.epsilon else None,
         record=options.record,
         score=not options.no_score,
         until=options.until,
@@ -116,16 +124,22 @@ def _print_summary(runs: xr.Dataset) -> None:
         rows = {label or "mistakes": cell.values for label, cell in each_cell(means)}
         table = pd.DataFrame(rows, [f"{step:.4g}" for step in shown]).rename_axis("step").T
         print(f"\nMean mistakes so far:\n{table.to_string(float_format='{:.5g}'.format)}")
-    print(f"\nAt the end:\n{as_text(summary_table(runs)).to_string(index=False)}")
-    if "settled" in runs and not runs["settled"].all():
-        print("Counts that have not settled are lower bounds on the sample complexity.")
+    summary = as_text(summary_table(runs))
+    print(f"\nAt the end:\n{summary.drop(columns='note').to_string(index=False)}")
+    rows_with: dict[str, list[str]] = defaultdict(list)
+    for number, notes in enumerate(summary["note"], 1):
+        for note in filter(None, notes.split("; ")):
+            rows_with[note].append(str(number))
+    for note, numbers in rows_with.items():
+        where = "" if len(numbers) == len(summary) else f" (row {', '.join(numbers)})"
+        print(f"Note{where}: {note}.")
     if runs.attrs.get("until"):
         stopped = runs["stopped_at"]
         print(
             f"Runs ended between steps {stopped.min().item():.3g} and {stopped.max().item():.3g}."
         )
         if not runs["certified"].all():
-            print("A count that settled without a certificate can still grow in a longer run.")
+            print("A count that settled without a certificate could still grow in a longer run.")
     if "leaps" in runs:
         leaps, discarded, lapsed = (
             int(runs[n].sum()) for n in ("leaps", "discarded_leaps", "lapsed_skips")
@@ -137,9 +151,10 @@ def _write(runs: xr.Dataset, path: Path) -> None:
     from ucbms_jax import plots
 
     if path.exists() and not _holds(path, runs):
-        spares = (path.with_suffix(f".{number}.nc") for number in itertools.count(1))
+        earlier = path.resolve() if path.is_symlink() else path
+        spares = (earlier.with_suffix(f".{number}.nc") for number in itertools.count(1))
         spare = next(spare for spare in spares if not spare.exists())
-        print(f"The earlier {path} differs, and is kept as {path.rename(spare)}.")
+        print(f"The earlier {path} differs, and is kept as {earlier.rename(spare)}.")
     save_results(runs, path)
     name = "mistakes" if "mistakes" in runs else "reward"
     ax = plots.learning_curves(runs, name, plots.new_axes())
@@ -153,6 +168,6 @@ def _write(runs: xr.Dataset, path: Path) -> None:
 
 
 def _holds(path: Path, runs: xr.Dataset) -> bool:
-    with suppress(InputError):
+    with suppress(InputError), warnings.catch_warnings(action="ignore", category=Notice):
         return bool(open_results(path).identical(runs))
     return False

@@ -5,6 +5,7 @@ import math
 from argparse import Namespace
 
 from ucbms_jax.bellman import hardness, solve
+from ucbms_jax.bellman.coarseness import why_too_coarse
 from ucbms_jax.cli.specs import mdp_from
 from ucbms_jax.errors import check_real
 
@@ -49,3 +50,5 @@ def execute(options: Namespace) -> None:
     )
     if measures.trivial:
         print("This epsilon makes the problem trivial: no policy can make a mistake.")
+    elif coarse := why_too_coarse(mdp, epsilon, best):
+        print(f"Note: {coarse}.")

@@ -20,8 +20,20 @@ def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
         key, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"expected key=value in {text!r}, got {setting!r}")
-        parameters[key.strip().replace("-", "_")] = _value(value.strip())
+        if (key := key.strip().replace("-", "_")) in parameters:
+            raise InputError(f"{text!r} sets {key} twice")
+        parameters[key] = _value(value.strip())
     return name, parameters
+
+
+def parse_seeds(text: str) -> Any:
+    """A count, or a list if there is a comma."""
+    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text.strip()):
+        raise InputError(
+            f"--seeds {text} could be a count or a list; write {text.replace(',', '')} for the "
+            "count, or end the list with a comma"
+        )
+    return text.strip(",").split(",") if "," in text else text
 
 
 def _value(text: str) -> Any:
@@ -37,6 +49,9 @@ def _value(text: str) -> Any:
 
 def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: float | None) -> MDP:
     name, parameters = parse_spec(text)
+    for key in parameters.keys() & {"gamma", *FILE_OPTIONS}:
+        if (flag := getattr(options, key)) is not None and _value(flag) != parameters[key]:
+            raise InputError(f"{key} is given twice, as {parameters[key]} and as --{key} {flag}")
     parameters |= {k: v for k in FILE_OPTIONS if (v := getattr(options, k)) is not None}
     gamma = None if options.gamma is None else check_real("gamma", options.gamma, 0, 1)
     if gamma is None and not name.lower().endswith(".npz"):

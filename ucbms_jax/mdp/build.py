@@ -1,6 +1,8 @@
 """Checked successor lists from a list of transitions. Every way to make an MDP ends here."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from ucbms_jax.machine import require_memory
 Id = int | str
 MAX_ENTRIES = 100_000_000  # S·A·K
 SUM_TOLERANCE = 1e-6  # admits float32 rows
+_STATE_CHECK: ContextVar[Callable[[int], None] | None] = ContextVar("state_check", default=None)
 
 
 class Transitions(NamedTuple):
@@ -34,7 +37,19 @@ class Labels(NamedTuple):
         return f"state {self.states[state]!r}, action {self.actions[action]!r}"
 
 
+@contextmanager
+def checking_states(check: Callable[[int], None]) -> Iterator[None]:
+    """In this context, `check` sees an MDP's number of states before its tables are built."""
+    token = _STATE_CHECK.set(check)
+    try:
+        yield
+    finally:
+        _STATE_CHECK.reset(token)
+
+
 def check_size(states: int, actions: int, width: int) -> None:
+    if check := _STATE_CHECK.get():
+        check(states)
     what = f"an MDP of {states:,} states, {actions:,} actions and up to {width:,} successors a pair"
     if states * actions * width > MAX_ENTRIES:
         raise InputError(f"{what} is past the limit of {MAX_ENTRIES:,} for their product")

@@ -53,6 +53,7 @@ class MDP:
     state_ids: Sequence[Id] = ()
     action_ids: Sequence[Id] = ()
     source: str = ""  # the call that made a built-in MDP
+    origin: str = ""  # the same, kept when γ or the terminal states are changed
 
     @classmethod
     def from_arrays(
@@ -205,9 +206,10 @@ class MDP:
         )
         columns = zip(listed, restarts, strict=True)
         listed = Transitions(*(np.concatenate([old[~ending], new]) for old, new in columns))
-        return MDP.from_transitions(
+        restarting = MDP.from_transitions(
             listed, self.allowed, self.gamma, self.start, self.name, *self.labels
         )
+        return dataclasses.replace(restarting, origin=self.origin and f"restarting {self.origin}")
 
     @property
     def is_stack(self) -> bool:

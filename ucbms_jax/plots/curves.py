@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from ucbms_jax.analysis.scaling import AXES, axis_dims, fit_scaling, scaling_points
-from ucbms_jax.analysis.statistics import each_cell, seed_quantiles, variable
-from ucbms_jax.errors import InputError
+from ucbms_jax.analysis.reading import each_cell, variable
+from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, scaling_points
+from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
+from ucbms_jax.errors import InputError, check_real
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, literal
 
 THEORY = {3.0: "lower bound", 5.5: "UCB-MultiStage", 7.0: "UCB Q-learning", 8.0: "Delayed Q"}
@@ -21,19 +22,32 @@ _MARKERS = "osDvPX"
 def learning_curves(
     runs: xr.Dataset, name: str = "mistakes", ax: Axes | None = None, band: float = 0.8
 ) -> Axes:
-    """The median over seeds against steps, with a band that holds the middle share of seeds."""
-    values, ax = variable(runs, name), axes_or_new(ax)
+    """The median over seeds against steps, with a band that holds the middle share of seeds.
+
+    With too few seeds for that share, the band is their range. Where runs stopped early, a curve
+    of mistakes ends at the last stop, and any other at the first.
+    """
+    values, band = variable(runs, name), check_real("band", band, 0, 1, closed=True)
+    if not {"seed", "step"} <= set(values.dims):
+        raise InputError(f"a learning curve needs {name} over both `seed` and `step`")
+    ax, recorded, values = axes_or_new(ax), values.count(), without_survivors(values)
+    cut_short = bool(values.count() < recorded)
     if "stopped_at" in runs:  # a stopped run's count is carried on, but was not seen to stay level
         values = values.where(runs["step"] <= runs["stopped_at"].max("seed"))
+    cells = [(label, cell, int(cell.count("seed").max())) for label, cell in each_cell(values)]
+    cells = [(label, cell, seeds) for label, cell, seeds in cells if seeds]
+    counts = {seeds for _, _, seeds in cells}
+    if min(counts, default=0) < seeds_for_quantile(0.5 - band / 2):
+        band = 1
     handles: list[Line2D] = []
     labels = []
-    for label, cell in each_cell(values):
-        if cell.notnull().any():
-            low, middle, high = seed_quantiles(cell, [0.5 - band / 2, 0.5, 0.5 + band / 2]).values
-            style = line_style(len(handles))
-            ax.fill_between(cell["step"], low, high, color=style["color"], alpha=0.2, linewidth=0)
-            handles += ax.plot(cell["step"], middle, **style)
-            labels.append(label or str(runs.attrs.get("agent", name)))
+    for label, cell, seeds in cells:
+        low, middle, high = seed_quantiles(cell, [0.5 - band / 2, 0.5, 0.5 + band / 2]).values
+        style = line_style(len(handles))
+        ax.fill_between(cell["step"], low, high, color=style["color"], alpha=0.2, linewidth=0)
+        handles += ax.plot(cell["step"], middle, **style)
+        label = label or str(runs.attrs.get("agent", name))
+        labels.append(label if len(counts) == 1 else f"{label} ({_seeds(seeds)})")
     ax.set_xscale("log")
     if values.max() > 0 and not (values < 0).any():
         ax.set_yscale("log", nonpositive="clip")
@@ -43,8 +57,18 @@ def learning_curves(
         labels.append("every step a mistake")
     ax.set(xlabel="steps", ylabel=literal(name.replace("_", " ")))
     ax.grid(alpha=0.2)
-    legend(ax, handles, labels, f"median and middle {band:.0%} of {runs.sizes['seed']} seeds")
+    spread = "range" if band == 1 else f"middle {band:.0%}"
+    title = f"median and {spread} of {_seeds(*counts) if len(counts) == 1 else 'the seeds'}"
+    if min(counts, default=0) < runs.sizes["seed"]:
+        title += "\n(the others are unfinished)"
+    if cut_short:
+        title += ",\nuntil the first run stopped"
+    legend(ax, handles, labels, title)
     return ax
+
+
+def _seeds(count: int) -> str:
+    return "1 seed" if count == 1 else f"{count:,} seeds"
 
 
 def scaling(
@@ -55,15 +79,17 @@ def scaling(
 ) -> Axes:
     """Final mistakes on log-log axes, with each series' fitted exponent.
 
-    A point is the median over seeds, and its bar their range. A hollow triangle marks a point with
-    unsettled runs, which is only a lower bound. Grey lines show `slopes`; by default those of the
-    theory for that axis.
+    A point is the median over runs, and its bar their range. A hollow triangle marks a point with
+    unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
+    own. Grey lines show `slopes`; by default those of the theory for that axis.
     """
     handles: list[Line2D] = []
-    ax, labels, lowest, unsettled = axes_or_new(ax), [], (np.inf, np.inf), False
-    for label, series in each_cell(runs, keep=axis_dims(runs, against)):
-        groups = scaling_points(series, against).groupby("x")
+    ax, labels, lowest, unsettled, zeros = axes_or_new(ax), [], (np.inf, np.inf), False, False
+    for label, series in each_series(runs, against):
+        points = scaling_points(series, against)
+        groups = points.groupby("x")
         counts = groups["mistakes"].agg(["min", "median", "max"]).query("median > 0")
+        zeros |= len(counts) < groups.ngroups
         if counts.empty:
             continue
         style, marker = line_style(len(handles)), _MARKERS[len(handles) % len(_MARKERS)]
@@ -75,7 +101,7 @@ def scaling(
         handles.append(Line2D([], [], marker=marker, markersize=5, **style))
         label = label or str(runs.attrs.get("agent", "mistakes"))
         with suppress(InputError):
-            label += f": {fit_scaling(series, against).exponent:.2f}"
+            label += f": {fit_points(points).exponent:.2f}"
         labels.append(label)
         lowest, unsettled = min(lowest, (x[0], y.iloc[0])), unsettled or not level.all()
     if not handles:
@@ -104,5 +130,8 @@ def scaling(
     if unsettled:
         handles.append(Line2D([], [], marker="^", color="0.3", markerfacecolor="w", linestyle=""))
         labels.append("unsettled: a lower bound")
+    if zeros:
+        handles.append(Line2D([], [], linestyle=""))
+        labels.append("points with a median of 0 are not shown")
     legend(ax, handles, labels, "fitted exponent")
     return ax

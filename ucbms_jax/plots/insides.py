@@ -12,12 +12,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ucbms_jax.agents import UCBMultiStage
-from ucbms_jax.analysis.statistics import variable
+from ucbms_jax.analysis.reading import variable
 from ucbms_jax.bellman import solve
+from ucbms_jax.devices import on_host
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
 from ucbms_jax.plots.style import COLOURS, axes_or_new, legend, line_style, literal
-from ucbms_jax.simulation.cell import on_host
 
 _MOST_PAIRS, _MOST_TICKS = 14, 25
 

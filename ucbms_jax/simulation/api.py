@@ -13,9 +13,11 @@ from ucbms_jax.agents.table import PACAgent
 from ucbms_jax.engines import batch
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
+from ucbms_jax.simulation.annotations import annotated
 from ucbms_jax.simulation.block import Group
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.memory import check_memory
+from ucbms_jax.simulation.finality import RULE
+from ucbms_jax.simulation.limits import check_memory, coarseness_notices, time_notices
 from ucbms_jax.simulation.naming import members_of, name_agents, name_mdps
 from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
@@ -58,7 +60,8 @@ def simulate(
         score: False leaves out mistakes and regret, and their O(S²) cost.
         until: "settled" stops each run once it has settled or is certified.
         snapshots: Steps to record, or how many log-spaced ones; by default ten a decade.
-        precision: 32 for devices with slow or no float64; by default 64 except on a TPU.
+        precision: 32 for devices with slow or no float64; by default 64, except for what a TPU
+            can run.
         devices: How many local devices the batch engine uses; by default all.
         progress: Whether to show a bar; by default in a terminal or a notebook.
 
@@ -75,8 +78,15 @@ def simulate(
     )
     cells = [Cell(one_agent, one_mdp, options) for one_agent in agents for one_mdp in mdps]
     check_memory(cells, len(seed_list))
-    notices = dict.fromkeys(notice for cell in cells for notice in cell.notices())
-    for notice in notices:
+    notices = [notice for cell in cells for notice in cell.notices()]
+    notices += time_notices(cells, len(seed_list), resumable=False)
+    notices += coarseness_notices(cells)
+    if own_epsilons := epsilon is None and len({one.epsilon for one in agents}) > 1:
+        notices.append(
+            "each agent is scored at its own epsilon, so their mistakes are different measures; "
+            "to compare them, give one `epsilon` for all"
+        )
+    for notice in dict.fromkeys(notices):
         notify(notice)
 
     grid = {}
@@ -91,11 +101,14 @@ def simulate(
     _run_cells(cells, seed_list, assembler, progress)
 
     settings = {"steps": options.steps, "until": until, "requested_engine": engine}
-    runs = assembler.dataset(shared_settings([cell.describe() for cell in cells]) | settings)
+    records = [cell.record() for cell in cells]
+    runs = assembler.dataset(shared_settings(records) | settings | {"finality_rule": RULE})
+    places = np.ndindex(*map(len, grid.values()))
+    runs = annotated(runs, list(grid), dict(zip(places, records, strict=True)))
     if "mdp" in grid:
         runs.coords["gamma"] = "mdp", [float(one.gamma) for one in mdps]
         runs.coords["pairs"] = "mdp", [int(one.allowed.sum()) for one in mdps]
-    if epsilon is None and len({one.epsilon for one in agents}) > 1:
+    if own_epsilons:
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
     if options.snapshots != options.stops:
         runs = runs.sel(step=list(options.snapshots))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,36 +12,50 @@ from numpy.typing import NDArray
 
 from ucbms_jax import scoring
 from ucbms_jax.agents import StagedAgent
+from ucbms_jax.devices import Hardware, host_device, on_host
 from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.engines.lane import Lane, Setup, World, start_lane
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.machine import usable_cores
 from ucbms_jax.mdp import MDP, Task
-from ucbms_jax.simulation.cell import Cell, as_array, on_host
+from ucbms_jax.simulation.cell import Cell, as_array
 
 _CPU_BLOCK_BYTES, _CPU_BLOCK_LANES, _CPU_GROUP_BYTES = 2**23, 512, 2**28
 _CALL_SECONDS = 0.25  # the most that Ctrl-C should wait for one call
 _MOST_FUEL = 2**24
 
 
-def block_shape(cell: Cell, engine: str, lanes: int) -> tuple[list[Any], int, int]:
-    """The devices, a block's lanes on each of them, and how many blocks run at once.
+class BlockShape(NamedTuple):
+    devices: int
+    capacity: int  # lanes on each device
+    on_cpu: bool
 
-    On a CPU the size does not depend on the number of seeds, so one program serves any number.
-    """
-    devices = jax.local_devices(backend="cpu")[:1]
+    @property
+    def lanes(self) -> int:
+        return self.devices * self.capacity
+
+    @property
+    def workers(self) -> int:
+        """How many blocks run at once."""
+        return usable_cores() if self.on_cpu and self.devices == 1 else 1
+
+
+def block_shape(cell: Cell, engine: str, lanes: int, hardware: Hardware) -> BlockShape:
+    """On a CPU the size does not depend on the number of seeds, so one program serves any."""
+    size, devices = cell.lane_bytes(), 1
     if engine == "batch":
-        devices = jax.local_devices()[: cell.options.devices]
-    size = cell.lane_bytes()
-    if devices[0].platform != "cpu":
-        room = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33) // (6 * size)
-        wanted = 1 << (-(-lanes // len(devices)) - 1).bit_length()
-        return devices, max(min(wanted, _power_below(room)), 1), 1
+        devices = min(cell.options.devices or hardware.devices, hardware.devices)
+        if hardware.platform != "cpu":
+            room = _power_below(hardware.device_bytes // (6 * size))
+            return BlockShape(devices, min(_power_above(-(-lanes // devices)), room), False)
     capacity = min(_CPU_BLOCK_BYTES // size, _CPU_BLOCK_LANES)
     if engine == "batch":
         capacity = max(capacity, min(batch.CPU_GROUP, _CPU_GROUP_BYTES // size))
-    workers = usable_cores() if len(devices) == 1 else 1
-    return devices, 1 if engine == "trace" else _power_below(capacity), workers
+    return BlockShape(devices, 1 if engine == "trace" else _power_below(capacity), True)
+
+
+def _power_above(number: int) -> int:
+    return 1 << (number - 1).bit_length()
 
 
 def _power_below(number: int) -> int:
@@ -51,10 +65,17 @@ def _power_below(number: int) -> int:
 class Group:
     """Cells of one shape, which share one program and one copy of their MDPs."""
 
-    def __init__(self, cells: Sequence[Cell], lanes: int, engine: str | None = None) -> None:
+    def __init__(
+        self, cells: Sequence[Cell], lanes: int, engine: str | None = None, at_least: int = 1
+    ) -> None:
+        """`lanes` is the number of runs in all; a block has room for `at_least` of them."""
         self.cells, self.options = cells, cells[0].options
         self.engine = engine or cells[0].engine
-        self.devices, self.capacity, self.workers = block_shape(cells[0], self.engine, lanes)
+        shape = block_shape(cells[0], self.engine, lanes, Hardware.here())
+        on_devices = self.engine == "batch"
+        self.devices = jax.local_devices()[: shape.devices] if on_devices else [host_device()]
+        self.capacity = max(shape.capacity, _power_above(-(-at_least // shape.devices)))
+        self.workers = shape.workers
 
     @cached_property
     def world(self) -> World:
@@ -178,9 +199,9 @@ class Block:
             self._fuel = int(min(max(self._fuel * min(room, 8), 1), _MOST_FUEL))
         return np.asarray(steps)
 
-    def of_agents(self, method: str) -> Any:
-        """Call a method that takes only the state, in every lane."""
-        return self.read(_of_agents(self._setups.agent, self.lanes.state, method))
+    def of_agents(self, *methods: str) -> list[Any]:
+        """Call methods that take only the state, in every lane."""
+        return list(self.read(_of_agents(self._setups.agent, self.lanes.state, methods)))
 
     def export(self) -> dict[str, NDArray[Any]]:
         named = jax.tree.leaves_with_path(self.read(self.lanes))
@@ -190,7 +211,26 @@ class Block:
         leaves = [saved[name] for name in self.export()]
         self.lanes = self._place(jax.tree.unflatten(jax.tree.structure(self.lanes), leaves))
 
+    def catch_up(self, going: NDArray[np.bool_]) -> None:
+        """Bring the `going` runs to one step, if the engine can only move all of them together.
+
+        A checkpoint from `walk` has each run at a step of its own.
+        """
+        if self.group.engine != "batch" or isinstance(self.group.cells[0].agent, StagedAgent):
+            return
+        level, steps = self.export(), self.read(self.lanes.step)
+        lags = np.where(going, steps[going].max(initial=0) - steps, 0)
+        for lag in np.unique(lags[lags > 0]):
+            while (self.advance(steps + lag) < steps + lag).any():
+                pass
+            for name, array in self.export().items():
+                level[name][lags == lag] = array[lags == lag]
+        self.restore(level)
+
 
 @partial(jax.jit, static_argnums=2)
-def _of_agents(agents: Any, states: Any, method: str) -> Any:
-    return jax.vmap(lambda agent, state: getattr(agent, method)(state))(agents, states)
+def _of_agents(agents: Any, states: Any, methods: tuple[str, ...]) -> Any:
+    def call(agent: Any, state: Any) -> list[Any]:
+        return [getattr(agent, method)(state) for method in methods]
+
+    return jax.vmap(call)(agents, states)

@@ -1,8 +1,6 @@
 """One agent on one MDP, checked and made ready to run."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,21 +10,17 @@ import numpy as np
 from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage
 from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.bellman import Solution, solve
+from ucbms_jax.bellman.coarseness import why_too_coarse
+from ucbms_jax.devices import default_platform, host_device, on_host
 from ucbms_jax.engines import leap, programs
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, Task, graph
-from ucbms_jax.scoring import MAX_SCORED_STATES
-from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation import families
+from ucbms_jax.simulation.cost import MOST_SECONDS_A_RUN, as_duration, stepping_seconds
+from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 
 # `auto` leaps on runs longer than this, where the MDP is small enough for a leap to pay.
 _LEAP_BEYOND = 10**8
-
-
-@contextmanager
-def on_host(precision: int = 64) -> Iterator[None]:
-    """Set-up work runs on the CPU, where float64 always exists. Both settings are per thread."""
-    with jax.enable_x64(precision == 64), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,24 +41,55 @@ class Cell:
         for epsilon in (agent.epsilon, *self.epsilons):
             if epsilon > top * (1 + 1e-9):
                 raise InputError(f"epsilon must be at most 1/(1-gamma) = {top:.6g}, got {epsilon}")
-        # An update must be able to move a value of size Vmax by a good part of ε(1-γ).
-        finest = (16 * 2.0**-23 * top**2) if options.precision == 32 else 1e-10 * top
-        if (least := min(self.epsilons)) < finest or (
-            options.precision == 32 and (least := agent.epsilon) < finest
-        ):
+        if options.may_widen:
+            wide = self._would_leap() or options.steps > MAX_STEPS_32_BIT or self._too_fine(32)
+            options = dataclasses.replace(options, precision=64 if wide else 32, may_widen=False)
+            object.__setattr__(self, "options", options)
+        if reason := self._too_fine(options.precision):
+            raise InputError(reason)
+        options.check_states(mdp.num_states)
+        no_leap = self._why_not_leap()
+        if self.engine != "leap" or no_leap:
+            self._check_time(no_leap)
+        if options.engine == "leap" and no_leap:
+            raise InputError(f"the leap engine {no_leap}; use walk or batch")
+        if self.engine != "batch" and host_device().platform != "cpu":
             raise InputError(
-                f"{options.precision}-bit arithmetic cannot resolve epsilon = {least:g} at gamma = "
-                f"{mdp.gamma:g}; it needs at least {finest:.2g}"
-                + ", or precision=64"
-                * (options.precision == 32)
+                f"the {self.engine} engine runs on the CPU, and JAX has started without it; add "
+                "it, as in JAX_PLATFORMS=cuda,cpu"
             )
-        if options.score and mdp.num_states > MAX_SCORED_STATES:
-            raise InputError(
-                f"exact scoring is limited to {MAX_SCORED_STATES:,} states, and the MDP has "
-                f"{mdp.num_states:,}; turn scoring off (score=False) to get rewards and Q only"
-            )
-        if options.engine == "leap" and (reason := self._why_not_leap()):
-            raise InputError(f"the leap engine {reason}; use walk or batch")
+
+    def _too_fine(self, bits: int) -> str | None:
+        gamma, least = self.given_mdp.gamma, min(self.epsilons)
+        finest, remedy = 1e-10 / (1 - gamma), ""
+        if bits == 32:
+            # An update must be able to move a value of size Vmax by a good part of ε(1-γ).
+            finest, remedy = 16 * 2.0**-23 / (1 - gamma) ** 2, ", or precision=64"
+            least = min(least, self.given_agent.epsilon)
+        if least >= finest:
+            return None
+        return (
+            f"{bits}-bit arithmetic cannot resolve epsilon = {least:g} at gamma = {gamma:g}; it "
+            f"needs at least {finest:.2g}{remedy}"
+        )
+
+    def _check_time(self, no_leap: str | None) -> None:
+        steps = self.options.steps
+        seconds = stepping_seconds(self.agent, self.given_mdp, steps)
+        if seconds <= MOST_SECONDS_A_RUN or self.options.until:  # then `steps` is only a ceiling
+            return
+        remedy = "use the leap engine, on one device and in 64 bits"
+        if no_leap:
+            hour = steps * 3600 / seconds
+            remedy = f"the leap engine {no_leap}; use fewer steps (about {hour:.0e} an hour)"
+        raise InputError(
+            f"one run of {steps:.3g} single steps would take about {as_duration(seconds)}, past "
+            f"the limit of {as_duration(MOST_SECONDS_A_RUN)}; {remedy}"
+        )
+
+    def _would_leap(self) -> bool:
+        long_run = self.options.steps > max(_LEAP_BEYOND, 10**3 * self.given_mdp.num_states**3)
+        return long_run and not self._why_not_leap()
 
     def _why_not_leap(self) -> str | None:
         if not isinstance(self.given_agent, StagedAgent):
@@ -82,15 +107,18 @@ class Cell:
 
     @cached_property
     def engine(self) -> str:
+        return self.engine_on(default_platform())
+
+    def engine_on(self, platform: str) -> str:
         options = self.options
         if options.engine != "auto":
             return options.engine
         if (options.devices or 1) > 1:
             return "batch"
-        long_run = options.steps > max(_LEAP_BEYOND, 10**3 * self.given_mdp.num_states**3)
-        if long_run and options.precision == 64 and not self._why_not_leap():
+        if options.precision == 64 and self._would_leap():
             return "leap"
-        return "walk" if jax.default_backend() == "cpu" else "batch"
+        on_device = platform == "gpu" or (platform == "tpu" and options.precision == 32)
+        return "batch" if on_device else "walk"
 
     @cached_property
     def mdp(self) -> MDP:
@@ -104,6 +132,11 @@ class Cell:
             return self.given_agent.resolve(self.mdp.task)
 
     @cached_property
+    def keeps_guarantee(self) -> bool:
+        with on_host():
+            return bool(self.agent.keeps_guarantee(self.mdp.task))
+
+    @cached_property
     def solution(self) -> Solution:
         if self.options.score or "optimism" in self.options.record:
             return solve(self.mdp)
@@ -115,6 +148,16 @@ class Cell:
         """[S, A], V* - Q*; 0 for unavailable actions."""
         gaps = self.solution.values[:, None] - self.solution.q_values
         return np.where(self.mdp.allowed, np.maximum(gaps, 0), 0)
+
+    @cached_property
+    def coarseness(self) -> dict[float, str]:
+        """The scored accuracies that would let a failed run look perfect, each with its notice."""
+        if not self.options.score:
+            return {}
+        # In the user's units: a huge penalty leaves the other gaps to rounding once it is mapped.
+        mdp = self.given_mdp
+        best = self.solution if mdp.reward_map == (0, 1) else solve(mdp)
+        return {e: why for e in self.epsilons if (why := why_too_coarse(mdp, e, best))}
 
     @cached_property
     def clips(self) -> list[float]:
@@ -144,9 +187,11 @@ class Cell:
         found, mdp = [], self.given_mdp
         offset, scale = mdp.reward_map
         if (offset, scale) != (0, 1):
+            own = ", ".join(f"{e:g} is {e * scale:.6g}" for e in self.epsilons)
             found.append(
                 f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
-                f"{abs(offset):g})/{scale:g}; epsilon, regret, reward and Q are on that scale"
+                f"{abs(offset):g})/{scale:g}; epsilon, regret, reward and Q are on that scale, so "
+                f"epsilon = {own} in the MDP's units"
             )
         if mdp.num_states > 1 and mdp.absorbing.any():
             listed = mdp.transitions()
@@ -180,6 +225,15 @@ class Cell:
             "scored_epsilon": list(self.epsilons),
             "engine": self.engine,
             "precision": self.options.precision,
+        }
+
+    def record(self) -> dict[str, Any]:
+        """`describe`, and what analysis needs to know of the cell besides."""
+        given = {name: _plain(value) for name, value in self.given_agent.parameters().items()}
+        return self.describe() | {
+            "agent_family": families.agent_family(type(self.given_agent), given),
+            "mdp_origin": families.mdp_origin(self.given_mdp),
+            "coarse_epsilon": min(self.coarseness, default=None),
         }
 
 

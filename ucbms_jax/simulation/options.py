@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax.devices import default_platform
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
 from ucbms_jax.machine import require_memory
+from ucbms_jax.scoring import MAX_SCORED_STATES
 
 EngineName = Literal["auto", "batch", "walk", "leap"]
 MAX_STEPS = 10**18
@@ -32,6 +34,7 @@ class Options:
     devices: int | None
     snapshots: tuple[int, ...]  # those the user sees
     stops: tuple[int, ...]  # and those that `settled` needs
+    may_widen: bool = False  # 32 bits were our choice, and a cell that needs 64 may have them
 
     @classmethod
     def checked(
@@ -53,12 +56,16 @@ class Options:
             check_choice("until", until, ["settled"])
             if not score:
                 raise InputError('until="settled" reads the mistakes, so it needs scoring')
+        platform, may_widen = default_platform(), False
         if precision is None:
-            precision = 32 if jax.default_backend() == "tpu" and engine in ("auto", "batch") else 64
+            precision = 32 if platform == "tpu" and engine in ("auto", "batch") else 64
+            may_widen = precision == 32 and engine == "auto" and devices in (None, 1)
         if precision not in (32, 64):
             raise InputError(f"precision must be 32 or 64, got {precision!r}")
-        if precision == 32 and (steps > MAX_STEPS_32_BIT or engine == "leap"):
-            raise InputError(f"32-bit mode cannot leap or pass {MAX_STEPS_32_BIT:.0e} steps")
+        if precision == 32 and not may_widen and (steps > MAX_STEPS_32_BIT or engine == "leap"):
+            raise InputError(
+                f"32-bit mode cannot leap or pass {MAX_STEPS_32_BIT:.0e} steps; use precision 64"
+            )
         if devices is not None:
             devices = check_count("devices", devices, 1, jax.local_device_count())
             if devices > 1 and engine not in ("auto", "batch"):
@@ -71,11 +78,34 @@ class Options:
         shown = _snapshots(snapshots, steps)
         stops = shown if snapshots is None else tuple(sorted({*shown, max(steps // 10, 1)}))
         chosen, score = tuple(name for name in RECORDS if name in names), check_flag("score", score)
-        return cls(steps, engine, epsilons, chosen, score, until, precision, devices, shown, stops)
+        return cls(
+            steps,
+            engine,
+            epsilons,
+            chosen,
+            score,
+            until,
+            precision,
+            devices,
+            shown,
+            stops,
+            may_widen,
+        )
+
+    def check_states(self, states: int) -> None:
+        if self.score and states > MAX_SCORED_STATES:
+            raise InputError(
+                f"exact scoring is limited to {MAX_SCORED_STATES:,} states, and the MDP has "
+                f"{states:,}; turn scoring off (score=False, or --no-score) to get rewards and Q"
+            )
 
 
 def checked_seeds(seeds: Any) -> NDArray[np.int64]:
     """A count n as 0 to n - 1, or a list as it stands."""
+    if _is_key(seeds):
+        raise InputError(
+            "seeds looks like a JAX random key; give a count, or a plain list of whole numbers"
+        )
     if isinstance(seeds, range):
         require_memory(
             200.0 * len(seeds), f"a run of {len(seeds):,} seeds", "use fewer, or a sweep"
@@ -88,6 +118,16 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
     if len(listed) == 0 or len(np.unique(listed)) != len(listed):
         raise InputError("seeds must list at least one seed, and none twice")
     return listed
+
+
+def _is_key(value: Any) -> bool:
+    """`jax.random.PRNGKey(7)` is the array [0, 7], which would pass for two seeds."""
+    if isinstance(value, list | tuple):
+        return bool(value) and _is_key(value[0])
+    if not isinstance(value, jax.Array | np.ndarray):
+        return False
+    raw = value.dtype == np.uint32 and value.shape[-1:] in ((2,), (4,))
+    return raw or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _listed(values: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 import shutil
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Any, TypeVar
@@ -41,12 +41,16 @@ def progress_bar(total: float, show: bool | None, label: str) -> Any:
 
 
 def in_threads(
-    work: Callable[[Job, Report], Result], jobs: Iterable[Job], workers: int, bar: Any
-) -> Iterator[tuple[Job, Result]]:
+    work: Callable[[Job, Report], Result],
+    jobs: Iterable[Job],
+    workers: int,
+    bar: Any,
+    grace: float = 0,
+) -> Generator[tuple[Job, Result], None, None]:
     """Yield each job with its result as it finishes.
 
     The calling thread only waits, so it sees Ctrl-C at once even during a compilation. The workers
-    give up at their next report.
+    give up at their next report, and get `grace` seconds to save their work.
     """
     cancelled, counting, fresh = threading.Event(), threading.Lock(), [0.0]
 
@@ -73,3 +77,4 @@ def in_threads(
     finally:
         cancelled.set()
         pool.shutdown(wait=False, cancel_futures=True)
+        wait([future for future in running if not future.cancelled()], timeout=grace)

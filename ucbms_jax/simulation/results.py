@@ -1,6 +1,7 @@
 """Records as an `xarray.Dataset`, and netCDF files of them."""
 
 import json
+import math
 import os
 import platform
 from collections.abc import Mapping, Sequence
@@ -12,8 +13,9 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax import __version__
-from ucbms_jax.errors import InputError
+from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
+from ucbms_jax.simulation.annotations import OLD_FLAGS, OWN_TRAITS, annotated
 from ucbms_jax.simulation.runner import Records
 from ucbms_jax.storage import check_format, replacing
 
@@ -130,12 +132,14 @@ def shared_settings(descriptions: Sequence[Mapping[str, Any]]) -> dict[str, Any]
     flat = []
     for description in descriptions:
         settings = dict(description["constants"]) | dict(description)
-        del settings["constants"]
+        for name in "constants", *OWN_TRAITS:
+            settings.pop(name, None)
         if len(settings["scored_epsilon"]) == 1:
             settings["scored_epsilon"] = settings["scored_epsilon"][0]
         flat.append(settings)
     shared = {k: v for k, v in flat[0].items() if all(other.get(k) == v for other in flat)}
-    engines = ", ".join(dict.fromkeys(settings["engine"] for settings in flat))
+    used = (engine for settings in flat for engine in settings["engine"].split(", "))
+    engines = ", ".join(dict.fromkeys(used))
     return shared | {"engine": engines, "cells": list(descriptions)}
 
 
@@ -157,4 +161,15 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if "format_version" not in runs.attrs:
         raise InputError(f"{path} is not a result of ucbms-jax")
     check_format(path, np.asarray(runs.attrs["format_version"]).item(), FORMAT_VERSION)
-    return runs
+    if "finality_rule" in runs.attrs or "stopped_at" not in runs:  # a trace has no flags
+        return runs
+    if "settled" in runs and runs["settled"].any():
+        notify(f"{path}: {OLD_FLAGS}; simulate again to judge them afresh")
+    if "agent_family" in runs.attrs or "agent_family" in runs.coords:
+        return runs
+    cells = json.loads(runs.attrs.get("cells", "[]"))
+    dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
+    dims += ["gamma", "epsilon"] if "done" in runs else []
+    shape = [runs.sizes.get(dim, 0) for dim in dims]
+    whole = math.prod(shape) == len(cells)  # a slice no longer says which cells it holds
+    return annotated(runs, dims, dict(zip(np.ndindex(*shape), cells, strict=True)) if whole else {})

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.options import GRID
-from ucbms_jax.simulation.progress import Report
+from ucbms_jax.simulation.progress import Cancelled, Report
 
 Arrays = dict[str, NDArray[Any]]
 LEAP_COUNTS = ("leaps", "leapt_steps", "discarded_leaps", "lapsed_skips")
@@ -80,7 +80,12 @@ class _Run:
             while not arrived:
                 steps = self.block.advance(targets)
                 arrived = bool((steps >= targets).all())
-                self._report(steps)
+                try:
+                    self._report(steps)
+                except Cancelled:
+                    if self.taken <= last_shared:
+                        self._checkpoint(always=True)
+                    raise
                 if self.taken <= last_shared:
                     self._checkpoint(always=arrived and self.taken == last_shared)
             self._snapshot()
@@ -103,14 +108,14 @@ class _Run:
         values = block.read(block.lanes.tally._replace(visits=None))._asdict()
         counts = values.pop("counts") or {}
         if counts and self.leaping:
-            for name, skipped in block.of_agents("skipped_info").items():
+            for name, skipped in block.of_agents("skipped_info")[0].items():
                 counts[name] = counts[name] + skipped
         for name in ("reward", "regret", "pseudo_regret"):
             if values[name] is not None:
                 values[name] = values[name].sum(axis=-1, dtype=float)
         for name, method in (("policy", "policy"), ("q_history", "q_values")):
             if name in self.options.record:
-                values[name] = block.of_agents(method)
+                values[name] = block.of_agents(method)[0]
         for name, value in (values | counts).items():
             if value is not None:
                 self._column(name, value)[going, self.taken] = value[going]
@@ -128,25 +133,16 @@ class _Run:
 
     def _conclude(self) -> None:
         """Fill in the final records of the runs that end at this snapshot."""
-        block, stops = self.block, self.options.stops[: self.taken]
-        q = block.of_agents("q_values").astype(float)
+        block = self.block
         ending = self.going & (self.taken == len(self.options.stops))
-        values = {"q_values": q, "stopped_at": np.full(self.runs, stops[-1])}
-        if self.options.score:
+        q, *outlook = block.of_agents("q_values", "policy", "events_ahead", "fixed_states")
+        stopped_at = np.full(self.runs, self.options.stops[self.taken - 1])
+        values = {"q_values": q.astype(float), "stopped_at": stopped_at}
+        if block.lanes.score is not None:
             mistakes = self.records.history["mistakes"][:, : self.taken]
-            levelled = finality.has_levelled(mistakes, stops)
-            certified, explored = np.zeros_like(levelled), np.zeros_like(levelled)
-            doubtful = (levelled & (bool(self.options.until) | (mistakes[:, -1] == 0))).any(axis=1)
-            positions = block.read(block.lanes.position)
-            for index in np.unique(block.cells[self.going]):
-                cell, runs = block.group.cells[index], (block.cells == index) & self.going
-                certified[runs] = finality.is_certified(cell, q[runs])
-                runs &= doubtful
-                explored[runs] = finality.has_explored(cell, stops[-1], q[runs], positions[runs])[
-                    :, None
-                ]
-            trusted = explored | ((mistakes[:, -1] > 0) & (not self.options.until))
-            values |= {"settled": certified | (levelled & trusted), "certified": certified}
+            position, losses = block.read((block.lanes.position, block.lanes.score.losses))
+            standing = finality.Standing(mistakes, position, losses, q, *outlook)
+            values["settled"], values["certified"] = self._judge(standing)
             if self.options.until:
                 ending |= self.going & values["settled"].all(axis=1)
         if block.lanes.tally.visits is not None:
@@ -155,6 +151,15 @@ class _Run:
             values |= {name: block.read(getattr(block.lanes.extra, name)) for name in LEAP_COUNTS}
         for name, value in values.items():
             self.records.final.setdefault(name, np.zeros_like(value))[ending] = value[ending]
+
+    def _judge(self, standing: finality.Standing) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        block, stops = self.block, self.options.stops[: self.taken]
+        settled, certified = np.zeros((2, *standing.mistakes[:, -1].shape), bool)
+        for index in np.unique(block.cells[self.going]):
+            runs = (block.cells == index) & self.going
+            cell = block.group.cells[index]
+            settled[runs], certified[runs] = finality.judge(cell, stops, standing.rows(runs))
+        return settled, certified
 
     def _checkpoint(self, always: bool) -> None:
         keeper = self.checkpoints
@@ -171,3 +176,4 @@ class _Run:
         self.records.final = {name: array.copy() for name, array in records.final.items()}
         for name, array in records.history.items():
             self._column(name, array[:, 0])[:, : self.taken] = array
+        self.block.catch_up(self.going)

@@ -13,7 +13,7 @@ from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.memory import check_memory
+from ucbms_jax.simulation.limits import check_memory
 from ucbms_jax.simulation.options import EngineName, Options
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
 from ucbms_jax.simulation.results import as_attributes, shared_settings
@@ -46,7 +46,7 @@ def trace(
     cell = Cell(agent, mdp, options)
     require_memory(100.0 * options.steps, f"a trace of {options.steps:,} steps", "use simulate")
     check_memory([cell], 1)
-    for notice in cell.notices():
+    for notice in *cell.notices(), *cell.coarseness.values():
         notify(notice)
 
     def write_pages(group: Group, report: Report) -> list[Any]:

@@ -1,119 +1,190 @@
 """Units on a Dask cluster. Only the client touches the folder, so workers need no shared disk."""
 
+import dataclasses
+import logging
+import pickle
+import queue
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ucbms_jax.errors import InputError, check_count
-from ucbms_jax.simulation.block import Group
-from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.runner import Arrays, Checkpoints, Records, run_block
+from ucbms_jax.devices import Hardware
+from ucbms_jax.errors import InputError, SweepError, check_count, notify
+from ucbms_jax.simulation.results import versions
+from ucbms_jax.simulation.runner import Arrays
+from ucbms_jax.sweeps import local_cluster, worker
+from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
 from ucbms_jax.sweeps.planning import Unit
+
+_QUIET_SECONDS = 3.0  # without workers, before saying so
 
 
 @contextmanager
-def connect(scheduler: str | None, local_workers: int | None) -> Iterator[Any]:
+def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> Iterator["Cluster"]:
+    """A running scheduler's cluster, or a new one of so many local `workers`."""
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError:
         raise InputError("Dask is not installed; install the `dask` extra") from None
-    if scheduler is not None and local_workers is not None:
+    if scheduler is not None and workers is not None:
         raise InputError("give a scheduler's address or a local cluster's size, not both")
     with ExitStack() as stack:
-        target: Any = scheduler
+        # Dask logs a traceback for each failure that is reported here in a line.
+        for logger in map(logging.getLogger, ("distributed", "tornado.application", "asyncio")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        count, check_alive = 1, None
         if scheduler is None:
-            cluster = LocalCluster(
-                n_workers=check_count("local_cluster", local_workers, 1, 1024),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-            )
-            target = stack.enter_context(cluster)
+            count = check_count("local_cluster", workers, 1, 1024)
+            environments = local_cluster.worker_environments(count, Hardware.here(), use_devices)
+            scheduler, check_alive = stack.enter_context(local_cluster.running(environments))
         try:
-            client = stack.enter_context(Client(target, timeout=10, set_as_default=False))
+            client = Client(scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
-        yield client
+        stack.callback(_close, client)
+        yield Cluster(client, scheduler, count, check_alive)
 
 
-class _Pause(Exception):
-    pass
+def _close(client: Any) -> None:
+    with suppress(OSError):  # the scheduler may be gone
+        client.close(timeout=2)
 
 
-def _run_slice(
-    cell: Cell, lanes: int, seeds: NDArray[np.int64], resume: Arrays | None, seconds: float
-) -> tuple[Arrays | None, Records | None, float]:
-    """On a worker: run until a checkpoint is due. Returns it, the records if done, and progress."""
-    latest: Arrays | None = None
-    began, progress = time.monotonic(), 0.0
+@dataclasses.dataclass
+class Cluster:
+    client: Any
+    address: str
+    expected: int  # the workers to wait for
+    check_alive: Callable[[], None] | None  # for a local cluster
+    sweep_id: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    _empty_since: float | None = None
+    _versions_seen: set[str] = dataclasses.field(default_factory=set)
 
-    def save(arrays: Arrays) -> None:
-        nonlocal latest
-        latest = arrays
-        moved = resume is None or (arrays["lane.step"] > resume["lane.step"]).any()
-        if moved and time.monotonic() - began >= max(seconds, 1):
-            raise _Pause
+    def survey(self) -> set[Hardware]:
+        """Wait for workers, check what they have installed, and return their kinds."""
+        while self._threads() < self.expected:
+            time.sleep(0.1)
+        kinds = set()
+        for address, answer in self._on_every_worker(worker.survey).items():
+            outcome, value = self._opened(answer, f"the Dask worker at {address}")
+            if outcome == "failed":
+                raise InputError(f"the Dask worker at {address} cannot work: {value}")
+            kinds.add(value[0])
+            self._compare_versions(value[1])
+        return kinds
 
-    def report(amount: float) -> None:
-        nonlocal progress
-        progress += amount
+    def run(self, units: Sequence[Unit], ledger: Ledger, bar: Any) -> None:
+        """Store each unit's result or failure. Dask reruns a slice whose worker dies."""
+        study, waiting = ledger.study, iter(units)
+        running: dict[Any, tuple[Unit, float]] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    cells, checkpoints = np.zeros(len(seeds), int), Checkpoints(resume, save, seconds)
-    try:
-        records = run_block(Group([cell], lanes), cells, seeds, report, checkpoints)
-    except _Pause:
-        records = None
-    return latest, records, progress
+        def submit(unit: Unit, checkpoint: Arrays | None, progress: float) -> None:
+            cell = unit.entry.cell
+            parts = cell.given_agent, cell.given_mdp, cell.options
+            work = parts, len(study.seeds), unit.seeds, checkpoint, study.checkpoint_seconds
+            call = worker.sealed(worker.run_slice, self.sweep_id, *work)
+            with self._connected():
+                future = self.client.submit(pickle.loads, call, key=f"ucbms-{uuid.uuid4().hex}")
+            running[future] = unit, progress
+            future.add_done_callback(finished.put)
 
-
-def on_cluster(
-    client: Any,
-    units: Sequence[Unit],
-    lanes: int,
-    seconds: float,
-    resume: Callable[[Unit], Arrays | None],
-    keep: Callable[[Unit, Arrays], None],
-    bar: Any,
-) -> Iterator[tuple[Unit, Records | Exception]]:
-    """Yield each unit with its records or its failure. Dask reruns a slice whose worker dies."""
-    from distributed import wait
-
-    running: dict[Any, tuple[Unit, float]] = {}
-
-    def submit(unit: Unit, checkpoint: Arrays | None, done: float) -> None:
-        arguments = unit.entry.cell, lanes, unit.seeds, checkpoint, seconds
-        running[client.submit(_run_slice, *arguments, pure=False)] = unit, done
-
-    queue = iter(units)
-    while True:
-        # Workers may join at any time; a short queue keeps checkpoints out of the client's memory.
-        room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
-        for unit in islice(queue, max(room, 0)):
-            submit(unit, resume(unit), 0.0)
-        if not running:
-            return
-        try:
-            finished = wait(list(running), timeout=1, return_when="FIRST_COMPLETED").done
-        except TimeoutError:
-            bar.update(0)
-            continue
-        for future in finished:
-            unit, before = running.pop(future)
+        def collect(go_on: bool) -> None:
             try:
-                checkpoint, records, done = future.result()
-            except Exception as error:
-                yield unit, error
-                continue
-            bar.update(min(done - before, bar.total - bar.n))
-            if checkpoint is not None:
-                keep(unit, checkpoint)
-            if records is None:
-                submit(unit, checkpoint, done)
-            else:
-                yield unit, records
+                future = finished.get(timeout=0.2)
+            except queue.Empty:
+                bar.update(0)
+                return
+            unit, before = running.pop(future)
+            with self._connected():
+                answer = future.exception() if future.status == "error" else future.result()
+            outcome, part = self._opened(answer, "a Dask worker")
+            if outcome == "failed":
+                ledger.fail(unit, part)
+                return
+            self._compare_versions(part.made_by)
+            bar.update(min(part.progress - before, bar.total - bar.n))
+            if part.checkpoint is not None:
+                ledger.keep(unit, part.made_by, part.checkpoint)
+            if part.records is not None:
+                ledger.finish(unit, part.made_by, part.records)
+            elif go_on:
+                submit(unit, part.checkpoint, part.progress)
+
+        try:
+            while True:
+                # Workers may join at any time; a short queue keeps checkpoints out of memory.
+                for unit in islice(waiting, max(2 * max(self._threads(), 1) - len(running), 0)):
+                    submit(unit, unit.resume(ledger.store), 0.0)
+                if not running:
+                    return
+                collect(go_on=True)
+        except (KeyboardInterrupt, SystemExit):
+            deadline = time.monotonic() + GRACE_SECONDS
+            with suppress(SweepError, InputError):
+                self._on_every_worker(worker.interrupt, self.sweep_id)
+                while running and self._threads() and time.monotonic() < deadline:
+                    collect(go_on=False)
+            raise
+
+    def _threads(self) -> int:
+        """How many slices can run at once. It says so when that is none for long."""
+        if self.check_alive is not None:
+            self.check_alive()
+        with self._connected():
+            threads = int(sum(self.client.nthreads().values()))
+        now = time.monotonic()
+        self._empty_since = None if threads else self._empty_since or now
+        if not self.check_alive and now - (self._empty_since or now) > _QUIET_SECONDS:
+            notify(f"no workers have joined; waiting for one, as from: dask worker {self.address}")
+            self._empty_since = float("inf")
+        return threads
+
+    def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        call = worker.sealed(function, *arguments)
+        with self._connected():
+            answers = self.client.run(pickle.loads, call, on_error="return")
+        # An OSError is from a worker that has just left.
+        return {address: a for address, a in answers.items() if not isinstance(a, OSError)}
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            if self.client.status != "running":
+                raise ConnectionError
+            yield
+        except Exception as error:
+            raise SweepError(
+                f"lost the Dask scheduler at {self.address}; finished work is stored, and the same "
+                "command resumes it"
+            ) from error
+
+    def _opened(self, answer: bytes | BaseException, sender: str) -> tuple[str, Any]:
+        """("done", the value) or ("failed", why). A worker with other code ends the sweep."""
+        if isinstance(answer, ImportError | AttributeError):
+            found = f"cannot load it ({answer})"
+        elif isinstance(answer, BaseException):
+            return "failed", f"{type(answer).__name__}: {answer}"
+        else:
+            outcome, value = pickle.loads(answer)
+            if outcome != "other release":
+                return outcome, value
+            found = f"has version {value}"
+        raise InputError(
+            f"this is ucbms-jax {worker.release()}, and {sender} {found}; install the same version "
+            "on every worker"
+        )
+
+    def _compare_versions(self, theirs: dict[str, str]) -> None:
+        for name, ours in versions().items():
+            difference = f"{name.replace('_', ' ')} {theirs[name]}"
+            if theirs[name] != ours and difference not in self._versions_seen:
+                self._versions_seen.add(difference)
+                notify(
+                    f"a Dask worker has {difference}, and this process {ours}; its runs may differ "
+                    "by rounding, and the result records the versions that were used"
+                )

@@ -1,26 +1,31 @@
 """Run what a study's folder lacks."""
 
 import os
+import signal
+import threading
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, contextmanager
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
-from filelock import FileLock, Timeout
 
-from ucbms_jax.errors import InputError, SweepError, notify
+from ucbms_jax.devices import Hardware
+from ucbms_jax.errors import InputError, SweepError, Terminated, notify
 from ucbms_jax.machine import usable_cores
 from ucbms_jax.simulation.block import Group, block_shape
-from ucbms_jax.simulation.memory import result_bytes
+from ucbms_jax.simulation.cost import as_duration
+from ucbms_jax.simulation.limits import coarseness_notices, result_bytes, time_notices
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
-from ucbms_jax.simulation.runner import Arrays, Checkpoints, Records, run_block
-from ucbms_jax.sweeps import cluster
-from ucbms_jax.sweeps.planning import Unit, missing_units, parse_shard, seconds_per_run
-from ucbms_jax.sweeps.reader import open_sweep
-from ucbms_jax.sweeps.store import Store
+from ucbms_jax.simulation.results import versions
+from ucbms_jax.simulation.runner import Checkpoints, run_block
+from ucbms_jax.sweeps import cluster, locks
+from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
+from ucbms_jax.sweeps.planning import Unit, missing_units, parse_shard, seconds_per_run, unit_bytes
+from ucbms_jax.sweeps.reader import assemble
+from ucbms_jax.sweeps.store import Store, manifest_of
 from ucbms_jax.sweeps.study import Study
 
 Config = Study | Mapping[str, Any] | str | os.PathLike[str]
@@ -28,9 +33,15 @@ _SECONDS_PER_COMPILATION = 5
 
 
 def sweep(config: Config, out: str | os.PathLike[str], **options: Any) -> xr.Dataset:
-    """`run_sweep`, then `open_sweep`."""
-    run_sweep(config, out, **options)
-    return open_sweep(out)
+    """`run_sweep`, and then that study's results, as `open_sweep` gives them."""
+    study = Study.load(config)
+    run_sweep(study, out, **options)
+    return results_of(study, out)
+
+
+def results_of(study: Study, out: str | os.PathLike[str]) -> xr.Dataset:
+    """The results of this very study, even if another has been run in `out` since."""
+    return assemble(Store(out), manifest_of(study))
 
 
 def run_sweep(
@@ -44,6 +55,8 @@ def run_sweep(
 ) -> int:
     """Compute the runs of a study that `out` lacks, and return how many there were.
 
+    Ctrl-C and SIGTERM write checkpoints before they end it.
+
     Args:
         config: A TOML file, or a mapping of the same shape.
         shard: "i/n" does only the i-th of n parts, counting from 0.
@@ -51,41 +64,60 @@ def run_sweep(
         local_cluster: Start a Dask cluster with this many workers on loopback.
     """
     study, store, part = Study.load(config), Store(out), parse_shard(shard)
-    for notice in _notices(study):
+    cells, manifest = [entry.cell for entry in study.entries], manifest_of(study)
+    for notice in *_notices(study), *coarseness_notices(cells):
         notify(notice)
     with ExitStack() as stack:
-        client = None
+        stack.enter_context(_raising_on_sigterm())
+        dask = None
         if scheduler is not None or local_cluster is not None:
-            client = stack.enter_context(cluster.connect(scheduler, local_cluster))
+            use_devices = any(cell.engine == "batch" for cell in cells)
+            dask = stack.enter_context(cluster.connect(scheduler, local_cluster, use_devices))
         store.folder.mkdir(parents=True, exist_ok=True)
-        try:
-            stack.enter_context(FileLock(store.folder / ".lock-{}-of-{}".format(*part), timeout=0))
-        except Timeout:
-            raise InputError(f"another process is running this sweep in {out}") from None
-        store.begin(study)
+        stack.enter_context(locks.claiming(store.folder, part))
+        if store.shows_another(manifest) and locks.others_are_running(store.folder, part):
+            raise InputError(
+                f"another process is running a different study in {out}; wait for it, or use "
+                "another folder"
+            )
+        store.begin(study, manifest)
+
         units = list(missing_units(study, store, part))
-        runs = sum(len(unit.seeds) for unit in units)
+        if units and dask is not None and (workers := dask.survey()) != {Hardware.here()}:
+            units = list(missing_units(study, store, part, workers=workers))
+        if outdated := sum(unit.outdated for unit in units):
+            notify(f"{outdated:,} stored runs settled by an earlier rule, and are judged afresh")
+        if units and scheduler is None:
+            share = -(-len(study.seeds) // part[1])
+            unfinished = list(dict.fromkeys(unit.entry.cell for unit in units))
+            for notice in time_notices(unfinished, share, resumable=True):
+                notify(notice)
+
+        runs, ledger = sum(len(unit.seeds) for unit in units), Ledger(study, store)
         bar = stack.enter_context(progress_bar(runs, progress, "sweep"))
-
-        def keep(unit: Unit, arrays: Arrays) -> None:
-            store.write(unit.entry.key, "checkpoint", study.options.steps, unit.seeds, arrays)
-
-        engine = _in_process if client is None else partial(cluster.on_cluster, client)
-        outcomes = engine(
-            units, len(study.seeds), study.checkpoint_seconds, lambda u: u.resume(store), keep, bar
-        )
-        failures = {}
-        for unit, outcome in outcomes:
-            if isinstance(outcome, Records):
-                store.write(
-                    unit.entry.key, "result", study.options.steps, unit.seeds, outcome.flat()
-                )
-            else:
-                failures[unit.entry.title] = f"{type(outcome).__name__}: {outcome}"
-    if failures:
-        listed = "; ".join(f"{title} ({' '.join(why.split())})" for title, why in failures.items())
+        (_in_process if dask is None else dask.run)(units, ledger, bar)
+    if failures := ledger.failures:
+        listed = "; ".join(f"{title} ({why})" for title, why in failures.items())
         raise SweepError(f"{len(failures)} of {len(study.entries)} cells failed: {listed}")
-    return runs
+    return runs - sum(unit.outdated for unit in units if unit.checkpoint)
+
+
+@contextmanager
+def _raising_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM unwind as Ctrl-C does, unless the program has a handler of its own."""
+
+    def terminate(*_: Any) -> NoReturn:
+        raise Terminated
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _notices(study: Study) -> list[str]:
@@ -94,49 +126,54 @@ def _notices(study: Study) -> list[str]:
     return list({notice.split(":")[0]: notice for notice in notices}.values())
 
 
-def _in_process(
-    units: Sequence[Unit], lanes: int, seconds: float, resume: Any, keep: Any, bar: Any
-) -> Iterator[tuple[Unit, Records | Exception]]:
+def _in_process(units: Sequence[Unit], ledger: Ledger, bar: Any) -> None:
+    study, here = ledger.study, Hardware.here()
+
     @lru_cache(maxsize=usable_cores())
     def group_of(cell: Any) -> Group:
-        return Group([cell], lanes)
+        return Group([cell], len(study.seeds))
 
-    def work(unit: Unit, report: Report) -> Records | Exception:
-        checkpoints = Checkpoints(resume(unit), partial(keep, unit), seconds)
-        cells = np.zeros(len(unit.seeds), int)
+    def work(unit: Unit, report: Report) -> None:
+        cell, cells = unit.entry.cell, np.zeros(len(unit.seeds), int)
+        made_by = versions() | {"engine": cell.engine}
+        keep = partial(ledger.keep, unit, made_by)
+        checkpoints = Checkpoints(unit.resume(ledger.store), keep, study.checkpoint_seconds)
         try:
-            return run_block(group_of(unit.entry.cell), cells, unit.seeds, report, checkpoints)
+            records = run_block(group_of(cell), cells, unit.seeds, report, checkpoints)
         except OSError:
             raise  # a full disk is no fault of the cell, and would fail the rest too
         except Exception as error:
-            return error
+            ledger.fail(unit, error)
+        else:
+            ledger.finish(unit, made_by, records)
 
     by_workers = defaultdict(list)
     for unit in units:
-        by_workers[block_shape(unit.entry.cell, unit.entry.cell.engine, lanes)[2]].append(unit)
+        cell = unit.entry.cell
+        by_workers[block_shape(cell, cell.engine, len(study.seeds), here).workers].append(unit)
     for workers, alike in by_workers.items():
-        yield from in_threads(work, alike, workers, bar)
+        with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
+            for _ in finished:
+                pass
 
 
 def dry_run(
     config: Config, out: str | os.PathLike[str] | None = None, shard: str | None = None
 ) -> str:
     """What a sweep would do, as text. Nothing is compiled or written."""
-    study = Study.load(config)
+    study, here = Study.load(config), Hardware.here()
     units = list(missing_units(study, Store(out) if out else None, parse_shard(shard), False))
     left: dict[str, int] = defaultdict(int)
     seconds = memory = 0.0
     for unit in units:
         cell = unit.entry.cell
-        devices, capacity, workers = block_shape(cell, cell.engine, len(study.seeds))
+        shape = block_shape(cell, cell.engine, len(study.seeds), here)
         left[unit.entry.key] += len(unit.seeds)
-        seconds += len(unit.seeds) * seconds_per_run(cell) / usable_cores()
-        state = 3 * capacity * len(devices) * cell.lane_bytes()
-        memory = max(memory, workers * (state + 2 * len(unit.seeds) * result_bytes(cell)))
+        seconds += len(unit.seeds) * seconds_per_run(cell, cell.engine) / usable_cores()
+        memory = max(memory, shape.workers * unit_bytes(cell, shape.lanes, len(unit.seeds)))
     shapes = len({unit.entry.cell.shape for unit in units})
-    seconds += shapes * _SECONDS_PER_COMPILATION
+    time = as_duration(seconds + shapes * _SECONDS_PER_COMPILATION)
     results = len(study.seeds) * sum(result_bytes(entry.cell) for entry in study.entries)
-    time = f"{seconds / 3600:.2g} h" if seconds > 3600 else f"{seconds:.0f} s"
     lines = [f"{e.title}: {e.cell.engine}, {left[e.key]:,} seeds to run" for e in study.entries]
     lines += [
         "",
@@ -144,6 +181,6 @@ def dry_run(
         f"{study.options.steps:.3g} steps",
         f"Compilations: {shapes}",
         f"Estimated memory: {memory / 1e6:,.0f} MB beyond JAX's; results {results / 1e6:,.1f} MB",
-        f"Estimated time: {time} on {usable_cores()} CPU cores, to within a factor of about 5",
+        f"Estimated time: {time} on {usable_cores()} CPU cores, by a rough formula",
     ]
     return "\n".join([*lines, *(f"Notice: {notice}" for notice in _notices(study))])

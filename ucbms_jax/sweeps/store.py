@@ -1,27 +1,78 @@
 """A sweep's folder. docs/sweeps.md describes the format."""
 
 import hashlib
+import io
 import json
 import os
 import time
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.errors import InputError, notify
+from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.results import versions
 from ucbms_jax.simulation.runner import Arrays
-from ucbms_jax.storage import PARTIAL_PREFIX, check_format, replacing
+from ucbms_jax.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
 from ucbms_jax.sweeps.study import Study
 
 FORMAT_VERSION = 1
 Kind = Literal["result", "checkpoint"]
+Manifest = dict[str, Any]
 _STALE_SECONDS = 24 * 3600
+
+
+class Stored(NamedTuple):
+    """A result or a checkpoint."""
+
+    arrays: Arrays
+    about: dict[str, Any]
+
+    @property
+    def outdated(self) -> NDArray[np.bool_]:
+        """For each run, whether an earlier rule has called it settled."""
+        settled = self.arrays.get("final.settled")
+        if settled is None or self.about.get("finality_rule") == RULE:
+            return np.zeros(len(self.arrays["seeds"]), bool)
+        return np.asarray(settled.any(axis=1))
+
+
+class DamagedManifest(InputError):
+    pass
+
+
+def manifest_of(study: Study) -> Manifest:
+    """What study.json holds for a study."""
+    cells = [
+        {
+            "key": entry.key,
+            "earlier_keys": entry.earlier_keys,
+            "place": entry.place,
+            "ids": [
+                len(ids) if isinstance(ids, range) else list(ids)
+                for ids in entry.cell.given_mdp.labels
+            ],
+            "settings": entry.cell.record(),
+            "pairs": int(entry.cell.given_mdp.allowed.sum()),
+        }
+        for entry in study.entries
+    ]
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "versions": versions(),
+        "config": study.config,
+        "grid": study.grid,
+        "seeds": study.seeds.tolist(),
+        "stops": study.options.stops,
+        "cells": cells,
+    }
+    return dict(json.loads(json.dumps(manifest, default=_as_json)))
 
 
 class Store:
@@ -31,7 +82,19 @@ class Store:
         self.folder = Path(folder)
         self.manifest_path = self.folder / "study.json"
 
-    def begin(self, study: Study) -> None:
+    def shows_another(self, manifest: Manifest) -> bool:
+        """Whether the folder now opens as a different study."""
+
+        def runs(study: Manifest) -> Any:
+            keys = [cell["key"] for cell in study["cells"]]
+            return study["grid"], study["seeds"], study["stops"], keys
+
+        try:
+            return self.manifest_path.exists() and runs(self.manifest()) != runs(manifest)
+        except (DamagedManifest, KeyError, TypeError):
+            return False
+
+    def begin(self, study: Study, manifest: Manifest) -> None:
         """Record the study as the one that this folder shows. Earlier results all stay."""
         if self.manifest_path.exists():
             try:
@@ -40,55 +103,51 @@ class Store:
                 notify(f"{error}; it is kept as study.json.damaged and written again")
                 self.manifest_path.replace(self.folder / "study.json.damaged")
         (self.folder / "mdps").mkdir(parents=True, exist_ok=True)
-        cells, mdps = [], {}
-        for entry in study.entries:
+        mdps = {}
+        for entry, cell in zip(study.entries, manifest["cells"], strict=True):
             (self.folder / "cells" / entry.key).mkdir(parents=True, exist_ok=True)
-            settings, mdp = entry.cell.describe(), entry.cell.given_mdp
-            mdps[settings["mdp_sha256"]] = mdp
-            ids = [len(ids) if isinstance(ids, range) else list(ids) for ids in mdp.labels]
-            about = {"key": entry.key, "place": entry.place, "ids": ids, "settings": settings}
-            cells.append(about | {"pairs": int(mdp.allowed.sum())})
+            mdps[cell["settings"]["mdp_sha256"]] = entry.cell.given_mdp
         for digest, mdp in mdps.items():
-            if not _is_whole(path := self.folder / "mdps" / f"{digest[:24]}.npz"):
+            path = self.folder / "mdps" / f"{digest[:24]}.npz"
+            if not path.exists() or _unpacked(path) is None:
                 mdp.save(path)
-        manifest = {
-            "format_version": FORMAT_VERSION,
-            "versions": versions(),
-            "config": study.config,
-            "grid": study.grid,
-            "seeds": study.seeds.tolist(),
-            "stops": study.options.stops,
-            "cells": cells,
-        }
         with replacing(self.manifest_path) as scratch:
-            scratch.write_text(json.dumps(manifest, default=_as_json), encoding="utf-8")
+            scratch.write_text(json.dumps(manifest), encoding="utf-8")
         for partial in self.folder.rglob(f"{PARTIAL_PREFIX}*"):
-            try:  # A young one may belong to another shard.
+            with suppress(FileNotFoundError):  # A young one may belong to another shard.
                 if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
                     partial.unlink()
-            except FileNotFoundError:
-                continue
 
-    def manifest(self) -> dict[str, Any]:
+    def manifest(self) -> Manifest:
         try:
-            manifest: dict[str, Any] = json.loads(self.manifest_path.read_bytes())
+            manifest: Manifest = json.loads(read_patiently(self.manifest_path))
             found = manifest["format_version"]
-        except OSError:
+        except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{self.folder} is not a sweep: it has no study.json") from None
         except (ValueError, KeyError, TypeError):
             raise DamagedManifest(f"{self.manifest_path} is damaged") from None
         check_format(self.manifest_path, found, FORMAT_VERSION)
         return manifest
 
-    def write(self, key: str, kind: Kind, steps: int, seeds: NDArray[Any], arrays: Arrays) -> None:
+    def write(
+        self,
+        key: str,
+        kind: Kind,
+        steps: int,
+        seeds: NDArray[Any],
+        arrays: Arrays,
+        made_by: Mapping[str, str],
+    ) -> None:
+        """`made_by` names the engine and the library versions that computed the arrays."""
         name = hashlib.sha256(seeds.astype("<i8").tobytes()).hexdigest()[:12]
-        about: dict[str, Any] = {
+        about = {
             "format_version": FORMAT_VERSION,
+            "finality_rule": RULE,
             "key": key,
             "steps": steps,
-            **versions(),
+            "arrays": sorted([*arrays, "seeds"]),
+            **made_by,
         }
-        about["arrays"] = sorted([*arrays, "seeds"])
         contents: Any = arrays | {
             "seeds": seeds,
             "about": np.frombuffer(json.dumps(about).encode(), np.uint8),
@@ -97,47 +156,51 @@ class Store:
         with replacing(path) as scratch, scratch.open("wb") as file:
             np.savez(file, **contents)
 
-    def paths(self, key: str, kind: Kind) -> Iterator[tuple[int, Path]]:
+    def paths(self, keys: Iterable[str], kind: Kind) -> list[tuple[int, Path]]:
         """A cell's files with the `steps` they were made for, longest first."""
-        found = (self.folder / "cells" / key).glob(f"{kind}-*-*.npz")
-        named = ((path.name.split("-")[1], path) for path in found)
-        return iter(sorted(((int(n), path) for n, path in named if n.isdigit()), reverse=True))
+        found: list[Path] = []
+        for key in keys:
+            with suppress(FileNotFoundError):  # `glob` would also hide a failing disk
+                found += (self.folder / "cells" / key).iterdir()
+        named = ((p.name.split("-")[1], p) for p in found if p.match(f"{kind}-*-*.npz"))
+        return sorted(((int(n), path) for n, path in named if n.isdigit()), reverse=True)
 
-    def read(self, path: Path, repair: bool) -> Arrays | None:
-        """A file's arrays, or `None` with a notice if it is damaged. `repair` moves it aside."""
+    def read(self, path: Path, repair: bool) -> Stored | None:
+        """A file's content, or `None` with a notice if it is damaged. `repair` moves it aside.
+
+        A file that cannot be read is not damaged: that raises `OSError`, and the file stays.
+        """
         try:
-            if not _is_whole(path):
-                raise ValueError
-            with np.load(path, allow_pickle=False) as archive:
-                arrays: Arrays = dict(archive)
+            arrays = _unpacked(path) or _unpacked(path) or {}  # one bad read proves nothing
+        except FileNotFoundError:  # another shard has set it aside
+            return None
+        with suppress(KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError):
             about = json.loads(arrays.pop("about").tobytes())
             check_format(path, about["format_version"], FORMAT_VERSION)
             belongs = about["key"] == path.parent.name and f"-{about['steps']}-" in path.name
             if belongs and sorted(arrays) == about["arrays"]:
-                return arrays
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError):
-            pass
+                return Stored(arrays, about)
         if repair:
-            path.replace(path.with_suffix(".damaged"))
+            with suppress(FileNotFoundError):
+                path.replace(path.with_suffix(".damaged"))
         remedy = "its runs are computed again" if repair else "run the sweep again to replace it"
         notify(f"{path} is damaged; {remedy}")
         return None
 
 
-class DamagedManifest(InputError):
-    pass
-
-
-def _is_whole(path: Path) -> bool:
+def _unpacked(path: Path) -> Arrays | None:
+    """An npz file's arrays, or `None` if its bytes are wrong."""
+    content = io.BytesIO(read_patiently(path))
     try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None
-    except PermissionError:
-        raise
+        with zipfile.ZipFile(content) as archive:
+            # Reading a member to its end is what checks its CRC.
+            members = ((name, io.BytesIO(archive.read(name))) for name in archive.namelist())
+            return {
+                name.removesuffix(".npy"): np.lib.format.read_array(member, allow_pickle=False)
+                for name, member in members
+            }
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
-        return False
+        return None
 
 
 def _as_json(value: Any) -> Any:

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 
 from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
 from ucbms_jax.errors import InputError, check_choice, check_count, check_real
+from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.memory import check_memory
+from ucbms_jax.simulation.limits import check_memory
 from ucbms_jax.simulation.options import Options, checked_seeds
 
 DIMS = ("agent", "mdp", "gamma", "epsilon")
@@ -35,6 +36,7 @@ class Entry(NamedTuple):
     title: str
     key: str  # a digest of all that decides a seed's records, but for their length
     cell: Cell
+    earlier_keys: tuple[str, ...]  # under which older folders may hold the same runs
 
 
 class _Variant(NamedTuple):
@@ -141,6 +143,8 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     options = Options.checked(**settings)
     seeds = config["seeds"]
     if isinstance(seeds, Mapping):
+        for key in seeds:
+            check_choice("key of seeds", key, ("first", "count"))
         first, count = (
             check_count(f"seeds.{key}", seeds.get(key), 0) for key in ("first", "count")
         )
@@ -161,13 +165,15 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
             if gamma > check_real("max_gamma", parameters.pop("max_gamma", 1)):
                 continue
             if place[1:] not in made:
-                made[place[1:]] = make_mdp(mdp.name, mdp.parameters, gamma, epsilon, folder)
+                with checking_states(options.check_states):
+                    made[place[1:]] = make_mdp(mdp.name, mdp.parameters, gamma, epsilon, folder)
             own = options
             if "until" in parameters:
                 own = Options.checked(**settings | {"until": parameters.pop("until")})
             cell = Cell(make_agent(agent.name, parameters), made[place[1:]], own)
             check_memory([cell], 1)
-            entries.append(Entry(place, title, _key(cell), cell))
+            key, *earlier = _keys(cell)
+            entries.append(Entry(place, title, key, cell, tuple(earlier)))
     if not entries:
         raise InputError("max_gamma leaves no cell to run")
     labels: list[Any] = [[v.label for v in agents], [v.label for v in mdps], gammas, epsilons]
@@ -181,11 +187,18 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     )
 
 
-def _key(cell: Cell) -> str:
+def _keys(cell: Cell) -> list[str]:
+    """`walk` and `batch` make the same runs, so both are stored as the first."""
+    engines = ["leap"] if cell.engine == "leap" else ["walk", "batch"]
+    return [_key(cell, engine) for engine in engines]
+
+
+def _key(cell: Cell, engine: str) -> str:
     settings, options = cell.describe(), cell.options
     if any(isinstance(c, dict) and "sampled" in c for c in settings["constants"].values()):
         raise InputError('a sweep cannot store a function; give {"schedule": name, ...} instead')
     del settings["mdp"]  # its digest stays; a new name is no new MDP
+    settings["engine"] = engine
     settings |= {"record": options.record, "score": options.score, "until": options.until}
     # Derived constants may differ in the last bit from one machine's libm to another's.
     settings["constants"] = {

@@ -1,0 +1,84 @@
+"""Confidence intervals from one sample. docs/api.md gives their measured coverage."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+# With fewer, the intervals of skewed counts cover far less often than they claim.
+LEAST_FOR_A_MEAN, LEAST_FOR_ANOTHER = 8, 30
+_SKEW_CAUTION = 150  # calibrated on log-normal counts with a log deviation of 1.5
+Interval = tuple[float, float]
+_NONE = math.nan, math.nan
+
+
+def least_seeds(statistic: Callable[..., Any]) -> int:
+    known = statistic in (np.mean, np.nanmean, np.median, np.nanmedian)
+    return LEAST_FOR_A_MEAN if known else LEAST_FOR_ANOTHER
+
+
+def interval(
+    values: NDArray[Any], statistic: Any, confidence: float, resamples: int, seed: int
+) -> Interval:
+    """NaN if the values are too few, or too alike to show how much they can vary."""
+    if len(values) < least_seeds(statistic) or np.ptp(values) == 0:
+        return _NONE
+    tail, batches = (1 - confidence) / 2, _resampled(values, resamples, seed)
+    if statistic in (np.mean, np.nanmean):
+        low, high = _of_mean(values, tail, batches)
+    elif statistic in (np.median, np.nanmedian):
+        ranked = np.concatenate([[-np.inf], np.sort(values), [np.inf]])
+        low, high = ranked[list(quantile_ranks(len(values), 0.5, tail))]
+    else:
+        low, high = _of_another(values, statistic, tail, batches)
+    return (float(low), float(high)) if math.isfinite(high - low) else _NONE
+
+
+def quantile_ranks(size: int, level: float, tail: float) -> tuple[int, int]:
+    """The ranks, from 1, of two values that enclose a quantile; 0 or size + 1 if none does."""
+    below = special.bdtr(np.arange(size + 1), size, level)
+    low, high = np.searchsorted(below, [tail, 1 - tail])
+    return int(low), int(high) + 1
+
+
+def _resampled(values: NDArray[Any], resamples: int, seed: int) -> Iterator[NDArray[Any]]:
+    size, generator = len(values), np.random.default_rng(seed)
+    batch = max(2**22 // size, 1)
+    for done in range(0, resamples, batch):
+        yield values[generator.integers(size, size=(min(batch, resamples - done), size))]
+
+
+def _of_mean(values: NDArray[Any], tail: float, batches: Iterator[NDArray[Any]]) -> Interval:
+    """The bootstrap-t interval, which follows skew, widened to hold Student's."""
+    mean, deviation = values.mean(), values.std(ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pivots = np.concatenate(
+            [
+                np.where(np.ptp(b, axis=1) > 0, 1 / b.std(axis=1, ddof=1), np.inf)
+                * (b.mean(axis=1) - mean)
+                for b in batches
+            ]
+        )
+    # A small sample understates a long tail, so the skewed side is given more room.
+    skew = np.mean(((values - mean) / deviation) ** 3) / math.sqrt(len(values))  # of the mean
+    tails = tail / (1 + _SKEW_CAUTION * np.maximum([skew, -skew], 0) ** 2)
+    least, most = np.nanquantile(pivots, [tails[0], 1 - tails[1]], method="inverted_cdf")
+    student = special.stdtrit(len(values) - 1, 1 - tail) / math.sqrt(len(values))
+    return mean - deviation * max(most, student), mean - deviation * min(least, -student)
+
+
+def _of_another(
+    values: NDArray[Any], statistic: Any, tail: float, batches: Iterator[NDArray[Any]]
+) -> Interval:
+    """The percentile bootstrap, widened as t would (Hesterberg), and mirrored against bias."""
+    size, estimate = len(values), statistic(values, axis=0)
+    estimates = np.concatenate([statistic(batch, axis=1) for batch in batches])
+    width = special.stdtrit(size - 1, 1 - tail) * math.sqrt(size / (size - 1))
+    low, high = np.quantile(estimates, special.ndtr([-width, width]))
+    if low == values.min() or high == values.max():  # it needs values beyond the sample's
+        return _NONE
+    reach = max(estimate - low, high - estimate)
+    return estimate - reach, estimate + reach

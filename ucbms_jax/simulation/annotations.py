@@ -1,0 +1,78 @@
+"""What a result must carry, through any slicing, for analysis to read it rightly."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ucbms_jax import mdps
+from ucbms_jax.simulation import families
+
+OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
+"""The entries of a stored cell that `annotated` alone turns into attributes or coordinates."""
+ENDS_AT_STOP = "ends_at_stop"
+"""An attribute of the variables that are NaN once a run has stopped."""
+OLD_FLAGS = (
+    "its `settled` and `certified` flags are from an earlier rule, which was often too early"
+)
+
+
+def annotated(
+    runs: xr.Dataset, dims: Sequence[str], cells: Mapping[tuple[int, ...], Mapping[str, Any]]
+) -> xr.Dataset:
+    """Add each cell's traits: as a coordinate where they vary, and otherwise as an attribute.
+
+    Args:
+        cells: `Cell.record()` for each place along `dims` that has a cell.
+    """
+    traits = {place: _traits(cell) for place, cell in cells.items()}
+    for name in next(iter(traits.values()), ()):
+        values = {place: known[name] for place, known in traits.items()}
+        axes = _axes_that_matter(values, len(dims))
+        first = next(iter(values.values()))
+        if axes:
+            blank = "" if isinstance(first, str) else math.nan
+            table = np.full([runs.sizes[dims[axis]] for axis in axes], blank, object)
+            for place, value in values.items():
+                table[tuple(place[axis] for axis in axes)] = blank if value is None else value
+            runs.coords[name] = [dims[axis] for axis in axes], table.astype(type(blank))
+        elif first is not None:
+            runs.attrs[name] = first
+    if "stopped_at" in runs and "step" in runs.dims and (runs["stopped_at"] < runs["step"]).any():
+        for variable in runs.data_vars.values():
+            if "step" in variable.dims and variable.name != "mistakes":
+                variable.attrs[ENDS_AT_STOP] = 1
+    return runs
+
+
+def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:
+    constants = cell["constants"]
+    return {
+        "agent_epsilon": constants["epsilon"],
+        "failure_prob": constants.get("failure_prob"),
+        "reward_scale": cell["reward_scale"],
+        "coarse_epsilon": cell.get("coarse_epsilon"),
+        # Earlier files lack these two.
+        "agent_family": cell.get("agent_family") or families.inferred_agent_family(cell),
+        "mdp_origin": cell.get("mdp_origin") or _inferred_origin(cell),
+    }
+
+
+def _inferred_origin(cell: Mapping[str, Any]) -> str:
+    name, bracket, _ = cell["mdp"].partition("(")
+    if bracket and name in mdps.CATALOGUE:
+        return families.without(cell["mdp"], "gamma")
+    return f"{cell['mdp']}#{cell['mdp_sha256'][:8]}"
+
+
+def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list[int]:
+    """The fewest axes of the grid that decide the value."""
+    axes = list(range(count))
+    for axis in reversed(range(count)):
+        rest, seen = [other for other in axes if other != axis], dict[tuple[int, ...], Any]()
+        places = ((tuple(place[a] for a in rest), value) for place, value in values.items())
+        if all(seen.setdefault(place, value) == value for place, value in places):
+            axes = rest
+    return axes

@@ -1,0 +1,133 @@
+"""What runs on a Dask worker.
+
+Calls and answers travel as bytes, and `pickle.loads` is the only function that Dask is given. So
+the scheduler needs neither this package nor JAX.
+"""
+
+import hashlib
+import pickle
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from ucbms_jax import __version__
+from ucbms_jax.compilations import repair_damaged_entries
+from ucbms_jax.devices import Hardware
+from ucbms_jax.errors import InputError
+from ucbms_jax.machine import require_memory
+from ucbms_jax.simulation.block import Group
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.progress import Cancelled
+from ucbms_jax.simulation.results import versions
+from ucbms_jax.simulation.runner import Arrays, Checkpoints, Records, run_block
+from ucbms_jax.sweeps.planning import unit_bytes
+
+_interrupted: set[str] = set()
+
+
+class Slice(NamedTuple):
+    """A unit's work until its next checkpoint."""
+
+    checkpoint: Arrays | None
+    records: Records | None  # once it is done
+    progress: float
+    made_by: dict[str, str]
+
+
+@cache
+def release() -> str:
+    """The version, with a digest of the source: two checkouts can share a version number."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{__version__} ({digest.hexdigest()[:8]})"
+
+
+def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
+    """Bytes that, loaded on a worker, make the call and give the bytes of `_serve`'s answer."""
+    import cloudpickle
+
+    call = cloudpickle.dumps((function, arguments))
+
+    class Envelope:
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _serve, (release(), call)
+
+    return pickle.dumps(Envelope())
+
+
+def _serve(wanted: str, call: bytes) -> bytes:
+    """("done", the value), ("failed", why) or ("other release", which)."""
+    if release() != wanted:
+        return pickle.dumps(("other release", release()))
+    repair_damaged_entries()
+    try:
+        function, arguments = pickle.loads(call)
+        return pickle.dumps(("done", function(*arguments)))
+    except Exception as error:
+        return pickle.dumps(("failed", f"{type(error).__name__}: {error}"))
+
+
+def survey() -> tuple[Hardware, dict[str, str]]:
+    return Hardware.here(), versions()
+
+
+def interrupt(sweep_id: str) -> None:
+    _interrupted.add(sweep_id)
+
+
+def run_slice(
+    sweep_id: str,
+    parts: tuple[Any, ...],
+    lanes: int,
+    seeds: NDArray[np.int64],
+    resume: Arrays | None,
+    seconds: float,
+) -> Slice:
+    """Run until a checkpoint is due. The cell comes in `parts`, to choose its engine here."""
+    latest: Arrays | None = None
+    began, progress = time.monotonic(), 0.0
+
+    def save(arrays: Arrays) -> None:
+        nonlocal latest
+        latest = arrays
+        moved = resume is None or (arrays["lane.step"] > resume["lane.step"]).any()
+        if moved and time.monotonic() - began >= max(seconds, 1):
+            raise Cancelled
+
+    def report(amount: float) -> None:
+        nonlocal progress
+        progress += amount
+        if sweep_id in _interrupted:
+            raise Cancelled
+
+    # A worker that joined late may be smaller than those that the units were sized for.
+    group = Group([Cell(*parts)], lanes, at_least=len(seeds))
+    _check_memory(unit_bytes(group.cells[0], len(group.devices) * group.capacity, len(seeds)))
+    try:
+        report(0)
+        checkpoints = Checkpoints(resume, save, seconds)
+        records = run_block(group, np.zeros(len(seeds), int), seeds, report, checkpoints)
+    except Cancelled:
+        records = None
+    return Slice(latest, records, progress, versions() | {"engine": group.engine})
+
+
+def _check_memory(needed: float) -> None:
+    """Dask would pause or kill a worker that passed its limit, again and again."""
+    from distributed import get_worker
+
+    limit = get_worker().memory_manager.memory_limit
+    needed_in_all = needed + psutil.Process().memory_info().rss
+    if limit and needed_in_all > 0.8 * limit:
+        raise InputError(
+            f"the work needs about {needed_in_all / 1e9:.2g} GB, and Dask limits this worker to "
+            f"{limit / 1e9:.2g} GB; start it with --memory-limit 0"
+        )
+    require_memory(needed, "a unit of work", "use workers with more memory")
