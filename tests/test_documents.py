@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 LAYERS = [
     ["errors"],
-    ["machine", "storage", "arrays", "bounds"],
+    ["machine", "storage", "arrays", "bounds", "devices", "compilations"],
     ["mdp"],
     ["mdps"],
     ["bellman"],
@@ -95,6 +95,10 @@ def test_study_at_its_quick_size(name, tmp_path):
         table = pd.read_csv(folder / "published.csv")
         assert (table["low"] < 1.05 * (table["published"] + table["error"])).all()
         assert (table["high"] > 0.95 * (table["published"] - table["error"])).all()
+    elif name == "finality":
+        row = pd.read_csv(folder / "finality.csv").iloc[0]
+        assert row["settled at a fixed length"] > 0 == row["of those, grew"] + row["of these, grew"]
+        assert row["level at the end"] == row["of those, settled"] == row["runs"] == 2
     else:
         assert list(folder.glob("*.png")) and list(folder.glob("*.csv"))
 

@@ -28,7 +28,9 @@ SECTIONS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Time ucbms-jax beside its alternatives.")
+    parser = argparse.ArgumentParser(
+        allow_abbrev=False, description="Time ucbms-jax beside its alternatives."
+    )
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--repeats", type=int, default=5, help="warm repeats for each median")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")

@@ -7,16 +7,21 @@ from pathlib import Path
 
 import ucbms_jax as ucb
 from experiments.studies.ablations import ablations
+from experiments.studies.finality import finality
 from experiments.studies.published import published
 from experiments.studies.scaling import accuracy_and_size, horizon
 from experiments.studies.tuning import tuning
 from experiments.studies.workbench import Workbench
 
-STUDIES = {s.__name__: s for s in (horizon, accuracy_and_size, tuning, ablations, published)}
+STUDIES = {
+    s.__name__: s for s in (horizon, accuracy_and_size, tuning, ablations, published, finality)
+}
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description="Run or resume a study, and draw its figures.")
+    parser = argparse.ArgumentParser(
+        allow_abbrev=False, description="Run or resume a study, and draw its figures."
+    )
     parser.add_argument("name", choices=STUDIES)
     parser.add_argument("--quick", action="store_true", help="a small size, to see that it runs")
     parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
