@@ -1,6 +1,8 @@
 import os
+import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -30,3 +32,29 @@ def run_python(*arguments, timeout=240, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+def late_learner(gamma=0.8):
+    """One mistake on the first step, and then none until the second arm is first tried."""
+    P = np.zeros((2, 2, 2))
+    P[:, :, 1] = 1
+    return ucb.MDP.from_arrays(P, [[0, 1], [0.5, 0]], gamma)
+
+
+def user_environment(**changes):
+    """The variables of a user's shell in which the package is installed."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return os.environ | {"PATH": path} | changes
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -119,3 +119,48 @@ def test_hardness():
         ucb.MDP.from_arrays([[[0, 0.5, 0.5]], [[0, 1, 0]], [[0, 0, 1]]], [0, 0, 1], 0.9)
     )
     assert (split.closed_classes, split.diameter, split.smallest_gap) == (2, np.inf, None)
+
+
+def with_pit(states, depth, slow, seed=0):
+    """Random moves among all states but the last, whose reward is huge. Action 2 leads there."""
+    generator, pit = np.random.default_rng(seed), states - 1
+    targets = generator.integers(pit, size=(states, 3, 2))
+    if slow:  # near neighbours only, which makes the sparse solver factorise
+        targets = np.clip(np.arange(states)[:, None, None] + targets % 3 - 1, 0, pit - 1)
+    targets[:, 2] = pit
+    rewards = generator.random((states, 3))
+    rewards[pit] = depth
+    P = np.eye(states)[targets].mean(axis=2)
+    return ucb.MDP.from_arrays(P, rewards, 0.999 if slow else 0.95), P, rewards
+
+
+@pytest.mark.parametrize("states", [40, 600, 601])
+@pytest.mark.parametrize("depth, slow", [(-1e10, False), (-1e200, False), (-1e14, True)])
+def test_one_huge_penalty_spoils_no_other_state(states, depth, slow):
+    mdp, P, rewards = with_pit(states, depth, slow)
+    wanted = DiscreteDP(rewards[:-1, :2], P[:-1, :2, :-1], mdp.gamma).solve("policy_iteration")
+    best = ucb.solve(mdp)
+    np.testing.assert_allclose(best.values[:-1], wanted.v, rtol=1e-9)
+    np.testing.assert_array_equal(best.policy[:-1], wanted.sigma)
+    np.testing.assert_allclose(ucb.evaluate(mdp, best.policy)[:-1], wanted.v, rtol=1e-9)
+    gaps = wanted.v[:, None] - rewards[:-1, :2] - mdp.gamma * P[:-1, :2, :-1] @ wanted.v
+    if states != 600:
+        assert ucb.hardness(mdp).smallest_gap == pytest.approx(gaps[gaps > 1e-8].min(), rel=1e-4)
+
+
+def test_huge_states_that_lead_to_a_small_one_leave_it_exact():
+    # Row pivoting would put a penalised state's equation in the place of state 0's.
+    P = np.zeros((4, 1, 4))
+    P[:, 0, 0] = 1
+    mdp = ucb.MDP.from_arrays(P, [0.1, -1e15, 3e14, -7e13], 0.99)
+    for values in ucb.solve(mdp).values, sparse.solve(mdp)[0]:
+        assert values[0] == pytest.approx(10, rel=1e-12)
+
+
+@pytest.mark.parametrize("length", [300, 3000])
+def test_tiny_values_and_their_actions_are_right(length):
+    lock = mdps.combination_lock(length, gamma=0.9)
+    best = ucb.solve(lock)
+    np.testing.assert_allclose(best.values, 10 * 0.9 ** np.arange(length, -1, -1), rtol=1e-9)
+    moves = lock.successors[np.arange(length), best.policy[:-1], 0]
+    np.testing.assert_array_equal(moves, np.arange(length) + 1)

@@ -70,6 +70,23 @@ def test_run_takes_a_file_and_names_the_restart_option(ucbms):
     assert "absorbing" not in ucbms("run table.csv --steps 1e3 --seeds 2 --terminal restart").err
 
 
+def test_an_agents_own_epsilon_is_scored_unless_another_is_given(ucbms):
+    for flag, scored in ("", 0.05), ("--epsilon 0.02", 0.02):
+        ucbms(f"run --agent RMax:m=3,epsilon=0.05 --steps 100 --seeds 3,100, --out a.nc {flag}")
+        runs = ucb.open_results("a.nc")
+        assert (runs.attrs["epsilon"], runs.attrs["scored_epsilon"]) == (0.05, scored)
+        assert runs["seed"].values.tolist() == [3, 100]
+
+
+def test_a_name_with_two_meanings_is_refused(ucbms, tmp_path):
+    (tmp_path / "hard").write_text(TABLE)
+    assert "write ./hard" in ucbms("solve hard --gamma 0.9", status=2).err
+    assert "low" in ucbms("solve ./hard --gamma 0.9").out
+    for name in "runs.nc", "study.json":
+        (tmp_path / name).touch()
+    assert "a run and a sweep" in ucbms("report .", status=2).err
+
+
 def test_list(ucbms):
     out = ucbms("list").out
     assert all(name in out for name in (*ucb.agents.CATALOGUE, *ucb.mdps.CATALOGUE, "branching=3"))
@@ -99,6 +116,15 @@ def test_sweep_then_report(ucbms, tmp_path):
         ("run garnet:states=x", "states must be a whole number"),
         ("run --out table.csv/x", "cannot write"),
         ("run --nonsense", "unrecognized"),
+        ("run --seed 3", "did you mean --seeds?"),
+        ("sweep s.toml --local 2", "did you mean --local-cluster?"),
+        ("run --seeds 1,000", "could be a count or a list"),
+        ("run --epsilon 0.1 --epsilon 0.2", "given twice"),
+        ("run --agent RMax:m=1,m=2", "sets m twice"),
+        ("run river_swim:gamma=0.8 --gamma 0.9", "gamma is given twice"),
+        ("run --agent QLearning --steps 1e18", "790 years"),
+        ("run garnet:states=1e7", "--no-score"),
+        ("run gridworld:rows=2000,columns=2000", "--no-score"),
         ("run Nothing-v0", "Gymnasium cannot make"),
         ("solve table.csv", "give gamma"),
         ("solve missing.csv --gamma 0.9", "cannot read missing.csv"),

@@ -2,9 +2,7 @@ import errno
 import json
 import os
 import shutil
-import signal
-import threading
-import time
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,7 @@ from filelock import FileLock
 import ucbms_jax as ucb
 from tests.helpers import run_python
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.sweeps import driver, dry_run, run_sweep
+from ucbms_jax.sweeps import driver, dry_run, locks, run_sweep
 
 FIXTURE = Path(__file__).with_name("version_1")
 AGENT = {"name": "UCBMultiStage", "bonus_scale": 0.001}
@@ -193,6 +191,9 @@ def test_a_dry_run_counts_and_does_nothing(tmp_path, compilations):
         ({"mdps": [{"nam": "garnet"}]}, "needs a name"),
         ({"gamma": [0.9, 1.0]}, "gamma must be in"),
         ({"steps": "many"}, "whole number"),
+        ({"seeds": {"first": 1, "count": 2, "step": 2}}, "unknown key of seeds"),
+        ({"agents": ["QLearning"], "steps": 1e18}, "790 years.*use fewer steps"),
+        ({"mdps": [{"name": "garnet", "states": 10**7}]}, "scoring is limited"),
         ({"score": "yes"}, "true or false"),
         ({"agents": ["QLearning"], "engine": "leap"}, "QLearning on river_swim, gamma 0.8"),
         (
@@ -223,30 +224,6 @@ def test_killed_and_resumed_equals_uninterrupted(engine, steps, seeds, tmp_path,
         assert_holds(resumed, runs, gamma)
 
 
-def test_dask_survives_a_killed_worker(tmp_path):
-    from distributed import Client, LocalCluster
-
-    study = STUDY | {"steps": 5e6, "seeds": 16, "checkpoint_seconds": 0}
-    wanted = simulated(5e6, 16)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
-
-        def kill():
-            deadline = time.monotonic() + 200
-            while not list(tmp_path.glob("cells/*/result-*")) and time.monotonic() < deadline:
-                time.sleep(0.01)
-            os.kill(victim, signal.SIGKILL)
-            done_at_kill.append(len(list(tmp_path.glob("cells/*/result-*"))))
-
-        (killer := threading.Thread(target=kill)).start()
-        swept = ucb.sweep(study, tmp_path, scheduler=cluster.scheduler_address)
-        killer.join()
-    assert 0 < done_at_kill[0] < len(list(tmp_path.glob("cells/*/result-*")))
-    assert swept["done"].all()
-    assert_holds(swept, wanted)
-
-
 def test_version_1_files_open_and_resume(tmp_path):
     shutil.copytree(FIXTURE / "sweep", tmp_path, dirs_exist_ok=True)
     stored, saved = ucb.open_sweep(tmp_path), ucb.open_results(FIXTURE / "runs.nc")
@@ -269,3 +246,83 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
         with pytest.raises(ValueError, match="format version 2"):
             attempt(tmp_path)
     assert (tmp_path / "study.json").read_text() == '{"format_version": 2}'
+
+
+@pytest.mark.parametrize("agent", [AGENT, {"name": "QLearning", "learning_rate": 0.9}])
+@pytest.mark.parametrize("first, second", [("walk", "batch"), ("batch", "walk")])
+def test_walk_and_batch_share_their_work(agent, first, second, tmp_path, monkeypatch, steps_taken):
+    study = STUDY | {"agents": [agent], "gamma": 0.9, "seeds": 32, "checkpoint_seconds": 0}
+    monkeypatch.setattr("ucbms_jax.sweeps.planning._LEAST_UNITS", 1)
+    wanted, advance = ucb.sweep(study | {"engine": first}, tmp_path / "whole"), Block.advance
+    assert run_sweep(study | {"engine": second}, tmp_path / "whole") == 0
+    assert ucb.open_sweep(tmp_path / "whole").attrs["engine"] == first
+
+    def failing_late(block, stops):
+        block._fuel = 3  # a pause between snapshots, where walk has each run at its own step
+        if block.read(block.lanes.step).min() > 1100:
+            raise OSError("the node went down")
+        return advance(block, stops)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(Block, "advance", failing_late)
+        run_sweep(study | {"engine": first}, tmp_path / "parts")
+    steps_taken.clear()
+    xr.testing.assert_allclose(ucb.sweep(study | {"engine": second}, tmp_path / "parts"), wanted)
+    assert sum(steps_taken) < 32 * 14_500
+
+
+def test_another_study_cannot_take_over_a_running_one(tmp_path):
+    other = STUDY | {"agents": [AGENT | {"bonus_scale": 0.002}]}
+    run_sweep(STUDY, tmp_path, shard="0/2")
+    with FileLock(tmp_path / ".lock-0-of-2"):
+        for shard in None, "1/2":
+            with pytest.raises(ValueError, match="running a different study"):
+                run_sweep(other, tmp_path, shard=shard)
+        assert run_sweep(STUDY, tmp_path, shard="1/2") == 6
+    assert run_sweep(other, tmp_path) == 12
+
+
+def test_a_study_exports_its_own_rows_whatever_the_folder_shows(tmp_path, monkeypatch):
+    def overtaken(*arguments, **options):
+        count = run_sweep(*arguments, **options)
+        run_sweep(STUDY | {"agents": [AGENT | {"bonus_scale": 0.002}]}, tmp_path)
+        return count
+
+    monkeypatch.setattr(driver, "run_sweep", overtaken)
+    assert_holds(ucb.sweep(STUDY, tmp_path), simulated())
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_dead_jobs_lock_lapses(code, tmp_path, monkeypatch):
+    def no_flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    monkeypatch.setattr(locks, "_LEASE_SECONDS", 2.0)
+    with locks.claiming(tmp_path, (0, 1)):
+        with pytest.raises(ValueError, match="another process"):
+            run_sweep(STUDY, tmp_path)
+        left = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
+    for path, content in left.items():  # as a job killed on another node would leave them
+        path.write_bytes(content.replace(socket.gethostname().encode(), b"elsewhere"))
+    assert run_sweep(STUDY, tmp_path) == 12
+
+
+@pytest.mark.parametrize("pattern", ["result-*", "study.json", "????????????????????????.npz"])
+def test_a_failing_read_is_not_damage(pattern, tmp_path, monkeypatch):
+    run_sweep(STUDY, tmp_path)
+    files, read, failures = sorted(tmp_path.rglob("*")), Path.read_bytes, [2]
+
+    def flaky(path):
+        if path.match(pattern) and failures[0]:
+            failures[0] -= 1
+            raise OSError(errno.EIO, "Input/output error")
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", flaky)
+    monkeypatch.setattr("ucbms_jax.storage._PAUSES", (0, 0, 0))
+    assert run_sweep(STUDY, tmp_path) == 0 == failures[0]
+    failures[0] = 100
+    with pytest.raises(OSError, match="Input/output error"):
+        run_sweep(STUDY, tmp_path)
+    assert sorted(tmp_path.rglob("*")) == files

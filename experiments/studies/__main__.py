@@ -30,6 +30,7 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         # A search tries settings that are too cautious on purpose.
         warnings.filterwarnings("ignore", ".* can learn little", ucb.Notice)
+        warnings.filterwarnings("ignore", ".* has absorbing states", ucb.Notice)
         STUDIES[options.name](Workbench(options.name, folder, options.quick))
     print(f"\nWrote {folder} in {time.perf_counter() - began:.0f} s.")
 

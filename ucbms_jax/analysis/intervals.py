@@ -10,26 +10,30 @@ from scipy import special
 
 # With fewer, the intervals of skewed counts cover far less often than they claim.
 LEAST_FOR_A_MEAN, LEAST_FOR_ANOTHER = 8, 30
+# One stuck run can outweigh all the rest. So many seeds nearly always meet a share of one in six.
+LEAST_IF_RUNS_STICK = 16
 _SKEW_CAUTION = 150  # calibrated on log-normal counts with a log deviation of 1.5
+_MEANS, _MEDIANS = (np.mean, np.nanmean), (np.median, np.nanmedian)
 Interval = tuple[float, float]
 _NONE = math.nan, math.nan
 
 
-def least_seeds(statistic: Callable[..., Any]) -> int:
-    known = statistic in (np.mean, np.nanmean, np.median, np.nanmedian)
-    return LEAST_FOR_A_MEAN if known else LEAST_FOR_ANOTHER
+def least_seeds(statistic: Callable[..., Any], may_stick: bool) -> int:
+    if statistic in _MEANS:
+        return LEAST_IF_RUNS_STICK if may_stick else LEAST_FOR_A_MEAN
+    return LEAST_FOR_A_MEAN if statistic in _MEDIANS else LEAST_FOR_ANOTHER
 
 
 def interval(
-    values: NDArray[Any], statistic: Any, confidence: float, resamples: int, seed: int
+    values: NDArray[Any], statistic: Any, least: int, confidence: float, resamples: int, seed: int
 ) -> Interval:
-    """NaN if the values are too few, or too alike to show how much they can vary."""
-    if len(values) < least_seeds(statistic) or np.ptp(values) == 0:
+    """NaN if the values are fewer than `least`, or too alike to show how much they can vary."""
+    if len(values) < least or np.ptp(values) == 0:
         return _NONE
     tail, batches = (1 - confidence) / 2, _resampled(values, resamples, seed)
-    if statistic in (np.mean, np.nanmean):
+    if statistic in _MEANS:
         low, high = _of_mean(values, tail, batches)
-    elif statistic in (np.median, np.nanmedian):
+    elif statistic in _MEDIANS:
         ranked = np.concatenate([[-np.inf], np.sort(values), [np.inf]])
         low, high = ranked[list(quantile_ranks(len(values), 0.5, tail))]
     else:

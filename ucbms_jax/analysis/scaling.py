@@ -89,6 +89,19 @@ def _along(series: xr.Dataset, name: str, dim: str) -> list[str]:
     return list(map(str, series[dim].values))  # unknown, so no two are taken to be alike
 
 
+def is_rescored(runs: xr.Dataset, against: str) -> bool:
+    """Whether the axis is a threshold that was scored, and not the agent's own ε."""
+    return against == "epsilon" and bool((agent_epsilon(runs) != scored_epsilon(runs)).any())
+
+
+def check_fit(runs: xr.Dataset, against: str) -> None:
+    if is_rescored(runs, against):
+        raise InputError(
+            "these runs were scored again at thresholds that are not the agent's own epsilon; "
+            "simulate one agent for each epsilon"
+        )
+
+
 def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, list[str]]:
     """`scaling_points`, and what their reader should know."""
     counts, along = final(runs), axis_dims(runs, against)
@@ -98,11 +111,6 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
         raise InputError(
             f"a fit needs one family with all else equal, and this has {' and '.join(kinds)}; "
             "select one, or use fit_table"
-        )
-    if against == "epsilon" and (agent_epsilon(runs) != scored_epsilon(runs)).any():
-        raise InputError(
-            "these runs were scored again at thresholds that are not the agent's own epsilon; "
-            "simulate one agent for each epsilon"
         )
     family = runs.coords.get("agent_family", runs.attrs.get("agent_family", ""))
     if against == "horizon" and "horizon=" in str(np.asarray(family)):
@@ -147,6 +155,7 @@ def fit_scaling(runs: xr.Dataset, against: str = "gamma", confidence: float = 0.
     Raises:
         InputError: If anything else varies along the axis, or too few counts have settled.
     """
+    check_fit(runs, against)
     return fit_points(scaling_points(runs, against), confidence)
 
 
@@ -161,6 +170,7 @@ def local_slopes(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
     It is NaN next to a value with an unsettled or zero count, whose mean is unknown. Where the
     MDPs are a sample, the error is over MDPs.
     """
+    check_fit(runs, against)
     return slopes_of_points(scaling_points(runs, against))
 
 

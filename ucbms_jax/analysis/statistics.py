@@ -16,7 +16,7 @@ from ucbms_jax.analysis.reading import (
     scored_epsilon,
 )
 from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
-from ucbms_jax.simulation.annotations import ENDS_AT_STOP
+from ucbms_jax.simulation.annotations import ENDS_AT_STOP, MAY_STICK
 
 _COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
 
@@ -25,7 +25,7 @@ def without_survivors(values: xr.DataArray) -> xr.DataArray:
     """NaN for every seed wherever some have stopped: those that go on are no fair sample."""
     if not values.attrs.get(ENDS_AT_STOP):
         return values
-    return values.where(values.notnull().all("seed"))
+    return values.where(values.notnull().all("seed")).assign_attrs(values.attrs)
 
 
 def _usable(values: xr.DataArray) -> xr.DataArray:
@@ -80,10 +80,11 @@ def bootstrap(
 ) -> xr.Dataset:
     """A statistic over seeds as `estimate`, with a seeded interval from `low` to `high`.
 
-    `statistic` must take an `axis`. The interval is NaN below 8 seeds for a mean or a median,
-    below 30 for any other statistic, and when nearly all seeds have one value.
+    `statistic` must take an `axis`. The interval is NaN when nearly all seeds have one value, and
+    below 8 seeds; below 16 for the mean of an agent without its guarantee, and below 30 for
+    anything but a mean or a median. It cannot allow for an outcome that no seed has met.
     """
-    values, least = _usable(values), intervals.least_seeds(statistic)
+    values, least = _usable(values), least_seeds(values, statistic)
     result = quiet_bootstrap(values, statistic, confidence, resamples, seed)
     present = values.count("seed")
     if ((present > 0) & (present < least)).any():
@@ -91,6 +92,11 @@ def bootstrap(
     if least == intervals.LEAST_FOR_ANOTHER and result["low"].notnull().any():
         notify("on skewed counts this interval can cover too seldom, unlike a mean's or a median's")
     return result
+
+
+def least_seeds(values: xr.DataArray, statistic: Callable[..., Any] = np.mean) -> int:
+    """The fewest seeds that give an interval."""
+    return intervals.least_seeds(statistic, bool(values.attrs.get(MAY_STICK)))
 
 
 def quiet_bootstrap(
@@ -102,8 +108,9 @@ def quiet_bootstrap(
 ) -> xr.Dataset:
     """`bootstrap` for a caller that shows the caveats itself."""
     options = check_real("confidence", confidence, 0, 1), check_count("resamples", resamples), seed
+    least = least_seeds(values, statistic)
     return _over_seeds(
-        lambda x: (statistic(x, axis=0), *intervals.interval(x, statistic, *options)),
+        lambda x: (statistic(x, axis=0), *intervals.interval(x, statistic, least, *options)),
         ("estimate", "low", "high"),
         values,
     )

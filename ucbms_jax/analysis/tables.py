@@ -11,24 +11,25 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax.analysis import reading
-from ucbms_jax.analysis.intervals import LEAST_FOR_A_MEAN
 from ucbms_jax.analysis.reading import final, variable
 from ucbms_jax.analysis.scaling import (
     AXES,
     axis_values,
+    check_fit,
     each_series,
     fit_points,
     points_and_caveats,
     slopes_of_points,
 )
 from ucbms_jax.analysis.statistics import (
+    least_seeds,
     quiet_bootstrap,
     quiet_pac_quantile,
     seed_quantiles,
     seeds_for_quantile,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.simulation.annotations import OWN_TRAITS
+from ucbms_jax.simulation.annotations import MAY_STICK, OWN_TRAITS
 from ucbms_jax.storage import as_cell, replacing
 
 _SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
@@ -100,7 +101,7 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         cells.to_dataframe(dims).reset_index() if dims else cells.expand_dims("row").to_dataframe()
     )
     table = table[table["seeds"] > 0].reset_index(drop=True)
-    table["note"] = ["; ".join(_caveats(row, runs)) for row in table.to_dict("records")]
+    table["note"] = ["; ".join(_caveats(row, runs, values)) for row in table.to_dict("records")]
     return table.drop(columns="coarse", errors="ignore")
 
 
@@ -114,17 +115,20 @@ def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
     return columns | {"p": reading.agent_failure_prob(runs)}
 
 
-def _caveats(row: dict[str, Any], runs: xr.Dataset) -> Iterator[str]:
+def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Iterator[str]:
     seeds = row["seeds"]
     if seeds < runs.sizes["seed"]:
         yield f"only {seeds:,} of {runs.sizes['seed']:,} runs are done, perhaps the quicker ones"
     yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0)
     if row.get("settled", seeds) < seeds:
         yield "unsettled counts are lower bounds"
-    if seeds < LEAST_FOR_A_MEAN:
-        yield f"an interval needs {LEAST_FOR_A_MEAN} seeds"
+    if seeds < least_seeds(values):
+        yield f"an interval needs {least_seeds(values)} seeds"
     elif math.isnan(row["95% low"]):
         yield "the seeds are too alike for an interval"
+    elif values.attrs.get(MAY_STICK) and row.get("certified", 0) < seeds:
+        unseen = 100 * (1 - 0.05 ** (1 / seeds))
+        yield f"up to {unseen:.2g}% of runs could end unlike any seed here, outside the interval"
     if math.isnan(row.get("p", 0)):
         yield "this slice has dropped the agent's p"
     elif math.isnan(row.get("PAC quantile", 0)):
@@ -154,6 +158,7 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
         for name, series in each_series(runs, against):
             row: dict[str, object] = {"series": name or "all", "against": AXES[against]}
             try:
+                check_fit(series, against)
                 points, notes = points_and_caveats(series, against)
                 fit = fit_points(points)
             except InputError as error:

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from ucbms_jax.analysis.reading import each_cell, variable
-from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, scaling_points
+from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, is_rescored, scaling_points
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, literal
@@ -100,8 +100,11 @@ def scaling(
         ax.plot(x[~level], y[~level], "^", color=style["color"], markerfacecolor="w", markersize=8)
         handles.append(Line2D([], [], marker=marker, markersize=5, **style))
         label = label or str(runs.attrs.get("agent", "mistakes"))
-        with suppress(InputError):
-            label += f": {fit_points(points).exponent:.2f}"
+        if is_rescored(series, against):
+            label += ": the same runs, scored at each ε; no fit"
+        else:
+            with suppress(InputError):
+                label += f": {fit_points(points).exponent:.2f}"
         labels.append(label)
         lowest, unsettled = min(lowest, (x[0], y.iloc[0])), unsettled or not level.all()
     if not handles:
@@ -114,6 +117,8 @@ def scaling(
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", bottom=False)
     of_theory = slopes is None and against in ("gamma", "horizon")
+    if slopes is None and is_rescored(runs, against):
+        slopes = ()
     if slopes is None:
         slopes = {"epsilon": (2, 4), "pairs": (1, 2)}.get(against, tuple(THEORY))
     ends = np.array([lowest[0], ticks[-1]])

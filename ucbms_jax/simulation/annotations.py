@@ -14,6 +14,8 @@ OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
 """The entries of a stored cell that `annotated` alone turns into attributes or coordinates."""
 ENDS_AT_STOP = "ends_at_stop"
 """An attribute of the variables that are NaN once a run has stopped."""
+MAY_STICK = "may_stick"
+"""An attribute of the variables of agents without their guarantee, whose runs can get stuck."""
 OLD_FLAGS = (
     "its `settled` and `certified` flags are from an earlier rule, which was often too early"
 )
@@ -40,6 +42,10 @@ def annotated(
             runs.coords[name] = [dims[axis] for axis in axes], table.astype(type(blank))
         elif first is not None:
             runs.attrs[name] = first
+    if not cells or not all(cell.get("guarantee") for cell in cells.values()):
+        for variable in runs.data_vars.values():
+            if "step" in variable.dims:
+                variable.attrs[MAY_STICK] = 1
     if "stopped_at" in runs and "step" in runs.dims and (runs["stopped_at"] < runs["step"]).any():
         for variable in runs.data_vars.values():
             if "step" in variable.dims and variable.name != "mistakes":

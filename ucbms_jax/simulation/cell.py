@@ -233,6 +233,7 @@ class Cell:
         return self.describe() | {
             "agent_family": families.agent_family(type(self.given_agent), given),
             "mdp_origin": families.mdp_origin(self.given_mdp),
+            "guarantee": self.keeps_guarantee,
             "coarse_epsilon": min(self.coarseness, default=None),
         }
 

@@ -43,8 +43,8 @@ def trace(
     stepper = "walk" if engine == "auto" else engine
     options = Options.checked(steps, stepper, epsilon, score=score, precision=precision)
     seed = check_count("seed", seed, 0, 2**63 - 1)
-    cell = Cell(agent, mdp, options)
     require_memory(100.0 * options.steps, f"a trace of {options.steps:,} steps", "use simulate")
+    cell = Cell(agent, mdp, options)
     check_memory([cell], 1)
     for notice in *cell.notices(), *cell.coarseness.values():
         notify(notice)

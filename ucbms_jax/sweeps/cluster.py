@@ -20,6 +20,7 @@ from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
 from ucbms_jax.sweeps.planning import Unit
 
 _QUIET_SECONDS = 3.0  # without workers, before saying so
+_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
 
 
 @contextmanager
@@ -33,7 +34,7 @@ def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> It
         raise InputError("give a scheduler's address or a local cluster's size, not both")
     with ExitStack() as stack:
         # Dask logs a traceback for each failure that is reported here in a line.
-        for logger in map(logging.getLogger, ("distributed", "tornado.application", "asyncio")):
+        for logger in map(logging.getLogger, _LOGGERS):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
         count, check_alive = 1, None

@@ -1,0 +1,121 @@
+"""Every 95% interval covers at least 90% of the time, or is NaN."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import ucbms_jax as ucb
+from ucbms_jax import analysis
+
+pytestmark = pytest.mark.filterwarnings("ignore::ucbms_jax.errors.Notice")
+LAWS = {
+    "normal": stats.norm(3),
+    "exponential": stats.expon(),
+    "log-normal": stats.lognorm(1),
+    "heavy log-normal": stats.lognorm(1.5),
+    "three in ten get stuck": stats.rv_discrete(values=([100, 110, 10**5], [0.35, 0.35, 0.3])),
+}
+
+
+def draws(law, seeds, trials=500):
+    values = law.rvs(size=(trials, seeds), random_state=np.random.default_rng(seeds))
+    return xr.DataArray(values.astype(float), dims=("trial", "seed"))
+
+
+def misses(found, truth):
+    return float(((found["low"] > truth) | (found["high"] < truth)).mean())
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 5, 8, 16, 50])
+@pytest.mark.parametrize("name", LAWS)
+def test_means_medians_and_pac_quantiles(name, seeds):
+    law = LAWS[name]
+    values = draws(law, seeds)
+    mean = analysis.bootstrap(values)
+    assert misses(mean, law.mean()) <= 0.1
+    assert misses(analysis.bootstrap(values, np.median), law.median()) <= 0.1
+    runs = xr.Dataset({"mistakes": values, "settled": values > -np.inf})
+    assert misses(analysis.pac_quantile(runs), law.ppf(0.95)) <= 0.1
+    assert mean["low"].notnull().any() == (seeds >= 8)
+    assert seeds < 50 or mean["low"].notnull().all()
+
+
+@pytest.mark.parametrize("seeds", [2, 8, 30])
+def test_paired_differences(seeds):
+    first, second = draws(stats.lognorm(1), seeds), draws(stats.expon(), seeds)[::-1]
+    runs = xr.Dataset({"mistakes": xr.concat([first, second], "agent")}, {"agent": ["a", "b"]})
+    assert misses(analysis.compare(runs, "a", "b"), np.exp(0.5) - 1) <= 0.1
+
+
+@pytest.mark.parametrize(
+    "agent",
+    [
+        ucb.agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001),
+        ucb.agents.RMax(epsilon=0.01, m=10),
+    ],
+    ids=["one mode", "two modes"],
+)
+def test_real_counts(agent):
+    runs = ucb.simulate(agent, ucb.mdps.river_swim(), 3e4, 3200, snapshots=1)
+    counts = runs["mistakes"].isel(step=-1, drop=True)
+    for seeds in 4, 8, 16, 32:
+        studies = counts.drop_vars("seed").coarsen(seed=seeds).construct(seed=("trial", "seed"))
+        found = analysis.bootstrap(studies)
+        assert misses(found, counts.mean()) <= 0.1
+        assert found["low"].notnull().all() == found["low"].notnull().any() == (seeds >= 16)
+
+
+def test_other_statistics_need_more_seeds_and_say_so():
+    law, values = stats.norm(3), draws(stats.norm(3), 30, 200)
+    with pytest.warns(ucb.Notice, match="can cover too seldom"):
+        assert misses(analysis.bootstrap(values, np.std), law.std()) <= 0.1
+    with pytest.warns(ucb.Notice, match="needs 30 seeds"):
+        assert analysis.bootstrap(values[:, :29], np.std)["low"].isnull().all()
+    assert analysis.bootstrap(values, np.max)["high"].isnull().all()
+    assert analysis.bootstrap(0 * values)["high"].isnull().all()
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 10])
+@pytest.mark.parametrize("uneven", [False, True])
+def test_exponents_from_few_seeds(seeds, uneven):
+    generator, x = np.random.default_rng(0), np.repeat([5.0, 10, 20], seeds)
+    scatter = (5 / x) ** 2 if uneven else 0.5
+    fits = [
+        analysis.fit_power_law(x, x**3 * generator.lognormal(0, scatter, len(x)))
+        for _ in range(200)
+    ]
+    assert np.mean([fit.low <= 3 <= fit.high for fit in fits]) >= 0.9
+
+
+@pytest.mark.parametrize("mdps", [1, 2, 5])
+def test_exponents_over_random_mdps_of_each_size(mdps):
+    generator, pairs = np.random.default_rng(0), np.repeat([6, 8, 12], mdps)
+    origins = [f"garnet(states={n // 2}, seed={k})" for k, n in enumerate(pairs)]
+    fits, errors = [], []
+    for _ in range(150):
+        counts = pairs[:, None] ** 2 * generator.lognormal(0, 0.5, (len(pairs), 1))
+        runs = xr.Dataset(
+            {
+                "mistakes": (
+                    ("mdp", "seed"),
+                    counts * generator.lognormal(0, 0.01, (len(pairs), 20)),
+                )
+            },
+            {"pairs": ("mdp", pairs), "mdp_origin": ("mdp", origins)},
+        ).assign(settled=True)
+        fits.append(analysis.fit_scaling(runs, "pairs"))
+        errors.append(analysis.local_slopes(runs, "pairs")["standard_error"][0])
+    assert np.mean([fit.low <= 2 <= fit.high for fit in fits]) >= 0.9
+    wanted = 0.5 * np.sqrt(2 / mdps) / np.log(8 / 6) if mdps > 1 else np.nan
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(wanted, rel=0.15, nan_ok=True)
+
+
+def test_exponents_when_each_mdp_has_a_slope_of_its_own():
+    generator = np.random.default_rng(0)
+    x, mdp = np.broadcast_arrays(np.geomspace(5, 80, 7)[:, None, None], np.arange(4)[:, None])
+    fits = [
+        analysis.fit_power_law(x, x ** generator.normal(3, 0.3, 4)[mdp], groups=mdp)
+        for _ in range(150)
+    ]
+    assert np.mean([fit.low <= 3 <= fit.high for fit in fits]) >= 0.9
