@@ -281,6 +281,15 @@ def test_an_epsilon_that_hides_the_gaps_is_named_and_marked(mdp, units, tmp_path
     assert "exceeds the gaps" in write_report(runs, tmp_path).read_text("utf-8")
 
 
+@pytest.mark.parametrize("terminal", ["restart", "absorb"])
+def test_never_leaving_the_top_of_the_cliff_must_not_look_perfect(terminal):
+    cliff = ucb.MDP.from_gymnasium("CliffWalking-v1", 0.8, terminal=terminal)
+    with pytest.warns(ucb.Notice) as notices:
+        runs = ucb.simulate(QLearning(epsilon=0.01, exploration=0), cliff, 1000)
+    assert runs["mistakes"].max() == 0 < runs["regret"].max()
+    assert any("too coarse" in str(notice.message) for notice in notices)
+
+
 def test_an_epsilon_that_sees_the_gaps_is_not_marked():
     with warnings.catch_warnings(action="ignore"):
         runs = ucb.simulate(QUICK, with_penalty(-1000), 100, 2, epsilon=[1e-6, 0.01])

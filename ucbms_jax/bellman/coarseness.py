@@ -2,53 +2,64 @@
 
 import bisect
 import dataclasses
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ucbms_jax.bellman.difficulty import real_gaps
-from ucbms_jax.bellman.solver import Solution, worst_values
+from ucbms_jax.bellman.solver import Solution, solve
 from ucbms_jax.mdp import MDP, graph
 
 _MATERIAL_LOSS = 0.1  # of the optimal value
 
 
+class _Failure(NamedTuple):
+    """A poor policy, in the states that it reaches from the start."""
+
+    states: NDArray[Any]
+    gaps: NDArray[Any]  # of its action in each
+    loss: float  # the largest V* - V^π among them
+
+
 def why_too_coarse(mdp: MDP, epsilon: float, best: Solution) -> str | None:
     """What `epsilon` hides, if that matters. It is on the scale of rewards in [0, 1].
 
-    Hidden actions are the wrong ones with the smallest gaps, as many as can be taken together
-    without a mistake. They matter if no other action is wrong. Where rewards were mapped, they
-    also matter if half of the states with a choice have one, or if they can lose a tenth of V*.
+    It looks for the worst policy that makes no mistake, among those whose gaps stay under some
+    width. That matters if no gap at all exceeds ε. Where rewards were mapped, it also matters if
+    the policy is wrong in half of the states where it could be, or loses a tenth of V*.
     """
-    threshold, mapped = epsilon * mdp.reward_map[1], mdp.reward_map != (0, 1)
-    gaps = real_gaps(mdp, best.values, best.q_values)
+    scale, mapped = mdp.reward_map[1], mdp.reward_map != (0, 1)
+    gaps, threshold = real_gaps(mdp, best.values, best.q_values), epsilon * scale
     if not mapped and gaps.max() > threshold:
         return None
 
-    def losses(widest: float) -> np.ndarray:
-        usable = dataclasses.replace(mdp, allowed=mdp.allowed & (gaps <= widest))
-        return np.asarray(best.values - worst_values(usable))
+    @cache
+    def failure(width: float) -> _Failure:
+        allowed, listed = mdp.allowed & (gaps <= width), mdp.transitions()
+        worst = solve(dataclasses.replace(mdp, allowed=allowed, rewards=-mdp.rewards))
+        taken = listed.actions == worst.policy[listed.states]
+        reached = graph.reachable(mdp.start > 0, listed.states[taken], listed.next_states[taken])
+        states = np.flatnonzero(reached)
+        loss = (best.values + worst.values)[states].max()
+        return _Failure(states, gaps[states, worst.policy[states]], loss)
 
-    small = np.unique(gaps[(gaps > 0) & (gaps <= threshold)])
-    small = small if mapped else small[-1:]
-    harmless = bisect.bisect(small, threshold, key=lambda gap: losses(gap).max())
-    if harmless == 0:
+    widths = np.unique(gaps[(gaps > 0) & (gaps <= threshold)])
+    widths = widths if mapped else widths[-1:]
+    harmless = bisect.bisect(widths, threshold, key=lambda width: failure(width).loss)
+    if harmless == 0 or not (found := failure(widths[harmless - 1])).gaps.any():
         return None
-    widest, wrong = small[harmless - 1], gaps > 0
-    hidden, lost = wrong & (gaps <= widest), losses(widest)
-
-    listed = mdp.transitions()
-    optimal = listed.actions == best.policy[listed.states]
-    path = graph.reachable(mdp.start > 0, listed.states[optimal], listed.next_states[optimal])
-    widespread = 2 * hidden.any(axis=1).sum() >= wrong.any(axis=1).sum()
-    if not widespread and lost[path].max() < _MATERIAL_LOSS * abs(best.values[path]).max():
+    wrong, choices = np.count_nonzero(found.gaps), gaps[found.states].any(axis=1).sum()
+    if 2 * wrong < choices and found.loss < _MATERIAL_LOSS * abs(best.values[found.states]).max():
         return None
 
-    units = f" ({threshold:.6g} in its own units)" * mapped
-    remedy = f"lower epsilon below {lost.max() / mdp.reward_map[1]:.2g}"
+    units = f" ({threshold:.6g} in its own units)" if mapped else ""
+    remedy = f"lower epsilon to well under {found.loss / scale:.2g}"
     if gaps.max() > 10 * threshold:
         remedy += ", or, if a penalty sets the scale, leave that action out (`allowed`)"
     return (
-        f"epsilon = {epsilon:g}{units} is too coarse for {mdp.name}: {hidden.sum():,} of its "
-        f"{wrong.sum():,} wrong actions, with gaps up to {widest:.3g}, can be taken for ever with "
-        f"no mistake, so a run that fails to learn can look perfect; {remedy}"
+        f"epsilon = {epsilon:g}{units} is too coarse for {mdp.name}, so a failed run can look "
+        f"perfect: a policy can be wrong in {wrong:,} of the {len(found.states):,} states that it "
+        f"visits, lose {found.loss:.3g}, and make no mistake; {remedy}"
     )

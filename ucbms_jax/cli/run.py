@@ -125,13 +125,14 @@ def _print_summary(runs: xr.Dataset) -> None:
         table = pd.DataFrame(rows, [f"{step:.4g}" for step in shown]).rename_axis("step").T
         print(f"\nMean mistakes so far:\n{table.to_string(float_format='{:.5g}'.format)}")
     summary = as_text(summary_table(runs))
-    print(f"\nAt the end:\n{summary.drop(columns='note').to_string(index=False)}")
+    numbers = summary.drop(columns="note").replace("", "-")
+    print(f"\nAt the end:\n{numbers.to_string(index=False)}")
     rows_with: dict[str, list[str]] = defaultdict(list)
     for number, notes in enumerate(summary["note"], 1):
         for note in filter(None, notes.split("; ")):
             rows_with[note].append(str(number))
-    for note, numbers in rows_with.items():
-        where = "" if len(numbers) == len(summary) else f" (row {', '.join(numbers)})"
+    for note, places in rows_with.items():
+        where = "" if len(places) == len(summary) else f" (row {', '.join(places)})"
         print(f"Note{where}: {note}.")
     if runs.attrs.get("until"):
         stopped = runs["stopped_at"]
