@@ -37,8 +37,7 @@ def test_means_medians_and_pac_quantiles(name, seeds):
     assert misses(analysis.bootstrap(values, np.median), law.median()) <= 0.1
     runs = xr.Dataset({"mistakes": values, "settled": values > -np.inf})
     assert misses(analysis.pac_quantile(runs), law.ppf(0.95)) <= 0.1
-    assert mean["low"].notnull().any() == (seeds >= 8)
-    assert seeds < 50 or mean["low"].notnull().all()
+    assert (mean["low"].notnull().mean() > 0.99) == (seeds >= 8)
 
 
 @pytest.mark.parametrize("seeds", [2, 8, 30])
@@ -64,6 +63,12 @@ def test_real_counts(agent):
         found = analysis.bootstrap(studies)
         assert misses(found, counts.mean()) <= 0.1
         assert found["low"].notnull().all() == found["low"].notnull().any() == (seeds >= 16)
+
+
+def test_one_doubled_count_does_not_explode_the_interval():
+    counts = np.random.default_rng(0).normal(1000, 1, 16) * (1 + (np.arange(16) == 0))
+    found = analysis.bootstrap(xr.DataArray(counts, dims="seed"))
+    assert 900 < found["low"] < 1000 and 1300 < found["high"] < 2100
 
 
 def test_other_statistics_need_more_seeds_and_say_so():

@@ -12,7 +12,7 @@ def _present(bench: Workbench, name: str, runs: xr.Dataset, against: str, title:
     bench.table(f"{name}_summary", analysis.summary_table(runs))
     bench.table(f"{name}_fits", analysis.fit_table(runs))
     bench.figure(name, plots.scaling(runs, against, plots.new_axes((8.5, 5))), title)
-    counts = runs[["leaps", "discarded_leaps", "lapsed_skips"]]
+    counts = runs[["leaps", "discarded_leaps", "lapsed_skips"]].reset_coords(drop=True)
     bench.table(
         f"{name}_leaps",
         counts.sum(["mdp", "gamma", "epsilon", "seed"]).to_dataframe().reset_index(),

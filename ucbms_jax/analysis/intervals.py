@@ -13,6 +13,7 @@ LEAST_FOR_A_MEAN, LEAST_FOR_ANOTHER = 8, 30
 # One stuck run can outweigh all the rest. So many seeds nearly always meet a share of one in six.
 LEAST_IF_RUNS_STICK = 16
 _SKEW_CAUTION = 150  # calibrated on log-normal counts with a log deviation of 1.5
+_WIDEST = 4  # in units of range/√n; Hoeffding's bound, if that range held every run, has 1.4
 _MEANS, _MEDIANS = (np.mean, np.nanmean), (np.median, np.nanmedian)
 Interval = tuple[float, float]
 _NONE = math.nan, math.nan
@@ -27,7 +28,7 @@ def least_seeds(statistic: Callable[..., Any], may_stick: bool) -> int:
 def interval(
     values: NDArray[Any], statistic: Any, least: int, confidence: float, resamples: int, seed: int
 ) -> Interval:
-    """NaN if the values are fewer than `least`, or too alike to show how much they can vary."""
+    """NaN if the values are fewer than `least`, or all equal, which hides their spread."""
     if len(values) < least or np.ptp(values) == 0:
         return _NONE
     tail, batches = (1 - confidence) / 2, _resampled(values, resamples, seed)
@@ -71,7 +72,10 @@ def _of_mean(values: NDArray[Any], tail: float, batches: Iterator[NDArray[Any]])
     tails = tail / (1 + _SKEW_CAUTION * np.maximum([skew, -skew], 0) ** 2)
     least, most = np.nanquantile(pivots, [tails[0], 1 - tails[1]], method="inverted_cdf")
     student = special.stdtrit(len(values) - 1, 1 - tail) / math.sqrt(len(values))
-    return mean - deviation * max(most, student), mean - deviation * min(least, -student)
+    # Counts that take two values make the pivots explode.
+    widest = _WIDEST * np.ptp(values) / deviation / math.sqrt(len(values))
+    below, above = np.maximum(np.minimum([most, -least], widest), student)
+    return mean - deviation * below, mean + deviation * above
 
 
 def _of_another(

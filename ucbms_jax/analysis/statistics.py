@@ -80,7 +80,7 @@ def bootstrap(
 ) -> xr.Dataset:
     """A statistic over seeds as `estimate`, with a seeded interval from `low` to `high`.
 
-    `statistic` must take an `axis`. The interval is NaN when nearly all seeds have one value, and
+    `statistic` must take an `axis`. The interval is NaN when all seeds have one value, and
     below 8 seeds; below 16 for the mean of an agent without its guarantee, and below 30 for
     anything but a mean or a median. It cannot allow for an outcome that no seed has met.
     """

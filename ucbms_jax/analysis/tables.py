@@ -29,7 +29,7 @@ from ucbms_jax.analysis.statistics import (
     seeds_for_quantile,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.simulation.annotations import MAY_STICK, OWN_TRAITS
+from ucbms_jax.simulation.annotations import OWN_TRAITS
 from ucbms_jax.storage import as_cell, replacing
 
 _SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
@@ -125,10 +125,10 @@ def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Ite
     if seeds < least_seeds(values):
         yield f"an interval needs {least_seeds(values)} seeds"
     elif math.isnan(row["95% low"]):
-        yield "the seeds are too alike for an interval"
-    elif values.attrs.get(MAY_STICK) and row.get("certified", 0) < seeds:
+        yield "equal seeds give no interval"
+    else:
         unseen = 100 * (1 - 0.05 ** (1 / seeds))
-        yield f"up to {unseen:.2g}% of runs could end unlike any seed here, outside the interval"
+        yield f"up to {unseen:.2g}% of runs may be unlike every seed here, unseen by the interval"
     if math.isnan(row.get("p", 0)):
         yield "this slice has dropped the agent's p"
     elif math.isnan(row.get("PAC quantile", 0)):
