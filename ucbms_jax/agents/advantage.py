@@ -1,6 +1,5 @@
 """UCB-MultiStage-Advantage."""
 
-import math
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from ucbms_jax.agents.multistage import (
     Reference,
     UCBMultiStage,
     centred_sample,
+    hoeffding_bonus,
     lower_bounds,
 )
 from ucbms_jax.agents.stages import Clock, most_stages
@@ -65,14 +65,18 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         return 34 * stages**2 * xp.log2(visits * horizon) + 4 * horizon * levels
 
     def events_ahead(self, state: MultiStageState) -> Array:
+        constants, clocks = state.constants, Clock.unpack(state.clocks)
         # Setting Vref(s) restarts its countdown from `never()`, with N1 visits already made.
-        unset = _reference(state).visits_left <= never() - state.visits.sum(axis=1)
-        return super().events_ahead(state) | unset[:, None]
-
-    def update_spacing(self) -> float:
-        # Once Vref has changed, a pair's old samples of it spoil its type-I targets. So an action
-        # that is taken up again can stay for many times its earlier visits.
-        return math.inf
+        unset = _reference(state).visits_left <= never() - clocks.visits.sum(axis=1)
+        # A pair that was dropped keeps its samples of the old Vref, which spoil its type-I targets.
+        # If it is taken up again, it can stay for many times its earlier visits.
+        dropped = jnp.arange(clocks.visits.shape[1]) != state.table.policy[:, None]
+        # None of that matters where type-I stages cannot beat type-II ones, as with B = H³.
+        visits, certain = jnp.maximum(clocks.visits, 1), jnp.zeros(())
+        least_bonus = bernstein_bonus(constants, clocks.one_length, visits, certain, certain)
+        competes = least_bonus < hoeffding_bonus(constants, clocks.two_length)
+        competes |= constants.bonus_scale < 1  # then noise alone can make them win
+        return super().events_ahead(state) | (competes & (unset[:, None] | dropped))
 
     def init(self, task: Task) -> MultiStageState:
         state = super().init(task)
