@@ -58,3 +58,16 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def noisy_mdp(seed=0, gamma=0.8):
+    """`irregular_mdp`'s shape, with two or three rewards for each of two next states."""
+    generator = np.random.default_rng(seed)
+    P, R = (
+        generator.dirichlet(np.ones(12), (4, 3)).reshape(4, 3, 4, 3),
+        generator.random((4, 3, 4, 3)),
+    )
+    for s, a in np.ndindex(4, 3):
+        P[s, a, generator.choice(4, 2, replace=False)] = P[s, a, generator.integers(4), 0] = 0
+    P /= P.sum(axis=(2, 3), keepdims=True)
+    return ucb.MDP.from_arrays(P, R, gamma, [0.5, 0.5, 0, 0], allowed=irregular_mdp().allowed)

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 
@@ -75,6 +76,21 @@ def test_imports_point_one_way():
                 used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 for name in set(used) - {own, "__version__"}:
                     assert level[name] < level[own], (source, name)
+
+
+def test_no_module_imports_itself_through_others():
+    names = {".".join(s.relative_to(ROOT).with_suffix("").parts): s for s in SOURCES}
+    names = {name.removesuffix(".__init__"): source for name, source in names.items()}
+    del names["ucbms_jax"]  # it loads the rest lazily
+    uses = {name: set() for name in names}
+    for name, source in names.items():
+        for node in ast.walk(ast.parse(source.read_text("utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                uses[name] |= {inner if inner in names else node.module} & names.keys()
+    assert len(list(graphlib.TopologicalSorter(uses).static_order())) == len(names)
+    readers = [name for name in names if name.startswith("ucbms_jax.mdp.formats.")]
+    assert readers and not any("ucbms_jax.mdp.model" in uses[name] for name in readers)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
+from tests.helpers import noisy_mdp
 from tests.references.multistage import stage_ends
 from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.engines import streams
@@ -147,6 +148,7 @@ CASES = {
         ({4: 0.2, 5: 0.8}, {4: 0.6, 5: 0.4}),
         ({4: 1}, {4: 0.5, 5: 0.5}),
     ),
+    "random rewards": noisy_mdp(gamma=0.7),
     "periodic": six_states(
         *[[{t: p, t + 1: 1 - p} for p in (0.3, 0.6)] for t in (2, 2, 4, 4, 0, 0)]
     ),
@@ -199,9 +201,10 @@ def test_equal_in_distribution_to_walk(name):
         {"horizon": 5, "stage_repeats": 2, "bonus_scale": 0.005, "reference_visits": 9000},
     ],
 )
-def test_advantage_with_and_without_skipped_stages(settings):
+@pytest.mark.parametrize("name", ["garnet", "random rewards"])
+def test_advantage_with_and_without_skipped_stages(settings, name):
     agent = UCBMultiStageAdvantage(epsilon=0.01, **settings)
-    walked, leapt = both_engines(agent, CASES["garnet"])
+    walked, leapt = both_engines(agent, CASES[name])
     assert_same_law(walked, leapt)
     ends = np.array(sorted(stage_ends(agent.horizon, leapt.attrs["stage_repeats"])))
     stages = np.searchsorted(ends, leapt["visits"].values, "right").sum(axis=(1, 2))

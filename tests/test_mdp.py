@@ -60,7 +60,7 @@ def changed(array, index, value):
     "changes, message",
     [
         ({"P": changed(P, (1, 2), [0.45, 0.9, 0.45, 0, 0])}, "state 1, action 2 sum to 1.8"),
-        ({"P": changed(P, (1, 2), 0)}, "state 1, action 2 sum to 0"),
+        ({"P": changed(P, (1, 2), [0.5, 0.4, 0, 0, 0])}, "state 1, action 2 sum to 0.9"),
         ({"P": changed(P, (1, 2, 3), np.nan)}, "state 1, action 2, next state 3 is NaN"),
         ({"P": changed(P, (1, 2), [1.5, -0.5, 0, 0, 0])}, "next state 1 is negative"),
         ({"R": changed(R, (4, 0, 2), np.nan)}, "state 4, action 0, next state 2 is NaN"),
@@ -68,11 +68,11 @@ def changed(array, index, value):
         ({"P": P.transpose(1, 0, 2)}, 'would fit layout="ASS\'"'),
         ({"P": [[[1], [1, 0]]]}, "rectangular"),
         ({"R": R[:, :2, 0]}, r"R has shape \(5, 2\)"),
-        ({"gamma": 1}, r"gamma must be in \(0, 1\)"),
+        ({"gamma": 1}, r"gamma must be in \(0, 1\).*such as 0.999"),
         ({"gamma": np.nan}, "gamma"),
         ({"start": 5}, "start state must be at most 4"),
         ({"start": [0.5] * 5}, "sums to 2.5"),
-        ({"allowed": changed(np.ones((5, 3)), 2, 0)}, "state 2 has no allowed action"),
+        ({"allowed": np.ones((3, 5))}, r"allowed must be booleans of shape \(5, 3\)"),
         ({"layout": "SSA"}, "layout must be one of"),
     ],
 )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import ucbms_jax as ucb
 from tests.helpers import irregular_mdp
 from ucbms_jax import MDP
-from ucbms_jax.mdp import files
+from ucbms_jax.mdp.formats import files
 
 HEADER = "idstatefrom,idaction,idstateto,probability,reward\n"
 ROWS = "0,0,0,0.25,1.5\n0,0,1,0.75,0\n0,1,1,1,-2\n1,0,0,1,1250.5\n"
@@ -53,7 +53,7 @@ def test_the_clean_file(load):
         "State,Action,Next State,Prob,Reward\n" + ROWS,
         CLEAN.replace("0.25", "25%").replace("0.75", "3/4").replace("-2", "−2"),
         CLEAN.replace("1250.5", '"1,250.5"').replace("\n0,1,1", "\n0.0,1.0,1.0"),
-        CLEAN.replace("0,0,1,0.75,0", "0,0,1,0.5,-1\n0,0,1,0.25,2"),
+        CLEAN.replace("0,0,1,0.75,0", "0,0,1,0.5,0\n0,0,1,0.25,-0.0"),
     ],
 )
 @pytest.mark.filterwarnings("error")
@@ -68,6 +68,7 @@ def test_the_same_mdp_however_it_was_saved(load, content):
         (CLEAN.replace("0.75", "0.7"), "lines 2, 3: .* sum to 0.95"),
         (HEADER + "0,0,0,0.5,0\n0,0,1,0.4,0\n", "sum to 0.9"),
         (CLEAN.replace("-2", "NaN"), "line 4: the reward 'NaN' is not a finite number"),
+        (CLEAN.replace("0.25", "inf"), "line 2: the probability .* is inf"),
         (CLEAN.replace("-2", "1e999"), "line 4: the reward .* is inf"),
         (CLEAN.replace("-2", ""), "line 4: the reward is empty"),
         (CLEAN.replace("0.25", "-0.25"), "line 2: the probability .* negative"),
@@ -76,7 +77,7 @@ def test_the_same_mdp_however_it_was_saved(load, content):
         (GERMAN.replace("1250,5", "1.250"), "line 5: the reward '1.250' is ambiguous"),
         (GERMAN.replace("1,5", "1.5"), "line 2: the reward '1.5' is not a finite number with"),
         (HEADER + '0,0,0,1,"1,250"\n', "ambiguous"),
-        (CLEAN.replace("reward", "cost"), "line 1: the header has no column for reward"),
+        (CLEAN.replace("reward", "gain"), "line 1: the header has no column for reward"),
         (CLEAN.replace("reward", "reward,R"), "'reward' and 'R' could each be the reward"),
         (HEADER + "Home,go,home,1,0\n", "line 2: the states 'Home' and 'home' differ only"),
         (ROWS, "no header"),

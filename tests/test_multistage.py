@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ucbms_jax as ucb
-from tests.helpers import ALL_RECORDS, irregular_mdp
+from tests.helpers import ALL_RECORDS, irregular_mdp, noisy_mdp
 from tests.references import multistage, values
 from ucbms_jax.agents import Transition, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents.stages import most_stages
@@ -133,3 +133,12 @@ def test_in_a_users_own_scan_and_vmap(x64):
         small, large = np.asarray(jax.jit(jax.vmap(learn))(jnp.array([0.005, 0.3])))
     np.testing.assert_allclose(small, reference.Q, rtol=1e-9 if x64 else 1e-5)
     assert (large >= small).all() and (large > small).any()
+
+
+@pytest.mark.parametrize("name", ["plain", "advantage"])
+def test_random_rewards_match_the_reference(name):
+    (agent, reference), mdp = pair(name), noisy_mdp()
+    losses, _ = values.replay(reference, mdp, ucb.trace(agent, mdp, STEPS))
+    runs = ucb.simulate(agent, mdp, STEPS).isel(seed=0, step=-1)
+    np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
+    assert runs["regret"] == pytest.approx(losses.sum())

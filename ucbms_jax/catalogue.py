@@ -9,6 +9,7 @@ from typing import Any
 from ucbms_jax import agents, mdps
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.formats.toy_text import is_environment_id
 
 _FILE_OPTIONS = ("start", "outcome", "encoding", "decimal", "layout", "reward_layout")
 
@@ -41,14 +42,17 @@ def make_mdp(
     gamma: float | None,
     epsilon: float | None = None,
     folder: Path = Path(),
+    default_gamma: float | None = None,
 ) -> MDP:
     """A built-in MDP, a file (relative to `folder`) or a Gymnasium environment.
 
     A family that takes an `epsilon` is given this one, unless `parameters` has its own.
+    `default_gamma` serves where neither `gamma` nor a file gives one.
     """
     options = dict(parameters)
     terminal = options.pop("terminal", "absorb")
-    gamma = options.pop("gamma", gamma)
+    stated = options.pop("gamma", gamma)
+    gamma = default_gamma if stated is None else stated
     if family := _find(name, mdps.CATALOGUE):
         if (folder / name).is_file():
             raise InputError(
@@ -61,7 +65,7 @@ def make_mdp(
         defaults = {k: v for k, v in shared.items() if k in accepted and v is not None}
         return mdps.CATALOGUE[family](**defaults | options).with_terminal(terminal)
     path = folder / name
-    if re.fullmatch(r"[\w/.-]+-v\d+", name) and not path.exists():
+    if is_environment_id(name) and not path.exists():
         if gamma is None:
             raise InputError(f"{name} holds no discount; give gamma")
         return MDP.from_gymnasium(name, gamma, terminal=terminal, **options)
@@ -69,4 +73,4 @@ def make_mdp(
         check_choice("MDP", name, [*mdps.CATALOGUE, "a file", "a Gymnasium id"])
     for option in options:
         check_choice("option for a file", option, [*_FILE_OPTIONS, "terminal"])
-    return MDP.load(path, gamma, terminal=terminal, **options)
+    return MDP.load(path, stated, terminal=terminal, default_gamma=default_gamma, **options)

@@ -74,6 +74,19 @@ def check_real(
     return number
 
 
+def check_gamma(value: Any) -> float:
+    try:
+        return check_real("gamma", value, 0, 1)
+    except InputError as error:
+        if str(value).strip() not in ("1", "1.0"):
+            raise
+        raise InputError(
+            f"{error}; only discounted problems are solved, so use a gamma just under 1 such as "
+            "0.999, with 1/(1-gamma) well beyond an episode's length. For the average reward, "
+            "multiply the values by 1 - gamma"
+        ) from None
+
+
 def check_flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be true or false, got {value!r}")

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from ucbms_jax.errors import InputError, check_count, check_real
+from ucbms_jax.errors import InputError, check_count, check_flag, check_gamma, check_real
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions, check_size
 
@@ -43,7 +43,7 @@ def river_swim(
         mean_rewards: Pay 0.3 on every swim in the last state, in place of 1 when it succeeds.
     """
     last = _sized("states", states, 3) - 1
-    inner = np.arange(1, last)
+    inner, mean_rewards = np.arange(1, last), check_flag("mean_rewards", mean_rewards)
     return _assemble(
         (last + 1, 2),
         gamma,
@@ -91,7 +91,7 @@ def hard(
         copies: How many are chained in a ring.
         seed: Draws each copy's good arm. Without it the good arm is the last.
     """
-    gamma, epsilon = check_real("gamma", gamma, 0.5, 1), check_real("epsilon", epsilon)
+    gamma, epsilon = check_real("gamma", check_gamma(gamma), 0.5, 1), check_real("epsilon", epsilon)
     edge = 16 * epsilon * (1 - gamma)
     if edge > 0.5 + 1e-12:
         raise InputError(f"hard needs epsilon at most 1/(32(1-γ)) = {epsilon / edge / 2:.4g}")

@@ -6,9 +6,8 @@ import numpy as np
 
 
 def policy_values(mdp, policy):
-    P, R = mdp.to_arrays()
-    chosen = np.arange(len(P)), list(policy)
-    return np.linalg.solve(np.eye(len(P)) - mdp.gamma * P[chosen], (P * R).sum(-1)[chosen])
+    P, R = (table[np.arange(len(table)), list(policy)] for table in mdp.to_arrays(outcomes=True))
+    return np.linalg.solve(np.eye(len(P)) - mdp.gamma * P.sum(-1), (P * R).sum((1, 2)))
 
 
 def best_values(mdp):

@@ -1,6 +1,9 @@
 """Policy iteration in JAX, for one MDP. Each evaluation is a dense linear solve."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
@@ -24,7 +27,18 @@ def policy_matrix(successors: Array, weights: Array) -> Array:
     return jnp.eye(size).at[rows, successors.reshape(size, -1)].add(-weights.reshape(size, -1))
 
 
+def mixed(mdp: MDP, chances: Any) -> MDP:
+    """The MDP whose one action draws among this one's, with `chances` [S, A]."""
+    tables: list[Any] = [mdp.successors, chances[..., None] * mdp.probabilities, mdp.rewards]
+    successors, weights, rewards = (table.reshape(mdp.num_states, 1, -1) for table in tables)
+    allowed = np.ones((mdp.num_states, 1), bool)
+    return MDP(successors, weights, rewards, allowed, mdp.start, mdp.gamma)
+
+
 def evaluate(mdp: MDP, policy: Array) -> Array:
+    """`policy` holds actions [S], or their chances [S, A]."""
+    if policy.ndim == 2:
+        mdp, policy = mixed(mdp, policy), jnp.zeros(len(policy), int)
     return _values_and_sizes(mdp, policy)[0]
 
 

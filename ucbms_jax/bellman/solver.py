@@ -14,8 +14,12 @@ from ucbms_jax.bellman import dense, sparse
 from ucbms_jax.devices import default_platform, host_device
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.build import as_floats
+from ucbms_jax.mdp.formats.frames import aligned, is_pandas
+from ucbms_jax.mdp.rounding import SUM_TOLERANCE, allowance_for_floats, unit_of
 
 MAX_DENSE_STATES = 600
+_STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
 _CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**19, 2**26
 
 
@@ -71,39 +75,61 @@ def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     return Solution(*_in_chunks(_solve_batch, mdp, mdp.num_states))
 
 
-def evaluate(mdp: MDP | Sequence[MDP], policy: ArrayLike) -> Any:
-    """The values [..., S] of deterministic policies [..., S], given as action indices.
+def evaluate(
+    mdp: MDP | Sequence[MDP],
+    policy: ArrayLike | None = None,
+    *,
+    probabilities: ArrayLike | None = None,
+) -> Any:
+    """The values [..., S] of policies. With a stack or list of MDPs, give one for all or for each.
 
-    With a stack or list of MDPs, give one policy for all, or one for each.
+    >>> from ucbms_jax import MDP
+    >>> coins = MDP.from_arrays([[[1], [1]]], [[0, 1]], gamma=0.5)
+    >>> evaluate(coins, probabilities=[[0.25, 0.75]]).tolist()
+    [1.5]
+
+    Args:
+        policy: Deterministic policies [..., S], as action indices.
+        probabilities: In its place, stochastic ones [..., S, A]: the chance of each action.
     """
-    mdp = _as_mdp(mdp)
-    traced = is_traced((mdp, policy))
-    policies: Any = jnp.asarray(policy) if traced else np.asarray(policy)
-    size = mdp.num_states
-    if policies.shape[-1:] != (size,):
-        raise InputError(f"policy must have shape [..., {size}], got {policies.shape}")
+    mdp, stochastic = _as_mdp(mdp), probabilities is not None
+    if stochastic == (policy is not None):
+        raise InputError("give either policy (actions) or probabilities (their chances)")
+    name, given = ("probabilities", probabilities) if stochastic else ("policy", policy)
+    size, one = mdp.num_states, (mdp.num_states, mdp.num_actions)[: 1 + stochastic]
+    if is_pandas(given) and np.ndim(given) == len(one):  # type: ignore[arg-type]
+        given = aligned(name, given, *mdp.labels)[0]
+    traced = is_traced((mdp, given))
+    policies: Any = jnp.asarray(given) if traced else _as_array(name, given)
+    if policies.shape[-len(one) :] != one:
+        shown = ", ".join(map(str, one))
+        hint = "" if stochastic else _STOCHASTIC_HINT
+        raise InputError(f"{name} must have shape [..., {shown}], got {policies.shape}{hint}")
     if mdp.is_stack:
-        wanted = len(mdp.allowed), size
-        if policies.shape not in (wanted, wanted[1:]):
-            raise InputError(f"policy must have shape {wanted} or ({size},), got {policies.shape}")
+        wanted = len(mdp.allowed), *one
+        if policies.shape not in (wanted, one):
+            raise InputError(f"{name} must have shape {wanted} or {one}, got {policies.shape}")
         policies = (jnp if traced else np).broadcast_to(policies, wanted)
-    flat = policies.reshape(-1, size)
+    flat, shape = policies.reshape(-1, *one), (*policies.shape[: -len(one)], size)
     if traced:
         batched = _evaluate_pairs if mdp.is_stack else _evaluate_policies
-        return batched(_traced(mdp), flat).reshape(policies.shape)
+        return batched(_traced(mdp), flat).reshape(shape)
 
-    flat = _checked_policies(mdp, flat)
+    flat = _checked_chances(mdp, flat) if stochastic else _checked_policies(mdp, flat)
     if len(flat) == 0:
-        return np.zeros(policies.shape)
-    if mdp.is_stack and size > MAX_DENSE_STATES:
-        values = np.stack(list(map(evaluate, mdp.unstack(), flat)))
-    elif mdp.is_stack:
+        return np.zeros(shape)
+    if size <= MAX_DENSE_STATES and mdp.is_stack:
         values = _in_chunks(lambda both: _evaluate_pairs(*both), (mdp, flat), size)
-    elif size > MAX_DENSE_STATES:
-        values = sparse.evaluate(mdp, flat)
-    else:
+    elif size <= MAX_DENSE_STATES:
         values = _in_chunks(lambda chunk: _evaluate_policies(mdp, chunk), flat, size)
-    return values.reshape(policies.shape)
+    elif mdp.is_stack or stochastic:
+        members = mdp.unstack() if mdp.is_stack else [mdp] * len(flat)
+        if stochastic:
+            members, flat = list(map(dense.mixed, members, flat)), np.zeros(flat.shape[:2], int)
+        values = np.concatenate(list(map(sparse.evaluate, members, flat[:, None])))
+    else:
+        values = sparse.evaluate(mdp, flat)
+    return values.reshape(shape)
 
 
 def worst_values(mdp: MDP) -> Any:
@@ -130,7 +156,7 @@ def _traced(mdp: MDP) -> MDP:
 
 def _checked_policies(mdp: MDP, policies: Any) -> Any:
     if policies.dtype.kind not in "iuf" or (policies != policies // 1).any():
-        raise InputError("policy must hold whole action indices, one for each state")
+        raise InputError(f"policy must hold whole action indices, one a state{_STOCHASTIC_HINT}")
     known = (policies >= 0) & (policies < mdp.num_actions)
     actions = np.where(known, policies, 0).astype(np.int32)
     allowed = np.broadcast_to(mdp.allowed, (*actions.shape, mdp.num_actions))
@@ -141,6 +167,30 @@ def _checked_policies(mdp: MDP, policies: Any) -> Any:
             "where it is not available"
         )
     return actions
+
+
+def _as_array(name: str, values: Any) -> Any:
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} must be a rectangular array") from None
+
+
+def _checked_chances(mdp: MDP, given: Any) -> Any:
+    chances, labels = as_floats("probabilities", given), mdp.labels
+    for row, state, action in np.argwhere(~(chances >= 0) | ((chances > 0) & ~mdp.allowed))[:1]:
+        chance = chances[row, state, action]
+        why = "which is not available" if chance > 0 else "which is no probability"
+        raise InputError(f"probabilities has {chance:g} for {labels.pair(state, action)}, {why}")
+    sums = chances.sum(axis=-1)
+    rows = np.repeat(np.arange(sums.size), mdp.num_actions)
+    allowance = allowance_for_floats(rows, chances.ravel(), sums.size, unit_of(given))
+    for row, state in np.argwhere(~(abs(sums - 1) <= allowance.reshape(sums.shape)))[:1]:
+        where = f"state {labels.states[state]!r}"
+        raise InputError(f"the probabilities in {where} sum to {sums[row, state]:.9g}, not 1")
+    if (worst := abs(sums - 1).max(initial=0)) > SUM_TOLERANCE:
+        notify(f"the policy's probabilities were renormalised; a sum was off by {worst:.2g}")
+    return chances / sums[..., None]
 
 
 def _in_chunks(function: Callable[[Any], Any], batch: Any, states: int) -> Any:

@@ -21,7 +21,7 @@ def execute(options: Namespace) -> None:
             f"tune: {kind.caution}; engines: {engines}",
             f"bound: {bound}",
         )
-    print("\nMDPs (a CSV or npz file, or a Gymnasium id, also serves)")
+    print("\nMDPs (a CSV, npz or .mat file, or a Gymnasium id, also serves)")
     for name, family in mdps.CATALOGUE.items():
         parameters = inspect.signature(family).parameters
         _show(name, family, {key: parameter.default for key, parameter in parameters.items()})

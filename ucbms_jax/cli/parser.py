@@ -12,9 +12,11 @@ FILE_OPTIONS = {
     "outcome": "which model of a CSV file with an idoutcome column",
     "encoding": "a CSV file's encoding, if it is not detected",
     "decimal": "a CSV file's decimal mark, if it is ambiguous",
-    "layout": "the axes of P in an npz file: SAS', ASS' or AS'S",
+    "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
 }
-_MDP_HELP = "a built-in name, a CSV or npz file, or a Gymnasium id; NAME:key=value,... sets options"
+_MDP_HELP = (
+    "a built-in name, a CSV, npz or .mat file, or a Gymnasium id; NAME:key=value sets options"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME[:key=value,...]",
         help="one or more agents, with the published constants unless set (see ucbms list)",
     )
-    add("--gamma", help="the discount (default 0.9, or an npz file's own)")
+    add("--gamma", help="the discount (default 0.9, or a file's own)")
     add(
         "--epsilon",
         nargs="+",

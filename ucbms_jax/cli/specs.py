@@ -7,7 +7,7 @@ from typing import Any
 
 from ucbms_jax.catalogue import make_mdp
 from ucbms_jax.cli.parser import FILE_OPTIONS
-from ucbms_jax.errors import InputError, check_real
+from ucbms_jax.errors import InputError, check_gamma
 from ucbms_jax.mdp import MDP
 
 
@@ -53,7 +53,5 @@ def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: floa
         if (flag := getattr(options, key)) is not None and _value(flag) != parameters[key]:
             raise InputError(f"{key} is given twice, as {parameters[key]} and as --{key} {flag}")
     parameters |= {k: v for k in FILE_OPTIONS if (v := getattr(options, k)) is not None}
-    gamma = None if options.gamma is None else check_real("gamma", options.gamma, 0, 1)
-    if gamma is None and not name.lower().endswith(".npz"):
-        gamma = fallback_gamma
-    return make_mdp(name, parameters, gamma, epsilon)
+    gamma = None if options.gamma is None else check_gamma(options.gamma)
+    return make_mdp(name, parameters, gamma, epsilon, default_gamma=fallback_gamma)

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.errors import InputError, check_count
+from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.machine import require_memory
+from ucbms_jax.mdp.rounding import SUM_TOLERANCE, allowance_for_floats, unit_of
 
 Id = int | str
 MAX_ENTRIES = 100_000_000  # S·A·K
-SUM_TOLERANCE = 1e-6  # admits float32 rows
+_EXACT = 1e-15
 _STATE_CHECK: ContextVar[Callable[[int], None] | None] = ContextVar("state_check", default=None)
 
 
 class Transitions(NamedTuple):
-    """Parallel vectors, in any order. A repeated (state, action, next state) is merged."""
+    """Parallel vectors, in any order. Entries that differ only in probability are merged."""
 
     states: NDArray[Any]
     actions: NDArray[Any]
@@ -83,16 +84,15 @@ def successor_lists(
         )
 
     used &= listed.probabilities > 0
-    keys, first, merged = np.unique(
-        (pairs * states + listed.next_states)[used], return_index=True, return_inverse=True
-    )
-    weights, paid = listed.probabilities[used], listed.rewards[used]
-    chances: NDArray[Any] = np.bincount(merged, weights)
-    # Averaging deviations keeps an unrepeated reward to the last bit.
-    rewards = paid[first] + np.bincount(merged, weights * (paid - paid[first][merged])) / chances
-    pairs, next_states = np.divmod(keys, states)
-    # Rows within rounding of 1 stay as they are, so that saving and loading changes nothing.
-    chances = chances / np.where(abs(sums - 1) > 1e-15, sums, 1)[pairs]
+    keys, paid = (pairs * states + listed.next_states)[used], listed.rewards[used] + 0.0
+    order = np.lexsort((paid, keys))
+    keys, paid = keys[order], paid[order]
+    # Outcomes with one next state and different rewards stay apart: a learner sees the noise.
+    first = np.append(True, (np.diff(keys) != 0) | (paid[1:] != paid[:-1]))
+    chances: NDArray[Any] = np.bincount(first.cumsum() - 1, listed.probabilities[used][order])
+    (pairs, next_states), rewards = np.divmod(keys[first], states), paid[first]
+    # Rows within an ulp or so of 1 stay as they are, so that saving and loading changes nothing.
+    chances = chances / np.where(abs(sums - 1) > _EXACT, sums, 1)[pairs]
 
     slots = np.arange(len(pairs)) - np.searchsorted(pairs, pairs)
     width = int(slots.max()) + 1
@@ -134,7 +134,8 @@ def _check_entries(
 def as_floats(name: str, values: Any) -> NDArray[np.float64]:
     try:
         if not np.iscomplexobj(values):
-            return np.asarray(values, float)
+            floats = np.asarray(values, float)
+            return np.where(values.mask, np.nan, floats) if np.ma.isMaskedArray(values) else floats
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} must be a rectangular array of real numbers, with one shape")
@@ -145,29 +146,41 @@ def start_distribution(start: Any, state_ids: Sequence[Id]) -> NDArray[np.float6
     size = len(state_ids)
     if start is None:
         start = state_ids[0]
-    if isinstance(start, str) or np.ndim(start) == 0:
+    # The state (0, 1) of a grid is not the distribution (0, 1).
+    is_named = isinstance(start, tuple | list) and str(plain_id(start)) in map(str, state_ids)
+    if isinstance(start, Mapping):
         chances = np.zeros(size)
-        for state, chance in (start if isinstance(start, Mapping) else {_key(start): 1}).items():
-            chances[_index_of(state, state_ids)] += as_floats("start", chance)
+        for state, chance in start.items():
+            chances[_index_of(plain_id(state), state_ids)] += as_floats("start", chance)
+    elif is_named or (not isinstance(start, tuple | list) and np.ndim(start) == 0):
+        chances = 1.0 * (np.arange(size) == _index_of(plain_id(start), state_ids))
     else:
         chances = as_floats("start", start)
     if chances.shape != (size,):
         raise InputError(f"start must be a state or have shape ({size},), got {chances.shape}")
     for state in np.flatnonzero(~(chances >= 0))[:1]:
         raise InputError(f"start gives state {state_ids[state]!r} the chance {chances[state]}")
-    if abs(chances.sum() - 1) > SUM_TOLERANCE:
+    error = abs(chances.sum() - 1)
+    if not error <= allowance_for_floats(np.zeros(size, int), chances, 1, unit_of(start))[0]:
         raise InputError(f"the start distribution sums to {chances.sum():.9g}, not 1")
-    return chances / chances.sum() if abs(chances.sum() - 1) > 1e-15 else chances.copy()
+    if error > SUM_TOLERANCE:
+        notify(f"the start distribution was renormalised; its sum was off by {error:.2g}")
+    return chances / chances.sum() if error > _EXACT else chances.copy()
 
 
-def _key(state: Any) -> Any:
-    return state.item() if hasattr(state, "item") else state
+def plain_id(name: Any) -> Any:
+    """An id without NumPy's types, which would change how it is written."""
+    if type(name) in (tuple, list):
+        return type(name)(map(plain_id, name))
+    return name.item() if getattr(name, "ndim", None) == 0 else name
 
 
 def _index_of(state: Any, state_ids: Sequence[Id]) -> int:
     if isinstance(state_ids, range):
         return check_count("the start state", state, 0, len(state_ids) - 1)
     names = [str(name) for name in state_ids]
+    if str(state) not in names and isinstance(state, float) and state.is_integer():
+        state = int(state)
     if str(state) not in names:
         shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
         raise InputError(f"the start state {state!r} is not one of the states ({shown})")
@@ -178,7 +191,7 @@ def checked_ids(name: str, ids: Sequence[Any] | None, size: int) -> Sequence[Id]
     """Ids as plain integers or strings; a `range` if they are 0, 1, ..."""
     if ids is None:
         return range(size)
-    plain = [int(i) if isinstance(i, int | np.integer) else str(i) for i in ids]
+    plain = [int(i) if isinstance(i, int | np.integer) else str(plain_id(i)) for i in ids]
     if len(plain) != size or len(set(map(str, plain))) != size:
         raise InputError(f"{name} must hold {size} different ids")
     if plain == list(range(size)):

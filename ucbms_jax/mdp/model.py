@@ -1,6 +1,6 @@
 """The MDP class.
 
-Axis letters: S states, A actions, K successors of one pair.
+Axis letters: S states, A actions, K outcomes of one pair.
 """
 
 import dataclasses
@@ -14,16 +14,27 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ucbms_jax.errors import InputError, check_choice, check_real
-from ucbms_jax.mdp import build, layouts
-from ucbms_jax.mdp.build import Id, Transitions
+from ucbms_jax.errors import InputError, check_choice, check_gamma, notify
+from ucbms_jax.mdp.build import (
+    Id,
+    Labels,
+    Transitions,
+    check_size,
+    start_distribution,
+    successor_lists,
+)
+from ucbms_jax.mdp.formats import files
+from ucbms_jax.mdp.formats.arrays import read_arrays
+from ucbms_jax.mdp.formats.frames import start_by_label
+from ucbms_jax.mdp.formats.toy_text import read_environment, require_gymnasium
+from ucbms_jax.mdp.listing import Listing, announce, completed
+from ucbms_jax.mdp.notebook import as_html
 
 if TYPE_CHECKING:
     import gymnasium
 
 TABLES = ("successors", "probabilities", "rewards", "allowed", "start", "gamma")
 Terminal = Literal["absorb", "restart"]
-_SHOWN_PAIRS = 16
 
 
 class Task(NamedTuple):
@@ -38,8 +49,9 @@ class Task(NamedTuple):
 class MDP:
     """A discounted tabular MDP, stored as successor lists. Build one with `from_arrays`.
 
-    A pair's successors are distinct and ascending, then padded with entries of probability 0. As a
-    pytree it is its numbers alone, so names never cause a recompilation.
+    A pair's outcomes are distinct, and ascend by next state and then by reward. So a random reward
+    repeats its next state. They are padded with entries of probability 0. As a pytree the MDP is
+    its numbers alone, so names never cause a recompilation.
     """
 
     successors: NDArray[np.int32]  # [S, A, K]
@@ -76,21 +88,44 @@ class MDP:
         MDP('mdp', states=2, actions=1, gamma=0.9)
 
         Args:
-            P: A dense or SciPy sparse array with three axes, a list of sparse matrices (one for
-                each action), or one sparse matrix with a row for each pair.
+            P: A dense or SciPy sparse array with three axes, a list of sparse matrices or a dict
+                of data frames (one for each action), or one sparse matrix with a row for each
+                pair. A fourth axis, in P and R alike, runs over the outcomes of a random reward.
             R: Rewards for each state [S], pair [S, A] or transition (shaped as P).
             start: A state or a distribution over states; by default the first state.
-            layout: P's axes: "SAS'" (the default), "ASS'" or "AS'S".
+            layout: P's axes: "SAS'" (the default), "ASS'", "AS'S", "SS'A", "S'SA" or "S'AS".
             reward_layout: R's axes if they are not P's: one of those, "SA" or "AS".
-            allowed: [S, A], false for unavailable actions, whose P and R are ignored.
+            allowed: [S, A], false for unavailable actions, whose P and R may hold anything. A
+                reward of -inf or a row of zeros also marks one.
         """
-        listed, size = layouts.read_arrays(P, R, layout, reward_layout)
-        mask = np.ones(size, bool) if allowed is None else build.as_floats("allowed", allowed)
-        if mask.shape != size or not np.isin(mask, (0, 1)).all():
-            raise InputError(f"allowed must be booleans of shape {size}, got shape {mask.shape}")
-        return cls.from_transitions(
-            listed, mask.astype(bool), gamma, start, name, state_ids, action_ids
+        listing = read_arrays(
+            P,
+            R,
+            start,
+            layout=layout,
+            reward_layout=reward_layout,
+            allowed=allowed,
+            state_ids=state_ids,
+            action_ids=action_ids,
         )
+        return cls._from_listing(listing._replace(name=name, gamma=gamma))
+
+    @classmethod
+    def _from_listing(cls, listing: Listing) -> "MDP":
+        gamma = check_gamma(listing.gamma)
+        listing, notices = completed(listing)
+        mdp = cls.from_transitions(
+            listing.transitions,
+            listing.allowed,
+            gamma,
+            listing.start,
+            listing.name,
+            *listing.labels,
+            tolerance=listing.tolerance(),
+            place=listing.place,
+        )
+        announce(listing, notices)
+        return mdp
 
     @classmethod
     def from_transitions(
@@ -105,61 +140,83 @@ class MDP:
         **checking: Any,
     ) -> "MDP":
         """Build an MDP from parallel vectors of indices. `checking` goes to `successor_lists`."""
-        gamma = check_real("gamma", gamma, 0, 1)
-        labels = build.Labels(
-            build.checked_ids("state_ids", state_ids, allowed.shape[0]),
-            build.checked_ids("action_ids", action_ids, allowed.shape[1]),
-        )
-        tables = build.successor_lists(listed, allowed, labels, **checking)
-        chances = build.start_distribution(start, labels.states)
+        gamma = check_gamma(gamma)
+        labels = Listing(listed, allowed, name, state_ids, action_ids).labels
+        tables = successor_lists(listed, allowed, labels, **checking)
+        chances = start_distribution(start, labels.states)
         return cls(*tables, allowed, chances, gamma, str(name), *labels)
 
     @classmethod
     def from_gymnasium(
-        cls, env: Any, gamma: float, *, terminal: Terminal = "absorb", **options: Any
+        cls,
+        env: Any,
+        gamma: float,
+        *,
+        terminal: Terminal = "absorb",
+        start: Any = None,
+        **options: Any,
     ) -> "MDP":
-        """Read a toy-text environment, or the id of one with `options` for `gymnasium.make`."""
-        from ucbms_jax.mdp.toy_text import read_environment
+        """Read a table P[s][a] of (probability, next state, reward, terminated).
 
-        return read_environment(env, gamma, options).with_terminal(terminal)
+        Args:
+            env: An environment that has such a table, the id of one, or the bare table. A wrapper
+                is applied to the table, or else refused.
+            terminal: Whether absorbing states stay so, or lead back to the start.
+            start: A state or a distribution, in place of the environment's own.
+            options: For `gymnasium.make`, with an id.
+        """
+        listing = read_environment(env, start_by_label(start), options)
+        return cls._from_listing(listing._replace(gamma=gamma)).with_terminal(terminal)
 
     def to_gymnasium(self) -> "gymnasium.Env[int, int]":
         """This MDP as an environment that never terminates."""
-        from ucbms_jax.mdp.toy_text import require_gymnasium
-
         require_gymnasium()
-        from ucbms_jax.mdp.environment import TabularEnv
+        from ucbms_jax.mdp.formats.environment import TabularEnv
 
-        return TabularEnv(self)
+        return TabularEnv(self.listing(), self)
 
     @classmethod
     def load(
         cls,
-        path: str | PathLike[str],
+        path: Any,
         gamma: float | None = None,
         *,
         start: Any = None,
         terminal: Terminal = "absorb",
+        default_gamma: float | None = None,
         **options: Any,
     ) -> "MDP":
-        """Read a CSV transition table or an npz file. See docs/mdps.md.
+        """Read a transition table (CSV, perhaps gzipped), or an npz or MATLAB file.
 
         Args:
-            gamma: Needed unless the file holds one.
+            path: A path, an open file, or a data frame with a table's columns (docs/mdps.md).
+            gamma: Needed unless the file holds one, which it then replaces.
             start: A state's id, a mapping of ids to chances, or a vector.
             terminal: Whether absorbing states stay so, or lead back to the start.
-            options: For CSV: `outcome`, `encoding` and `decimal`. For plain arrays in an npz
-                file: `layout` and `reward_layout`.
+            default_gamma: Used only if neither `gamma` nor the file gives one.
+            options: For a table: `outcome`, `encoding` and `decimal`. For plain arrays: `layout`
+                and `reward_layout`.
         """
-        from ucbms_jax.mdp.files import load
-
-        return load(path, gamma, start, options).with_terminal(terminal)
+        try:
+            listing = files.read(path, options)
+            discounts = [g for g in (gamma, listing.gamma, default_gamma) if g is not None]
+            if not discounts:
+                raise InputError("holds no discount; give gamma")
+            if start is not None:
+                listing = listing._replace(start=start_by_label(start))
+            mdp = cls._from_listing(listing._replace(gamma=discounts[0]))
+        except OSError as error:
+            cause = error.strerror or error
+            raise InputError(f"cannot read {files.describe(path)}: {cause}") from None
+        except InputError as error:
+            raise InputError(f"{files.describe(path)}: {error}") from None
+        return mdp.with_terminal(terminal)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write an .npz file, which holds everything, or a .csv table without γ and the start."""
-        from ucbms_jax.mdp.files import save
-
-        save(self, path)
+        """Write .npz, which holds everything, or a .csv(.gz) table without γ and the start."""
+        if self.is_stack:
+            raise InputError("a file holds one MDP; save the members of `unstack()` one by one")
+        files.write(self.listing(), path)
 
     @classmethod
     def stack(cls, mdps: Sequence["MDP"]) -> "MDP":
@@ -189,7 +246,7 @@ class MDP:
         return dataclasses.replace(self, **lists)  # type: ignore[arg-type]
 
     def with_gamma(self, gamma: float) -> "MDP":
-        return dataclasses.replace(self, gamma=check_real("gamma", gamma, 0, 1), source="")
+        return dataclasses.replace(self, gamma=check_gamma(gamma), source="")
 
     def with_terminal(self, terminal: Terminal) -> "MDP":
         """With "restart", a step from an absorbing state leads to the start distribution."""
@@ -198,7 +255,7 @@ class MDP:
             return self
         listed, starts = self.transitions(), np.flatnonzero(self.start)
         ending = absorbing[listed.states]
-        build.check_size(self.num_states, self.num_actions, len(starts))
+        check_size(self.num_states, self.num_actions, len(starts))
         restarts = Transitions(*(np.repeat(column[ending], len(starts)) for column in listed))
         restarts = restarts._replace(
             next_states=np.tile(starts, ending.sum()),
@@ -216,9 +273,9 @@ class MDP:
         return self.allowed.ndim > 2
 
     @property
-    def labels(self) -> build.Labels:
+    def labels(self) -> Labels:
         """The ids of the states and of the actions."""
-        return build.Labels(
+        return Labels(
             self.state_ids or range(self.num_states), self.action_ids or range(self.num_actions)
         )
 
@@ -271,14 +328,30 @@ class MDP:
         tables = self.successors, self.probabilities, self.rewards
         return Transitions(index[0], index[1], *(table[index] for table in tables))
 
-    def to_arrays(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Dense P[s, a, s'] and R[s, a, s']."""
-        shape = (self.num_states, self.num_actions, self.num_states)
+    def listing(self) -> Listing:
+        """The MDP as the writers take it."""
+        ids = self.labels
+        return Listing(self.transitions(), self.allowed, self.name, *ids, self.start, self.gamma)
+
+    def to_arrays(self, outcomes: bool = False) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Dense P[s, a, s'] and R[s, a, s'], in which a random reward is its mean, with a notice.
+
+        With `outcomes`, a fourth axis keeps each reward apart, as `from_arrays` takes it.
+        """
         s, a, k = np.nonzero(self.probabilities)
-        P, R = np.zeros(shape), np.zeros(shape)
-        P[s, a, self.successors[s, a, k]] = self.probabilities[s, a, k]
-        R[s, a, self.successors[s, a, k]] = self.rewards[s, a, k]
-        return P, R
+        following = self.successors[s, a, k]
+        keys = np.ravel_multi_index((s, a, following), (*self.allowed.shape, self.num_states))
+        order = np.arange(len(keys)) - np.searchsorted(keys, keys)
+        P, R = np.zeros((2, *self.allowed.shape, self.num_states, order.max() + 1))
+        place = s, a, following, order
+        P[place], R[place] = self.probabilities[s, a, k], self.rewards[s, a, k]
+        if outcomes:
+            return P, R
+        if not order.any():
+            return P[..., 0], R[..., 0]
+        notify("random rewards were replaced by their means; to_arrays(outcomes=True) keeps them")
+        chances = P.sum(axis=-1)
+        return chances, (P * R).sum(axis=-1) / np.where(chances > 0, chances, 1)
 
     def __repr__(self) -> str:
         if self.is_stack:
@@ -291,32 +364,7 @@ class MDP:
 
     def _repr_html_(self) -> str:
         title = f"<p><code>{html.escape(repr(self))}</code></p>"
-        if self.is_stack:
-            return title
-        (states, actions), pairs = self.labels, np.argwhere(self.allowed)
-
-        def listing(chances: NDArray[np.float64], names: Any, note: Any) -> str:
-            possible = np.flatnonzero(chances)
-            shown = [f"{states[names[k]]}: {chances[k]:.3g}{note(k)}" for k in possible[:5]]
-            return html.escape(", ".join(shown) + (", …" if len(possible) > 5 else ""))
-
-        rows = ""
-        for s, a in pairs[:_SHOWN_PAIRS]:
-            paid = self.rewards[s, a]
-            outcomes = listing(
-                self.probabilities[s, a], self.successors[s, a], lambda k, r=paid: f" ({r[k]:g})"
-            )
-            names = "".join(
-                f"<td>{html.escape(str(name))}</td>" for name in (states[s], actions[a])
-            )
-            rows += f"<tr>{names}<td>{outcomes}</td></tr>"
-        starts = listing(self.start, range(self.num_states), lambda _: "")
-        return (
-            f"{title}<table><tr><th>state</th><th>action</th>"
-            f"<th>next state: probability (reward)</th></tr>{rows}</table>"
-            f"<p>{min(len(pairs), _SHOWN_PAIRS)} of {len(pairs):,} pairs. Start: {starts}. "
-            f"Absorbing states: {self.absorbing.sum():,}.</p>"
-        )
+        return title if self.is_stack else title + as_html(self.listing(), self.absorbing.sum())
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return [getattr(self, table) for table in TABLES], None

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
-from ucbms_jax.errors import InputError, check_choice, check_count, check_real
+from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real
 from ucbms_jax.mdp.build import checking_states
+from ucbms_jax.mdp.formats.toy_text import is_environment_id, list_options
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.limits import check_memory
 from ucbms_jax.simulation.options import Options, checked_seeds
@@ -99,6 +100,10 @@ def _values(name: str, given: Any) -> list[Any]:
     return values
 
 
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not any(isinstance(v, list | tuple) for v in value)
+
+
 def _variants(kind: str, tables: Any) -> list[_Variant]:
     """Each table, once for every combination of the values that it lists."""
     variants = []
@@ -114,6 +119,9 @@ def _variants(kind: str, tables: Any) -> list[_Variant]:
             for key in table.keys() & (set(_KEYS) - {own}):
                 raise InputError(f"{key} belongs at the top of the file, above the first table")
             stem = agent_class(name).__name__ if kind == "agents" else Path(name).stem
+            if kind == "mdps" and is_environment_id(name) and any(map(_is_flat, table.values())):
+                for key in table.keys() & list_options(name):  # only a list of lists varies these
+                    table[key] = [table[key]] if _is_flat(table[key]) else table[key]
             axes = {key: _values(key, value) for key, value in table.items()}
             if np.prod([float(len(values)) for values in axes.values()]) > MAX_CELLS:
                 raise InputError(f"has more combinations than the limit of {MAX_CELLS:,} cells")
@@ -149,7 +157,7 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
             check_count(f"seeds.{key}", seeds.get(key), 0) for key in ("first", "count")
         )
         seeds = range(first, first + count)
-    gammas = [check_real("gamma", value, 0, 1) for value in _values("gamma", config["gamma"])]
+    gammas = [check_gamma(value) for value in _values("gamma", config["gamma"])]
     epsilons = [check_real("epsilon", e) for e in _values("epsilon", config.get("epsilon", 0.1))]
     agents, mdps = _variants("agents", config["agents"]), _variants("mdps", config["mdps"])
     axes: list[list[Any]] = [agents, mdps, gammas, epsilons]

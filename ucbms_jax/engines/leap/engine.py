@@ -18,7 +18,7 @@ from ucbms_jax.engines.lane import (
     rescore,
 )
 from ucbms_jax.engines.leap.chain import SLACK, sample_stretch
-from ucbms_jax.engines.leap.draws import Source
+from ucbms_jax.engines.leap.draws import Source, binomial
 from ucbms_jax.engines.loops import in_turn, repeat_until
 from ucbms_jax.engines.walk import step_to_trigger
 
@@ -110,20 +110,31 @@ def _leap(world: World, setup: Setup, lane: Lane, stop: Array) -> Lane:
     )
     visits = jnp.where(stretch.within_budget, stretch.counts.sum(axis=1), 0)
 
-    def absorb_state(position: Array, lane: Lane) -> Lane:
+    def absorb_state(position: Array, carry: tuple[Lane, Source]) -> tuple[Lane, Source]:
         action = get(policy, position)
         outcomes = _outcomes(world, setup, position, action)
 
-        def absorb(k: Array, lane: Lane) -> Lane:
+        def absorb(k: Array, carry: tuple[Lane, Source, Array]) -> tuple[Lane, Source, Array]:
+            lane, source, left_over = carry
             reward, next_state = get(outcomes.rewards, k), get(outcomes.next_states, k)
+            count = jnp.where(left_over >= 0, left_over, get(stretch.counts, position, next_state))
+            # The outcomes of a random reward are neighbours, and share their next state's count.
+            later = (jnp.arange(len(outcomes.rewards)) > k) & (outcomes.next_states == next_state)
+            odds = (
+                get(outcomes.probabilities, k),
+                jnp.sum(jnp.where(later, outcomes.probabilities, 0)),
+            )
+            share, source = when(
+                odds[1] > 0, lambda c: binomial(c[1], c[0], *odds), (count, source)
+            )
             transition = Transition(position, action, reward, next_state)
-            count = get(stretch.counts, position, next_state)
-            lane = count_steps(setup, lane, transition, count)
-            return lane._replace(state=agent.absorb(lane.state, transition, count))
+            lane = count_steps(setup, lane, transition, share)
+            lane = lane._replace(state=agent.absorb(lane.state, transition, share))
+            return lane, source, jnp.where(odds[1] > 0, count - share, -1)
 
-        return for_each(outcomes.probabilities > 0, absorb, lane)
+        return for_each(outcomes.probabilities > 0, absorb, (*carry, jnp.full((), -1, int)))[:2]
 
-    lane = for_each(visits > 0, absorb_state, lane)
+    lane, source = for_each(visits > 0, absorb_state, (lane, source))
     steps = visits.sum()
     extra = extra._replace(
         draws=source.counter,

@@ -25,7 +25,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
+_INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "wahr", "vrai"), True)
+_FLAGS |= dict.fromkeys(("false", "f", "no", "n", "0", "falsch", "faux"), False)
 _FRACTION = re.compile(r"([+-]?\d{1,18}) ?/ ?(0*[1-9]\d{0,17})", re.ASCII)
+
+
+class NoHeader(InputError):
+    """The content does not begin as a transition table does."""
 
 
 class Column(NamedTuple):
@@ -34,6 +41,7 @@ class Column(NamedTuple):
     name: str
     cells: list[str]
     codes: NDArray[np.int64]
+    heading: str
 
 
 class Sheet(NamedTuple):
@@ -47,18 +55,27 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(
-    data: bytes, names: Mapping[str, Sequence[str]], required: Sequence[str], encoding: str | None
+    data: bytes,
+    names: Mapping[str, Sequence[str]],
+    required: Mapping[str, Sequence[str]],
+    encoding: str | None,
+    blank: Sequence[str] = (),
 ) -> Sheet:
-    """Read the columns in `names`, which lists the headings that each may have."""
+    """Read the columns in `names`, which lists the headings that each may have.
+
+    The header is the first line with one of the headings of each entry in `required`. Only the
+    columns in `blank` may have empty cells.
+    """
     text, guessed = _decode(data, encoding)
-    delimiter, header_line, header = _find_header(text, names, required)
+    delimiter, header_line, header = _find_header(text, required)
     places = _match(header, names, header_line)
     if ignored := [cell for i, cell in enumerate(header) if cell and i not in places.values()]:
         notify(f"columns that were not used: {', '.join(map(repr, ignored))}")
 
     seen: dict[str, dict[str, int]] = {name: {} for name in places}
     codes = {name: array("q") for name in places}
-    lines, needed = array("q"), max(places.values()) + 1
+    lines, last = array("q"), max(places.values()) + 1
+    needed = max(place for name, place in places.items() if name not in blank) + 1
     width = max(i for i, cell in enumerate(header) if cell) + 1
     readers = [(place, seen[name], codes[name].append) for name, place in places.items()]
     for line, row in _rows(text, delimiter, header_line):
@@ -70,18 +87,20 @@ def read_sheet(
             hint = "; quote numbers with decimal commas" * (delimiter == "," and len(row) > width)
             raise InputError(f"line {line} has {len(row)} cells, and the header {width}{hint}")
         lines.append(line)
+        if len(row) < last:
+            row += [""] * last
         for place, known, append in readers:
             append(known.setdefault(row[place], len(known)))
     if not lines:
         raise InputError(f"no rows under the header on line {header_line}")
 
     columns = {
-        name: Column(name, [_tidy(cell) for cell in seen[name]], np.array(codes[name]))
-        for name in places
+        name: Column(name, [_tidy(cell) for cell in seen[name]], np.array(codes[name]), header[i])
+        for name, i in places.items()
     }
     sheet = Sheet(columns, np.array(lines), delimiter)
     for column in columns.values():
-        if "" in column.cells:
+        if "" in column.cells and column.name not in blank:
             raise InputError(f"{sheet.place(column, column.cells.index(''))[:-3]} is empty")
     if guessed:
         notify(
@@ -103,7 +122,7 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
             raise InputError(f"unknown encoding {name!r}") from None
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
-    raise InputError(f"line {line} is not {encoding or 'UTF-8'} text; set encoding")
+    raise NoHeader(f"line {line} is not {encoding or 'UTF-8'} text; set encoding")
 
 
 def _tidy(cell: str) -> str:
@@ -139,9 +158,7 @@ def _match(header: list[str], names: Mapping[str, Sequence[str]], line: int) -> 
     return places
 
 
-def _find_header(
-    text: str, names: Mapping[str, Sequence[str]], required: Sequence[str]
-) -> tuple[str, int, list[str]]:
+def _find_header(text: str, required: Mapping[str, Sequence[str]]) -> tuple[str, int, list[str]]:
     """The delimiter, the line number and the cells of the first line that names every column."""
     nearest, nearest_line = list(required), 1
     for line, content in enumerate(
@@ -150,14 +167,27 @@ def _find_header(
         for delimiter in ",;\t| ":
             cells = [_tidy(cell) for cell in next(_rows(content[:10_000], delimiter, 0))[1]]
             headings = set(map(_heading, cells))
-            missing = [name for name in required if headings.isdisjoint(names[name])]
+            missing = [name for name in required if headings.isdisjoint(required[name])]
             if not missing:
                 return delimiter, line, cells
             if len(missing) < len(nearest):
                 nearest, nearest_line = missing, line
     if len(nearest) < len(required) - 1:
-        raise InputError(f"line {nearest_line}: the header has no column for {', '.join(nearest)}")
-    raise InputError(f"no header in the first {_HEADER_WITHIN} lines names {', '.join(required)}")
+        raise NoHeader(f"line {nearest_line}: the header has no column for {', '.join(nearest)}")
+    raise NoHeader(f"no header in the first {_HEADER_WITHIN} lines names {', '.join(required)}")
+
+
+def read_flags(sheet: Sheet, name: str, blank: bool | None = None) -> NDArray[np.bool_]:
+    """Each row's truth value in a column. `blank` is that of an empty cell."""
+    column, values = sheet.columns[name], []
+    for cell, text in enumerate(column.cells):
+        values.append(_FLAGS.get(re.sub(r"[.,]0+$", "", text.lower())) if text else blank)
+        if values[-1] is None:
+            raise InputError(
+                f"{sheet.place(column, cell)} must be true or false; rename the column "
+                f"{column.heading!r} if it means something else"
+            )
+    return np.array(values, bool)[column.codes]
 
 
 def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> list[list[Decimal]]:
@@ -175,6 +205,10 @@ def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> lis
         if mark == "." and _PLAIN_NUMBER.fullmatch(text):
             return Decimal(text)
         text = text.replace("−", "-").replace("–", "-")
+        if not text:
+            return Decimal(0)
+        if _INFINITY.fullmatch(text):
+            return Decimal("-inf" if text.startswith("-") else "inf")
         if fraction := _FRACTION.fullmatch(text):
             return Decimal(fraction[1]) / Decimal(fraction[2]) + Decimal("0e-20")
         percent, text = text.endswith("%"), text.removesuffix("%").strip()

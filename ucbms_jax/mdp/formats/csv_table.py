@@ -1,0 +1,202 @@
+"""CSV transition tables: one row for each outcome of each state and action."""
+
+import csv
+import io
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp.build import Id, Transitions, check_size
+from ucbms_jax.mdp.formats.csv_cells import Column, Sheet, read_flags, read_numbers, read_sheet
+from ucbms_jax.mdp.listing import Listing
+from ucbms_jax.storage import as_cell, from_cell
+
+# Headings, in lower case and without spaces or punctuation.
+_HEADINGS = {
+    name: headings.split()
+    for name, headings in {
+        "state": "idstatefrom state statefrom fromstate from currentstate s",
+        "action": "idaction action a",
+        "next_state": "idstateto nextstate stateto tostate to next s' snext",
+        "probability": "probability prob p transitionprobability",
+        "reward": "reward r",
+        "outcome": "idoutcome",
+        "cost": "cost costs stepcost actioncost transitioncost",
+        "end flag": "done isdone terminated isterminated terminal isterminal terminates "
+        "termination end ends ended episodeend endofepisode endsepisode episodeover gameover "
+        "final isfinal absorbing isabsorbing",
+        "availability": "allowed isallowed available isavailable feasible legal valid",
+        "start chance": "start isstart initial isinitial startprob startprobability initialprob "
+        "initialprobability",
+        "discount": "gamma discount discountfactor",
+        "duration": "duration holdingtime sojourntime",
+        "unclear": "c penalty fee bonus payoff utility profit weight",
+    }.items()
+}
+_WRITTEN = list(_HEADINGS)[:5]
+_REQUIRED = {name: _HEADINGS[name] for name in _WRITTEN}
+_REQUIRED["reward"] = [*_HEADINGS["reward"], *_HEADINGS["cost"]]
+_MAY_BE_BLANK = ("end flag", "start chance", "unclear")
+_INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?", re.ASCII)
+
+
+def read_table(
+    data: bytes, outcome: Id | None = None, encoding: str | None = None, decimal: str | None = None
+) -> Listing:
+    sheet = _one_outcome(read_sheet(data, _HEADINGS, _REQUIRED, encoding, _MAY_BE_BLANK), outcome)
+    if "unclear" in sheet.columns:
+        raise InputError(
+            f"the column {sheet.columns['unclear'].heading!r} may change the model, but how is "
+            "unclear; name it reward or cost if it is one, and otherwise remove it"
+        )
+    state_ids, (states, next_states) = _ids(sheet, "state", "next_state")
+    action_ids, (actions,) = _ids(sheet, "action")
+    check_size(len(state_ids), len(action_ids), 1)
+
+    numeric = ("probability", "reward", "cost", "discount", "duration")
+    names = [name for name in numeric if name in sheet.columns]
+    cells = dict(zip(names, read_numbers(sheet, names, decimal), strict=True))
+    numbers = {name: np.array(cells[name], float)[sheet.columns[name].codes] for name in names}
+    decimals = [-int(p.as_tuple().exponent) if p.is_finite() else 0 for p in cells["probability"]]
+    nothing = np.zeros(len(states))
+    rewards = numbers.get("reward", nothing) - numbers.get("cost", nothing)
+    if "cost" in numbers:
+        notify(f"rewards were read as {'reward - cost' if 'reward' in numbers else '-cost'}")
+    if _constant(sheet, numbers, "duration") not in (None, 1):
+        raise InputError("every step must have the duration 1; fold any other into gamma")
+
+    listed = Transitions(states, actions, next_states, numbers["probability"], rewards)
+    offered = np.zeros((len(state_ids), len(action_ids)), bool)
+    offered[states, actions] = True
+    _check_spelling(sheet, state_ids, action_ids, np.flatnonzero(~offered.any(axis=1)), next_states)
+    if "availability" in sheet.columns:
+        flags, pairs = read_flags(sheet, "availability"), states * len(action_ids) + actions
+        offered = _by_key(sheet, "availability", flags, pairs, offered.size).reshape(offered.shape)
+
+    def place(rows: NDArray[np.intp]) -> str:
+        shown = ", ".join(map(str, sheet.lines[rows[:8]])) + ", ..." * (len(rows) > 8)
+        return f"line{'s' * (len(rows) > 1)} {shown}: "
+
+    return Listing(
+        listed,
+        offered,
+        state_ids=state_ids,
+        action_ids=action_ids,
+        start=_start(sheet, states, len(state_ids), decimal),
+        gamma=_constant(sheet, numbers, "discount"),
+        ends=read_flags(sheet, "end flag", False) if "end flag" in sheet.columns else None,
+        decimals=np.array(decimals)[sheet.columns["probability"].codes],
+        place=place,
+    )
+
+
+def write_table(listing: Listing) -> bytes:
+    listed, text = listing.transitions, io.StringIO(newline="")
+    states, actions = (np.array([as_cell(i) for i in ids], object) for ids in listing.labels)
+    ids = states[listed.states], actions[listed.actions], states[listed.next_states]
+    writer = csv.writer(text)
+    writer.writerow(_HEADINGS[name][0] for name in _WRITTEN)
+    writer.writerows(zip(*ids, listed.probabilities.tolist(), listed.rewards.tolist(), strict=True))
+    return text.getvalue().encode()
+
+
+def _by_key(sheet: Sheet, name: str, values: Any, keys: NDArray[Any], count: int) -> NDArray[Any]:
+    """A column's one value for each key, which all of that key's rows must repeat."""
+    table = np.zeros(count, values.dtype)
+    table[keys[::-1]] = values[::-1]
+    for row in np.flatnonzero(table[keys] != values)[:1]:
+        first = sheet.lines[np.argmax(keys == keys[row])]
+        raise InputError(
+            f"line {sheet.lines[row]}: the {name} differs from that on line {first}, which is not "
+            "supported; make them equal, or rename the column if it means something else"
+        )
+    return table
+
+
+def _constant(sheet: Sheet, numbers: dict[str, NDArray[Any]], name: str) -> float | None:
+    if name not in numbers:
+        return None
+    return float(_by_key(sheet, name, numbers[name], np.zeros(len(sheet.lines), int), 1)[0])
+
+
+def _start(sheet: Sheet, states: NDArray[Any], size: int, decimal: str | None) -> Any:
+    """From a column of chances or of flags, which a state needs on only one of its rows."""
+    if (name := "start chance") not in sheet.columns:
+        return None
+    try:
+        values = read_flags(sheet, name, False).astype(float)
+    except InputError:
+        values = np.array(read_numbers(sheet, [name], decimal)[0], float)[sheet.columns[name].codes]
+    given = values != 0
+    chances = _by_key(
+        sheet._replace(lines=sheet.lines[given]), name, values[given], states[given], size
+    )
+    return chances / chances.sum() if given.any() and (values[given] == 1).all() else chances
+
+
+def _one_outcome(sheet: Sheet, outcome: Id | None) -> Sheet:
+    """Keep the rows of one model. Those of different `idoutcome` are never pooled."""
+    if "outcome" not in sheet.columns:
+        if outcome is not None:
+            raise InputError(f"outcome {outcome!r} was asked for, but there is no idoutcome column")
+        return sheet
+    ids, (codes,) = _ids(sheet, "outcome")
+    names = list(map(str, ids))
+    if outcome is None and len(ids) == 1:
+        return sheet
+    if str(outcome) not in names:
+        raise InputError(
+            f"idoutcome holds {len(ids)} separate models ({ids[0]} to {ids[-1]}); set outcome to "
+            "one of them" + f", not {outcome!r}" * (outcome is not None)
+        )
+    chosen = codes == names.index(str(outcome))
+
+    def narrowed(column: Column) -> Column:
+        kept, codes = np.unique(column.codes[chosen], return_inverse=True)
+        return column._replace(cells=[column.cells[cell] for cell in kept], codes=codes)
+
+    columns = {name: narrowed(column) for name, column in sheet.columns.items()}
+    return sheet._replace(columns=columns, lines=sheet.lines[chosen])
+
+
+def _ids(sheet: Sheet, *names: str) -> tuple[list[Any], list[NDArray[np.intp]]]:
+    """The ids in some columns, and each row's index into them.
+
+    Whole numbers are sorted, and names keep their order of appearance.
+    """
+    columns = [sheet.columns[name] for name in names]
+    numbers = [[_INTEGER.fullmatch(cell) for cell in column.cells] for column in columns]
+    cells: list[list[Any]]
+    if all(map(all, numbers)):
+        cells = [[int(match[1]) for match in matches if match] for matches in numbers]
+        ids = sorted(set().union(*cells))
+    else:
+        cells = [[from_cell(cell) for cell in column.cells] for column in columns]
+        ids = list(dict.fromkeys(cell for column in cells for cell in column))
+    index = {name: place for place, name in enumerate(ids)}
+    places = (np.array([index[cell] for cell in column]) for column in cells)
+    return ids, [place[column.codes] for place, column in zip(places, columns, strict=True)]
+
+
+def _check_spelling(
+    sheet: Sheet,
+    state_ids: list[Any],
+    action_ids: list[Any],
+    terminal: NDArray[np.intp],
+    next_states: NDArray[np.intp],
+) -> None:
+    """Catch one id written in two ways, which would otherwise count as two."""
+    for kind, ids in (("state", state_ids), ("action", action_ids)):
+        first: dict[str, int] = {}
+        for index, name in enumerate(ids if isinstance(ids[0], str) else []):
+            other = first.setdefault(" ".join(name.casefold().split()).lstrip("0"), index)
+            if other == index:
+                continue
+            clash = f"the {kind}s {ids[other]!r} and {name!r} differ only in spelling"
+            if kind == "state" and index in terminal:
+                line = sheet.lines[np.argmax(next_states == index)]
+                raise InputError(f"line {line}: {clash}, and the second has no rows")
+            notify(f"{clash}, and were read as two")

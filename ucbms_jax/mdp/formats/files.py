@@ -1,0 +1,138 @@
+"""Which reader or writer a file, an open file or a data frame needs."""
+
+import gzip
+import io
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from ucbms_jax.errors import InputError, check_choice
+from ucbms_jax.mdp.formats.csv_cells import NoHeader
+from ucbms_jax.mdp.formats.csv_table import read_table, write_table
+from ucbms_jax.mdp.formats.frames import is_pandas
+from ucbms_jax.mdp.formats.matlab import read_matlab
+from ucbms_jax.mdp.formats.npz import MAX_UNPACKED_BYTES, read_npz, write_npz
+from ucbms_jax.mdp.listing import Listing
+from ucbms_jax.storage import replacing
+
+MAX_CSV_BYTES = 256 * 2**20
+_SUPPORTED = "use CSV, .csv.gz, .npz or MATLAB's .mat, or pass arrays to MDP.from_arrays"
+_TABLE_SUFFIXES = ("", ".csv", ".tsv", ".tab", ".txt", ".dat")
+_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_FOREIGN = {
+    "HDF5": (b"\x89HDF", b"HDF5-based Julia"),
+    "netCDF": (b"CDF\x01", b"CDF\x02"),
+    "Parquet": (b"PAR1",),
+    "Arrow": (b"ARROW1",),
+    "pickle": (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+    "single-array .npy": (b"\x93NUMPY",),
+    "Excel": (b"\xd0\xcf\x11\xe0",),
+    "R data": (b"RDX", b"X\n\0"),
+    "SQLite": (b"SQLite format",),
+    "bzip2": (b"BZh",),
+    "xz": (b"\xfd7zXZ",),
+    "Zstandard": (b"\x28\xb5\x2f\xfd",),
+    "twice-compressed gzip": (_GZIP,),
+    "PDF": (b"%PDF",),
+    "XML or HTML": (b"<?xml", b"<!DOCTYPE", b"<!doctype", b"<html"),
+    "JSON": (b'{"', b"{\n", b"{\r", b"[{", b"[[", b'["', b"[\n", b"[\r"),
+}
+
+
+def describe(source: Any) -> str:
+    """What to call a source in a message."""
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    if is_pandas(source):
+        return "the data frame"
+    if not hasattr(source, "read"):
+        return "the input"
+    name = getattr(source, "name", None)
+    return name if isinstance(name, str) and name else "the open file"
+
+
+def read(source: Any, options: dict[str, Any]) -> Listing:
+    """From a path, an open file or a data frame. The format is told by the content."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(source, str | os.PathLike):
+        with Path(source).open("rb") as file:
+            return _read_file(file if file.seekable() else _in_memory(file), Path(source), options)
+    if is_pandas(source):
+        has_ids = any(name is not None for name in source.index.names)
+        text = source.to_csv(index=has_ids)
+        return _read_table(io.BytesIO(text.encode()), "", {"decimal": "."} | options)
+    if not hasattr(source, "read"):
+        raise InputError(
+            f"expected a path, an open file or a data frame, got {type(source).__name__}; "
+            "MDP.from_arrays takes arrays, and MDP.from_gymnasium a table P[s][a]"
+        )
+    if getattr(source, "closed", False):
+        raise InputError("it is closed; load it inside its `with` block, or pass its path")
+    if isinstance(source.read(0), str):
+        options.pop("encoding", None)  # it is decoded already
+    name = getattr(source, "name", None)
+    return _read_file(_in_memory(source), Path(name if isinstance(name, str) else ""), options)
+
+
+def write(listing: Listing, path: str | os.PathLike[str]) -> None:
+    name = Path(path).name.lower()
+    suffix = ".csv.gz" if name.endswith(".csv.gz") else Path(name).suffix
+    check_choice("file type", suffix, (".npz", ".csv", ".csv.gz"))
+    content = write_npz(listing) if suffix == ".npz" else write_table(listing)
+    with replacing(path) as scratch:
+        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if suffix == ".csv.gz" else content)
+
+
+def _in_memory(file: Any, limit: int = MAX_UNPACKED_BYTES) -> IO[bytes]:
+    content = io.BytesIO()
+    try:
+        while content.tell() <= limit and (part := file.read(2**24)):
+            content.write(part.encode() if isinstance(part, str) else part)
+    except UnicodeError as error:
+        raise InputError(f"cannot be decoded ({error}); open it in binary mode") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"a damaged gzip file ({error})") from None
+    if content.tell() > limit:
+        raise InputError(f"past the limit of {limit >> 20:,} MiB once unpacked; use npz")
+    content.seek(0)
+    return content
+
+
+def _head(file: IO[bytes]) -> bytes:
+    head = file.read(32)
+    file.seek(0)
+    return head
+
+
+def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> Listing:
+    if _head(file).startswith(_GZIP):
+        file = _in_memory(gzip.GzipFile(fileobj=file), MAX_CSV_BYTES)
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
+    head, suffix, name = _head(file), path.suffix.lower(), path.stem or "mdp"
+    if head.startswith(_ZIP) or suffix == ".npz":
+        return read_npz(file, name, options)
+    for kind, marks in _FOREIGN.items():
+        if head.startswith(marks):
+            raise InputError(f"the {kind} format is not supported; {_SUPPORTED}")
+    if re.match(rb"MATLAB \d\.\d MAT-file", head) or suffix == ".mat":
+        return read_matlab(file, options)._replace(name=name)
+    return _read_table(file, suffix, options)._replace(name=name)
+
+
+def _read_table(file: IO[bytes], suffix: str, options: dict[str, Any]) -> Listing:
+    if file.seek(0, os.SEEK_END) > MAX_CSV_BYTES:
+        raise InputError(f"past the limit of {MAX_CSV_BYTES >> 20} MiB for CSV; use npz")
+    file.seek(0)
+    for name in options:
+        check_choice("option for a CSV file", name, ("outcome", "encoding", "decimal"))
+    try:
+        return read_table(file.read(), **options)
+    except NoHeader:
+        if suffix in _TABLE_SUFFIXES:
+            raise
+        raise InputError(
+            f"the {suffix} format is not supported; {_SUPPORTED}. If it is CSV, name it .csv"
+        ) from None

@@ -1,0 +1,193 @@
+"""pandas objects among an MDP's arrays, put in order by their labels.
+
+A default index (0, 1, ...) is no label, and is read by position.
+"""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp.build import plain_id
+
+Ids = Sequence[Any] | None
+
+
+class Arrays(NamedTuple):
+    """The arguments of `MDP.from_arrays`."""
+
+    P: Any
+    R: Any
+    start: Any
+    allowed: Any
+    layout: str | None
+    reward_layout: str | None
+    state_ids: Ids
+    action_ids: Ids
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")  # slow to import, and whoever made a frame has done so
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def by_label(given: Arrays) -> Arrays:
+    """The same with plain arrays, and with the ids that P's labels give."""
+    if _is_stack(given.P):
+        P, layout, states, actions = _cube("P", given.P, given.layout, *given[-2:])
+        given = given._replace(P=P, layout=layout, state_ids=states, action_ids=actions)
+    states, actions = _orders(given)
+    if _is_stack(given.R):
+        R, layout, *_ = _cube("R", given.R, given.reward_layout or given.layout, states, actions)
+        given = given._replace(R=R, reward_layout=layout)
+    elif is_pandas(given.R):
+        R, by_name = aligned("R", given.R, states, actions, given.reward_layout == "AS")
+        given = given._replace(R=R, reward_layout="SA" if by_name else given.reward_layout)
+    if is_pandas(given.allowed):
+        given = given._replace(allowed=aligned("allowed", given.allowed, states, actions)[0])
+    given = given._replace(start=start_by_label(given.start))
+    if states is not None and given.state_ids is None:  # labels that P does not confirm
+        given = given._replace(start=_as_positions(given.start, states))
+    return given
+
+
+def start_by_label(start: Any) -> Any:
+    is_labelled = is_pandas(start) and start.ndim == 1 and _labels(start.index)
+    return start.to_dict() if is_labelled else start
+
+
+def aligned(name: str, frame: Any, states: Ids, actions: Ids, flipped: bool = False) -> Any:
+    """A Series [S] or a frame [S, A] as an array, and whether labels told a frame's axes apart."""
+    if frame.ndim == 1 and frame.index.nlevels == 2 and not _same(_labels(frame.index), states):
+        frame = frame.unstack()
+    if frame.ndim == 1:
+        return frame.to_numpy()[_order(name, frame.index, states)], False
+    upright, turned = (
+        _same(_labels(side.index), states) or _same(_labels(side.columns), actions)
+        for side in (frame, frame.T)
+    )
+    flipped = turned if upright != turned else flipped
+    frame = frame.T if flipped else frame
+    rows, columns = _order(name, frame.index, states), _order(name, frame.columns, actions)
+    return frame.to_numpy()[rows][:, columns], flipped or upright != turned
+
+
+def _is_stack(value: Any) -> bool:
+    """Whether it is frames by action or by state, or one frame with a row for each pair."""
+    if is_pandas(value):
+        return bool(value.ndim == 2 and value.index.nlevels == 2 and _has_pair_rows(value))
+    parts = list(value.values()) if isinstance(value, Mapping) else value
+    return isinstance(parts, list | tuple) and any(is_pandas(p) and p.ndim == 2 for p in parts)
+
+
+def _has_pair_rows(frame: Any) -> bool:
+    """A grid's states can have two levels too. Pairs have the columns' states as one of theirs."""
+    columns = set(map(str, frame.columns))
+    return any(set(map(str, frame.index.unique(level))) <= columns for level in (0, 1))
+
+
+def _cube(name: str, value: Any, layout: str | None, states: Ids, actions: Ids) -> Any:
+    """An array with three axes, its layout if that is known, and the ids along it."""
+    if is_pandas(value):
+        rows = value.index.unique(1)
+        value = {key: value.loc[key].reindex(rows, fill_value=0) for key in value.index.unique(0)}
+    frames = list(value.values()) if isinstance(value, Mapping) else list(value)
+    if not all(is_pandas(frame) and frame.ndim == 2 for frame in frames):
+        raise InputError(f"{name} mixes data frames with other things")
+    keys = list(value) if isinstance(value, Mapping) else None
+    axes = [keys, _labels(frames[0].index), _labels(frames[0].columns)]
+    if layout is None:
+        rows, columns = (set(map(str, axis)) for axis in frames[0].axes)
+        if rows != columns:
+            layout = "SAS'"
+        elif len(frames) != len(rows) or (axes[1] and not _same(keys, axes[1])):
+            layout = "ASS'"
+    roles = (layout or "SAS'").replace("'", "")
+    if len(roles) != 3:
+        raise InputError(f"{name} has three axes, which does not fit reward_layout {layout}")
+    known = {"S": states, "A": actions}
+    for role, labels in zip(roles, axes, strict=True):
+        if known[role] is None and labels:
+            known[role] = _natural(labels)
+    first, second, third = (known[role] for role in roles)
+    places = np.arange(len(frames))[_order(name, keys, first)]
+    cube = [
+        frames[k].to_numpy()[_order(name, frames[k].index, second)][
+            :, _order(name, frames[k].columns, third)
+        ]
+        for k in places
+    ]
+    return cube, layout, known["S"], known["A"]
+
+
+def _orders(given: Arrays) -> tuple[Ids, Ids]:
+    """The ids to align to. If P has none, its positions follow the first labels there are."""
+    found = [given.state_ids, given.action_ids]
+    for name, frame in ("R", given.R), ("allowed", given.allowed), ("start", given.start):
+        if not is_pandas(frame) or _is_stack(frame):
+            continue
+        if frame.ndim == 1 and frame.index.nlevels == 2 and name != "start" and found[0] is None:
+            frame = frame.unstack().reindex(
+                index=frame.index.unique(0), columns=frame.index.unique(1)
+            )
+        turned = name == "R" and given.reward_layout == "AS"
+        turned |= frame.ndim == 2 and _same(_labels(frame.columns), found[0]) and found[1] is None
+        for role, axis in enumerate(frame.axes[:: -1 if turned else 1]):
+            if found[role] is None and (labels := _labels(axis)):
+                if name == "start" and all(isinstance(label, int) for label in labels):
+                    continue  # it may list only some of the states
+                found[role] = _natural(labels)
+                if not all(isinstance(label, int) for label in labels):
+                    kind = ("state", "action")[role]
+                    notify(
+                        f"P has no labels, so its {kind}s were taken in the order of {name}'s; "
+                        f"give {kind}_ids to be sure"
+                    )
+    return found[0], found[1]
+
+
+def _as_positions(start: Any, states: Sequence[Any]) -> Any:
+    place = {_text(name): index for index, name in enumerate(states)}
+    if isinstance(start, Mapping):
+        return {place.get(_text(name), name): chance for name, chance in start.items()}
+    return start if start is None else place.get(_text(start), start)
+
+
+def _labels(axis: Any) -> list[Any] | None:
+    if axis is None or isinstance(axis, list):
+        return axis
+    is_default = type(axis).__name__ == "RangeIndex" and (axis.start, axis.step) == (0, 1)
+    return None if is_default else list(axis.tolist())
+
+
+def _natural(labels: list[Any]) -> list[Any]:
+    """Whole numbers are sorted, and names keep their order, as in a CSV file."""
+    return sorted(labels) if all(isinstance(label, int) for label in labels) else labels
+
+
+def _text(name: Any) -> str:
+    return str(plain_id(name))
+
+
+def _same(labels: Ids, ids: Ids) -> bool:
+    return labels is not None and ids is not None and {*map(_text, labels)} == {*map(_text, ids)}
+
+
+def _order(name: str, axis: Any, ids: Ids) -> Any:
+    """Where each id lies along an axis."""
+    if ids is None or axis is None:
+        return slice(None)
+    labels = list(axis)
+    if _labels(axis) is None and not _same(labels, ids):
+        return slice(None)
+    place = {_text(label): index for index, label in enumerate(labels)}
+    if len(place) != len(labels):
+        raise InputError(f"{name} has the same label twice")
+    if odd := place.keys() ^ set(map(_text, ids)):
+        raise InputError(
+            f"the labels of {name} do not match the MDP's ids: only one has {min(odd)!r}; rename "
+            "them, or pass `.to_numpy()` to go by position"
+        )
+    return [place[_text(one)] for one in ids]
