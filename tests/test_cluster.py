@@ -17,6 +17,7 @@ from tests.test_sweeps import STUDY, TOML, assert_holds, simulated
 from ucbms_jax.devices import Hardware
 from ucbms_jax.machine import usable_cores
 from ucbms_jax.simulation.block import Group
+from ucbms_jax.simulation.progress import deferring_signals
 from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps import Study
 from ucbms_jax.sweeps.planning import missing_units
@@ -172,3 +173,18 @@ def test_an_interrupted_sweep_writes_a_checkpoint(stop, status, options, start, 
     assert sweep.wait(60) == status and "Traceback" not in sweep.log.read_text()
     with np.load(next(folder.glob("checkpoint-*"))) as saved:
         assert saved["lane.step"] > 0
+
+
+def test_ctrl_c_is_not_lost_in_a_finaliser():
+    class Dropped:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    reached = []
+    with pytest.raises(KeyboardInterrupt), deferring_signals() as deliver:
+        Dropped()
+        reached.append("safe point")
+        deliver()
+        reached.append("beyond")
+    assert reached == ["safe point"]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -1,10 +1,12 @@
 """Work on several threads, with one progress bar and a prompt answer to Ctrl-C."""
 
 import shutil
+import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -18,6 +20,37 @@ Report = Callable[[float], None]
 
 class Cancelled(BaseException):
     pass
+
+
+@contextmanager
+def deferring_signals() -> Iterator[Callable[[], None]]:
+    """Hold Ctrl-C and SIGTERM back until the yielded function is called, or a second one comes.
+
+    Raised at any other moment, their exception can be lost in a finaliser or leave a lock held.
+    """
+    handlers: dict[int, Any] = {}
+    held: list[int] = []
+
+    def hold(number: int, frame: Any) -> None:
+        held.append(number)
+        if len(held) > 1:
+            deliver()
+
+    def deliver() -> None:
+        if held:
+            number, held[:] = held[0], []
+            handlers[number](number, None)
+
+    if threading.current_thread() is threading.main_thread():
+        for number in signal.SIGINT, signal.SIGTERM:
+            if callable(signal.getsignal(number)):
+                handlers[number] = signal.signal(number, hold)
+    try:
+        yield deliver
+    finally:
+        for kind, handler in handlers.items():
+            signal.signal(kind, handler)
+    deliver()
 
 
 def progress_bar(total: float, show: bool | None, label: str) -> Any:
@@ -68,7 +101,8 @@ def in_threads(
                 running[pool.submit(work, job, report)] = job
             if not running:
                 return
-            done, _ = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
+            with deferring_signals():
+                done, _ = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
             with counting:
                 amount, fresh[0] = fresh[0], 0.0
             bar.update(min(amount, bar.total - bar.n))

@@ -13,6 +13,7 @@ from typing import Any
 
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError, SweepError, check_count, notify
+from ucbms_jax.simulation.progress import deferring_signals
 from ucbms_jax.simulation.results import versions
 from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.sweeps import local_cluster, worker
@@ -117,13 +118,16 @@ class Cluster:
                 submit(unit, part.checkpoint, part.progress)
 
         try:
-            while True:
-                # Workers may join at any time; a short queue keeps checkpoints out of memory.
-                for unit in islice(waiting, max(2 * max(self._threads(), 1) - len(running), 0)):
-                    submit(unit, unit.resume(ledger.store), 0.0)
-                if not running:
-                    return
-                collect(go_on=True)
+            with deferring_signals() as deliver_signals:
+                while True:
+                    # Workers may join at any time; a short queue keeps checkpoints out of memory.
+                    room = 2 * max(self._threads(), 1) - len(running)
+                    for unit in islice(waiting, max(room, 0)):
+                        submit(unit, unit.resume(ledger.store), 0.0)
+                    if not running:
+                        return
+                    collect(go_on=True)
+                    deliver_signals()
         except (KeyboardInterrupt, SystemExit):
             deadline = time.monotonic() + GRACE_SECONDS
             with suppress(SweepError, InputError):
