@@ -4,20 +4,18 @@ Widths follow JAX's x64 flag at the time of tracing.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
+from ucbms_jax.vectorising import anywhere, is_rewritten_whole, writer_for
+
 Tree = TypeVar("Tree")
-_AVOID_SCATTERS = ContextVar("avoid_scatters", default=False)
 
 
 def _start(table: Array, index: tuple[ArrayLike, ...]) -> list[Array]:
@@ -38,40 +36,7 @@ def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
     """`table.at[index].set(value)`, without the scatter that keeps a CPU loop from going native."""
     rest = table.shape[len(index) :]
     block = jnp.broadcast_to(jnp.asarray(value, table.dtype), (1,) * len(index) + rest)
-    write = _write_in_turn if _AVOID_SCATTERS.get() else _write
-    return write(table, block, _start(table, index))
-
-
-@contextmanager
-def avoiding_scatters() -> Iterator[None]:
-    """While tracing in this context, `vmap` turns `put` into a loop over lanes."""
-    token = _AVOID_SCATTERS.set(True)
-    try:
-        yield
-    finally:
-        _AVOID_SCATTERS.reset(token)
-
-
-def _write(table: Array, block: Array, start: list[Array]) -> Array:
-    return lax.dynamic_update_slice(table, block, start, allow_negative_indices=False)
-
-
-_write_in_turn = custom_vmap(_write)
-
-
-@_write_in_turn.def_vmap
-def _write_lanes(lanes: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
-    tables, blocks, starts = jax.tree.map(
-        lambda x, has_lanes: x if has_lanes else lax.broadcast(x, (lanes,)),
-        list(arguments),
-        batched,
-    )
-
-    def write_lane(lane: Array, tables: Array) -> Array:
-        start = [lane.astype(jnp.uint32), *(get(index, lane) for index in starts)]
-        return _write(tables, get(blocks, lane)[None], start)
-
-    return lax.fori_loop(0, lanes, write_lane, tables), True
+    return writer_for(index)(table, block, _start(table, index))
 
 
 def lookup(vector: Array, indices: ArrayLike) -> Array:
@@ -93,11 +58,19 @@ def column_of(table: Array, index: ArrayLike) -> Array:
 def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`change(tree)` if `condition`, in place.
 
-    Unlike `lax.cond` it copies nothing, and under `vmap` it is skipped when no lane needs it. It
+    Unlike `lax.cond` it copies nothing, and under `vmap` it is skipped when no run needs it. It
     also makes XLA finish whatever `change` reads before `tree` is overwritten.
     """
     done = jnp.zeros_like(condition)
     return lax.while_loop(lambda c: c[1], lambda c: (change(c[0]), done), (tree, condition))[0]
+
+
+def when_any(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`when`, for a `change` that does nothing unless `condition`.
+
+    Under `vmap` it is then applied to all runs or to none, which saves a pass over all of `tree`.
+    """
+    return change(tree) if is_rewritten_whole(tree) else when(anywhere(condition), change, tree)
 
 
 def for_each(mask: Array, change: Callable[[Array, Tree], Tree], tree: Tree) -> Tree:

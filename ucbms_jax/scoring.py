@@ -4,17 +4,21 @@ With Δ(s,a) = V*(s) - Q*(s,a), the loss is (I - γP_π)⁻¹ Δ_π. One changed
 that matrix, so its inverse and the loss follow in O(S²) by the Sherman-Morrison formula.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import column_of, first_true, get, lookup, put, select, when
+from ucbms_jax import inverses
+from ucbms_jax.arrays import first_true, get, lookup, select, when_any
 from ucbms_jax.bellman.dense import policy_matrix
 
 MAX_SCORED_STATES = 4096
 _NO_ACTION = -1
+# Tiles pay where the inverse outgrows a core's first cache, and a switch reads few of its rows.
+_LEAST_STATES_FOR_TILES, _MOST_OUTCOMES_FOR_TILES = 128, 8
 
 
 class Truth(NamedTuple):
@@ -30,7 +34,7 @@ class Truth(NamedTuple):
 
 class Score(NamedTuple):
     policy: Array  # [S], the policy that the rest describes
-    inverse: Array  # [S, S], (I - γP_π)⁻¹
+    inverse: inverses.Matrix  # [S, S], (I - γP_π)⁻¹
     losses: Array  # [S], V* - V^π
     drift: Array  # an estimate of the rounding error in `inverse`, in units of the last place
 
@@ -49,19 +53,26 @@ def start_score(truth: Truth, cell: Array, policy: Array) -> Score:
     return Score(policy, inverse, _cleaned(losses, gamma), jnp.zeros((), float))
 
 
-def follow(
-    truth: Truth, cell: Array, score: Score, policy: Array, changed: Array, *lane: Array
-) -> Score:
-    """Bring the score up to date with `policy`. It costs nothing unless `changed`.
+def follow(truth: Truth, cell: Array, score: Score, policy: Array, changed: Array) -> Score:
+    """Bring the score up to date with `policy`. It costs nothing unless `changed`."""
 
-    With a `lane` index, `score` is a batch, and that member is updated in place.
-    """
+    def one_more(carry: tuple[Score, Array]) -> tuple[Score, Array]:
+        score = switch_first(truth, cell, carry[0], policy)
+        return score, jnp.any(score.policy != policy)
 
-    def switch_one(carry: tuple[Score, Array]) -> tuple[Score, Array]:
-        score = _switch_first(truth, cell, carry[0], policy, lane)
-        return score, jnp.any(get(score.policy, *lane) != policy)
+    return lax.while_loop(lambda carry: carry[1], one_more, (score, changed))[0]
 
-    return lax.while_loop(lambda carry: carry[1], switch_one, (score, changed))[0]
+
+def for_many_switches(truth: Truth, score: Score) -> Score:
+    """The same score in the form that a CPU updates fastest. `plain` undoes it."""
+    states, outcomes = len(score.policy), truth.successors.shape[-1]
+    if states < _LEAST_STATES_FOR_TILES or outcomes > _MOST_OUTCOMES_FOR_TILES:
+        return score
+    return score._replace(inverse=inverses.tiled(inverses.plain(score.inverse)))
+
+
+def plain(score: Score) -> Score:
+    return score._replace(inverse=inverses.plain(score.inverse))
 
 
 def optimism(truth: Truth, q: Array) -> Array:
@@ -79,50 +90,63 @@ def bellman_residuals(truth: Truth, q: Array, policy: Array) -> Array:
     return values - jnp.sum(jnp.where(taken, backups, 0), axis=1)
 
 
-def _switch_first(
-    truth: Truth, cell: Array, score: Score, policy: Array, lane: tuple[Array, ...]
-) -> Score:
-    """Adopt `policy` in the first state where it differs."""
+def switch_first(truth: Truth, cell: Array, score: Score, policy: Array) -> Score:
+    """Adopt `policy` in the first state where it differs, if there is one."""
     states = jnp.arange(len(policy))
-    position = first_true(get(score.policy, *lane) != policy)
-    here, action, gamma = states == position, get(policy, position), get(truth.gamma, cell)
+    position = first_true(score.policy != policy)
+    differs, here = position < len(policy), states == position
+    action, gamma = get(policy, position), get(truth.gamma, cell)
 
-    def change_in(table: Array) -> Array:
-        """γ times the mean of `table` over the new action's successors, less its entry here."""
+    successors, chances = (
+        get(t, cell, position, action) for t in (truth.successors, truth.probabilities)
+    )
 
-        def add(k: Array, change: Array) -> Array:
-            entry = get(table, *lane, get(truth.successors, cell, position, action, k))
-            return change + gamma * get(truth.probabilities, cell, position, action, k) * entry
+    def change_in(entry_of: Callable[[Array], Array]) -> Array:
+        """γ times the mean entry over the new action's successors, less the entry here."""
 
-        width = truth.successors.shape[-1]
-        return lax.fori_loop(0, width, add, -get(table, *lane, position), unroll=width <= 4)
+        def add(change: Array, outcome: tuple[Array, Array]) -> tuple[Array, None]:
+            return change + gamma * outcome[1] * entry_of(outcome[0]), None
+
+        return lax.scan(add, -entry_of(position), (successors, chances), unroll=len(chances) <= 4)[
+            0
+        ]
 
     # Row s of (I - γP)·inverse = I gives the old action's part without its successors.
-    row = change_in(score.inverse) + here
+    row = change_in(partial(inverses.row_of, score.inverse)) + here
     pivot = 1 - get(row, position)
-    column = column_of(get(score.inverse, *lane), position)
-    residual = get(truth.action_gaps, cell, position, action) + change_in(score.losses)
+    column = inverses.column_in(score.inverse, position)
+    residual = get(truth.action_gaps, cell, position, action) + change_in(
+        partial(get, score.losses)
+    )
     growth = get(column, position) * jnp.maximum(pivot, 1 / pivot)
-    rebuilding = get(score.policy, *lane, position) == _NO_ACTION
-    drift = get(score.drift, *lane) + jnp.where(rebuilding, 0, growth)
-    row, residual = row / pivot, residual / pivot
+    rebuilding = get(score.policy, position) == _NO_ACTION
+    drift = score.drift + jnp.where(rebuilding, 0, growth)
+    row, residual = (jnp.where(differs, change / pivot, 0) for change in (row, residual))
 
-    def switch(score: Score) -> Score:
-        old = jax.tree.map(lambda table: get(table, *lane), score)
-        new = Score(
+    def switch(old: Score) -> Score:
+        return Score(
             jnp.where(here, action, old.policy),
-            old.inverse + column[:, None] * row,
+            inverses.plus_outer(old.inverse, column, row),
             _cleaned(old.losses + column * residual, gamma),
-            drift,
+            jnp.where(differs, drift, old.drift),
         )
-        # Before rounding builds up, go back to the policy that stops at once in every state.
-        # Switching each state from there is Gauss-Jordan elimination, which needs no pivoting on
-        # a diagonally dominant matrix. So a fresh inverse takes no library call.
-        blank: Any = _NO_ACTION, states[:, None] == states, 0, 0
-        new = select(drift > (1e5 if gamma.dtype == jnp.float64 else 1e3), Score(*blank), new)
-        return jax.tree.map(lambda table, value: put(table, value, *lane), score, new)
 
-    return when(position < len(policy), switch, score)
+    return _restarted(when_any(differs, switch, score))
+
+
+def _restarted(score: Score) -> Score:
+    """Before rounding builds up, go back to the policy that stops at once in every state.
+
+    Switching each state from there is Gauss-Jordan elimination, which needs no pivoting on a
+    diagonally dominant matrix. So a fresh inverse takes no library call.
+    """
+    worn = score.drift > (1e5 if score.drift.dtype == jnp.float64 else 1e3)
+
+    def restart(score: Score) -> Score:
+        blank: Any = _NO_ACTION, inverses.identity_like(score.inverse), 0, 0
+        return select(worn, Score(*blank), score)
+
+    return when_any(worn, restart, score)
 
 
 def _cleaned(losses: Array, gamma: Array) -> Array:

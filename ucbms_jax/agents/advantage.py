@@ -46,6 +46,7 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     reference_visits: int | None = parameter(default=None, check=whole)
 
     _safe_when_larger = UCBMultiStage._safe_when_larger
+    _local_stages = True
     _type_one_statistics: ClassVar[tuple[bool, ...]] = (False, True, True, False, False)
 
     def resolve(self, task: Task) -> Self:

@@ -180,6 +180,10 @@ class StagedAgent(Agent[State]):
     engines then do only the counting on most steps, and `leap` can run it.
     """
 
+    # Whether `absorb` reads only the rows of its two states, and `close` uses only its own state's.
+    # A trigger then needs just the samples that begin or end there. It is not inherited.
+    _local_stages: ClassVar[bool] = False
+
     def absorb(self, state: State, transition: Transition, count: Array) -> State:
         """Take in `count` copies of a transition, from 0 to `visits_left`.
 

@@ -25,7 +25,8 @@ from ucbms_jax.arrays import (
     never,
     numerics,
     put,
-    when,
+    select,
+    when_any,
 )
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import Task
@@ -135,9 +136,11 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
         cursor = jnp.where(due, jnp.stack([jnp.where(full, 0, group), size, size]), cursor)
 
         def promote(sets: tuple[Samples, Samples]) -> tuple[Samples, Samples]:
-            return sets[0].with_pair(*pair, sets[1].of(*pair)), sets[1].emptied(*pair)
+            active, pending = sets
+            row = select(full, pending.of(*pair), active.of(*pair))
+            return active.with_pair(*pair, row), pending.emptied(*pair, full)
 
-        active, pending = when(full, promote, (state.active, state.pending))
+        active, pending = when_any(full, promote, (state.active, state.pending))
 
         def backup(values: Array) -> Array:
             bonus = state.bonus * lax.rsqrt(jnp.maximum(1.0 * groups * active.visits[..., 0], 1))

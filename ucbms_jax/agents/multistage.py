@@ -105,6 +105,7 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     local_updates: ClassVar[bool] = True
     q_never_rises: ClassVar[bool] = True
     _safe_when_larger = ("bonus_scale", "horizon", "log_term")
+    _local_stages = True
     _type_one_statistics: ClassVar[tuple[bool, ...]] = (False, True)
 
     def resolve(self, task: Task) -> Self:

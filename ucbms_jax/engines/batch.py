@@ -1,10 +1,10 @@
-"""The accelerator engine: `vmap` over lanes of a `scan` of masked steps.
+"""The accelerator engine: every round does the same masked work for all lanes at once.
 
-A round is a few cheap steps, then one masked stage update and one rescoring. A lane that reaches a
-trigger sits out the rest of its round, so the dear work is done once a round and not once a step.
+A round samples a stretch, absorbs its counts, closes a stage and follows one switch of the policy.
+A lane whose score needs more switches than that, as when its inverse is rebuilt, sits out the next
+rounds while the others go on.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ucbms_jax import scoring
 from ucbms_jax.agents.base import StagedAgent
-from ucbms_jax.arrays import avoiding_scatters, for_each, get
+from ucbms_jax.arrays import select
+from ucbms_jax.engines import counting
 from ucbms_jax.engines.lane import (
     Lane,
     Setup,
@@ -21,75 +22,65 @@ from ucbms_jax.engines.lane import (
     close_stage,
     count_switch,
     greedy_policy,
-    policy_changed,
-    rescore,
     take_step,
 )
-from ucbms_jax.engines.loops import in_turn, repeat_until
-from ucbms_jax.scoring import Score
-
-STEPS_PER_ROUND = 16
-CPU_GROUP = 16  # lanes whose tables fit in a core's cache together
+from ucbms_jax.engines.lookahead import STEPWISE, Plan, count_ahead, plan_for
+from ucbms_jax.vectorising import selecting_in_small_tables
 
 
-def take_steps(world: World, setup: Setup, lane: Lane, stop: Array) -> Lane:
-    """The cheap part of a round. Agents without stages take one step, all lanes together."""
-    if not isinstance(setup.agent, StagedAgent):
-        return take_step(world, setup, lane)[0]
-
-    def masked_step(lane: Lane, _: None) -> tuple[Lane, None]:
-        return take_step(world, setup, lane, (lane.step < stop) & ~lane.pending)[0], None
-
-    return lax.scan(masked_step, lane, length=STEPS_PER_ROUND)[0]
-
-
-def advance(world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array) -> Lane:
-    """The portable program: everything is done to all lanes at once."""
-    return _advance(_rescore_together, world, setups, lanes, stops, fuel)
-
-
-def advance_on_cpu(world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array) -> Lane:
-    """The same rounds on one small group of lanes after another, in a form that can go native."""
-    size = min(CPU_GROUP, len(stops))
-    setups, lanes, stops_by_group = jax.tree.map(
-        lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), (setups, lanes, stops)
-    )
-    with avoiding_scatters():
-        lanes = in_turn(
-            partial(_advance, _rescore_changed), world, setups, lanes, stops_by_group, fuel
-        )
-    return jax.tree.map(lambda x: x.reshape(len(stops), *x.shape[2:]), lanes)
-
-
-def _advance(
-    rescore_lanes: Callable[[World, Setup, Lane], Lane],
-    world: World,
-    setups: Setup,
-    lanes: Lane,
-    stops: Array,
-    fuel: Array,
+def advance(
+    world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array, plan: Plan | None = None
 ) -> Lane:
-    def one_round(lanes: Lane) -> Lane:
-        lanes = jax.vmap(partial(take_steps, world))(setups, lanes, stops)
-        lanes = jax.vmap(partial(close_stage, world))(setups, lanes)
-        return rescore_lanes(world, setups, lanes)
+    plan = plan or plan_for(world.truth.successors.shape[1], len(stops))
 
-    return repeat_until(one_round, lanes, stops, fuel)
+    def has_work(carry: tuple[Lane, Array, Array]) -> Array:
+        lanes, behind, fuel = carry
+        return jnp.any(behind | ((lanes.step < stops) & (fuel > 0)))
+
+    def one_round(carry: tuple[Lane, Array, Array]) -> tuple[Lane, Array, Array]:
+        lanes, behind, fuel = carry
+        rooms = jnp.where(behind | (fuel <= 0), 0, jnp.maximum(stops - lanes.step, 0))
+        return *jax.vmap(partial(_round, world, plan))(setups, lanes, rooms), fuel - 1
+
+    with selecting_in_small_tables():
+        return lax.while_loop(has_work, one_round, (lanes, jnp.zeros(len(stops), bool), fuel))[0]
 
 
-def _rescore_together(world: World, setups: Setup, lanes: Lane) -> Lane:
-    return jax.vmap(partial(rescore, world))(setups, lanes)
+def advance_stepwise(world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array) -> Lane:
+    """For a CPU that runs the program operation by operation, and has no use for O(S) a step."""
+    return advance(world, setups, lanes, stops, fuel, STEPWISE)
 
 
-def _rescore_changed(world: World, setups: Setup, lanes: Lane) -> Lane:
-    if lanes.score is None:
-        return lanes
-    changed = jax.vmap(policy_changed)(setups, lanes)
-    policies = jax.vmap(greedy_policy)(setups, lanes.state)
+def _round(world: World, plan: Plan, setup: Setup, lane: Lane, room: Array) -> tuple[Lane, Array]:
+    """The lane after at most `room` steps, and whether its score is still behind its policy."""
+    if lane.waiting is None:
+        lane = close_stage(world, setup, _take_steps(world, setup, lane, room))
+    else:
+        lane = counting.absorb_at_once(world, setup, count_ahead(world, setup, lane, room, plan))
+        lane = counting.close_if_due(world, setup, lane)
+    if lane.score is None:
+        return lane, jnp.zeros((), bool)
 
-    def follow(lane: Array, scores: Score) -> Score:
-        cell, policy = get(setups.cell, lane), get(policies, lane)
-        return scoring.follow(world.truth, cell, scores, policy, jnp.ones((), bool), lane)
+    score, policy = lane.score, greedy_policy(setup, lane.state)
+    changed = (room > 0) & jnp.any(score.policy != policy)
+    if lane.waiting is not None:
+        lane = counting.score_visits(setup, lane, changed)
+    score = scoring.switch_first(world.truth, setup.cell, score, policy)
+    return count_switch(lane._replace(score=score), changed), jnp.any(score.policy != policy)
 
-    scores = for_each(changed, follow, lanes.score)
-    return count_switch(lanes._replace(score=scores), changed)
+
+def _take_steps(world: World, setup: Setup, lane: Lane, room: Array) -> Lane:
+    """Masked single steps, for an agent that takes in each of them at once."""
+    if isinstance(setup.agent, StagedAgent):
+        stop = lane.step + room
+
+        def masked_step(lane: Lane, _: None) -> tuple[Lane, None]:
+            return take_step(world, setup, lane, (lane.step < stop) & ~lane.pending)[0], None
+
+        return lax.scan(masked_step, lane, length=STEPWISE.steps)[0]
+
+    stepped = take_step(world, setup, lane)[0]
+    if lane.score is None:  # then no lane ever sits out, and all move together
+        return stepped
+    unscored = (one._replace(score=None) for one in (stepped, lane))
+    return select(room > 0, *unscored)._replace(score=lane.score)

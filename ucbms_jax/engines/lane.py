@@ -4,7 +4,8 @@
 `pending` flag when there is more to do. `close_stage` and `rescore` are that rarer, dearer work.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ class World(NamedTuple):
 
     sampler: Sampler
     truth: Truth
+    neighbours: Any = None  # `counting.Neighbours`, for agents that need them
 
 
 class Setup(NamedTuple):
@@ -49,6 +51,14 @@ class Tally(NamedTuple):
     counts: Info | None = None
 
 
+class Waiting(NamedTuple):
+    """Steps that so far have only been counted. K is the most outcomes of a pair."""
+
+    outcomes: Array  # [S, K], of each state's greedy action, not yet absorbed
+    # [S], visits that are absorbed but not scored, less those that are scored but not absorbed
+    unscored: Array
+
+
 class Lane(NamedTuple):
     """What changes in one run."""
 
@@ -61,6 +71,7 @@ class Lane(NamedTuple):
     residuals: Array | None  # [S], φ = V - (r_π + γ·P_π·V)
     tally: Tally
     extra: Any = None  # the engine's own
+    waiting: Waiting | None = None  # `None` if the agent takes in every step at once
 
 
 def start_lane(
@@ -105,7 +116,7 @@ def take_step(
     noise = streams.uniform(streams.word(setup.keys[streams.NOISE], lane.step))
     action = agent.act(lane.state, position, noise).astype(jnp.int32)
     word = transition_word(setup, lane.step) if word is None else word
-    reward, next_state = world.sampler.draw(setup.cell, position, action, word)
+    reward, next_state, _ = world.sampler.draw(setup.cell, position, action, word)
     transition = Transition(position, action, reward, next_state)
     count = jnp.asarray(active).astype(int)
 
@@ -128,22 +139,45 @@ def take_step(
 
 def count_steps(setup: Setup, lane: Lane, transition: Transition, count: Array) -> Lane:
     """Add `count` copies of a transition to the step number and the tally."""
-    tally, position = lane.tally, transition.state
-    changes: dict[str, Any] = {"reward": _add_copies(tally.reward, transition.reward, count)}
+    lane = tally_losses(setup, lane, count, partial(_entry, transition.state))
+    tally = tally_rewards(lane.tally, transition.reward, count)
+    return lane._replace(step=lane.step + count, tally=tally_visits(tally, *transition[:2], count))
+
+
+def tally_losses(
+    setup: Setup, lane: Lane, visits: Array, in_states: Callable[[Array], Array] = jnp.asarray
+) -> Lane:
+    """Score `visits` [S] to all states, or to those whose entries `in_states` picks from [S]."""
+    tally, axes = lane.tally, range(-visits.ndim, 0)
+
+    def for_each_epsilon(levels: Array) -> Array:
+        return levels.reshape(-1, *[1] * visits.ndim)
+
     if lane.score is not None:
         assert tally.mistakes is not None and tally.regret is not None
-        loss = get(lane.score.losses, position)
-        changes["mistakes"] = tally.mistakes + count * (loss > setup.thresholds)
-        changes["regret"] = _add_copies(tally.regret, loss, count)
+        losses = in_states(lane.score.losses)
+        wrong = jnp.where(losses > for_each_epsilon(setup.thresholds), visits, 0)
+        tally = tally._replace(
+            mistakes=tally.mistakes + wrong.sum(axes),
+            regret=_add_copies(tally.regret, losses, visits),
+        )
     if lane.residuals is not None:
         assert tally.pseudo_regret is not None
-        residual = get(lane.residuals, position)
-        clipped = jnp.where(residual >= setup.clips, residual, 0)
-        changes["pseudo_regret"] = _add_copies(tally.pseudo_regret, clipped, count)
-    if tally.visits is not None:
-        pair = position, transition.action
-        changes["visits"] = put(tally.visits, get(tally.visits, *pair) + count, *pair)
-    return lane._replace(step=lane.step + count, tally=tally._replace(**changes))
+        residuals = in_states(lane.residuals)
+        clipped = jnp.where(residuals >= for_each_epsilon(setup.clips), residuals, 0)
+        tally = tally._replace(pseudo_regret=_add_copies(tally.pseudo_regret, clipped, visits))
+    return lane._replace(tally=tally)
+
+
+def tally_rewards(tally: Tally, rewards: Array, counts: Array) -> Tally:
+    return tally._replace(reward=_add_copies(tally.reward, rewards, counts))
+
+
+def tally_visits(tally: Tally, position: Array, action: Array, count: Array) -> Tally:
+    if tally.visits is None:
+        return tally
+    visits = get(tally.visits, position, action) + count
+    return tally._replace(visits=put(tally.visits, visits, position, action))
 
 
 def close_stage(world: World, setup: Setup, lane: Lane) -> Lane:
@@ -183,8 +217,14 @@ def greedy_policy(setup: Setup, state: Any) -> Array:
     return setup.agent.policy(state).astype(jnp.int32)
 
 
-def _add_copies(sums: Array, term: Array, count: Array) -> Array:
-    return accumulate(sums, count * term, where=count > 0)
+def _entry(position: Array, vector: Array) -> Array:
+    return get(vector, position)
+
+
+def _add_copies(sums: Array, terms: Array, counts: Array) -> Array:
+    """Add `counts` copies of `terms`, along as many of their last axes as `counts` has."""
+    added = jnp.sum(counts * terms, axis=range(-counts.ndim, 0))
+    return accumulate(sums, added, where=jnp.any(counts > 0))
 
 
 def _count_events(tally: Tally, info: Info) -> Tally:

@@ -21,6 +21,7 @@ from ucbms_jax.devices import host_device
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # These passes add nested calls, which bring copies back, or library calls, which cannot go native.
 _UNWANTED = "small-while-loop-hoisting,tree_reduction_rewriter,dot-library-passes"
+_NATIVE = {"xla_disable_hlo_passes": _UNWANTED, "xla_cpu_prefer_vector_width": 512}
 
 # An operation that the native emitter lacks can abort the process, so only known ones are let in.
 _NATIVE_PRIMITIVES = frozenset(
@@ -42,7 +43,7 @@ def compiler_options(native: bool) -> dict[str, Any]:
     """The options for a CPU program that this version of XLA accepts."""
     if not hints_enabled():
         return {}
-    wanted = _IN_PLACE | ({"xla_disable_hlo_passes": _UNWANTED} if native else {})
+    wanted = _IN_PLACE | (_NATIVE if native else {})
     return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
 
 

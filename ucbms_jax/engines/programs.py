@@ -3,7 +3,6 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -20,16 +19,18 @@ _LANES = 2  # their position among an engine's arguments
 
 
 class Engine(NamedTuple):
-    portable: Advance
-    on_cpu: Advance
+    portable: Advance  # what an accelerator runs
+    native: Advance  # what a CPU runs, as one function
+    dispatched: Advance  # or operation by operation, if the agent rules that out
     extra: Callable[[int], Any] = lambda states: None  # the start of `Lane.extra`
 
 
 ENGINES = {
-    "batch": Engine(batch.advance, batch.advance_on_cpu),
-    "walk": Engine(walk.advance, walk.advance),
-    "leap": Engine(leap.advance, leap.advance, leap.Leaper.start),
-    "trace": Engine(recorder.advance, recorder.advance, recorder.Page.start),
+    # A core has no launches to save, so there `batch` steps its lanes in turn.
+    "batch": Engine(batch.advance, walk.advance, batch.advance_stepwise),
+    "walk": Engine(walk.advance, walk.advance, walk.advance),
+    "leap": Engine(leap.advance, leap.advance, leap.advance, leap.Leaper.start),
+    "trace": Engine(recorder.advance, recorder.advance, recorder.advance, recorder.Page.start),
 }
 
 _programs: OrderedDict[Any, Any] = OrderedDict()
@@ -78,17 +79,24 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
 
     if devices[0].platform != "cpu":
         return build(engine.portable, {})
-    if native.hints_enabled():
-        tuned = jax.jit(engine.on_cpu)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        if obstacles := native.obstacles(tuned.trace(*shapes).jaxpr.jaxpr):
-            notify(
-                f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU "
-                "loop, so it will run many times slower; see docs/new-agent.md"
+    if not native.hints_enabled():
+        return build(engine.portable, {})
+    tuned = jax.jit(engine.native)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    if obstacles := native.obstacles(tuned.trace(*shapes).jaxpr.jaxpr):
+        notify(
+            f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
+            "so it will run many times slower; see docs/new-agent.md"
+        )
+    else:
+        try:
+            return build(
+                native.as_one_function(tuned, _LANES), native.compiler_options(native=True)
             )
-        else:
-            with suppress(jax.errors.JaxRuntimeError):
-                return build(
-                    native.as_one_function(tuned, _LANES), native.compiler_options(native=True)
-                )
-    return build(engine.portable, native.compiler_options(native=False))
+        except jax.errors.JaxRuntimeError as error:
+            cause = str(error).strip().partition("\n")[0]
+            notify(
+                f"JAX {jax.__version__} could not compile a native CPU loop ({cause}), so this "
+                "will run many times slower, with the same results"
+            )
+    return build(engine.dispatched, native.compiler_options(native=False))

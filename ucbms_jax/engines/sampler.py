@@ -12,12 +12,19 @@ from ucbms_jax.engines import streams
 from ucbms_jax.mdp import MDP
 
 
+class Draw(NamedTuple):
+    reward: Array
+    next_state: Array
+    outcome: Array
+
+
 class Sampler(NamedTuple):
     """Alias tables for C cells. A word's top bits pick one of W columns, each with two outcomes."""
 
     thresholds: Any  # [C, S, A, W] words; below it the first outcome is taken
     next_states: Any  # [C, S, A, W, 2]
     rewards: Any  # [C, S, A, W, 2]
+    outcomes: Any  # [C, S, A, W, 2], the place k in the pair's list
 
     @classmethod
     def of(cls, stack: MDP) -> "Sampler":
@@ -39,15 +46,15 @@ class Sampler(NamedTuple):
             outcomes = np.stack([table, np.take_along_axis(table, aliases, 1)], axis=-1)
             return outcomes.reshape(*pairs, width, 2)
 
-        return cls(thresholds.reshape(*pairs, width), both(next_states), both(rewards))
+        places = np.broadcast_to(columns.astype(np.min_scalar_type(width)), aliases.shape)
+        return cls(thresholds.reshape(*pairs, width), *map(both, (next_states, rewards, places)))
 
-    def draw(self, cell: Array, position: Array, action: Array, word: Array) -> tuple[Array, Array]:
-        """The reward and the next state."""
+    def draw(self, cell: Array, position: Array, action: Array, word: Array) -> Draw:
         column = streams.top_bits(word, self.rewards.shape[-2].bit_length() - 1)
         place = cell, position, action, column
-        first = streams.is_below(word, get(self.thresholds, *place))
-        side = jnp.where(first, 0, 1)
-        return get(self.rewards, *place, side), get(self.next_states, *place, side)
+        side = jnp.where(streams.is_below(word, get(self.thresholds, *place)), 0, 1)
+        tables = self.rewards, self.next_states, self.outcomes
+        return Draw(*(get(table, *place, side) for table in tables))
 
 
 def _alias_columns(shares: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from ucbms_jax.arrays import is_64_bit
+
 STREAMS = TRANSITIONS, NOISE, START, LEAPS = range(4)
 
 _GOLDEN, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
@@ -70,6 +72,19 @@ def word(key: Array, counter: Array) -> Array:
         return _mix(key, counter.astype(jnp.uint64))
     mixed = _mix(_Word(key[0], key[1]), _Word(np.uint32(0), counter.astype(jnp.uint32)))
     return jnp.stack([mixed.high, mixed.low])
+
+
+def from_halves(high: Array, low: Array) -> Array:
+    if is_64_bit():
+        return high.astype(jnp.uint64) << 32 | low
+    return jnp.stack([high, low], axis=-1)
+
+
+def half_of(value: Array, low: Array) -> Array:
+    """A word's low half, or else its high one."""
+    if value.dtype == jnp.uint64:
+        return jnp.where(low, value, value >> 32).astype(jnp.uint32)
+    return jnp.where(low, value[1], value[0])
 
 
 def is_below(first: Array, second: Array) -> Array:

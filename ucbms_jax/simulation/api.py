@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.table import PACAgent
-from ucbms_jax.engines import batch
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation.annotations import annotated
@@ -147,8 +146,6 @@ def _jobs(group: Group, members: NDArray[Any], seeds: int) -> Iterator[_Job]:
     total = len(members) * seeds
     # Each block costs a call for every snapshot. Only leaps vary enough in time to want more.
     size = -(-total // (group.workers * (4 if group.engine == "leap" else 1)))
-    if group.engine == "batch":
-        size = -(-size // batch.CPU_GROUP) * batch.CPU_GROUP
     size = min(size, group.capacity * len(group.devices))
     for first in range(0, total, size):
         yield _Job(group, members, *np.divmod(np.arange(first, min(first + size, total)), seeds))

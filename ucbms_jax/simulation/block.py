@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from ucbms_jax import scoring
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.devices import Hardware, host_device, on_host
-from ucbms_jax.engines import batch, programs, streams
-from ucbms_jax.engines.lane import Lane, Setup, World, start_lane
+from ucbms_jax.engines import counting, programs, streams
+from ucbms_jax.engines.lane import Lane, Setup, Tally, World, start_lane
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.machine import usable_cores
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.simulation.cell import Cell, as_array
 
-_CPU_BLOCK_BYTES, _CPU_BLOCK_LANES, _CPU_GROUP_BYTES = 2**23, 512, 2**28
+_CPU_BLOCK_BYTES, _CPU_BLOCK_LANES = 2**23, 512
 _CALL_SECONDS = 0.25  # the most that Ctrl-C should wait for one call
 _MOST_FUEL = 2**24
 
@@ -49,8 +49,6 @@ def block_shape(cell: Cell, engine: str, lanes: int, hardware: Hardware) -> Bloc
             room = _power_below(hardware.device_bytes // (6 * size))
             return BlockShape(devices, min(_power_above(-(-lanes // devices)), room), False)
     capacity = min(_CPU_BLOCK_BYTES // size, _CPU_BLOCK_LANES)
-    if engine == "batch":
-        capacity = max(capacity, min(batch.CPU_GROUP, _CPU_GROUP_BYTES // size))
     return BlockShape(devices, 1 if engine == "trace" else _power_below(capacity), True)
 
 
@@ -76,6 +74,7 @@ class Group:
         self.devices = jax.local_devices()[: shape.devices] if on_devices else [host_device()]
         self.capacity = max(shape.capacity, _power_above(-(-at_least // shape.devices)))
         self.workers = shape.workers
+        self.counts_first = self.engine != "leap" and cells[0].counts_first
 
     @cached_property
     def world(self) -> World:
@@ -90,7 +89,9 @@ class Group:
             values,
             stack.gamma,
         )
-        return self.narrowed(World(Sampler.of(stack), scoring.Truth(*tables)))
+        is_local = self.counts_first and counting.is_local(self.cells[0].agent)
+        neighbours = counting.Neighbours.of(stack) if is_local else None
+        return self.narrowed(World(Sampler.of(stack), scoring.Truth(*tables), neighbours))
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -129,7 +130,11 @@ class Group:
         alone = jax.tree.map(lambda table: table[index : index + 1], self.world)
         with on_host(options.precision):
             lane = _start_lane(alone, setup, task, self.engine, options.score, options.record)
-        return setup._replace(cell=np.int32(index)), jax.device_get(lane)
+        lane = jax.device_get(lane)
+        if self.counts_first:
+            states, _, outcomes = cell.mdp.successors.shape
+            lane = lane._replace(waiting=self.narrowed(counting.nothing_waiting(states, outcomes)))
+        return setup._replace(cell=np.int32(index)), lane
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
@@ -199,16 +204,26 @@ class Block:
             self._fuel = int(min(max(self._fuel * min(room, 8), 1), _MOST_FUEL))
         return np.asarray(steps)
 
+    def tally(self, *, visits: bool = False) -> Tally:
+        """Each run's totals, with the steps that are waiting."""
+        tally = self.lanes.tally
+        if self.group.counts_first:
+            tally = _tally(self._world, self._setups, self.lanes)
+        return self.read(tally if visits else tally._replace(visits=None))
+
     def of_agents(self, *methods: str) -> list[Any]:
         """Call methods that take only the state, in every lane."""
-        return list(self.read(_of_agents(self._setups.agent, self.lanes.state, methods)))
+        return list(self.read(_of_agents(self._world, self._setups, self.lanes, methods)))
 
     def export(self) -> dict[str, NDArray[Any]]:
         named = jax.tree.leaves_with_path(self.read(self.lanes))
         return {f"lane{jax.tree_util.keystr(path)}": leaf for path, leaf in named}
 
     def restore(self, saved: dict[str, NDArray[Any]]) -> None:
-        leaves = [saved[name] for name in self.export()]
+        fresh = self.export()
+        # Nothing was waiting in a checkpoint of format version 1.
+        saved = {name: fresh[name] for name in fresh if name.startswith("lane.waiting")} | saved
+        leaves = [saved[name] for name in fresh]
         self.lanes = self._place(jax.tree.unflatten(jax.tree.structure(self.lanes), leaves))
 
     def catch_up(self, going: NDArray[np.bool_]) -> None:
@@ -228,9 +243,15 @@ class Block:
         self.restore(level)
 
 
-@partial(jax.jit, static_argnums=2)
-def _of_agents(agents: Any, states: Any, methods: tuple[str, ...]) -> Any:
-    def call(agent: Any, state: Any) -> list[Any]:
-        return [getattr(agent, method)(state) for method in methods]
+@jax.jit
+def _tally(world: World, setups: Setup, lanes: Lane) -> Tally:
+    return jax.vmap(partial(counting.caught_up, world))(setups, lanes).tally
 
-    return jax.vmap(call)(agents, states)
+
+@partial(jax.jit, static_argnums=3)
+def _of_agents(world: World, setups: Setup, lanes: Lane, methods: tuple[str, ...]) -> Any:
+    def call(setup: Setup, lane: Lane) -> list[Any]:
+        state = counting.caught_up(world, setup, lane).state
+        return [getattr(setup.agent, method)(state) for method in methods]
+
+    return jax.vmap(call)(setups, lanes)

@@ -12,7 +12,7 @@ from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.bellman import Solution, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
 from ucbms_jax.devices import default_platform, host_device, on_host
-from ucbms_jax.engines import leap, programs
+from ucbms_jax.engines import counting, leap, programs
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, Task, graph
 from ucbms_jax.simulation import families
@@ -175,12 +175,19 @@ class Cell:
 
     def state_bytes(self) -> int:
         """The size of the agent's state, found without compiling."""
-        return _state_bytes(self.shape[0], self.given_mdp.allowed.shape)
+        state = _shapes(self.shape[0], self.given_mdp.allowed.shape)[1]
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+
+    @cached_property
+    def counts_first(self) -> bool:
+        """Whether `walk`, `batch` and `trace` only count this cell's steps between triggers."""
+        return _counts_first(self.shape[0], self.given_mdp.successors.shape)
 
     def lane_bytes(self) -> int:
         """The memory of one run in progress."""
-        states, actions = self.given_mdp.allowed.shape
-        return self.state_bytes() + 8 * states * (states * self.options.score + actions + 4)
+        states, actions, outcomes = self.given_mdp.successors.shape
+        per_state = states * self.options.score + actions + outcomes + 6
+        return self.state_bytes() + 8 * states * per_state
 
     def notices(self) -> list[str]:
         """What the user should know before reading the result."""
@@ -247,13 +254,22 @@ def _plain(value: Any) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _state_bytes(agent_signature: Any, pairs: tuple[int, ...]) -> int:
+def _shapes(agent_signature: Any, pairs: tuple[int, ...]) -> tuple[Any, Any]:
+    """The agent and its state, with shapes in place of arrays."""
     structure, leaves = agent_signature
     agent = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
     task = Task(jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(pairs, bool))
     with on_host():
-        state = jax.eval_shape(lambda agent, task: agent.init(task), agent, task)
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+        return agent, jax.eval_shape(lambda agent, task: agent.init(task), agent, task)
+
+
+@lru_cache(maxsize=256)
+def _counts_first(agent_signature: Any, sizes: tuple[int, ...]) -> bool:
+    states, actions, outcomes = sizes
+    with on_host():
+        return counting.can_count_first(
+            *_shapes(agent_signature, (states, actions)), states, outcomes
+        )
 
 
 def as_array(leaf: Any) -> Any:

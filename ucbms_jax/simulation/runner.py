@@ -105,7 +105,7 @@ class _Run:
 
     def _snapshot(self) -> None:
         block, going = self.block, self.going
-        values = block.read(block.lanes.tally._replace(visits=None))._asdict()
+        values = block.tally()._asdict()
         counts = values.pop("counts") or {}
         if counts and self.leaping:
             for name, skipped in block.of_agents("skipped_info")[0].items():
@@ -145,8 +145,8 @@ class _Run:
             values["settled"], values["certified"] = self._judge(standing)
             if self.options.until:
                 ending |= self.going & values["settled"].all(axis=1)
-        if block.lanes.tally.visits is not None:
-            values["visits"] = block.read(block.lanes.tally.visits).astype(np.int64)
+        if "visits" in self.options.record:
+            values["visits"] = np.asarray(block.tally(visits=True).visits, np.int64)
         if self.leaping:
             values |= {name: block.read(getattr(block.lanes.extra, name)) for name in LEAP_COUNTS}
         for name, value in values.items():

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.devices import Hardware
-from ucbms_jax.engines.batch import CPU_GROUP
 from ucbms_jax.errors import InputError
 from ucbms_jax.simulation.block import block_shape
 from ucbms_jax.simulation.cell import Cell
@@ -69,8 +68,7 @@ def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
         return most
     spread = len(study.seeds) * len(study.entries) / _LEAST_UNITS
     wanted = min(_UNIT_SECONDS / seconds_per_run(cell, engine), spread, len(study.seeds))
-    grain = CPU_GROUP * shape.devices if engine == "batch" else 1
-    return min(grain * math.ceil(wanted / grain), most)
+    return min(shape.devices * math.ceil(wanted / shape.devices), most)
 
 
 def missing_units(

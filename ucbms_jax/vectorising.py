@@ -1,0 +1,95 @@
+"""Rules of our own for `vmap`, so that code written for one state of one run serves many."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Tree = TypeVar("Tree")
+_OWN_ROW: ContextVar[Array | None] = ContextVar("own_row", default=None)
+_SELECTING = ContextVar("selecting", default=False)
+_SMALL_TABLE = 256  # entries; a pass over a thousand such tables takes about as long as a launch
+
+
+@contextmanager
+def selecting_in_small_tables() -> Iterator[None]:
+    """While tracing in this context, `put` rewrites the whole of a small table.
+
+    On a GPU that fuses with the work around it, and a scatter is a kernel or two of its own.
+    """
+    token = _SELECTING.set(True)
+    try:
+        yield
+    finally:
+        _SELECTING.reset(token)
+
+
+@custom_vmap
+def anywhere(condition: Array) -> Array:
+    """The condition itself, or under `vmap` whether it holds in any member."""
+    return condition
+
+
+@anywhere.def_vmap
+def _in_any_member(size: int, batched: list[bool], conditions: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(conditions)), False
+
+
+def in_every_state(change: Callable[[Tree, Array], Tree], tree: Tree, states: int) -> Tree:
+    """Apply `change(tree, position)` for all states at once, in one scatter for each write.
+
+    `change` may write only through `put(table, value, position, ...)`, so that no two states write
+    to one place. Otherwise this raises `ValueError` while tracing.
+    """
+
+    def change_row(position: Array) -> Tree:
+        token = _OWN_ROW.set(position)
+        try:
+            return change(tree, position)
+        finally:
+            _OWN_ROW.reset(token)
+
+    return jax.vmap(change_row, out_axes=None)(jnp.arange(states, dtype=jnp.int32))
+
+
+def is_rewritten_whole(tree: Any) -> bool:
+    return _SELECTING.get() and all(leaf.size <= _SMALL_TABLE for leaf in jax.tree.leaves(tree))
+
+
+def writer_for(index: tuple[Any, ...]) -> Callable[[Array, Array, list[Array]], Array]:
+    """How `put` writes a block at this index."""
+    return _write_own_row if index and index[0] is _OWN_ROW.get() else _write_block
+
+
+def _update_slice(table: Array, block: Array, start: list[Array]) -> Array:
+    return lax.dynamic_update_slice(table, block, start, allow_negative_indices=False)
+
+
+def _write_block(table: Array, block: Array, start: list[Array]) -> Array:
+    if not is_rewritten_whole(table):
+        return _update_slice(table, block, start)
+    inside = jnp.ones((), bool)
+    for axis, first in enumerate(start):
+        if block.shape[axis] < table.shape[axis]:
+            inside &= lax.broadcasted_iota(first.dtype, table.shape, axis) == first
+    return jnp.where(inside, block, table)
+
+
+_write_own_row = custom_vmap(_update_slice)
+
+
+@_write_own_row.def_vmap
+def _write_rows(size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
+    tables, blocks, starts = jax.tree.map(
+        lambda x, has_axis: x if has_axis else lax.broadcast(x, (size,)), list(arguments), batched
+    )
+    table = arguments[0]
+    if batched[0] or len(table) != size:  # not a shared table with a row for each state
+        return jax.vmap(_update_slice)(tables, blocks, starts), True
+    write = _write_block if is_rewritten_whole(table) else _update_slice
+    return jax.vmap(write)(table, blocks[:, 0], starts[1:]), False
