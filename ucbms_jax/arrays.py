@@ -143,8 +143,8 @@ def accumulate(sums: Array, terms: ArrayLike, where: ArrayLike = True) -> Array:
 
 
 def total(sums: Array) -> Array:
-    """The values of sums made by `zero_sums`."""
-    return sums[..., 0]
+    """The values of sums made by `zero_sums` or `exact_sums.none`."""
+    return sums[..., 0] if sums.shape[-1] == 1 else sums[..., 0] + sums[..., 1]
 
 
 def best_of(row: Array) -> tuple[Array, Array]:

@@ -114,7 +114,7 @@ class UCBMultiStageAdvantage(UCBMultiStage):
 
     def _increments(
         self, state: MultiStageState, transition: Transition, count: Array, sums: Array
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         clock = Clock.unpack(get(state.clocks, transition.state, transition.action))
         earlier = clock.visits - count
         in_stage = jnp.maximum(earlier - (clock.one_end - clock.one_length), 0)
@@ -122,9 +122,9 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         reference = get(_reference(state).values, transition.next_state)
         advantage, baseline = _split(state.constants, transition.reward, value, reference)
         means = total(sums)
-        return jnp.stack(
+        return jnp.stack([count, 1, 1, 1, 1]), jnp.stack(
             [
-                count * centred_sample(state.constants, transition.reward, value),
+                centred_sample(state.constants, transition.reward, value),
                 *_welford(advantage - means[_ADVANTAGE_MEAN], count, in_stage),
                 *_welford(baseline - means[_REFERENCE_MEAN], count, earlier),
             ]

@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import Info, Transition, parameter, positive
 from ucbms_jax.agents.batches import BatchAgent
 from ucbms_jax.agents.table import QTable
 from ucbms_jax.arrays import (
-    accumulate,
     as_count,
     ceil_count,
     get,
@@ -17,7 +17,6 @@ from ucbms_jax.arrays import (
     numerics,
     put,
     total,
-    zero_sums,
 )
 from ucbms_jax.mdp import Task
 
@@ -28,7 +27,7 @@ class DelayedQState(NamedTuple):
     table: QTable
     # For each pair: samples in its batch, `version` when the batch began, and the LEARN flag.
     batches: Array  # [S, A, 3]
-    sums: Array  # [S, A, 1 or 2], of r + γ·V(s') - Vmax
+    sums: Array  # [S, A, 2], of r + γ·V(s') - Vmax
     version: Array  # how often Q has changed; it stands in for the paper's timestamps
     gamma: Array
     m: Array
@@ -67,7 +66,7 @@ class DelayedQ(BatchAgent[DelayedQState]):
         return DelayedQState(
             QTable.optimistic(task),
             jnp.tile(jnp.array([0, 0, 1]), (*pairs, 1)),
-            zero_sums(*pairs),
+            exact_sums.none(*pairs),
             jnp.zeros((), int),
             jnp.asarray(task.gamma, float),
             as_count(agent.m),
@@ -82,7 +81,7 @@ class DelayedQ(BatchAgent[DelayedQState]):
         batch = jnp.where(count > 0, jnp.stack([batch[_SEEN] + count, version, 1]), batch)
         shortfall = get(state.table.values, transition.next_state) - 1 / (1 - state.gamma)
         sample = transition.reward - 1 + state.gamma * shortfall
-        sums = accumulate(get(state.sums, *pair), count * sample, count > 0)
+        sums = exact_sums.plus_copies(get(state.sums, *pair), count, sample)
         return state._replace(
             batches=put(state.batches, batch, *pair), sums=put(state.sums, sums, *pair)
         )

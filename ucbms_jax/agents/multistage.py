@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import (
     Info,
     Outcomes,
@@ -20,7 +21,6 @@ from ucbms_jax.agents.base import (
 from ucbms_jax.agents.stages import Clock, Schedule, most_stages, paper_horizon
 from ucbms_jax.agents.table import PACAgent, QTable
 from ucbms_jax.arrays import (
-    accumulate,
     as_count,
     ceil_count,
     get,
@@ -29,7 +29,6 @@ from ucbms_jax.arrays import (
     put,
     select,
     total,
-    zero_sums,
 )
 from ucbms_jax.errors import check_count, check_flag
 from ucbms_jax.mdp import Task
@@ -56,9 +55,8 @@ class Reference(NamedTuple):
 class MultiStageState(NamedTuple):
     table: QTable
     clocks: Array  # [S, A, 8], a packed `Clock`
-    # Samples enter less γ·Vmax. Those from untouched states are then exactly 0, so pairs that tie
-    # in exact arithmetic also tie here, in whatever order or bulk their samples were added.
-    sums: Array  # [S, A, statistics, 1 or 2]; the first statistic is the type-II sum
+    # Samples enter less γ·Vmax, so that those from untouched states are just their rewards.
+    sums: Array  # [S, A, statistics, 2]; the first statistic is the type-II sum
     constants: Constants
     reference: Reference | None = None
 
@@ -170,7 +168,7 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         return MultiStageState(
             table=QTable.optimistic(task),
             clocks=jnp.tile(Clock.start(schedule).pack(), (*task.allowed.shape, 1)),
-            sums=zero_sums(*task.allowed.shape, len(self._type_one_statistics)),
+            sums=exact_sums.none(*task.allowed.shape, len(self._type_one_statistics)),
             constants=Constants(gamma, 1 / (1 - gamma), log_term, scale, schedule),
         )
 
@@ -182,7 +180,7 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         # Reading the old clock after this point would make XLA copy the table of clocks.
         state = state._replace(clocks=put(state.clocks, visits, *pair, _VISITS))
         sums = get(state.sums, *pair)
-        sums = accumulate(sums, self._increments(state, transition, count, sums), count > 0)
+        sums = exact_sums.plus_copies(sums, *self._increments(state, transition, count, sums))
         return state._replace(sums=put(state.sums, sums, *pair))
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
@@ -238,10 +236,10 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
 
     def _increments(
         self, state: MultiStageState, transition: Transition, count: Array, sums: Array
-    ) -> Array:
-        """What `count` copies of a transition, already on the clock, add to each statistic."""
+    ) -> tuple[Array, Array]:
+        """How many copies of what each statistic gains. `count` is already on the clock."""
         value = get(state.table.values, transition.next_state)
-        return count * centred_sample(state.constants, transition.reward, value)
+        return count, centred_sample(state.constants, transition.reward, value)
 
     def _type_one_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
         mean = stage_mean(constants, sums[_TYPE_ONE], clock.one_length)

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import State, Transition, parameter, positive
 from ucbms_jax.agents.table import PACAgent, QTable
-from ucbms_jax.arrays import accumulate, get, numerics, put, total, when, zero_sums
+from ucbms_jax.arrays import get, numerics, put, total, when
 from ucbms_jax.mdp import Task
 
 
@@ -17,17 +18,18 @@ class Samples(NamedTuple):
 
     visits: Array  # [S, A, ...]
     successors: Array  # [S, A, ..., S]
-    rewards: Array  # [S, A, ..., 1 or 2], sums of r - 1
+    rewards: Array  # [S, A, ..., 2], sums of r - 1
 
     @classmethod
     def none(cls, task: Task, *groups: int) -> "Samples":
         shape = *task.allowed.shape, *groups
-        return cls(jnp.zeros(shape, int), jnp.zeros((*shape, shape[0]), int), zero_sums(*shape))
+        visits, successors = jnp.zeros(shape, int), jnp.zeros((*shape, shape[0]), int)
+        return cls(visits, successors, exact_sums.none(*shape))
 
     def add(self, transition: Transition, count: Array, *group: Array) -> "Samples":
         place = transition.state, transition.action, *group
         edge = *place, transition.next_state
-        rewards = accumulate(get(self.rewards, *place), count * (transition.reward - 1), count > 0)
+        rewards = exact_sums.plus_copies(get(self.rewards, *place), count, transition.reward - 1)
         return Samples(
             put(self.visits, get(self.visits, *place) + count, *place),
             put(self.successors, get(self.successors, *edge) + count, *edge),

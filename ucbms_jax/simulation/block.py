@@ -220,10 +220,7 @@ class Block:
         return {f"lane{jax.tree_util.keystr(path)}": leaf for path, leaf in named}
 
     def restore(self, saved: dict[str, NDArray[Any]]) -> None:
-        fresh = self.export()
-        # Nothing was waiting in a checkpoint of format version 1.
-        saved = {name: fresh[name] for name in fresh if name.startswith("lane.waiting")} | saved
-        leaves = [saved[name] for name in fresh]
+        leaves = [_upgraded(name, saved, fresh) for name, fresh in self.export().items()]
         self.lanes = self._place(jax.tree.unflatten(jax.tree.structure(self.lanes), leaves))
 
     def catch_up(self, going: NDArray[np.bool_]) -> None:
@@ -241,6 +238,16 @@ class Block:
             for name, array in self.export().items():
                 level[name][lags == lag] = array[lags == lag]
         self.restore(level)
+
+
+def _upgraded(name: str, saved: dict[str, NDArray[Any]], fresh: NDArray[Any]) -> NDArray[Any]:
+    """A checkpoint's array. In format version 1 nothing waited, and float64 sums had one part."""
+    if name.startswith("lane.waiting") and name not in saved:
+        return np.zeros_like(fresh)
+    array = saved[name]
+    if (array.shape[-1], fresh.shape[-1]) == (1, 2):
+        return np.concatenate([array, np.zeros_like(array)], axis=-1)
+    return array
 
 
 @jax.jit

@@ -22,7 +22,7 @@ from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
 from ucbms_jax.sweeps.study import Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, CHECKPOINT_VERSION = 1, 2
 Kind = Literal["result", "checkpoint"]
 Manifest = dict[str, Any]
 _STALE_SECONDS = 24 * 3600
@@ -141,7 +141,7 @@ class Store:
         """`made_by` names the engine and the library versions that computed the arrays."""
         name = hashlib.sha256(seeds.astype("<i8").tobytes()).hexdigest()[:12]
         about = {
-            "format_version": FORMAT_VERSION,
+            "format_version": CHECKPOINT_VERSION if kind == "checkpoint" else FORMAT_VERSION,
             "finality_rule": RULE,
             "key": key,
             "steps": steps,
@@ -176,7 +176,8 @@ class Store:
             return None
         with suppress(KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError):
             about = json.loads(arrays.pop("about").tobytes())
-            check_format(path, about["format_version"], FORMAT_VERSION)
+            newest = CHECKPOINT_VERSION if path.name.startswith("checkpoint") else FORMAT_VERSION
+            check_format(path, about["format_version"], newest)
             belongs = about["key"] == path.parent.name and f"-{about['steps']}-" in path.name
             if belongs and sorted(arrays) == about["arrays"]:
                 return Stored(arrays, about)
