@@ -11,12 +11,21 @@ from ucbms_jax.agents.multistage import (
     MultiStageState,
     Reference,
     UCBMultiStage,
-    centred_sample,
     hoeffding_bonus,
     lower_bounds,
 )
 from ucbms_jax.agents.stages import Clock, most_stages
-from ucbms_jax.arrays import as_count, ceil_count, get, lookup, never, numerics, put, total
+from ucbms_jax.arrays import (
+    accumulate,
+    as_count,
+    ceil_count,
+    get,
+    lookup,
+    never,
+    numerics,
+    put,
+    total,
+)
 from ucbms_jax.mdp import Task
 
 # After the type-II sum come running means and sums of squared deviations (Welford's method), which
@@ -112,9 +121,9 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         )
         return state._replace(reference=reference), info | {"reference_updates": fixes}
 
-    def _increments(
+    def _added(
         self, state: MultiStageState, transition: Transition, count: Array, sums: Array
-    ) -> tuple[Array, Array]:
+    ) -> Array:
         clock = Clock.unpack(get(state.clocks, transition.state, transition.action))
         earlier = clock.visits - count
         in_stage = jnp.maximum(earlier - (clock.one_end - clock.one_length), 0)
@@ -122,13 +131,12 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         reference = get(_reference(state).values, transition.next_state)
         advantage, baseline = _split(state.constants, transition.reward, value, reference)
         means = total(sums)
-        return jnp.stack([count, 1, 1, 1, 1]), jnp.stack(
-            [
-                centred_sample(state.constants, transition.reward, value),
-                *_welford(advantage - means[_ADVANTAGE_MEAN], count, in_stage),
-                *_welford(baseline - means[_REFERENCE_MEAN], count, earlier),
-            ]
+        changes = (
+            *_welford(advantage - means[_ADVANTAGE_MEAN], count, in_stage),
+            *_welford(baseline - means[_REFERENCE_MEAN], count, earlier),
         )
+        type_two = super()._added(state, transition, count, sums[:1])
+        return jnp.concatenate([type_two, accumulate(sums[1:], jnp.stack(changes), count > 0)])
 
     def _type_one_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
         stage, visits = clock.one_length, jnp.maximum(clock.visits, 1)

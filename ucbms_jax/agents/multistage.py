@@ -179,8 +179,7 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         visits = get(state.clocks, *pair, _VISITS) + count
         # Reading the old clock after this point would make XLA copy the table of clocks.
         state = state._replace(clocks=put(state.clocks, visits, *pair, _VISITS))
-        sums = get(state.sums, *pair)
-        sums = exact_sums.plus_copies(sums, *self._increments(state, transition, count, sums))
+        sums = self._added(state, transition, count, get(state.sums, *pair))
         return state._replace(sums=put(state.sums, sums, *pair))
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
@@ -234,12 +233,13 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     def skipped_info(self, state: MultiStageState) -> Info:
         return {"type_one_updates": Clock.unpack(state.clocks).merged_stages_past().sum()}
 
-    def _increments(
+    def _added(
         self, state: MultiStageState, transition: Transition, count: Array, sums: Array
-    ) -> tuple[Array, Array]:
-        """How many copies of what each statistic gains. `count` is already on the clock."""
+    ) -> Array:
+        """A pair's `sums` with `count` copies of a transition, which are already on the clock."""
         value = get(state.table.values, transition.next_state)
-        return count, centred_sample(state.constants, transition.reward, value)
+        sample = centred_sample(state.constants, transition.reward, value)
+        return exact_sums.plus_copies(sums, count, sample)
 
     def _type_one_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
         mean = stage_mean(constants, sums[_TYPE_ONE], clock.one_length)

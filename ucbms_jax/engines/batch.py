@@ -25,7 +25,10 @@ from ucbms_jax.engines.lane import (
     take_step,
 )
 from ucbms_jax.engines.lookahead import STEPWISE, Plan, count_ahead, plan_for
+from ucbms_jax.engines.loops import in_turn
 from ucbms_jax.vectorising import selecting_in_small_tables
+
+CPU_GROUP = 32
 
 
 def advance(
@@ -47,8 +50,16 @@ def advance(
 
 
 def advance_stepwise(world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array) -> Lane:
-    """For a CPU that runs the program operation by operation, and has no use for O(S) a step."""
-    return advance(world, setups, lanes, stops, fuel, STEPWISE)
+    """For a CPU that runs the program operation by operation, and has no use for O(S) a step.
+
+    It takes one group of lanes after another, and so passes over a block's spare ones.
+    """
+    size = min(CPU_GROUP, len(stops))
+    setups, lanes, by_group = jax.tree.map(
+        lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), (setups, lanes, stops)
+    )
+    lanes = in_turn(partial(advance, plan=STEPWISE), world, setups, lanes, by_group, fuel)
+    return jax.tree.map(lambda x: x.reshape(len(stops), *x.shape[2:]), lanes)
 
 
 def _round(world: World, plan: Plan, setup: Setup, lane: Lane, room: Array) -> tuple[Lane, Array]:
