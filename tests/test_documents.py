@@ -20,7 +20,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 LAYERS = [
     ["errors"],
-    ["machine", "storage", "arrays", "bounds", "devices", "compilations"],
+    ["machine", "storage", "vectorising", "bounds", "compilations"],
+    ["arrays", "devices"],
+    ["exact_sums", "inverses"],
     ["mdp"],
     ["mdps"],
     ["bellman"],

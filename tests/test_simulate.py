@@ -114,7 +114,7 @@ def test_alias_tables_hold_the_exact_probabilities(weights):
 
     size, row = len(weights), np.array(weights) / sum(weights)
     mdp = ucb.MDP.from_arrays(np.tile(row, (size, 1, 1)), np.zeros(size), 0.9)
-    thresholds, outcomes, _ = (table[0, 0, 0] for table in Sampler.of(ucb.MDP.stack([mdp])))
+    thresholds, outcomes, *_ = (table[0, 0, 0] for table in Sampler.of(ucb.MDP.stack([mdp])))
     width, mass = 2**64 // len(thresholds), [0] * size
     for column, (threshold, (first, second)) in enumerate(zip(thresholds, outcomes, strict=True)):
         mass[first] += int(threshold) - column * width

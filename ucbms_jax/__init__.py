@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ucbms_jax import agents, analysis, bounds, mdps, plots
     from ucbms_jax.agents import check_agent
     from ucbms_jax.bellman import Solution, evaluate, hardness, solve
+    from ucbms_jax.compilations import keep_compilations
     from ucbms_jax.errors import InputError, Notice, SweepError
     from ucbms_jax.mdp import MDP, Task
     from ucbms_jax.simulation import open_results, save_results, simulate, trace
@@ -27,6 +28,7 @@ __all__ = [
     "check_agent",
     "evaluate",
     "hardness",
+    "keep_compilations",
     "mdps",
     "open_results",
     "open_sweep",
@@ -44,6 +46,7 @@ _HOMES = {
     for home, names in {
         "agents": ("check_agent",),
         "bellman": ("Solution", "evaluate", "hardness", "solve"),
+        "compilations": ("keep_compilations",),
         "errors": ("InputError", "Notice", "SweepError"),
         "mdp": ("MDP", "Task"),
         "simulation": ("open_results", "save_results", "simulate", "trace"),

@@ -9,20 +9,52 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ucbms_jax.errors import InputError
+
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+_FOLDER, _LEAST_SECONDS = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 
 
-def keep_compilations() -> None:
-    """Turn the cache on, unless the user has set it up already."""
-    if "jax" in sys.modules:  # called from a program, whose settings are its own
-        return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError, RuntimeError):
+def keep_compilations(folder: str | os.PathLike[str] | None = None) -> str:
+    """Keep compiled programs on disk, so that a later Python process need not compile them again.
+
+    This turns on JAX's own cache for the whole process. Call it before the first `simulate`.
+
+    Args:
+        folder: By default the one that JAX has been given, or else `ucbms-jax` in your cache
+            folder. Programs in it are run, so it should be one that only you can write to.
+
+    Returns:
+        The folder. Deleting it is safe.
+    """
+    jax = sys.modules.get("jax")
+    given = jax.config.values[_FOLDER.lower()] if jax else os.environ.get(_FOLDER)
+    chosen: str = given if given and folder is None else str(_made(folder))
+    if jax is None:
+        os.environ[_FOLDER] = chosen
+        os.environ.setdefault(_LEAST_SECONDS, "0")
+    else:
+        from jax.experimental.compilation_cache import compilation_cache
+
+        jax.config.update(_FOLDER.lower(), chosen)
+        jax.config.update(_LEAST_SECONDS.lower(), float(os.environ.get(_LEAST_SECONDS, 0)))
+        compilation_cache.reset_cache()  # or JAX would keep to what it found on first use
+    repair_damaged_entries()
+    return chosen
+
+
+def _made(folder: str | os.PathLike[str] | None) -> Path:
+    try:
+        if folder is None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ucbms-jax")
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        path = Path(folder).expanduser().absolute()
+        path.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot keep compilations in {folder or 'your home'}: {cause}") from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"cannot keep compilations in {folder}: it is read-only")
+    return path
 
 
 def repair_damaged_entries() -> None:

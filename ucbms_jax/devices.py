@@ -7,21 +7,24 @@ from typing import Any, NamedTuple
 import jax
 
 from ucbms_jax.errors import InputError
+from ucbms_jax.machine import usable_cores, usable_memory
 
 
 class Hardware(NamedTuple):
-    """What decides the size of a block, on this machine or on a worker."""
+    """What decides the engine and the size of a block, on this machine or on a worker."""
 
     platform: str
     devices: int
     device_bytes: int
+    cores: int = 1
+    host_bytes: int = 2**62  # free; looked up only where a device's blocks could fill it
 
     @classmethod
     def here(cls) -> "Hardware":
         platform, devices = default_platform(), jax.local_devices()
-        return cls(
-            platform, len(devices), (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
-        )
+        device_bytes = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
+        found = cls(platform, len(devices), device_bytes, usable_cores())
+        return found if platform == "cpu" else found._replace(host_bytes=usable_memory())
 
 
 def default_platform() -> str:

@@ -7,7 +7,7 @@ import warnings
 import jax
 
 import ucbms_jax as ucb
-from experiments.benchmarks import engines, tools
+from experiments.benchmarks import engines, gpu, tools
 from experiments.benchmarks.timing import print_table
 from ucbms_jax.machine import usable_cores
 
@@ -19,6 +19,8 @@ SECTIONS = {
         engines.leaping,
         engines.every_agent,
         engines.scoring,
+        gpu.gpu_kernels,
+        gpu.gpu_agents,
         tools.solving,
         tools.sweeping,
         tools.memory,

@@ -1,6 +1,8 @@
 """The loops that a researcher would write without this package. None of them scores."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -67,6 +69,73 @@ def loop_arguments(agent: UCBMultiStage, mdp: MDP) -> tuple:
     bonus = agent.bonus_scale * 2 * agent.horizon * math.sqrt(agent.log_term)
     tables = mdp.successors, mdp.probabilities.cumsum(axis=-1), mdp.mean_rewards
     return *tables, mdp.gamma, agent.horizon, agent.stage_repeats, bonus
+
+
+def tuned_loop(agent: UCBMultiStage, mdp: MDP) -> Callable[[int, int], np.ndarray]:
+    """The same agent, as fast as we can write it for numba: f(steps, seed) gives Q."""
+    successors, cumulative, rewards, *constants = loop_arguments(agent, mdp)
+    cuts = (np.minimum(cumulative, 1) * 2.0**62).astype(np.int64)
+    tables = successors.astype(np.uint32).ravel(), cuts.ravel(), rewards.ravel()
+    return partial(_tuned_loop(*successors.shape[1:]), *tables, *constants)
+
+
+@cache
+def _tuned_loop(num_actions: int, num_outcomes: int) -> Callable[..., np.ndarray]:
+    """Sizes are constants, indices are unsigned, the generator is inline and no draw branches."""
+    word = np.uint64
+    actions, width = word(num_actions), word(num_outcomes)
+
+    @numba.njit(error_model="numpy")
+    def loop(
+        successors: np.ndarray,
+        cuts: np.ndarray,
+        rewards: np.ndarray,
+        gamma: float,
+        horizon: int,
+        repeats: int,
+        bonus: float,
+        steps: int,
+        seed: int,
+    ) -> np.ndarray:
+        pairs, top = len(rewards), 1 / (1 - gamma)
+        q, values = np.full(pairs, top), np.full(pairs // num_actions, top)
+        greedy = np.arange(0, pairs, num_actions).astype(np.uint64)  # as pairs
+        sums, stages = np.zeros(2 * pairs), np.zeros(pairs, np.int64)
+        left, lengths = np.full(2 * pairs, horizon), np.full(2 * pairs, horizon)
+        s, counter = word(0), word(seed) * word(0xD1342543DE82EF95)
+        for _ in range(steps):
+            counter += word(0x9E3779B97F4A7C15)
+            bits = (counter ^ (counter >> word(30))) * word(0xBF58476D1CE4E5B9)
+            bits = (bits ^ (bits >> word(27))) * word(0x94D049BB133111EB)
+            pair = greedy[s]
+            outcome = pair * width
+            for k in range(num_outcomes - 1):
+                outcome += word(np.int64(bits >> word(2)) >= cuts[pair * width + word(k)])
+            following = word(successors[outcome])
+            one, two, value = word(2) * pair, word(2) * pair + word(1), values[following]
+            sums[one] += value
+            sums[two] += value
+            left[one] -= 1
+            left[two] -= 1
+            if left[one] == 0 or left[two] == 0:
+                for stage in one, two:
+                    if left[stage] == 0:
+                        n = lengths[stage]
+                        target = rewards[pair] + gamma * sums[stage] / n
+                        q[pair] = min(q[pair], target + min(bonus / math.sqrt(n), top))
+                        stages[pair] += stage == one
+                        if stage == two or stages[pair] % repeats == 0:
+                            lengths[stage] += n // horizon
+                        sums[stage], left[stage] = 0.0, lengths[stage]
+                best = s * actions
+                for action in range(1, num_actions):
+                    if q[s * actions + word(action)] > q[best]:
+                        best = s * actions + word(action)
+                greedy[s], values[s] = best, q[best]
+            s = following
+        return q.reshape(-1, num_actions)
+
+    return loop
 
 
 def gymnasium_q_learning(env: Any, gamma: float, steps: int) -> np.ndarray:

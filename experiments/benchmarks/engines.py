@@ -13,45 +13,65 @@ from ucbms_jax.simulation.options import Options
 
 AGENT = agents.UCBMultiStage(epsilon=0.1, bonus_scale=0.01)
 PAPER = agents.UCBMultiStage(epsilon=0.01)
+TUNED_AGENTS = (
+    agents.UCBMultiStage(bonus_scale=0.001),
+    agents.UCBMultiStageAdvantage(bonus_scale=0.001),
+    agents.DelayedQ(m=30),
+    agents.UCBQLearning(bonus_scale=1e-4),
+    agents.QLearning(),
+    agents.RMax(m=30),
+    agents.MoRMax(m=30),
+    agents.UCRLGamma(confidence_scale=1e-4),
+    agents.MedianPAC(bonus_scale=0.01),
+    agents.MBIEEB(beta=0.3),
+)
 simulate = partial(ucb.simulate, progress=False)
 
 
-def _garnet(states: int) -> ucb.MDP:
+def garnet(states: int) -> ucb.MDP:
     return ucb.mdps.garnet(states, 2 if states == 6 else 4, 3, gamma=0.9)
 
 
-def _numba(mdp: ucb.MDP, steps: int, seeds: int) -> None:
+def _plain(mdp: ucb.MDP, steps: int, seeds: int) -> None:
     arguments = baselines.loop_arguments(AGENT, mdp)
     for seed in range(seeds):
         baselines.numba_loop(*arguments, steps, seed)
 
 
+def _tuned(mdp: ucb.MDP, steps: int, seeds: int) -> None:
+    loop = baselines.tuned_loop(AGENT, mdp)
+    for seed in range(seeds):
+        loop(steps, seed)
+
+
 def stepping(repeats: int, scale: float) -> list[Row]:
-    """walk and batch on all cores, against the numba loop on one, on the same work."""
+    """walk and batch on all cores, against two numba loops on one, on the same work."""
     rows = []
     for engine, seeds, steps in ("walk", 32, 4e6), ("batch", 1024, 125_000):
         steps = int(steps * scale)
-        for states, scorings in (6, (True, False)), (50, (True, False)), (1000, (False,)):
-            mdp = _garnet(states)
+        for states in 6, 50, *[500] * (engine == "walk"), 1000:
+            mdp = garnet(states)
             ours = {
-                str(score): partial(simulate, AGENT, mdp, steps, seeds, engine=engine, score=score)
-                for score in scorings
+                name: partial(simulate, AGENT, mdp, steps, seeds, engine=engine, score=name == "on")
+                for name in (("on", "off") if states < 1000 else ("off",))
             }
-            # The loop runs seeds one after another, so a quarter of them give its rate.
-            times = race(repeats, numba=partial(_numba, mdp, steps, seeds // 4), **ours)
-            baseline = seeds // 4 * steps / times["numba"].seconds
-            for score in ours:
-                rate = seeds * steps / times[score].seconds
+            # The loops run seeds one after another, so a quarter of them give their rates.
+            loops = {f.__name__: partial(f, mdp, steps, seeds // 4) for f in (_plain, _tuned)}
+            times = race(repeats, **loops, **ours)
+            plain, tuned = (seeds // 4 * steps / times[name].seconds for name in loops)
+            for name in ours:
+                rate = seeds * steps / times[name].seconds
                 rows.append(
                     {
                         "Engine": engine,
                         "S": states,
-                        "Scoring": "on" if score == "True" else "off",
+                        "Scoring": name,
                         "Seeds × steps": f"{seeds} × {steps:,}",
                         "M steps/s": rate / 1e6,
-                        "numba, M steps/s": baseline / 1e6,
-                        "Ratio": rate / baseline,
-                        "Compiling, s": times[score].compiling,
+                        "Plain loop": plain / 1e6,
+                        "Tuned loop": tuned / 1e6,
+                        "Ratio to tuned": rate / tuned,
+                        "Compiling, s": times[name].compiling,
                     }
                 )
     return rows
@@ -59,7 +79,7 @@ def stepping(repeats: int, scale: float) -> list[Row]:
 
 def interpreted(repeats: int, scale: float) -> list[Row]:
     """What is usual without a compiler: one core, S = 6, no scoring."""
-    mdp, steps = _garnet(6), int(1e5 * scale)
+    mdp, steps = garnet(6), int(1e5 * scale)
     arguments = baselines.loop_arguments(AGENT, mdp)
     times = race(
         repeats,
@@ -74,8 +94,8 @@ def leaping(repeats: int, scale: float) -> list[Row]:
     """One seed, so one core, at the paper's constants (γ = 0.9, ε = 0.01)."""
     river = ucb.mdps.river_swim(gamma=0.9, start=0, mean_rewards=True)
     cases = [("RiverSwim", river, steps) for steps in (1e9, 1e12, 1e15, 1e18)]
-    cases += [("Garnet", _garnet(states), 1e15) for states in (6, 20, 50)]
-    baseline = race(repeats, numba=partial(_numba, _garnet(6), int(4e6 * scale), 4))["numba"]
+    cases += [("Garnet", garnet(states), 1e15) for states in (6, 20, 50)]
+    baseline = race(repeats, tuned=partial(_tuned, garnet(6), int(4e6 * scale), 4))["tuned"]
     rows = []
     for name, mdp, steps in cases if scale == 1 else cases[:1]:
         run = partial(simulate, PAPER, mdp, seeds=1, engine="leap")
@@ -91,7 +111,7 @@ def leaping(repeats: int, scale: float) -> list[Row]:
                 "S": mdp.num_states,
                 "Steps": steps,
                 "Seconds": timing.seconds,
-                "As numba steps": timing.seconds / baseline.seconds * 16e6 * scale,
+                "As steps of the tuned loop": timing.seconds / baseline.seconds * 16e6 * scale,
                 "Leaps": int(results[0]["leaps"].sum()),
                 "Compiling, s": compiling,
             }
@@ -102,25 +122,14 @@ def leaping(repeats: int, scale: float) -> list[Row]:
 def every_agent(repeats: int, scale: float) -> list[Row]:
     """RiverSwim with scoring: 8 seeds under walk, 256 under batch. Then the size of the state."""
     mdp, rows = ucb.mdps.river_swim(gamma=0.9), []
-    for agent in (
-        agents.UCBMultiStage(bonus_scale=0.001),
-        agents.UCBMultiStageAdvantage(bonus_scale=0.001),
-        agents.DelayedQ(m=30),
-        agents.UCBQLearning(bonus_scale=1e-4),
-        agents.QLearning(),
-        agents.RMax(m=30),
-        agents.MoRMax(m=30),
-        agents.UCRLGamma(confidence_scale=1e-4),
-        agents.MedianPAC(bonus_scale=0.01),
-        agents.MBIEEB(beta=0.3),
-    ):
+    for agent in TUNED_AGENTS:
         steps = int(scale * (4e4 if isinstance(agent, agents.MBIEEB) else 4e6))
         times = race(
             repeats,
             walk=partial(simulate, agent, mdp, steps, 8, engine="walk"),
             batch=partial(simulate, agent, mdp, max(steps // 200, 1), 256, engine="batch"),
         )
-        sizes = [Cell(agent, m, Options.checked(1)).state_bytes() for m in (mdp, _garnet(50))]
+        sizes = [Cell(agent, m, Options.checked(1)).state_bytes() for m in (mdp, garnet(50))]
         rows.append(
             {
                 "Agent": type(agent).__name__,
@@ -137,7 +146,7 @@ def scoring(repeats: int, scale: float) -> list[Row]:
     """The cost of exact scoring as S grows: walk, 2 seeds of 1e6 steps, Garnet(S, 4, 3)."""
     rows, steps = [], int(1e6 * scale)
     for states in (200, 500, 1000, 2000) if scale == 1 else (200,):
-        run = partial(simulate, AGENT, _garnet(states), seeds=2, engine="walk")
+        run = partial(simulate, AGENT, garnet(states), seeds=2, engine="walk")
         run(steps=10)
         timing = race(repeats if states < 1000 else 0, walk=partial(run, steps=steps))["walk"]
         rows.append({"S": states, "M steps/s": 2 * steps / timing.seconds / 1e6})

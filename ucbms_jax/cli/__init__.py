@@ -27,7 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("default", Notice)
             warnings.showwarning = _show_warning
-            keep_compilations()
+            # Called from a program, its settings are its own. An empty variable turns it off.
+            if "jax" not in sys.modules and os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":
+                with suppress(InputError):
+                    keep_compilations()
             repair_damaged_entries()
             import_module(f"ucbms_jax.cli.{options.command}").execute(options)
             sys.stdout.flush()

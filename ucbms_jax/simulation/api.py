@@ -53,7 +53,8 @@ def simulate(
         mdp: One MDP. A list, dict or stack adds the dimension `mdp`.
         steps: The length of each run, up to 10^18.
         seeds: A count n, for seeds 0 to n - 1, or a list.
-        engine: "auto" leaps on long runs, and otherwise walks on a CPU and batches elsewhere.
+        engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU, or
+            on a GPU if there are enough runs for that to be faster.
         epsilon: The accuracy to score, if not the agent's own. A list adds a dimension.
         record: Any of "pseudo_regret", "optimism", "counts", "visits", "policy", "q_history".
         score: False leaves out mistakes and regret, and their O(S²) cost.
@@ -97,10 +98,10 @@ def simulate(
     assembler = Assembler(
         grid, [cell.mdp.labels for cell in cells], seed_list, options.stops, scored
     )
-    _run_cells(cells, seed_list, assembler, progress)
+    engines = _run_cells(cells, seed_list, assembler, progress)
 
     settings = {"steps": options.steps, "until": until, "requested_engine": engine}
-    records = [cell.record() for cell in cells]
+    records = [cell.record() | {"engine": engines[cell.shape]} for cell in cells]
     runs = assembler.dataset(shared_settings(records) | settings | {"finality_rule": RULE})
     places = np.ndindex(*map(len, grid.values()))
     runs = annotated(runs, list(grid), dict(zip(places, records, strict=True)))
@@ -125,21 +126,24 @@ class _Job(NamedTuple):
 
 def _run_cells(
     cells: Sequence[Cell], seeds: NDArray[np.int64], assembler: Assembler, progress: bool | None
-) -> None:
+) -> dict[Any, str]:
+    """Fill in the assembler, and return the engine that ran the cells of each shape."""
+
     def work(job: _Job, report: Report) -> Records:
         return run_block(job.group, job.cells, seeds[job.runs], report)
 
-    alike = defaultdict(list)
+    alike, engines = defaultdict(list), {}
     for index, cell in enumerate(cells):
         alike[cell.shape].append(index)
     with progress_bar(len(cells) * len(seeds), progress, "simulate") as bar:
-        for members in alike.values():
+        for shape, members in alike.items():
             group = Group([cells[index] for index in members], len(members) * len(seeds))
-            jobs = _jobs(group, np.array(members), len(seeds))
+            jobs, engines[shape] = _jobs(group, np.array(members), len(seeds)), group.engine
             for job, records in in_threads(work, jobs, group.workers, bar):
                 for index in np.unique(job.cells):
                     rows = job.cells == index
                     assembler.add(job.members[index], job.runs[rows], records, rows)
+    return engines
 
 
 def _jobs(group: Group, members: NDArray[Any], seeds: int) -> Iterator[_Job]:

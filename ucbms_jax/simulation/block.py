@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,51 +13,15 @@ from numpy.typing import NDArray
 from ucbms_jax import scoring
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.devices import Hardware, host_device, on_host
-from ucbms_jax.engines import counting, programs, streams
+from ucbms_jax.engines import counting, native, programs, streams
 from ucbms_jax.engines.lane import Lane, Setup, Tally, World, start_lane
 from ucbms_jax.engines.sampler import Sampler
-from ucbms_jax.machine import usable_cores
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.simulation.cell import Cell, as_array
+from ucbms_jax.simulation.placement import block_shape, engine_for, power_above, workers_that_fit
 
-_CPU_BLOCK_BYTES, _CPU_BLOCK_LANES = 2**23, 512
 _CALL_SECONDS = 0.25  # the most that Ctrl-C should wait for one call
 _MOST_FUEL = 2**24
-
-
-class BlockShape(NamedTuple):
-    devices: int
-    capacity: int  # lanes on each device
-    on_cpu: bool
-
-    @property
-    def lanes(self) -> int:
-        return self.devices * self.capacity
-
-    @property
-    def workers(self) -> int:
-        """How many blocks run at once."""
-        return usable_cores() if self.on_cpu and self.devices == 1 else 1
-
-
-def block_shape(cell: Cell, engine: str, lanes: int, hardware: Hardware) -> BlockShape:
-    """On a CPU the size does not depend on the number of seeds, so one program serves any."""
-    size, devices = cell.lane_bytes(), 1
-    if engine == "batch":
-        devices = min(cell.options.devices or hardware.devices, hardware.devices)
-        if hardware.platform != "cpu":
-            room = _power_below(hardware.device_bytes // (6 * size))
-            return BlockShape(devices, min(_power_above(-(-lanes // devices)), room), False)
-    capacity = min(_CPU_BLOCK_BYTES // size, _CPU_BLOCK_LANES)
-    return BlockShape(devices, 1 if engine == "trace" else _power_below(capacity), True)
-
-
-def _power_above(number: int) -> int:
-    return 1 << (number - 1).bit_length()
-
-
-def _power_below(number: int) -> int:
-    return 1 << max(number.bit_length() - 1, 0)
 
 
 class Group:
@@ -68,12 +32,13 @@ class Group:
     ) -> None:
         """`lanes` is the number of runs in all; a block has room for `at_least` of them."""
         self.cells, self.options = cells, cells[0].options
-        self.engine = engine or cells[0].engine
-        shape = block_shape(cells[0], self.engine, lanes, Hardware.here())
+        here = Hardware.here()
+        self.engine = engine or engine_for(cells, lanes, here)
+        shape = block_shape(cells[0], self.engine, lanes, here)
         on_devices = self.engine == "batch"
         self.devices = jax.local_devices()[: shape.devices] if on_devices else [host_device()]
-        self.capacity = max(shape.capacity, _power_above(-(-at_least // shape.devices)))
-        self.workers = shape.workers
+        self.capacity = max(shape.capacity, power_above(-(-at_least // shape.devices)))
+        self.workers = workers_that_fit(cells[0], shape)
         self.counts_first = self.engine != "leap" and cells[0].counts_first
 
     @cached_property
@@ -171,13 +136,15 @@ class Block:
         self._setups = self._place(setups._replace(keys=group.narrowed(keys)))
         self.lanes: Lane = self._place(lanes)
         self._count_type = lanes.step.dtype
-        self._program = programs.compiled(
-            programs.ENGINES[group.engine], group.devices, *self.arguments(lanes.step, 0)
-        )
         states = group.cells[0].mdp.num_states
         self._fuel = max(2**14 // (len(seeds) * (1 + states**2 // 1000)), 1)
         if group.engine == "leap" or not isinstance(group.cells[0].agent, StagedAgent):
             self._fuel = max(self._fuel // 64, 1)
+
+    @cached_property
+    def _program(self) -> Any:
+        example = self.arguments(np.zeros(len(self.cells), int), 0)
+        return programs.compiled(programs.ENGINES[self.group.engine], self.group.devices, *example)
 
     def _place(self, tree: Any) -> Any:
         return jax.device_put(jax.tree.map(lambda x: x[self._sources], tree), self._per_lane)
@@ -196,8 +163,8 @@ class Block:
 
     def advance(self, stops: NDArray[np.int64]) -> NDArray[Any]:
         """Work towards `stops` for a fraction of a second, and return the steps reached."""
-        began = time.perf_counter()
-        self.lanes = self._program(*self.arguments(stops, self._fuel))
+        program, began = self._program, time.perf_counter()
+        self.lanes = program(*self.arguments(stops, self._fuel))
         steps = self.read(self.lanes.step)
         room = _CALL_SECONDS / max(time.perf_counter() - began, 1e-6)
         if room < 1 or (steps < stops).any():
@@ -208,12 +175,19 @@ class Block:
         """Each run's totals, with the steps that are waiting."""
         tally = self.lanes.tally
         if self.group.counts_first:
-            tally = _tally(self._world, self._setups, self.lanes)
+            tally = self._reader(_tally)(self._world, self._setups, self.lanes)
         return self.read(tally if visits else tally._replace(visits=None))
 
     def of_agents(self, *methods: str) -> list[Any]:
         """Call methods that take only the state, in every lane."""
-        return list(self.read(_of_agents(self._world, self._setups, self.lanes, methods)))
+        reader = self._reader(_of_agents, static=3)
+        return list(self.read(reader(self._world, self._setups, self.lanes, methods)))
+
+    def _reader(self, function: Any, static: int | None = None) -> Any:
+        # XLA's CPU libraries would add up in an order that depends on the size of the block.
+        on_cpu = self.group.devices[0].platform == "cpu"
+        options = native.compiler_options(native=True) if on_cpu else {}
+        return jax.jit(function, static_argnums=static, compiler_options=options)
 
     def export(self) -> dict[str, NDArray[Any]]:
         named = jax.tree.leaves_with_path(self.read(self.lanes))
@@ -250,12 +224,10 @@ def _upgraded(name: str, saved: dict[str, NDArray[Any]], fresh: NDArray[Any]) ->
     return array
 
 
-@jax.jit
 def _tally(world: World, setups: Setup, lanes: Lane) -> Tally:
     return jax.vmap(partial(counting.caught_up, world))(setups, lanes).tally
 
 
-@partial(jax.jit, static_argnums=3)
 def _of_agents(world: World, setups: Setup, lanes: Lane, methods: tuple[str, ...]) -> Any:
     def call(setup: Setup, lane: Lane) -> list[Any]:
         state = counting.caught_up(world, setup, lane).state

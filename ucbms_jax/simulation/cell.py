@@ -110,6 +110,7 @@ class Cell:
         return self.engine_on(default_platform())
 
     def engine_on(self, platform: str) -> str:
+        """For this cell alone. `placement.engine_for` can move many runs of it to a GPU."""
         options = self.options
         if options.engine != "auto":
             return options.engine
@@ -117,7 +118,8 @@ class Cell:
             return "batch"
         if options.precision == 64 and self._would_leap():
             return "leap"
-        on_device = platform == "gpu" or (platform == "tpu" and options.precision == 32)
+        no_cpu = platform == "gpu" and host_device().platform != "cpu"
+        on_device = no_cpu or (platform == "tpu" and options.precision == 32)
         return "batch" if on_device else "walk"
 
     @cached_property

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from ucbms_jax.devices import default_platform
+from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.machine import require_memory, usable_cores
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import MOST_SECONDS_A_CALL, as_duration, stepping_seconds
+from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
 
 _LONG_SECONDS = 2 * 3600
 _MOST_ALIKE = 5
@@ -29,8 +30,10 @@ def check_memory(cells: Sequence[Cell], seeds: int) -> None:
         "use fewer seeds, snapshots or records, or a sweep",
     )
     for cell in cells:
+        # Blocks shrink to fit in half of what is free, down to one run for each device.
+        devices = cell.options.devices or 1
         require_memory(
-            results + 8.0 * cell.lane_bytes(),
+            results + 2.0 * HOST_COPIES * devices * cell.lane_bytes(),
             f"{type(cell.given_agent).__name__} on {cell.given_mdp.num_states:,} states",
             "use a smaller MDP or a model-free agent",
         )
@@ -41,7 +44,9 @@ def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str
     stepped = [cell for cell in cells if cell.engine != "leap"]
     times = [stepping_seconds(cell.agent, cell.given_mdp, cell.options.steps) for cell in stepped]
     seconds, cores = max(times, default=0), usable_cores()
-    if default_platform() == "cpu":  # a device takes many runs for the price of one
+    here = Hardware.here()
+    # A device takes many runs for the price of one.
+    if here.platform == "cpu" or not uses_devices(stepped, seeds, here):
         seconds = max(seconds, seeds * sum(times) / cores)
     if seconds < _LONG_SECONDS:
         return []

@@ -6,9 +6,9 @@ import pickle
 import queue
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import islice
 from typing import Any
 
 from ucbms_jax.devices import Hardware
@@ -18,7 +18,7 @@ from ucbms_jax.simulation.results import versions
 from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.sweeps import local_cluster, worker
 from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
-from ucbms_jax.sweeps.planning import Unit
+from ucbms_jax.sweeps.packing import Pack
 
 _QUIET_SECONDS = 3.0  # without workers, before saying so
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
@@ -66,33 +66,33 @@ class Cluster:
     _empty_since: float | None = None
     _versions_seen: set[str] = dataclasses.field(default_factory=set)
 
-    def survey(self) -> set[Hardware]:
-        """Wait for workers, check what they have installed, and return their kinds."""
+    def survey(self) -> list[Hardware]:
+        """Wait for workers, check what they have installed, and return what each has."""
         while self._threads() < self.expected:
             time.sleep(0.1)
-        kinds = set()
+        with self._connected():
+            kinds, threads = [], self.client.nthreads()
         for address, answer in self._on_every_worker(worker.survey).items():
             outcome, value = self._opened(answer, f"the Dask worker at {address}")
             if outcome == "failed":
                 raise InputError(f"the Dask worker at {address} cannot work: {value}")
-            kinds.add(value[0])
+            kinds.append(value[0]._replace(cores=threads.get(address, 1)))
             self._compare_versions(value[1])
-        return kinds
+        return kinds or [Hardware("cpu", 1, 0)]  # if they have all just left
 
-    def run(self, units: Sequence[Unit], ledger: Ledger, bar: Any) -> None:
+    def run(self, packs: Sequence[Pack], ledger: Ledger, bar: Any) -> None:
         """Store each unit's result or failure. Dask reruns a slice whose worker dies."""
-        study, waiting = ledger.study, iter(units)
-        running: dict[Any, tuple[Unit, float]] = {}
+        study, waiting = ledger.study, deque(packs)
+        running: dict[Any, tuple[Pack, float]] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-        def submit(unit: Unit, checkpoint: Arrays | None, progress: float) -> None:
-            cell = unit.entry.cell
-            parts = cell.given_agent, cell.given_mdp, cell.options
-            work = parts, len(study.seeds), unit.seeds, checkpoint, study.checkpoint_seconds
+        def submit(pack: Pack, checkpoint: Arrays | None, progress: float) -> None:
+            parts = [(cell.given_agent, cell.given_mdp, cell.options) for cell in pack.cells]
+            work = parts, pack.engine, pack.owners, pack.seeds, checkpoint, study.checkpoint_seconds
             call = worker.sealed(worker.run_slice, self.sweep_id, *work)
             with self._connected():
                 future = self.client.submit(pickle.loads, call, key=f"ucbms-{uuid.uuid4().hex}")
-            running[future] = unit, progress
+            running[future] = pack, progress
             future.add_done_callback(finished.put)
 
         def collect(go_on: bool) -> None:
@@ -101,29 +101,30 @@ class Cluster:
             except queue.Empty:
                 bar.update(0)
                 return
-            unit, before = running.pop(future)
+            pack, before = running.pop(future)
             with self._connected():
                 answer = future.exception() if future.status == "error" else future.result()
             outcome, part = self._opened(answer, "a Dask worker")
             if outcome == "failed":
-                ledger.fail(unit, part)
+                waiting.extend(ledger.fail(pack, part))
                 return
             self._compare_versions(part.made_by)
             bar.update(min(part.progress - before, bar.total - bar.n))
             if part.checkpoint is not None:
-                ledger.keep(unit, part.made_by, part.checkpoint)
+                ledger.keep(pack, part.made_by, part.checkpoint)
             if part.records is not None:
-                ledger.finish(unit, part.made_by, part.records)
+                ledger.finish(pack, part.made_by, part.records)
             elif go_on:
-                submit(unit, part.checkpoint, part.progress)
+                submit(pack, part.checkpoint, part.progress)
 
         try:
             with deferring_signals() as deliver_signals:
                 while True:
                     # Workers may join at any time; a short queue keeps checkpoints out of memory.
                     room = 2 * max(self._threads(), 1) - len(running)
-                    for unit in islice(waiting, max(room, 0)):
-                        submit(unit, unit.resume(ledger.store), 0.0)
+                    for _ in range(min(room, len(waiting))):
+                        pack = waiting.popleft()
+                        submit(pack, pack.resume(ledger.store), 0.0)
                     if not running:
                         return
                     collect(go_on=True)

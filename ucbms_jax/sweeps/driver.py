@@ -6,24 +6,26 @@ import threading
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NoReturn
 
-import numpy as np
 import xarray as xr
 
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError, SweepError, Terminated, notify
 from ucbms_jax.machine import usable_cores
-from ucbms_jax.simulation.block import Group, block_shape
+from ucbms_jax.simulation.block import Group
+from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
 from ucbms_jax.simulation.limits import coarseness_notices, result_bytes, time_notices
+from ucbms_jax.simulation.placement import block_shape, uses_devices, workers_that_fit
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
 from ucbms_jax.simulation.results import versions
 from ucbms_jax.simulation.runner import Checkpoints, run_block
 from ucbms_jax.sweeps import cluster, locks
 from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
-from ucbms_jax.sweeps.planning import Unit, missing_units, parse_shard, seconds_per_run, unit_bytes
+from ucbms_jax.sweeps.packing import Pack, packs
+from ucbms_jax.sweeps.planning import missing_units, parse_shard, seconds_per_run, unit_bytes
 from ucbms_jax.sweeps.reader import assemble
 from ucbms_jax.sweeps.store import Store, manifest_of
 from ucbms_jax.sweeps.study import Study
@@ -71,7 +73,7 @@ def run_sweep(
         stack.enter_context(_raising_on_sigterm())
         dask = None
         if scheduler is not None or local_cluster is not None:
-            use_devices = any(cell.engine == "batch" for cell in cells)
+            use_devices = uses_devices(cells, len(study.seeds), Hardware.here())
             dask = stack.enter_context(cluster.connect(scheduler, local_cluster, use_devices))
         store.folder.mkdir(parents=True, exist_ok=True)
         stack.enter_context(locks.claiming(store.folder, part))
@@ -83,8 +85,7 @@ def run_sweep(
         store.begin(study, manifest)
 
         units = list(missing_units(study, store, part))
-        if units and dask is not None and (workers := dask.survey()) != {Hardware.here()}:
-            units = list(missing_units(study, store, part, workers=workers))
+        machines = dask.survey() if units and dask is not None else [Hardware.here()]
         if outdated := sum(unit.outdated for unit in units):
             notify(f"{outdated:,} stored runs settled by an earlier rule, and are judged afresh")
         if units and scheduler is None:
@@ -95,7 +96,7 @@ def run_sweep(
 
         runs, ledger = sum(len(unit.seeds) for unit in units), Ledger(study, store)
         bar = stack.enter_context(progress_bar(runs, progress, "sweep"))
-        (_in_process if dask is None else dask.run)(units, ledger, bar)
+        (_in_process if dask is None else dask.run)(list(packs(units, machines)), ledger, bar)
     if failures := ledger.failures:
         listed = "; ".join(f"{title} ({why})" for title, why in failures.items())
         raise SweepError(f"{len(failures)} of {len(study.entries)} cells failed: {listed}")
@@ -126,31 +127,36 @@ def _notices(study: Study) -> list[str]:
     return list({notice.split(":")[0]: notice for notice in notices}.values())
 
 
-def _in_process(units: Sequence[Unit], ledger: Ledger, bar: Any) -> None:
+def _in_process(work_list: Sequence[Pack], ledger: Ledger, bar: Any) -> None:
     study, here = ledger.study, Hardware.here()
 
     @lru_cache(maxsize=usable_cores())
-    def group_of(cell: Any) -> Group:
-        return Group([cell], len(study.seeds))
+    def group_of(cells: tuple[Cell, ...], runs: int, engine: str) -> Group:
+        return Group(cells, runs, engine, at_least=runs)
 
-    def work(unit: Unit, report: Report) -> None:
-        cell, cells = unit.entry.cell, np.zeros(len(unit.seeds), int)
-        made_by = versions() | {"engine": cell.engine}
-        keep = partial(ledger.keep, unit, made_by)
-        checkpoints = Checkpoints(unit.resume(ledger.store), keep, study.checkpoint_seconds)
+    def work(pack: Pack, report: Report) -> None:
+        engine = pack.engine_here
+        made_by = versions() | {"engine": engine}
+        keep = partial(ledger.keep, pack, made_by)
+        checkpoints = Checkpoints(pack.resume(ledger.store), keep, study.checkpoint_seconds)
         try:
-            records = run_block(group_of(cell), cells, unit.seeds, report, checkpoints)
+            group = group_of(pack.cells, len(pack.seeds), engine)
+            records = run_block(group, pack.owners, pack.seeds, report, checkpoints)
         except OSError:
             raise  # a full disk is no fault of the cell, and would fail the rest too
         except Exception as error:
-            ledger.fail(unit, error)
+            for part in ledger.fail(pack, error):
+                work(part, report)
         else:
-            ledger.finish(unit, made_by, records)
+            ledger.finish(pack, made_by, records)
+
+    @cache
+    def workers_for(cell: Cell, engine: str) -> int:
+        return workers_that_fit(cell, block_shape(cell, engine, len(study.seeds), here))
 
     by_workers = defaultdict(list)
-    for unit in units:
-        cell = unit.entry.cell
-        by_workers[block_shape(cell, cell.engine, len(study.seeds), here).workers].append(unit)
+    for pack in work_list:
+        by_workers[workers_for(pack.cells[0], pack.engine_here)].append(pack)
     for workers, alike in by_workers.items():
         with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
             for _ in finished:
@@ -164,17 +170,22 @@ def dry_run(
     study, here = Study.load(config), Hardware.here()
     units = list(missing_units(study, Store(out) if out else None, parse_shard(shard), False))
     left: dict[str, int] = defaultdict(int)
-    seconds = memory = 0.0
-    for unit in units:
-        cell = unit.entry.cell
-        shape = block_shape(cell, cell.engine, len(study.seeds), here)
-        left[unit.entry.key] += len(unit.seeds)
-        seconds += len(unit.seeds) * seconds_per_run(cell, cell.engine) / usable_cores()
-        memory = max(memory, shape.workers * unit_bytes(cell, shape.lanes, len(unit.seeds)))
+    engines, seconds, memory = {}, 0.0, 0.0
+    for pack in packs(units, [here]):
+        cell, runs = pack.cells[0], len(pack.seeds)
+        shape = block_shape(cell, pack.engine_here, runs, here)
+        memory = max(memory, shape.workers * unit_bytes(cell, shape.lanes, runs))
+        for unit in pack.units:
+            cell, engines[unit.entry.key] = unit.entry.cell, pack.engine_here
+            left[unit.entry.key] += len(unit.seeds)
+            seconds += len(unit.seeds) * seconds_per_run(cell, cell.engine) / usable_cores()
     shapes = len({unit.entry.cell.shape for unit in units})
     time = as_duration(seconds + shapes * _SECONDS_PER_COMPILATION)
     results = len(study.seeds) * sum(result_bytes(entry.cell) for entry in study.entries)
-    lines = [f"{e.title}: {e.cell.engine}, {left[e.key]:,} seeds to run" for e in study.entries]
+    lines = [
+        f"{e.title}: {engines.get(e.key, e.cell.engine)}, {left[e.key]:,} seeds to run"
+        for e in study.entries
+    ]
     lines += [
         "",
         f"Cells: {len(study.entries):,}, each {len(study.seeds):,} seeds of up to "

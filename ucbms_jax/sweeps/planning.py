@@ -1,7 +1,7 @@
 """What is left to compute, cut into units of work, and what it will cost."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
-from ucbms_jax.simulation.block import block_shape
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import run_seconds
 from ucbms_jax.simulation.limits import result_bytes
+from ucbms_jax.simulation.placement import HOST_COPIES, block_shape
 from ucbms_jax.simulation.runner import Arrays
-from ucbms_jax.sweeps.store import Store
+from ucbms_jax.sweeps.store import Kind, Store, Stored
 from ucbms_jax.sweeps.study import Entry, Study
 
 _UNIT_SECONDS = 10.0
@@ -24,12 +24,13 @@ _LEAST_UNITS = 8
 
 
 class Unit(NamedTuple):
-    """Some seeds of one cell, which run as one block and are stored as one file."""
+    """Some seeds of one cell, which run in one block and are stored as one file."""
 
     entry: Entry
     seeds: NDArray[np.int64]
     checkpoint: Path | None
     outdated: int = 0  # how many have a result already, with flags from an earlier rule
+    progress: Any = None  # units can go on in one block if this is the same
 
     def resume(self, store: Store) -> Arrays | None:
         saved = self.checkpoint and store.read(self.checkpoint, repair=True)
@@ -56,32 +57,28 @@ def seconds_per_run(cell: Cell, engine: str) -> float:
 
 def unit_bytes(cell: Cell, lanes: int, runs: int) -> float:
     """The memory of a block of `lanes` while it makes `runs` runs."""
-    return 3 * lanes * cell.lane_bytes() + 2 * runs * result_bytes(cell)
+    return HOST_COPIES * lanes * cell.lane_bytes() + 2 * runs * result_bytes(cell)
+
+
+def most_runs(cell: Cell) -> int:
+    """How many runs' records one block may hold."""
+    return max(int(_UNIT_RESULT_BYTES / result_bytes(cell)), 1)
 
 
 def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
-    """Seeds in a unit. It is the same on alike machines, so that shards divide the work alike."""
-    engine = cell.engine_on(hardware.platform)
-    shape = block_shape(cell, engine, len(study.seeds), hardware)
-    most = min(shape.lanes, max(int(_UNIT_RESULT_BYTES / result_bytes(cell)), 1))
-    if not shape.on_cpu:
-        return most
+    """Seeds in a CPU's unit: the same on alike machines, so that shards divide the work alike."""
+    if hardware.platform != "cpu":  # `packing` joins them up again
+        hardware = hardware._replace(platform="cpu", devices=1)
+    shape = block_shape(cell, cell.engine, len(study.seeds), hardware)
     spread = len(study.seeds) * len(study.entries) / _LEAST_UNITS
-    wanted = min(_UNIT_SECONDS / seconds_per_run(cell, engine), spread, len(study.seeds))
-    return min(shape.devices * math.ceil(wanted / shape.devices), most)
+    wanted = min(_UNIT_SECONDS / seconds_per_run(cell, cell.engine), spread, len(study.seeds))
+    return min(shape.devices * math.ceil(wanted / shape.devices), shape.lanes, most_runs(cell))
 
 
 def missing_units(
-    study: Study,
-    store: Store | None,
-    shard: tuple[int, int] = (0, 1),
-    repair: bool = True,
-    workers: Collection[Hardware] = (),
+    study: Study, store: Store | None, shard: tuple[int, int] = (0, 1), repair: bool = True
 ) -> Iterator[Unit]:
-    """The shard's units that have no result yet, each with its furthest usable checkpoint.
-
-    They fit the smallest of the `workers`, or else this machine.
-    """
+    """The shard's units that have no result yet, each with its furthest usable checkpoint."""
     here, passed, planned = Hardware.here(), 0, set()
     order = np.arange(len(study.seeds))
     for entry in study.entries:
@@ -91,27 +88,50 @@ def missing_units(
         shares = order // unit_size(study, entry.cell, here)
         wanted = (passed + shares) % shard[1] == shard[0]
         passed += shares[-1] + 1
-        chunks = order // min(unit_size(study, entry.cell, kind) for kind in workers or [here])
 
-        outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any]]()
-        for kind, path in _usable_files(study, entry, store):
-            if store and wanted.any() and (stored := store.read(path, repair)):
-                seeds = stored.arrays["seeds"]
-                covered = wanted & np.isin(study.seeds, seeds[~stored.outdated])
+        outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any, Any]]()
+        if store is not None and wanted.any():
+            for _, stored in _stored(study, entry, store, "result", repair):
+                wanted &= ~np.isin(study.seeds, stored.arrays["seeds"][~stored.outdated])
+                outdated |= np.isin(study.seeds, stored.arrays["seeds"][stored.outdated])
+                if not wanted.any():
+                    break
+        if store is not None and wanted.any():
+            for path, progress, seeds in _checkpoints(study, entry, store, repair):
+                covered = wanted & np.isin(study.seeds, seeds)
                 wanted &= ~covered
-                if kind == "result":
-                    outdated |= np.isin(study.seeds, seeds[stored.outdated])
-                else:
-                    sources.append((path, np.flatnonzero(covered)))
-        for source, places in [*sources, (None, np.flatnonzero(wanted))]:
-            for part in np.split(places, np.flatnonzero(np.diff(chunks[places])) + 1):
+                sources.append((path, progress, np.flatnonzero(covered)))
+        for source, progress, places in [*sources, (None, None, np.flatnonzero(wanted))]:
+            for part in np.split(places, np.flatnonzero(np.diff(shares[places])) + 1):
                 if len(part):
-                    yield Unit(entry, study.seeds[part], source, int(outdated[part].sum()))
+                    stale = int(outdated[part].sum())
+                    yield Unit(entry, study.seeds[part], source, stale, progress)
 
 
-def _usable_files(study: Study, entry: Entry, store: Store | None) -> Iterator[tuple[str, Path]]:
-    """Results of this length, then checkpoints of at most this length."""
-    if store is not None:
-        keys, steps = (entry.key, *entry.earlier_keys), study.options.steps
-        yield from (("result", path) for n, path in store.paths(keys, "result") if n == steps)
-        yield from (("checkpoint", p) for n, p in store.paths(keys, "checkpoint") if n <= steps)
+def _checkpoints(
+    study: Study, entry: Entry, store: Store, repair: bool
+) -> list[tuple[Path, Any, NDArray[np.int64]]]:
+    """Each usable file, furthest first, with its `Unit.progress` and the seeds that it can resume.
+
+    Several hold the same seed if the work was once divided in another way.
+    """
+    found, reach = [], {}
+    for path, stored in _stored(study, entry, store, "checkpoint", repair):
+        arrays = stored.arrays
+        layout = frozenset((name, array.shape[1:]) for name, array in arrays.items())
+        taken = int(arrays["taken"][0])
+        reach[path] = taken, int(arrays["lane.step"].max())
+        found.append((path, (taken, layout), arrays["seeds"][~stored.outdated]))
+    return sorted(found, key=lambda one: reach[one[0]], reverse=True)
+
+
+def _stored(
+    study: Study, entry: Entry, store: Store, kind: Kind, repair: bool
+) -> Iterator[tuple[Path, Stored]]:
+    """Results of this length, or checkpoints of at most this length."""
+    for steps, path in store.paths((entry.key, *entry.earlier_keys), kind):
+        usable = steps == study.options.steps or (
+            kind == "checkpoint" and steps < study.options.steps
+        )
+        if usable and (stored := store.read(path, repair)):
+            yield path, stored

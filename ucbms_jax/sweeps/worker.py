@@ -32,7 +32,7 @@ _interrupted: set[str] = set()
 
 
 class Slice(NamedTuple):
-    """A unit's work until its next checkpoint."""
+    """A block's work until its next checkpoint."""
 
     checkpoint: Arrays | None
     records: Records | None  # once it is done
@@ -84,13 +84,14 @@ def interrupt(sweep_id: str) -> None:
 
 def run_slice(
     sweep_id: str,
-    parts: tuple[Any, ...],
-    lanes: int,
+    parts: list[tuple[Any, ...]],
+    engine: str | None,
+    owners: NDArray[Any],
     seeds: NDArray[np.int64],
     resume: Arrays | None,
     seconds: float,
 ) -> Slice:
-    """Run until a checkpoint is due. The cell comes in `parts`, to choose its engine here."""
+    """Run until a checkpoint is due. Each cell comes in `parts`, to be made for this machine."""
     latest: Arrays | None = None
     began, progress = time.monotonic(), 0.0
 
@@ -107,13 +108,14 @@ def run_slice(
         if sweep_id in _interrupted:
             raise Cancelled
 
-    # A worker that joined late may be smaller than those that the units were sized for.
-    group = Group([Cell(*parts)], lanes, at_least=len(seeds))
-    _check_memory(unit_bytes(group.cells[0], len(group.devices) * group.capacity, len(seeds)))
+    # A worker that joined late may be smaller than those that the blocks were sized for.
+    cells = [Cell(*one) for one in parts]
+    group = Group(cells, len(seeds), engine or cells[0].engine, at_least=len(seeds))
+    _check_memory(unit_bytes(cells[0], len(group.devices) * group.capacity, len(seeds)))
     try:
         report(0)
         checkpoints = Checkpoints(resume, save, seconds)
-        records = run_block(group, np.zeros(len(seeds), int), seeds, report, checkpoints)
+        records = run_block(group, owners, seeds, report, checkpoints)
     except Cancelled:
         records = None
     return Slice(latest, records, progress, versions() | {"engine": group.engine})
