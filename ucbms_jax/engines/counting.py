@@ -127,27 +127,35 @@ def absorb_in_turn(world: World, setup: Setup, lane: Lane) -> Lane:
             get(world.neighbours.starts, setup.cell, lane.last_position + i) for i in (0, 1)
         )
 
-    def outcome_at(index: Array) -> tuple[Array, Array]:
+    def outcome_at(index: Array, lane: Lane) -> tuple[Transition, Array, Array]:
         if is_local(setup.agent):
             index = get(world.neighbours.outcomes, setup.cell, index)
-        return jnp.divmod(index.astype(jnp.uint32), width)
+        position, k = jnp.divmod(index.astype(jnp.uint32), width)
+        transition = _transition(world, setup, lane, position.astype(jnp.int32), k)
+        return transition, k, get(waiting_in(lane).outcomes, position, k)
 
-    def absorb(index: Array, lane: Lane) -> Lane:
-        position, k = outcome_at(index)
-        position = position.astype(jnp.int32)
-        transition, waiting = _transition(world, setup, lane, position, k), waiting_in(lane)
-        held = get(waiting.outcomes, position, k)
-        count = jnp.where(_is_needed(setup, lane, transition), held, 0)
-        lane = _absorbed(setup, lane, transition, count)
+    def next_needed(index: Array, lane: Lane) -> Array:
+        def is_passed(index: Array) -> Array:
+            transition, _, count = outcome_at(index, lane)
+            return (index < end) & ~((count > 0) & _is_needed(setup, lane, transition))
+
+        return lax.while_loop(is_passed, lambda index: index + 1, index)
+
+    def absorb(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
+        index, lane = carry
+        (transition, k, count), waiting = outcome_at(index, lane), waiting_in(lane)
+        position, lane = transition.state, _absorbed(setup, lane, transition, count)
         waiting = Waiting(
-            put(waiting.outcomes, held - count, position, k),
+            put(waiting.outcomes, 0, position, k),
             put(waiting.unscored, get(waiting.unscored, position) + count, position),
         )
-        return lane._replace(
+        lane = lane._replace(
             tally=tally_rewards(lane.tally, transition.reward, count), waiting=waiting
         )
+        return next_needed(index + 1, lane), lane
 
-    return lax.fori_loop(first, jnp.where(lane.pending, end, first), absorb, lane)
+    start = next_needed(jnp.where(lane.pending, first, end), lane), lane
+    return lax.while_loop(lambda carry: carry[0] < end, absorb, start)[1]
 
 
 def absorb_at_once(world: World, setup: Setup, lane: Lane, everything: bool = False) -> Lane:
