@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -19,6 +20,11 @@ def irregular_mdp(seed=0, gamma=0.8):
     P, R = generator.dirichlet(np.ones(4) * 0.7, (4, 3)), generator.random((4, 3, 4))
     allowed = [[0, 1, 1], [1, 1, 1], [1, 0, 1], [1, 1, 0]]
     return ucb.MDP.from_arrays(P, R, gamma=gamma, start=[0.5, 0.5, 0, 0], allowed=allowed)
+
+
+def as_on_a_device(wanted=True):
+    """In this context `batch` runs the very program that an accelerator gets."""
+    return mock.patch.dict(os.environ, UCBMS_XLA_HINTS="0" if wanted else "1")
 
 
 def run_python(*arguments, timeout=240, **environment):

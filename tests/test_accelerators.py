@@ -1,13 +1,14 @@
 """What can be checked without a GPU or TPU: lowering, operation counts, 32 bits, devices."""
 
 import re
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import run_python
+from tests.helpers import as_on_a_device, run_python
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.simulation.block import Block, Group
@@ -54,45 +55,74 @@ def test_the_loop_has_no_host_call_and_no_solve(kind, platform):
     )
 
 
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        inner = programs.native.inner_programs(equation)
-        if not inner or equation.primitive.name.startswith("scatter"):
-            yield equation
-        else:
-            yield from (found for part in inner for found in equations(part))
+def device_block(agent, mdp, seeds, **options):
+    with as_on_a_device():
+        cell = Cell(agent, mdp, Options.checked(10**6, "batch", **options))
+        group = Group([cell], len(seeds))
+        with group.scope():
+            return Block(group, np.zeros(len(seeds), int), np.array(seeds))
 
 
-def step_cost(states):
-    """Operations, gathers, scatters and table bytes for one lane in one step."""
-    program, _ = traced(AGENT, ucb.mdps.garnet(states, 4, 3), 64)
-    [loop] = [e for e in program.jaxpr.eqns if e.primitive.name == "while"]
-    [scan] = [e for e in loop.params["body_jaxpr"].eqns if e.primitive.name == "scan"]
-    step = list(equations(scan.params["jaxpr"].jaxpr))
-    reads = [e.outvars[0].aval for e in step if e.primitive.name == "gather"]
-    writes = [e.invars[2].aval for e in step if e.primitive.name == "scatter"]
-    others = [v.aval for e in step if e.primitive.name != "scatter" for v in e.outvars]
-    assert max(aval.size for aval in others) <= 8 * LANES  # nothing makes a whole table
-    moved = sum(aval.size * aval.dtype.itemsize for aval in reads + writes) // LANES
-    return len(step), len(reads), len(writes), moved
+def rounds_to(stops, block):
+    """How many rounds the device program takes to get from the block's start to `stops`."""
+    rounds = []
+    counted = jax.jit(lambda *arguments: batch.advance(*arguments))
+    with block.group.scope(), mock.patch.object(batch, "_round", counting(batch._round, rounds)):
+        for one in stops:
+            rounds.append(0)
+            lanes = counted(*block.arguments(one, 2**30))
+            jax.effects_barrier()
+            assert (block.read(lanes.step) == one).all()
+    return rounds
 
 
-def test_the_cost_of_a_step_does_not_depend_on_the_number_of_states():
-    operations, *traffic = step_cost(50)
-    assert (operations, *traffic) == step_cost(200)
-    assert operations <= 250 and traffic == [10, 2, 104]
+def counting(function, calls):
+    def count():
+        calls[-1] += 1
+
+    return lambda *arguments: jax.debug.callback(count) or function(*arguments)
 
 
-@pytest.mark.parametrize("engine", ["walk", "batch"])
+def test_a_round_reaches_the_next_trigger_or_looks_256_steps_ahead():
+    stay = ucb.MDP.from_arrays([[[1.0]]], [[0.5]], 0.9)
+    block = device_block(agents.UCBMultiStage(horizon=1000, stage_repeats=0), stay, [0])
+    # Stages end after 1000 and 2001 steps.
+    assert rounds_to([256, 257, 1000, 1001, 2001], block) == [1, 2, 4, 5, 8]
+
+
+def test_a_run_that_rebuilds_its_inverse_holds_up_no_other():
+    mdp = ucb.mdps.garnet(12, 3, 2, gamma=0.99)
+    agent = agents.UCBMultiStage(horizon=20, stage_repeats=0, bonus_scale=1e-4)
+    block = device_block(agent, mdp, range(4), precision=32)
+    together, *alone = rounds_to([np.full(4, 20_000), *20_000 * np.eye(4, dtype=int)], block)
+    runs = ucb.simulate(agent, mdp, 20_000, 4, precision=32, record="counts").isel(step=-1)
+    assert together == max(alone)
+    assert (alone > runs["type_two_updates"].values + 3 * 12).all()  # each has rebuilt it
+
+
+@pytest.mark.parametrize("kind", [agents.UCBMultiStage, agents.MedianPAC])
+def test_the_device_program_copies_no_large_table(kind):
+    block = device_block(kind(), ucb.mdps.garnet(67, 4, 3), range(2), score=False)
+    with block.group.scope():
+        in_place = programs.native.compiler_options(native=False)
+        tuned = jax.jit(batch.advance, donate_argnums=2, compiler_options=in_place)
+        program = tuned.lower(*block.arguments(np.zeros(2), 0)).compile()
+    assert not re.findall(r"\[2,67,4,\d+(?:,\d+)*\]\S* copy\(", loop_bodies(program.as_text()))
+
+
+def loop_bodies(text):
+    bodies = set(re.findall(r"body=(%[\w.]+)", text))
+    assert bodies
+    return "".join(part for part in text.split("\n\n") if part.split(" ")[0] in bodies)
+
+
 @pytest.mark.parametrize("kind", [agents.UCBMultiStage, agents.UCBMultiStageAdvantage])
-def test_compiled_cpu_loops_copy_no_table(engine, kind):
-    group = Group([Cell(kind(), ucb.mdps.garnet(23, 4, 3), Options.checked(10, engine))], 1)
+def test_compiled_cpu_loops_copy_no_table(kind):
+    group = Group([Cell(kind(), ucb.mdps.garnet(23, 4, 3), Options.checked(10))], 1)
     with group.scope():
         text = Block(group, np.zeros(1, int), np.zeros(1, int))._program.as_text()
-    bodies = set(re.findall(r"body=(%[\w.]+)", text))
-    loops = [part for part in text.split("\n\n") if part.split(" ")[0] in bodies]
-    assert len(loops) > 3 and "xla_cpu_small_call" in text
-    assert not re.findall(r"\[[\d,]*23,(?:4|23)[\d,]*\]\S* copy\(", "".join(loops))
+    assert "xla_cpu_small_call" in text
+    assert not re.findall(r"\[[\d,]*23,(?:4|23)[\d,]*\]\S* copy\(", loop_bodies(text))
 
 
 @pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
@@ -144,9 +174,11 @@ def test_32_bits_follow_64_past_two_to_the_24_visits(agent):
 
 
 def test_32_bit_batches_learn_as_64_bit_ones_do():
-    wide, narrow = (
-        ucb.simulate(AGENT, RIVER, 10**5, 32, engine="batch", precision=b) for b in (64, 32)
-    )
+    wide = ucb.simulate(AGENT, RIVER, 10**5, 32)
+    with as_on_a_device():
+        narrow = ucb.simulate(AGENT, RIVER, 10**5, 32, engine="batch", precision=32)
+    walked = ucb.simulate(AGENT, RIVER, 10**5, 32, engine="walk", precision=32)
+    np.testing.assert_array_equal(narrow["mistakes"], walked["mistakes"])
     assert narrow.attrs["precision"] == 32 and narrow["mistakes"].dtype == np.int64
     assert narrow["mistakes"].values[:, -1].mean() == pytest.approx(
         wide["mistakes"].values[:, -1].mean(), rel=0.01

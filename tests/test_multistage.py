@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ucbms_jax as ucb
-from tests.helpers import ALL_RECORDS, irregular_mdp, noisy_mdp
+from tests.helpers import ALL_RECORDS, as_on_a_device, irregular_mdp, noisy_mdp
 from tests.references import multistage, values
 from ucbms_jax.agents import Transition, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents.stages import most_stages
@@ -28,9 +28,10 @@ def pair(name, **changes):
 
 
 def run(agent, engine, seeds=(3,), mdp=MDP, steps=STEPS):
-    return ucb.simulate(
-        agent, mdp, steps, seeds, engine=engine, epsilon=EPSILONS, record=ALL_RECORDS
-    )
+    with as_on_a_device(engine == "batch"):
+        return ucb.simulate(
+            agent, mdp, steps, seeds, engine=engine, epsilon=EPSILONS, record=ALL_RECORDS
+        )
 
 
 @pytest.mark.parametrize("engine", ["walk", "batch"])

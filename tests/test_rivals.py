@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import irregular_mdp, noisy_mdp
+from tests.helpers import as_on_a_device, irregular_mdp, noisy_mdp
 from tests.references import rivals, values
 from ucbms_jax import agents
 from ucbms_jax.simulation.cell import Cell
@@ -56,9 +56,9 @@ def test_agrees_with_its_reference_at_every_step(name):
     assert greedy.all() or name == "QLearning"
     assert MDP.allowed[path["state"], path["action"]].all()
     for engine in ("walk", "batch"):
-        runs = ucb.simulate(agent, MDP, STEPS, [7, 2], engine=engine, record="q_history").sel(
-            seed=2
-        )
+        with as_on_a_device(engine == "batch"):
+            runs = ucb.simulate(agent, MDP, STEPS, [7, 2], engine=engine, record="q_history")
+        runs = runs.sel(seed=2)
         np.testing.assert_allclose(runs["q_history"][:-1], tables[runs["step"][:-1]], rtol=1e-9)
         np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
         assert runs["mistakes"][-1] == (losses > agent.epsilon).sum()
@@ -76,7 +76,7 @@ def test_keeps_the_contract(name):
 def test_agrees_with_its_reference_on_random_rewards(name):
     agent, reference, mdp = CASES[name][0], CASES[name][1](), noisy_mdp()
     losses, _ = values.replay(reference, mdp, ucb.trace(agent, mdp, STEPS))
-    runs = ucb.simulate(agent, mdp, STEPS, engine="batch").isel(seed=0, step=-1)
+    runs = ucb.simulate(agent, mdp, STEPS).isel(seed=0, step=-1)
     np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
     assert runs["regret"] == pytest.approx(losses.sum())
 

@@ -11,7 +11,7 @@ import xarray as xr
 from filelock import FileLock
 
 import ucbms_jax as ucb
-from tests.helpers import run_python
+from tests.helpers import as_on_a_device, run_python
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.sweeps import driver, dry_run, locks, run_sweep
 
@@ -240,6 +240,18 @@ def test_version_1_files_open_and_resume(tmp_path):
     )
 
 
+@pytest.mark.parametrize("bits", ["64", "32"])
+def test_version_1_checkpoints_of_single_steps_resume(bits, tmp_path, steps_taken):
+    shutil.copytree(FIXTURE.with_name("stepped_version_1") / bits, tmp_path / "old")
+    stored = ucb.open_sweep(tmp_path / "old")
+    config = json.loads(stored.attrs["config"]) | {"steps": 20_000}
+    resumed = ucb.sweep(config, tmp_path / "old")
+    assert sum(steps_taken) == stored["done"].sum() * (20_000 - 1234)
+    xr.testing.assert_allclose(resumed, ucb.sweep(config, tmp_path / "new"), rtol=1e-6)
+    with np.load(next(tmp_path.glob("old/cells/*/checkpoint-20000-*"))) as saved:
+        assert json.loads(saved["about"].tobytes())["format_version"] == 2
+
+
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     (tmp_path / "study.json").write_text('{"format_version": 2}')
     for attempt in (ucb.open_sweep, lambda out: run_sweep(STUDY, out)):
@@ -263,11 +275,13 @@ def test_walk_and_batch_share_their_work(agent, first, second, tmp_path, monkeyp
             raise OSError("the node went down")
         return advance(block, stops)
 
-    with monkeypatch.context() as patch, pytest.raises(OSError):
+    with monkeypatch.context() as patch, pytest.raises(OSError), as_on_a_device(first == "batch"):
         patch.setattr(Block, "advance", failing_late)
         run_sweep(study | {"engine": first}, tmp_path / "parts")
     steps_taken.clear()
-    xr.testing.assert_allclose(ucb.sweep(study | {"engine": second}, tmp_path / "parts"), wanted)
+    with as_on_a_device(second == "batch"):
+        resumed = ucb.sweep(study | {"engine": second}, tmp_path / "parts")
+    xr.testing.assert_allclose(resumed, wanted)
     assert sum(steps_taken) < 32 * 14_500
 
 

@@ -1,0 +1,146 @@
+"""Counts first: exact sums, ties, the three ways to look ahead, and agents that cannot count."""
+
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ucbms_jax as ucb
+from tests.helpers import as_on_a_device
+from tests.references import multistage, rivals, values
+from ucbms_jax import agents, exact_sums, inverses
+from ucbms_jax.arrays import put, total
+from ucbms_jax.engines import batch, programs
+from ucbms_jax.engines.lookahead import Plan
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.options import Options
+
+AGENT, RIVER = agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim()
+plus_copies = jax.jit(exact_sums.plus_copies)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 40), st.floats(0.5, 4, width=32)), max_size=8),
+    st.sampled_from([np.float64, np.float32]),
+)
+def test_sums_are_exact_in_any_grouping(groups, kind):
+    with jax.enable_x64(kind is np.float64):
+        sums, exact = exact_sums.none(), Fraction(0)
+        for copies, numerator in groups:
+            sample = kind(numerator) / kind(-3)
+            sums = plus_copies(sums, copies, sample)
+            exact += copies * Fraction(float(sample))
+        assert total(sums) == kind(float(exact))
+
+
+@pytest.mark.parametrize("name", ["UCBMultiStage", "DelayedQ"])
+def test_actions_with_equal_samples_tie_and_the_lowest_is_taken(name):
+    """Rewards depend on the state alone, so every action's first batch has the same mean."""
+    mdp = ucb.mdps.garnet(6, 2, 3, 0.8, seed=2)
+    task = mdp.allowed.tolist(), mdp.gamma
+    agent, reference = {
+        "UCBMultiStage": (
+            AGENT.replace(horizon=30, stage_repeats=3),
+            lambda: multistage.MultiStage(*task, 30, 3, 0.001),
+        ),
+        "DelayedQ": (agents.DelayedQ(m=30, margin=0.01), lambda: rivals.DelayedQ(*task, 30, 0.01)),
+    }[name]
+    ties = 0
+    for seed in range(6):
+        path = ucb.trace(agent, mdp, 700, seed)
+        rows = values.replay(reference(), mdp, path)[1][np.arange(700), path["state"]]
+        np.testing.assert_array_equal(path["action"], rows.argmax(axis=1))
+        ties += ((rows[:, 0] == rows[:, 1]) & (rows[:, 0] < 4.99)).sum()
+    assert ties > 0
+
+
+@pytest.mark.parametrize("plan", [Plan(128, True), Plan(64, False)])
+def test_a_device_makes_the_same_runs_whatever_it_looks_ahead_and_wherever_it_stops(
+    plan, monkeypatch
+):
+    cells = [AGENT, AGENT.replace(horizon=9)], [RIVER, RIVER.with_gamma(0.8)]
+    walked = ucb.simulate(*cells, 9001, 2, snapshots=[7, 5000])
+    monkeypatch.setattr(batch, "plan_for", lambda *_: plan)
+    fresh = programs.Engine(*[lambda *arguments: batch.advance(*arguments)] * 3)
+    monkeypatch.setitem(programs.ENGINES, "batch", fresh)
+    with as_on_a_device():
+        cut, whole = (
+            ucb.simulate(*cells, 9001, 2, engine="batch", snapshots=marks).sel(step=[5000, 9001])
+            for marks in (None, [5000])
+        )
+    xr.testing.assert_equal(cut.drop_vars("settled"), whole.drop_vars("settled"))
+    np.testing.assert_array_equal(cut["mistakes"], walked["mistakes"][..., 1:])
+    xr.testing.assert_allclose(cut, walked.sel(step=[5000, 9001]), rtol=1e-12)
+
+
+def test_a_tiled_matrix_agrees_with_a_plain_one_to_the_last_bit():
+    @jax.jit
+    def switched(start, terms):
+        def add(matrix, term):
+            matrix = inverses.plus_outer(matrix, *term)
+            return matrix, (
+                inverses.row_of(matrix, jnp.int32(33)),
+                inverses.column_in(matrix, jnp.int32(35)),
+            )
+
+        matrix, lines = jax.lax.scan(add, start, terms)
+        return inverses.plain(matrix), *lines
+
+    generator = np.random.default_rng(0)
+    start, terms = generator.random((37, 37)), generator.random((2, 19, 37))
+    with jax.enable_x64(True):
+        plain, tiled = (switched(m, tuple(terms)) for m in (start, inverses.tiled(start)))
+    np.testing.assert_allclose(plain[0], start + terms[0].T @ terms[1], rtol=1e-13)
+    for one, other in zip(plain, tiled, strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+def test_the_score_of_a_large_mdp_is_exact():
+    mdp, marks = (
+        ucb.mdps.garnet(131, 2, 2),
+        [t + d for t in range(9000, 60_000, 9000) for d in (0, 1)],
+    )
+    runs = ucb.simulate(AGENT.replace(horizon=5), mdp, 60_000, record="policy", snapshots=marks)
+    path = ucb.trace(AGENT.replace(horizon=5), mdp, 60_000)
+    policies = runs["policy"].sel(seed=0, step=marks[::2]).values
+    losses = ucb.solve(mdp).values - ucb.evaluate(mdp, policies)
+    wanted = losses[range(6), path["state"].sel(step=marks[1::2])]
+    np.testing.assert_allclose(np.diff(runs["regret"][0, :-1])[::2], wanted, atol=1e-8)
+    assert runs["mistakes"][0, -1] == path["mistake"].sum()
+
+
+class Arrivals(agents.DelayedQ):
+    """It writes to the next state's row, so two states could write to one place at once."""
+
+    def absorb(self, state, transition, count):
+        state = super().absorb(state, transition, count)
+        row = agents.get(state.sums, transition.next_state)
+        return state._replace(sums=put(state.sums, row + 0 * count, transition.next_state))
+
+
+def test_an_agent_that_cannot_absorb_everywhere_at_once_takes_single_steps():
+    plain, other = agents.DelayedQ(m=30), Arrivals(m=30)
+    assert [Cell(a, RIVER, Options.checked(1)).counts_first for a in (plain, other)] == [
+        True,
+        False,
+    ]
+    wanted = ucb.simulate(plain, RIVER, 3000, 2)
+    with as_on_a_device():
+        xr.testing.assert_allclose(ucb.simulate(other, RIVER, 3000, 2, engine="batch"), wanted)
+
+
+def test_falling_back_from_the_native_loop_gives_a_notice_and_the_same_run(monkeypatch):
+    def refuse(*_):
+        raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: small calls")
+
+    wanted = ucb.simulate(AGENT, RIVER, 3000, 3)
+    monkeypatch.setattr(programs.native, "as_one_function", refuse)
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    with pytest.warns(ucb.Notice, match="could not compile a native CPU loop .UNIMPLEMENTED"):
+        slow = ucb.simulate(AGENT, RIVER, 3000, 3, engine="batch")
+    xr.testing.assert_allclose(slow, wanted, rtol=1e-12)
