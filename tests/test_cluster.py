@@ -14,13 +14,11 @@ import pytest
 import ucbms_jax as ucb
 from tests.helpers import ROOT, free_port, user_environment, wait_for
 from tests.test_sweeps import STUDY, TOML, assert_holds, simulated
-from ucbms_jax.devices import Hardware
 from ucbms_jax.machine import usable_cores
 from ucbms_jax.simulation.block import Group
 from ucbms_jax.simulation.progress import deferring_signals
 from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps import Study
-from ucbms_jax.sweeps.planning import missing_units
 
 WORKER = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 
@@ -119,16 +117,6 @@ def test_workers_are_checked_and_recorded(start, scheduler, tmp_path):
         runs = sweep_with(PYTHONPATH=str(other.parent))
     assert runs.attrs["jaxlib_version"] == "0.0.1"
     assert_holds(runs, simulated())
-
-
-def test_units_fit_the_smallest_worker():
-    study = Study.load(STUDY | {"seeds": 10**5, "gamma": 0.9})
-    large, small = Hardware("gpu", 1, 2**36), Hardware("cpu", 1, 2**33)
-    sizes = [
-        max(len(unit.seeds) for unit in missing_units(study, None, workers=workers))
-        for workers in ([large], [large, small])
-    ]
-    assert sizes[0] > 10**4 and sizes[1] == 512
 
 
 def test_a_unit_larger_than_a_workers_block_still_runs():

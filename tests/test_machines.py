@@ -43,7 +43,7 @@ def ucbms(line, folder, **environment):
         ("tpu", ucb.agents.QLearning(), 1e9, "batch", 32),
         ("tpu", ucb.agents.QLearning(), 1e10, "walk", 64),
         ("tpu", AGENT.replace(epsilon=1e-5), 1e6, "walk", 64),
-        ("gpu", AGENT, 1e6, "batch", 64),
+        ("gpu", AGENT, 1e6, "walk", 64),
         ("gpu", AGENT, 1e18, "leap", 64),
     ],
 )
@@ -58,7 +58,7 @@ def test_auto_picks_an_engine_and_a_precision_that_go_together(
 def test_a_login_node_and_a_gpu_node_agree_on_keys(monkeypatch):
     [here] = Study.load(STUDY).entries
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    [there] = Study.load(STUDY).entries
+    [there] = Study.load(STUDY | {"engine": "batch"}).entries
     assert (here.cell.engine, there.cell.engine) == ("walk", "batch") and here.key == there.key
 
 
@@ -143,6 +143,31 @@ def test_a_truncated_cache_entry_is_written_again(tmp_path):
     second = ucbms("solve hard", tmp_path, **cache)
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert entries and all(len(zlib.decompress(entry.read_bytes())) > 100 for entry in entries)
+
+
+def test_one_line_keeps_compilations_for_the_next_process(tmp_path):
+    code = """
+import sys, ucbms_jax as ucb
+if sys.argv[1] == "late":
+    ucb.solve(ucb.mdps.hard())
+folder = ucb.keep_compilations()
+import jax
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+ucb.solve(ucb.mdps.river_swim())
+print(folder, "cache_misses" in events, "cache_hits" in events)
+"""
+    environment = user_environment(XDG_CACHE_HOME=str(tmp_path))
+    environment = {k: v for k, v in environment.items() if not k.startswith("JAX_")}
+    said = [
+        subprocess.check_output(["python", "-c", code, when], env=environment, text=True).split()
+        for when in ("late", "early")
+    ]
+    folder = str(tmp_path / "ucbms-jax")
+    assert said == [[folder, "True", "False"], [folder, "False", "True"]]
+    (tmp_path / "file").touch()
+    with pytest.raises(ucb.InputError, match=r"cannot keep compilations in .*file"):
+        ucb.keep_compilations(tmp_path / "file")
 
 
 def test_saving_through_a_link_keeps_the_link(tmp_path, capsys):

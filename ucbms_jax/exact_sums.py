@@ -17,9 +17,9 @@ def none(*shape: int) -> Array:
 
 
 def plus_copies(sums: Array, copies: ArrayLike, samples: ArrayLike) -> Array:
-    samples = jnp.asarray(samples, sums.dtype)
-    upper = _upper_half(samples)
-    large, small = copies * upper, copies * (samples - upper)
+    times, values = (jnp.asarray(x, sums.dtype) for x in (copies, samples))
+    upper = _upper_half(values)
+    large, small = times * upper, times * (values - upper)
     if sums.dtype == jnp.float64:
         return sums + jnp.stack([large, small], axis=-1)
     # A float32 sum soon outgrows its terms, so the second part keeps what the first one drops.

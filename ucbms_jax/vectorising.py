@@ -12,21 +12,22 @@ from jax.custom_batching import custom_vmap
 
 Tree = TypeVar("Tree")
 _OWN_ROW: ContextVar[Array | None] = ContextVar("own_row", default=None)
-_SELECTING = ContextVar("selecting", default=False)
+_FOR_DEVICE = ContextVar("for_device", default=False)
 _SMALL_TABLE = 256  # entries; a pass over a thousand such tables takes about as long as a launch
 
 
 @contextmanager
-def selecting_in_small_tables() -> Iterator[None]:
-    """While tracing in this context, `put` rewrites the whole of a small table.
+def tracing_for_a_device() -> Iterator[None]:
+    """Code traced in this context prefers few kernels to little work.
 
-    On a GPU that fuses with the work around it, and a scatter is a kernel or two of its own.
+    So `put` rewrites the whole of a small table: on a GPU that fuses with the work around it, and
+    a scatter is a kernel or two of its own.
     """
-    token = _SELECTING.set(True)
+    token = _FOR_DEVICE.set(True)
     try:
         yield
     finally:
-        _SELECTING.reset(token)
+        _FOR_DEVICE.reset(token)
 
 
 @custom_vmap
@@ -57,8 +58,12 @@ def in_every_state(change: Callable[[Tree, Array], Tree], tree: Tree, states: in
     return jax.vmap(change_row, out_axes=None)(jnp.arange(states, dtype=jnp.int32))
 
 
+def is_for_a_device() -> bool:
+    return _FOR_DEVICE.get()
+
+
 def is_rewritten_whole(tree: Any) -> bool:
-    return _SELECTING.get() and all(leaf.size <= _SMALL_TABLE for leaf in jax.tree.leaves(tree))
+    return is_for_a_device() and all(leaf.size <= _SMALL_TABLE for leaf in jax.tree.leaves(tree))
 
 
 def writer_for(index: tuple[Any, ...]) -> Callable[[Array, Array, list[Array]], Array]:

@@ -19,12 +19,14 @@ SECTIONS = {
         engines.leaping,
         engines.every_agent,
         engines.scoring,
-        gpu.gpu_kernels,
+        gpu.gpu_steps,
+        gpu.gpu_rounds,
         gpu.gpu_agents,
         tools.solving,
         tools.sweeping,
         tools.memory,
         tools.command_line,
+        tools.first_call,
     )
 }
 

@@ -1,9 +1,10 @@
 """What `batch` would ask of an A100. It is compiled for one, and its loops are counted on a CPU."""
 
 import itertools
+import time
 from collections import Counter
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial, wraps
 from typing import Any
 from unittest import mock
 
@@ -13,16 +14,19 @@ from jax.experimental import topologies
 
 import ucbms_jax as ucb
 from experiments.benchmarks.engines import AGENT, TUNED_AGENTS, garnet
-from experiments.benchmarks.kernels import LOOP_TAG, Cost, Program
+from experiments.benchmarks.kernels import LOOP_TAG, Program
 from experiments.benchmarks.timing import Row
 from ucbms_jax import agents
 from ucbms_jax.devices import host_device
 from ucbms_jax.engines import batch, native
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cost import gpu_round
 from ucbms_jax.simulation.options import Options
 
 SEEDS = 1024
+# These plan in nearly every early round, which a CPU is slow to count.
+_FEWER_STEPS = {agents.MBIEEB: 50, agents.MedianPAC: 500, agents.UCRLGamma: 2000}
 # NVIDIA's published figures for the 80 GB model, under XLA's names for them.
 _A100 = {
     "core_count": 108,
@@ -46,76 +50,101 @@ _A100 = {
 }
 
 
-def gpu_kernels(repeats: int, scale: float) -> list[Row]:
+def _needing_cuda(section: Callable[[int, float], Iterator[Row]]) -> Callable[..., list[Row]]:
+    @wraps(section)
+    def run(repeats: int, scale: float) -> list[Row]:
+        try:
+            _a100()
+        except NotImplementedError:
+            return [{"Skipped": "it needs the `cuda` extra, and JAX_PLATFORMS=cpu without a GPU"}]
+        return list(section(repeats, scale))
+
+    return run
+
+
+@_needing_cuda
+def gpu_steps(repeats: int, scale: float) -> Iterator[Row]:
     """UCB-MultiStage, 1,024 seeds with scoring: batch compiled for an A100, not run on one."""
-    readme = agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim(gamma=0.9)
-    cases = {"The README's run": (*readme, 10**6)}
-    cases |= {f"Garnet, S = {states}": (AGENT, garnet(states), 125_000) for states in (6, 50)}
-    return _rows(
-        ({"Run": name}, agent, mdp, int(steps * scale), 64)
-        for name, (agent, mdp, steps) in cases.items()
-    )
+    agent, river = AGENT.replace(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim(gamma=0.9)
+    yield {"Run": "The README's"} | _for_each_step(agent, river, 1e6 * scale)
+    for states in 6, 50:
+        figures = _for_each_step(AGENT, garnet(states), 125_000 * scale)
+        yield {"Run": f"Garnet, S = {states}"} | figures
 
 
-def gpu_agents(repeats: int, scale: float) -> list[Row]:
-    """The same for every agent on RiverSwim, in both precisions."""
-
-    def steps_of(agent: agents.Agent[Any]) -> int:
-        if isinstance(agent, agents.StagedAgent):
-            return 20_000
-        return 200 if isinstance(agent, agents.MBIEEB) else 2000
-
+@_needing_cuda
+def gpu_agents(repeats: int, scale: float) -> Iterator[Row]:
+    """The same for the first steps of every agent on RiverSwim, in both precisions."""
     river = ucb.mdps.river_swim(gamma=0.9)
-    return _rows(
-        ({"Agent": type(agent).__name__}, agent, river, int(steps_of(agent) * scale), bits)
-        for agent, bits in itertools.product(TUNED_AGENTS, (64, 32))
-    )
+    for agent, bits in itertools.product(TUNED_AGENTS, (64, 32)):
+        steps = _FEWER_STEPS.get(type(agent), 5000) * scale
+        figures = _for_each_step(agent, river, steps, bits)
+        yield {"Agent": type(agent).__name__, "Bits": bits} | figures
 
 
-def _rows(cases: Any) -> list[Row]:
-    try:
-        _a100()
-    except NotImplementedError:
-        return [
-            {"Skipped": "this needs the `cuda` extra, and JAX_PLATFORMS=cpu if there is no GPU"}
-        ]
-    rows = []
-    for names, agent, mdp, steps, bits in cases:
-        cost, rounds = _cost(Cell(agent, mdp, Options.checked(steps, "batch", precision=bits)))
-        figures = {
-            "Bits": bits,
-            "Steps": f"{steps:,}",
-            "Steps a round": steps / rounds,
-            "Launches a step": cost.launches / steps,
-            "Round trips a step": cost.round_trips / steps,
-            "Bytes a step and seed": cost.bytes / steps / SEEDS,
+@_needing_cuda
+def gpu_rounds(repeats: int, scale: float) -> Iterator[Row]:
+    """One round of UCB-MultiStage in which a policy changes, beside the model that `auto` uses."""
+    for states, lanes in itertools.product((6, 50, 200), (2**10, 2**14, 2**17)):
+        cell = Cell(AGENT, garnet(states), Options.checked(1, "batch"))
+        began = time.perf_counter()
+        cost = _compiled(cell, lanes).cost(0, Counter({0: 1, 1: 1}))
+        plan = batch.plan_for(states, lanes)
+        model = gpu_round(plan, states, score=True)
+        yield {
+            "S": states,
+            "Runs": f"{lanes:,}",
+            "Steps ahead": plan.steps,
+            "Launches": cost.launches,
+            "Modelled launches": model.launches,
+            "kB a run": cost.bytes / lanes / 1e3,
+            "Modelled kB": model.bytes / 1e3,
+            "Compiling, s": time.perf_counter() - began,
         }
-        rows.append(names | figures)
-    return rows
 
 
-def _cost(cell: Cell) -> tuple[Cost, int]:
-    """The cost of a cell's runs, stopping at every snapshot, and the number of rounds."""
+def _for_each_step(agent: agents.Agent[Any], mdp: ucb.MDP, length: float, bits: int = 64) -> Row:
+    steps = max(int(length), 1)
+    cell = Cell(agent, mdp, Options.checked(steps, "batch", precision=bits))
+    turns = _turns(cell)
+    cost = _compiled(cell, SEEDS).cost(len(cell.options.stops), turns)
+    return {
+        "Steps": f"{steps:,}",
+        "Steps a round": steps / turns[0],
+        "Launches a step": cost.launches / steps,
+        "Round trips a step": cost.round_trips / steps,
+        "kB a step and seed": cost.bytes / steps / SEEDS / 1e3,
+    }
+
+
+def _turns(cell: Cell) -> Counter[int]:
+    """How often each loop turns while the cell's runs are made, stopping at every snapshot."""
     group, turns = Group([cell], SEEDS, at_least=SEEDS), Counter[int]()
-    group.devices = [host_device()]
+    group.devices, group.capacity = [host_device()], SEEDS
+    counted = jax.jit(
+        _tagged(lambda tag: turns.update([tag])),
+        donate_argnums=2,
+        compiler_options=native.compiler_options(native=False),
+    )
     with group.scope():
         block = Block(group, np.zeros(SEEDS, int), np.arange(SEEDS))
-        counted = jax.jit(
-            _tagged(lambda tag: turns.update([tag])),
-            donate_argnums=2,
-            compiler_options=native.compiler_options(native=False),
-        )
         for stop in cell.options.stops:
             block.lanes = counted(*block.arguments(np.full(SEEDS, stop), 2**30))
         assert (block.read(block.lanes.step) == cell.options.steps).all()
-        jax.effects_barrier()
+    jax.effects_barrier()
+    return turns
 
-        on_gpu = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
-        shapes = jax.tree.map(
-            lambda x: on_gpu(x.shape, x.dtype), block.arguments(np.zeros(SEEDS), 0)
-        )
-        compiled = jax.jit(_tagged(None), donate_argnums=2).lower(*shapes).compile()
-    return Program(compiled.as_text()).cost(len(cell.options.stops), turns), turns[0]
+
+def _compiled(cell: Cell, lanes: int) -> Program:
+    def on_gpu(tree: Any, *leading: int) -> Any:
+        place = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
+        return jax.tree.map(lambda leaf: place((*leading, *leaf.shape), leaf.dtype), tree)
+
+    group = Group([cell], lanes)
+    setup, lane = group.start(0)
+    shapes = on_gpu(group.world), *on_gpu((setup, lane, lane.step), lanes), on_gpu(lane.step)
+    with group.scope():
+        return Program(jax.jit(_tagged(None), donate_argnums=2).lower(*shapes).compile().as_text())
 
 
 def _tagged(count: Callable[[int], None] | None) -> Callable[..., Any]:

@@ -110,3 +110,27 @@ def command_line(repeats: int, scale: float) -> list[Row]:
             "Compilations": cached[-1] - cached[1],
         },
     ]
+
+
+def first_call(repeats: int, scale: float) -> list[Row]:
+    """A short `simulate` in a new process, timed after the imports, as a notebook would run it."""
+    code = """
+import sys, time, ucbms_jax as ucb
+from ucbms_jax import simulate
+agent, mdp = ucb.agents.UCBMultiStage(bonus_scale=0.001), ucb.mdps.river_swim()
+if sys.argv[1:]:
+    ucb.keep_compilations(sys.argv[1])
+began = time.perf_counter()
+simulate(agent, mdp, 10**4, 100)
+print(time.perf_counter() - began)
+"""
+    environment = {name: v for name, v in os.environ.items() if "COMPILATION_CACHE" not in name}
+
+    def seconds(*folder: str) -> float:
+        command = [sys.executable, "-W", "ignore", "-c", code, *folder]
+        return float(subprocess.check_output(command, env=environment))
+
+    with tempfile.TemporaryDirectory() as cache:
+        seconds(cache)
+        afresh, kept = np.median([(seconds(), seconds(cache)) for _ in range(repeats)], axis=0)
+    return [{"Compiling afresh, s": float(afresh), "With kept compilations, s": float(kept)}]

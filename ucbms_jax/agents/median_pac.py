@@ -30,6 +30,7 @@ from ucbms_jax.arrays import (
 )
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import Task
+from ucbms_jax.vectorising import is_for_a_device
 
 _GROUP, _GROUP_SIZE, _LEFT = range(3)
 
@@ -158,6 +159,9 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
 def _median(values: Array) -> Array:
     """The median along the last axis, by counting ranks: a sort cannot join a native CPU loop."""
     size = values.shape[-1]
+    if is_for_a_device():  # where each turn of the loop would be several kernels
+        ordered = jnp.sort(values, stable=False)
+        return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
     ranks = lax.fori_loop(
         0,
         size,

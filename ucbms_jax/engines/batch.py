@@ -26,7 +26,7 @@ from ucbms_jax.engines.lane import (
 )
 from ucbms_jax.engines.lookahead import STEPWISE, Plan, count_ahead, plan_for
 from ucbms_jax.engines.loops import in_turn
-from ucbms_jax.vectorising import selecting_in_small_tables
+from ucbms_jax.vectorising import tracing_for_a_device
 
 CPU_GROUP = 32
 
@@ -45,7 +45,7 @@ def advance(
         rooms = jnp.where(behind | (fuel <= 0), 0, jnp.maximum(stops - lanes.step, 0))
         return *jax.vmap(partial(_round, world, plan))(setups, lanes, rooms), fuel - 1
 
-    with selecting_in_small_tables():
+    with tracing_for_a_device():
         return lax.while_loop(has_work, one_round, (lanes, jnp.zeros(len(stops), bool), fuel))[0]
 
 

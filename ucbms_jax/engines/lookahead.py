@@ -28,9 +28,9 @@ STEPWISE = Plan(16, False)
 
 
 def plan_for(states: int, lanes: int) -> Plan:
-    """Composing costs each run O(S) a step, which pays while that is less than a launch's time."""
+    """Composing costs each run O(S) a step, which pays while it beats a step's launches."""
     work = states * lanes
-    if work > 2**18:
+    if states > 16 and work > 2**20:
         return Plan(64, False)
     return Plan(256 if work <= 2**14 else 128, True)
 
@@ -57,9 +57,9 @@ def count_ahead(world: World, setup: Setup, lane: Lane, room: Array, plan: Plan)
         path = lax.scan(lambda here, word: (draw(here, word)[0], here), lane.position, words)[1]
     next_states, outcomes = jax.vmap(draw)(path, words)
 
-    nth_visit = jnp.sum(
-        (path[:, None] == path) & (ahead[:, None] >= ahead), axis=1, dtype=jnp.int32
-    )
+    # Signed and along the last axis, XLA can tile this sum so badly that it compiles for minutes.
+    is_earlier_visit = (path[:, None] == path) & (ahead[:, None] <= ahead)
+    nth_visit = jnp.sum(is_earlier_visit, axis=0, dtype=jnp.uint32).astype(jnp.int32)
     budgets = jax.vmap(partial(visits_to_trigger, setup, lane))(states)
     to_trigger = first_true(nth_visit >= lookup(budgets, path)) + 1
     taken = jnp.minimum(jnp.minimum(to_trigger, plan.steps), room)

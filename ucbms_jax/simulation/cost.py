@@ -1,16 +1,25 @@
-"""Rough running times on one CPU core, from the rates in docs/benchmarks.md."""
+"""Rough running times, from docs/benchmarks.md: measured on a core, and estimated on a GPU."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from ucbms_jax import agents
 from ucbms_jax.agents.stages import paper_horizon
+from ucbms_jax.engines.lookahead import Plan, plan_for
 from ucbms_jax.mdp import MDP
 
 _DAY = 86_400
 _YEAR = 365 * _DAY
 MOST_SECONDS_A_RUN = 30 * _DAY
 MOST_SECONDS_A_CALL = _YEAR
+LEAST_CORE_SECONDS_A_STEP = 5e-9  # the best that a core has been seen to do
+# Assumed for a GPU: a launch, a loop condition read by the host, and a byte of its memory.
+_LAUNCH, _ROUND_TRIP, _BYTE = 4e-6, 1e-5, 1 / 1.5e12
+
+
+class Round(NamedTuple):
+    launches: int
+    bytes: int  # for each run
 
 
 def stepping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float:
@@ -26,13 +35,38 @@ def run_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, engine: str, sco
     states, actions = mdp.allowed.shape
     horizon = paper_horizon(mdp.gamma, agent.epsilon)
     triggers = min(steps / horizon, 4 * states * horizon * math.log(steps + 1))
-    stepping = stepping_seconds(agent, mdp, steps) * (1.7 if engine == "batch" else 1)
+    stepping = stepping_seconds(agent, mdp, steps)
     stepping += triggers * 4e-10 * states**2 * score
     if engine != "leap":
         return float(stepping)
     if not isinstance(agent, agents.UCBMultiStage):
         triggers = 100 * states * actions * math.log(steps + 1)
     return float(min(stepping, 0.05 + triggers * (3e-6 + 5e-9 * states**3)))
+
+
+def gpu_round(plan: Plan, states: int, score: bool) -> Round:
+    """One round of UCB-MultiStage under `batch`, a little above what XLA compiles for an A100."""
+    launches = 80 + (0 if plan.composed else 6 * plan.steps)
+    ahead = plan.steps * (170 + 8 * states if plan.composed else 400)
+    return Round(launches, ahead + 1600 * states + 20 * states**2 * score)
+
+
+def gpu_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, lanes: int, score: bool) -> float:
+    """For a block of runs of a resolved agent. It is infinite for an agent that has no model."""
+    plan = plan_for(mdp.num_states, lanes)
+    launches, size = gpu_round(plan, mdp.num_states, score)
+    rounds = _most_triggers(agent, mdp.allowed.size, steps) + steps / plan.steps
+    return rounds * (launches * _LAUNCH + 4 * _ROUND_TRIP + lanes * size * _BYTE)
+
+
+def _most_triggers(agent: agents.Agent[Any], pairs: int, steps: int) -> float:
+    if isinstance(agent, agents.DelayedQ) and agent.m:
+        return steps / agent.m
+    if not (isinstance(agent, agents.UCBMultiStage) and agent.horizon):
+        return math.inf
+    # Stages grow by a factor of 1 + 1/H, and are most numerous if all pairs share the visits.
+    scales = [float(each) * agent.horizon for each in (1, agent.stage_repeats) if each]
+    return pairs * sum(k * math.log1p(steps / pairs / k / agent.horizon) for k in scales)
 
 
 def as_duration(seconds: float) -> str:

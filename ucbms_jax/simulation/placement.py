@@ -1,6 +1,5 @@
 """Where runs are made, on the host's cores or on its devices, and how many go in a block."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -15,7 +14,7 @@ HOST_COPIES = 4  # of a block's lanes: those in use, a checkpoint, and both whil
 _DEVICE_COPIES = 6
 _LOOKAHEAD_BYTES = 2**14  # for each lane, and 256 more for each state
 _CPU_BLOCK_BYTES, _CPU_BLOCK_LANES = 2**23, 512
-_GPU_MARGIN = 2  # its cost is only an estimate
+_GPU_MARGIN, _GPU_START_SECONDS = 2, 5  # its cost is only an estimate, and it compiles for longer
 
 
 class BlockShape(NamedTuple):
@@ -62,17 +61,16 @@ def engine_for(cells: Sequence[Cell], runs: int, hardware: Hardware) -> str:
     engine = first.engine_on(hardware.platform)
     if (first.options.engine, engine, hardware.platform) != ("auto", "walk", "gpu"):
         return engine
-    shape = block_shape(first, "batch", runs, hardware)
-    # A block moves at the pace of its slowest cell.
-    a_step = max(
-        cost.gpu_seconds_a_step(cell.agent, cell.given_mdp, shape.capacity, cell.options.score)
-        if cell.counts_first
-        else math.inf
+    if not first.counts_first:
+        return engine
+    shape, steps = block_shape(first, "batch", runs, hardware), first.options.steps
+    a_block = max(  # it moves at the pace of its slowest cell
+        cost.gpu_seconds(cell.agent, cell.given_mdp, steps, shape.capacity, cell.options.score)
         for cell in cells
     )
-    on_gpus = -(-runs // shape.lanes) * a_step
-    on_cores = -(-runs // hardware.cores) * cost.LEAST_CORE_SECONDS_A_STEP
-    return "batch" if _GPU_MARGIN * on_gpus <= on_cores else "walk"
+    on_gpus = -(-runs // shape.lanes) * a_block
+    on_cores = -(-runs // hardware.cores) * steps * cost.LEAST_CORE_SECONDS_A_STEP
+    return "batch" if _GPU_MARGIN * on_gpus + _GPU_START_SECONDS <= on_cores else "walk"
 
 
 def uses_devices(cells: Iterable[Cell], seeds: int, hardware: Hardware) -> bool:
