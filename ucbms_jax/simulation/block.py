@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -135,7 +135,7 @@ class Block:
         self._world = jax.device_put(group.world, self._shared)
         self._setups = self._place(setups._replace(keys=group.narrowed(keys)))
         self.lanes: Lane = self._place(lanes)
-        self._count_type = lanes.step.dtype
+        self._count_type, self._on_cpu = lanes.step.dtype, group.devices[0].platform == "cpu"
         states = group.cells[0].mdp.num_states
         self._fuel = max(2**14 // (len(seeds) * (1 + states**2 // 1000)), 1)
         if group.engine == "leap" or not isinstance(group.cells[0].agent, StagedAgent):
@@ -175,19 +175,13 @@ class Block:
         """Each run's totals, with the steps that are waiting."""
         tally = self.lanes.tally
         if self.group.counts_first:
-            tally = self._reader(_tally)(self._world, self._setups, self.lanes)
+            tally = _reader(_tally, self._on_cpu)(self._world, self._setups, self.lanes)
         return self.read(tally if visits else tally._replace(visits=None))
 
     def of_agents(self, *methods: str) -> list[Any]:
         """Call methods that take only the state, in every lane."""
-        reader = self._reader(_of_agents, static=3)
+        reader = _reader(_of_agents, self._on_cpu, static=3)
         return list(self.read(reader(self._world, self._setups, self.lanes, methods)))
-
-    def _reader(self, function: Any, static: int | None = None) -> Any:
-        # XLA's CPU libraries would add up in an order that depends on the size of the block.
-        on_cpu = self.group.devices[0].platform == "cpu"
-        options = native.compiler_options(native=True) if on_cpu else {}
-        return jax.jit(function, static_argnums=static, compiler_options=options)
 
     def export(self) -> dict[str, NDArray[Any]]:
         named = jax.tree.leaves_with_path(self.read(self.lanes))
@@ -222,6 +216,13 @@ def _upgraded(name: str, saved: dict[str, NDArray[Any]], fresh: NDArray[Any]) ->
     if (array.shape[-1], fresh.shape[-1]) == (1, 2):
         return np.concatenate([array, np.zeros_like(array)], axis=-1)
     return array
+
+
+@cache
+def _reader(function: Any, on_cpu: bool, static: int | None = None) -> Any:
+    # XLA's CPU libraries would add up in an order that depends on the size of the block.
+    options = native.compiler_options(native=True) if on_cpu else {}
+    return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 def _tally(world: World, setups: Setup, lanes: Lane) -> Tally:

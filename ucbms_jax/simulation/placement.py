@@ -13,7 +13,7 @@ from ucbms_jax.simulation.cell import Cell
 HOST_COPIES = 4  # of a block's lanes: those in use, a checkpoint, and both while they are reordered
 _DEVICE_COPIES = 6
 _LOOKAHEAD_BYTES = 2**14  # for each lane, and 256 more for each state
-_CPU_BLOCK_BYTES, _CPU_BLOCK_LANES = 2**23, 512
+_CPU_BLOCK_BYTES, _CPU_BLOCK_LANES = 2**24, 512
 _GPU_MARGIN, _GPU_START_SECONDS = 2, 5  # its cost is only an estimate, and it compiles for longer
 
 
