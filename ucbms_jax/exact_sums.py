@@ -19,12 +19,13 @@ def none(*shape: int) -> Array:
 def plus_copies(sums: Array, copies: ArrayLike, samples: ArrayLike) -> Array:
     times, values = (jnp.asarray(x, sums.dtype) for x in (copies, samples))
     upper = _upper_half(values)
-    large, small = times * upper, times * (values - upper)
+    lower = values - upper
     if sums.dtype == jnp.float64:
-        return sums + jnp.stack([large, small], axis=-1)
+        halves = jnp.where(jnp.arange(2) == 0, upper[..., None], lower[..., None])
+        return sums + times[..., None] * halves
     # A float32 sum soon outgrows its terms, so the second part keeps what the first one drops.
-    rounded, dropped = _two_sum(sums[..., 0], large)
-    return jnp.stack(_two_sum(rounded, sums[..., 1] + dropped + small), axis=-1)
+    rounded, dropped = _two_sum(sums[..., 0], times * upper)
+    return jnp.stack(_two_sum(rounded, sums[..., 1] + dropped + times * lower), axis=-1)
 
 
 def _upper_half(values: Array) -> Array:

@@ -41,9 +41,11 @@ def advance(
         return jnp.any(behind | ((lanes.step < stops) & (fuel > 0)))
 
     def one_round(carry: tuple[Lane, Array, Array]) -> tuple[Lane, Array, Array]:
-        lanes, behind, fuel = carry
-        rooms = jnp.where(behind | (fuel <= 0), 0, jnp.maximum(stops - lanes.step, 0))
-        return *jax.vmap(partial(_round, world, plan))(setups, lanes, rooms), fuel - 1
+        moving, behind, fuel = carry
+        rooms = jnp.where(behind | (fuel <= 0), 0, jnp.maximum(stops - moving.step, 0))
+        moving, behind = jax.vmap(partial(_round, world, plan))(setups, moving, rooms)
+        # No trigger is pending between rounds, and writing that afresh would take a kernel.
+        return moving._replace(pending=carry[0].pending), behind, fuel - 1
 
     with tracing_for_a_device():
         return lax.while_loop(has_work, one_round, (lanes, jnp.zeros(len(stops), bool), fuel))[0]

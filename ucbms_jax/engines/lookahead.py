@@ -16,11 +16,11 @@ from ucbms_jax.arrays import first_true, get, lookup
 from ucbms_jax.engines.counting import visits_to_trigger, waiting_in
 from ucbms_jax.engines.lane import Lane, Setup, World, greedy_policy, transition_word
 
-_BRANCHES = 4  # maps that are composed at a time
+_BRANCHES = 8  # maps that are composed at a time
 
 
 class Plan(NamedTuple):
-    steps: int  # to look ahead in each round; a power of 4
+    steps: int  # to look ahead in each round; a power of 2
     composed: bool  # whether the path comes from composed maps, or from one step after another
 
 
