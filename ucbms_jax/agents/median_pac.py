@@ -20,7 +20,6 @@ from ucbms_jax.arrays import (
     add_counts,
     as_count,
     ceil_count,
-    column_of,
     get,
     never,
     numerics,
@@ -159,15 +158,10 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
 def _median(values: Array) -> Array:
     """The median along the last axis, by counting ranks: a sort cannot join a native CPU loop."""
     size = values.shape[-1]
-    if is_for_a_device():  # where each turn of the loop would be several kernels
+    if is_for_a_device():  # which sorts in one kernel
         ordered = jnp.sort(values, stable=False)
         return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
-    ranks = lax.fori_loop(
-        0,
-        size,
-        lambda i, ranks: ranks + (column_of(values, i)[..., None] <= values),
-        jnp.zeros(values.shape, int),
-    )
+    ranks = jnp.sum(values[..., None] <= values[..., None, :], axis=-2)
     lower, upper = (
         jnp.where(ranks > rank, values, jnp.inf).min(axis=-1)
         for rank in ((size - 1) // 2, size // 2)
