@@ -23,6 +23,7 @@ SMALLER = {
     r"studies NAME": "studies finality --quick",
     r"(studies finality)(?! --quick)": r"\1 --quick",
     r"benchmarks --repeats 3": "benchmarks solving --quick --repeats 3",
+    r"gpu_steps gpu_rounds gpu_agents": "gpu_steps --quick",
     r"in 0 1 2 3": "in 0 1",
     r"FILE --gamma G": "model.csv --gamma 0.9",
 }

@@ -95,7 +95,6 @@ def leaping(repeats: int, scale: float) -> list[Row]:
     river = ucb.mdps.river_swim(gamma=0.9, start=0, mean_rewards=True)
     cases = [("RiverSwim", river, steps) for steps in (1e9, 1e12, 1e15, 1e18)]
     cases += [("Garnet", garnet(states), 1e15) for states in (6, 20, 50)]
-    baseline = race(repeats, tuned=partial(_tuned, garnet(6), int(4e6 * scale), 4))["tuned"]
     rows = []
     for name, mdp, steps in cases if scale == 1 else cases[:1]:
         run = partial(simulate, PAPER, mdp, seeds=1, engine="leap")
@@ -111,7 +110,6 @@ def leaping(repeats: int, scale: float) -> list[Row]:
                 "S": mdp.num_states,
                 "Steps": steps,
                 "Seconds": timing.seconds,
-                "As steps of the tuned loop": timing.seconds / baseline.seconds * 16e6 * scale,
                 "Leaps": int(results[0]["leaps"].sum()),
                 "Compiling, s": compiling,
             }
