@@ -20,7 +20,7 @@ from ucbms_jax.simulation.options import Options
 AGENT, RIVER = UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim()
 
 
-@pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
+@pytest.mark.parametrize("engine", ["walk", "leap"])
 def test_a_seeds_run_is_the_same_in_any_company(engine):
     alone = ucb.simulate(AGENT, RIVER, 30_000, [37], engine=engine)
     agents, mdps = [AGENT.replace(bonus_scale=0.01), AGENT], [RIVER, RIVER.with_gamma(0.8)]

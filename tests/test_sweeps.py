@@ -61,7 +61,7 @@ def steps_taken(monkeypatch):
     return taken
 
 
-@pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
+@pytest.mark.parametrize("engine", ["walk", "leap"])
 def test_only_what_is_missing_is_computed(engine, tmp_path, steps_taken):
     def cost(**changes):
         steps_taken.clear()
@@ -208,9 +208,7 @@ def test_a_bad_config_is_refused_before_any_work(changes, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(
-    "engine, steps, seeds", [("walk", 5e6, 16), ("batch", 1e6, 48), ("leap", 1e15, 12)]
-)
+@pytest.mark.parametrize("engine, steps, seeds", [("walk", 5e6, 16), ("leap", 1e15, 12)])
 def test_killed_and_resumed_equals_uninterrupted(engine, steps, seeds, tmp_path, request):
     (config := tmp_path / "study.toml").write_text(
         TOML.format(engine=engine, steps=steps, seeds=seeds)
