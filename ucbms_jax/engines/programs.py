@@ -77,9 +77,7 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
         jitted = jax.jit(function, donate_argnums=_LANES, compiler_options=options)
         return jitted.lower(*arguments).compile()
 
-    if devices[0].platform != "cpu":
-        return build(engine.portable, {})
-    if not native.hints_enabled():
+    if devices[0].platform != "cpu" or not native.hints_enabled():
         return build(engine.portable, {})
     tuned = jax.jit(engine.native)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)

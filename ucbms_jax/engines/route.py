@@ -37,16 +37,14 @@ class Route(NamedTuple):
         spare = jax.vmap(partial(visits_to_trigger, setup, lane))(positions) - 1
         return cls(table, spare, _page_of(setup, lane.step))
 
-    def with_budget(self, setup: Setup, lane: Lane, position: Array) -> "Route":
-        spare = visits_to_trigger(setup, lane, position) - 1
-        return self._replace(spare=put(self.spare, spare, position))
-
-    def with_action(self, world: World, setup: Setup, lane: Lane, position: Array) -> "Route":
+    def renewed(self, world: World, setup: Setup, lane: Lane, position: Array) -> "Route":
+        """With one state's action and budget read again from the lane."""
+        spare = put(self.spare, visits_to_trigger(setup, lane, position) - 1, position)
         entries = jnp.expand_dims(_entries(world, setup, lane, position), 2)
         table = lax.dynamic_update_slice_in_dim(
             self.table, entries, position.astype(jnp.uint32), 2, allow_negative_indices=False
         )
-        return self._replace(table=table)
+        return self._replace(table=table, spare=spare)
 
 
 def with_counts_of_shape(lane: Lane, shape: Sequence[int]) -> Lane:

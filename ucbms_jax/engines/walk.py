@@ -62,9 +62,7 @@ def _counts_first(world: World, setup: Setup, lane: Lane, stop: Array, fuel: Arr
         triggered, lane = lane.pending, handle_trigger(world, setup, lane)
 
         def renew(position: Array, route: Route) -> Route:
-            return route.with_budget(setup, lane, position).with_action(
-                world, setup, lane, position
-            )
+            return route.renewed(world, setup, lane, position)
 
         if counting.is_local(setup.agent):
             return lane._replace(extra=renew(lane.last_position, route))
