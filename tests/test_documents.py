@@ -23,7 +23,7 @@ LAYERS = [
     ["errors"],
     ["machine", "storage", "vectorising", "bounds", "compilations"],
     ["arrays", "devices"],
-    ["exact_sums", "inverses"],
+    ["counts", "exact_sums", "inverses"],
     ["mdp"],
     ["mdps"],
     ["bellman"],

@@ -3,7 +3,6 @@
 Widths follow JAX's x64 flag at the time of tracing.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -86,24 +85,15 @@ def for_each(mask: Array, change: Callable[[Array, Tree], Tree], tree: Tree) -> 
     )[0]
 
 
+def for_range(
+    first: ArrayLike, end: ArrayLike, change: Callable[[Array, Tree], Tree], tree: Tree
+) -> Tree:
+    """Apply `change(index, tree)` for unsigned indices from `first` to before `end`."""
+    return lax.fori_loop(jnp.uint32(first), jnp.uint32(end), change, tree)
+
+
 def is_64_bit() -> bool:
     return bool(jnp.result_type(float) == jnp.float64)
-
-
-def never() -> int:
-    """The count that stands for infinity. No run is long enough to reach it."""
-    return 2**62 if is_64_bit() else 2**31 - 1
-
-
-def as_count(value: Any) -> Array:
-    """Round up to an integer that saturates at `never()`."""
-    limit = never()
-    if isinstance(value, int | np.integer):
-        return jnp.asarray(min(int(value), limit), int)
-    value = jnp.asarray(value)
-    if jnp.issubdtype(value.dtype, jnp.integer):
-        return jnp.minimum(value.astype(int), limit)
-    return jnp.where(value < float(limit), jnp.ceil(value).astype(int), limit)
 
 
 def is_traced(tree: Any) -> bool:
@@ -113,16 +103,6 @@ def is_traced(tree: Any) -> bool:
 def numerics(*trees: Any) -> Any:
     """`jax.numpy` if anything is traced. Otherwise `numpy`: float64, with no compiling."""
     return jnp if is_traced(trees) else np
-
-
-def ceil_count(value: Any) -> Any:
-    """`as_count` for a constant: a Python integer, of at most 2^62, unless it is traced."""
-    return as_count(value) if is_traced(value) else math.ceil(min(value, 2**62))
-
-
-def add_counts(first: ArrayLike, second: ArrayLike) -> Array:
-    """A sum of non-negative counts that saturates at `never()`."""
-    return jnp.minimum(first, never() - jnp.asarray(second)) + second
 
 
 def zero_sums(*shape: int) -> Array:

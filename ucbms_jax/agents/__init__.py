@@ -4,6 +4,7 @@ from typing import Any
 
 from ucbms_jax.agents.advantage import UCBMultiStageAdvantage
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, parameter
+from ucbms_jax.agents.batched_ucb_q import BatchedUCBQLearning
 from ucbms_jax.agents.contract import ContractError, check_agent
 from ucbms_jax.agents.delayed_q import DelayedQ
 from ucbms_jax.agents.mbie import MBIEEB
@@ -14,6 +15,7 @@ from ucbms_jax.agents.rmax import MoRMax, RMax
 from ucbms_jax.agents.ucb_q import UCBQLearning
 from ucbms_jax.agents.ucrl import UCRLGamma
 from ucbms_jax.arrays import get, put
+from ucbms_jax.counts import count_type
 
 CATALOGUE: dict[str, type[Agent[Any]]] = {
     agent.__name__: agent
@@ -22,6 +24,7 @@ CATALOGUE: dict[str, type[Agent[Any]]] = {
         UCBMultiStageAdvantage,
         DelayedQ,
         UCBQLearning,
+        BatchedUCBQLearning,
         RMax,
         MoRMax,
         UCRLGamma,
@@ -35,6 +38,7 @@ __all__ = [
     "CATALOGUE",
     "MBIEEB",
     "Agent",
+    "BatchedUCBQLearning",
     "ContractError",
     "DelayedQ",
     "MedianPAC",
@@ -48,6 +52,7 @@ __all__ = [
     "UCBQLearning",
     "UCRLGamma",
     "check_agent",
+    "count_type",
     "get",
     "parameter",
     "put",

@@ -5,32 +5,22 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.base import Info, Outcomes, Transition, parameter, whole
+from ucbms_jax.agents.base import Info, Transition, parameter, whole
 from ucbms_jax.agents.multistage import (
     Constants,
     MultiStageState,
     Reference,
     UCBMultiStage,
     hoeffding_bonus,
-    lower_bounds,
 )
 from ucbms_jax.agents.stages import Clock, most_stages
-from ucbms_jax.arrays import (
-    accumulate,
-    as_count,
-    ceil_count,
-    get,
-    lookup,
-    never,
-    numerics,
-    put,
-    total,
-)
+from ucbms_jax.arrays import accumulate, get, numerics, put, total
+from ucbms_jax.counts import as_count, ceil_count, never
 from ucbms_jax.mdp import Task
 
 # After the type-II sum come running means and sums of squared deviations (Welford's method), which
 # cannot cancel as the paper's sums of squares do.
-_ADVANTAGE_MEAN, _ADVANTAGE_SQUARES, _REFERENCE_MEAN, _REFERENCE_SQUARES = 1, 2, 3, 4
+ADVANTAGE_MEAN, ADVANTAGE_SQUARES, REFERENCE_MEAN, REFERENCE_SQUARES = 1, 2, 3, 4
 
 
 class UCBMultiStageAdvantage(UCBMultiStage):
@@ -77,7 +67,8 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     def events_ahead(self, state: MultiStageState) -> Array:
         constants, clocks = state.constants, Clock.unpack(state.clocks)
         # Setting Vref(s) restarts its countdown from `never()`, with N1 visits already made.
-        unset = _reference(state).visits_left <= never() - clocks.visits.sum(axis=1)
+        left = reference_of(state).visits_left
+        unset = (left <= never() - clocks.visits.sum(axis=1)) & (left < never())
         # A pair that was dropped keeps its samples of the old Vref, which spoil its type-I targets.
         # If it is taken up again, it can stay for many times its earlier visits.
         dropped = jnp.arange(clocks.visits.shape[1]) != state.table.policy[:, None]
@@ -96,7 +87,7 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     def absorb(
         self, state: MultiStageState, transition: Transition, count: Array
     ) -> MultiStageState:
-        reference = _reference(state)
+        reference = reference_of(state)
         left = get(reference.visits_left, transition.state) - count
         reference = reference._replace(
             visits_left=put(reference.visits_left, left, transition.state)
@@ -104,16 +95,16 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         return super().absorb(state, transition, count)._replace(reference=reference)
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
-        until_reference = get(_reference(state).visits_left, position)
+        until_reference = get(reference_of(state).visits_left, position)
         return jnp.minimum(super().visits_left(state, position, action), until_reference)
 
     def close(
         self, state: MultiStageState, position: Array, action: Array, due: Array
     ) -> tuple[MultiStageState, Info]:
         state, info = super().close(state, position, action, due)
-        reference = _reference(state)
+        reference = reference_of(state)
         left = get(reference.visits_left, position)
-        fixes = due & (left == 0)
+        fixes = due & (left <= 0)
         value = jnp.where(fixes, get(state.table.values, position), get(reference.values, position))
         left = jnp.where(fixes, never(), left)
         reference = Reference(
@@ -126,43 +117,26 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     ) -> Array:
         clock = Clock.unpack(get(state.clocks, transition.state, transition.action))
         earlier = clock.visits - count
-        in_stage = jnp.maximum(earlier - (clock.one_end - clock.one_length), 0)
+        in_stage = jnp.maximum(clock.in_type_one - count, 0)
         value = get(state.table.values, transition.next_state)
-        reference = get(_reference(state).values, transition.next_state)
-        advantage, baseline = _split(state.constants, transition.reward, value, reference)
+        reference = get(reference_of(state).values, transition.next_state)
+        advantage, baseline = split_sample(state.constants, transition.reward, value, reference)
         means = total(sums)
         changes = (
-            *_welford(advantage - means[_ADVANTAGE_MEAN], count, in_stage),
-            *_welford(baseline - means[_REFERENCE_MEAN], count, earlier),
+            *_welford(advantage - means[ADVANTAGE_MEAN], count, in_stage),
+            *_welford(baseline - means[REFERENCE_MEAN], count, earlier),
         )
         type_two = super()._added(state, transition, count, sums[:1])
         return jnp.concatenate([type_two, accumulate(sums[1:], jnp.stack(changes), count > 0)])
 
     def _type_one_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
         stage, visits = clock.one_length, jnp.maximum(clock.visits, 1)
-        variances = sums[_ADVANTAGE_SQUARES] / stage, sums[_REFERENCE_SQUARES] / visits
-        mean = sums[_ADVANTAGE_MEAN] + sums[_REFERENCE_MEAN] + constants.value_max
+        variances = sums[ADVANTAGE_SQUARES] / stage, sums[REFERENCE_SQUARES] / visits
+        mean = sums[ADVANTAGE_MEAN] + sums[REFERENCE_MEAN] + constants.value_max
         return constants.gamma * (mean + bernstein_bonus(constants, stage, visits, *variances))
 
     def _bonus_weight(self, constants: Constants) -> Array:
         return constants.gamma
-
-    def _type_one_floor(
-        self, state: MultiStageState, clock: Clock, sums: Array, outcomes: Outcomes
-    ) -> tuple[Array, Array]:
-        constants, chances = state.constants, outcomes.probabilities
-        values = lookup(state.table.values, outcomes.next_states)
-        references = lookup(_reference(state).values, outcomes.next_states)
-        advantages, baselines = _split(constants, outcomes.rewards, values, references)
-        # The reference mean is the old one mixed with at most a type-II stage of new samples.
-        old, coming = sums[_REFERENCE_MEAN], clock.two_end - clock.visits
-        expected = jnp.sum(chances * baselines)
-        noise = expected - lower_bounds(state, baselines, chances, coming)[0]
-        drift = jnp.maximum(old - expected, 0) * coming / clock.two_end
-        baseline = old - drift - noise * jnp.minimum(coming / jnp.maximum(clock.visits, 1), 1)
-        mean, variance = lower_bounds(state, advantages, chances, clock.one_length)
-        bonus = bernstein_bonus(constants, clock.one_length, clock.two_end, variance, 0 * variance)
-        return constants.gamma * (mean + baseline + constants.value_max), constants.gamma * bonus
 
 
 def bernstein_bonus(
@@ -184,12 +158,12 @@ def bernstein_bonus(
     return jnp.minimum(constants.bonus_scale * width, constants.value_max)
 
 
-def _reference(state: MultiStageState) -> Reference:
+def reference_of(state: MultiStageState) -> Reference:
     assert state.reference is not None
     return state.reference
 
 
-def _split(
+def split_sample(
     constants: Constants, reward: Array, value: Array, reference: Array
 ) -> tuple[Array, Array]:
     """V(s') + r/γ - Vmax, as an advantage and a reference part."""

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ucbms_jax.arrays import get
+from ucbms_jax.counts import NEVER_64_BIT, count_type
 from ucbms_jax.errors import check_count, check_real
 from ucbms_jax.mdp import Task
 
@@ -62,6 +63,11 @@ def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(cls)
 
 
+def _as_leaf(value: Any) -> Any:
+    """JAX refuses an integer that int64 cannot hold, as a published constant often is."""
+    return float(value) if type(value) is int and value > NEVER_64_BIT else value
+
+
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(parameter,))
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Agent(Generic[State]):
@@ -89,7 +95,8 @@ class Agent(Generic[State]):
         traced = [field.name for field in fields if field.name not in fixed]
 
         def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(agent, n) for n in traced], tuple(getattr(agent, n) for n in fixed)
+            leaves = [_as_leaf(getattr(agent, name)) for name in traced]
+            return leaves, tuple(getattr(agent, name) for name in fixed)
 
         def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
             # No __init__: JAX passes placeholders here that no check would accept.
@@ -180,6 +187,10 @@ class StagedAgent(Agent[State]):
     engines then do only the counting on most steps, and `leap` can run it.
     """
 
+    wide_counts: ClassVar[bool] = False
+    """Whether it can run past 10^18 steps, where counts are floats. It must then make them with
+    `count_type()`, give `visits_left` exactly, and take 0 or less to mean that a trigger is due."""
+
     # Whether `absorb` reads only the rows of its two states, and `close` uses only its own state's.
     # A trigger then needs just the samples that begin or end there. It is not inherited.
     _local_stages: ClassVar[bool] = False
@@ -216,6 +227,6 @@ class StagedAgent(Agent[State]):
     def update(self, state: State, transition: Transition) -> tuple[State, Info]:
         transition = Transition(*map(jnp.asarray, transition))
         chex.assert_rank(list(transition), 0)
-        state = self.absorb(state, transition, jnp.ones((), int))
+        state = self.absorb(state, transition, jnp.ones((), count_type()))
         pair = transition.state, transition.action
-        return self.close(state, *pair, self.visits_left(state, *pair) == 0)
+        return self.close(state, *pair, self.visits_left(state, *pair) <= 0)

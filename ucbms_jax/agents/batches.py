@@ -14,6 +14,7 @@ class BatchAgent(PACAgent[State], StagedAgent[State]):
 
     caution: ClassVar[str] = "m"
     q_never_rises: ClassVar[bool] = True
+    wide_counts: ClassVar[bool] = True
 
     def advice(self, task: Task, steps: int) -> str | None:
         assert self.m is not None

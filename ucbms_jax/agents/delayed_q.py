@@ -9,15 +9,8 @@ from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import Info, Transition, parameter, positive
 from ucbms_jax.agents.batches import BatchAgent
 from ucbms_jax.agents.table import QTable
-from ucbms_jax.arrays import (
-    as_count,
-    ceil_count,
-    get,
-    never,
-    numerics,
-    put,
-    total,
-)
+from ucbms_jax.arrays import get, numerics, put, total
+from ucbms_jax.counts import as_count, ceil_count, count_type, never, zero_counts
 from ucbms_jax.mdp import Task
 
 _SEEN, _VERSION, _LEARNING = range(3)
@@ -65,9 +58,9 @@ class DelayedQ(BatchAgent[DelayedQState]):
         agent, pairs = self.resolve(task), task.allowed.shape
         return DelayedQState(
             QTable.optimistic(task),
-            jnp.tile(jnp.array([0, 0, 1]), (*pairs, 1)),
+            jnp.tile(jnp.array([0, 0, 1], count_type()), (*pairs, 1)),
             exact_sums.none(*pairs),
-            jnp.zeros((), int),
+            zero_counts(),
             jnp.asarray(task.gamma, float),
             as_count(agent.m),
             jnp.asarray(agent.margin, float),

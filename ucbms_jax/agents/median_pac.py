@@ -16,17 +16,8 @@ from ucbms_jax.agents.base import (
 )
 from ucbms_jax.agents.planner import PlanningAgent, Samples, replan
 from ucbms_jax.agents.table import QTable
-from ucbms_jax.arrays import (
-    add_counts,
-    as_count,
-    ceil_count,
-    get,
-    never,
-    numerics,
-    put,
-    select,
-    when_any,
-)
+from ucbms_jax.arrays import get, numerics, put, select, when_any
+from ucbms_jax.counts import add_counts, as_count, ceil_count, count_type, never
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import Task
 from ucbms_jax.vectorising import is_for_a_device
@@ -66,6 +57,7 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
     max_samples: float | None = parameter(default=None, check=positive)
 
     caution: ClassVar[str] = "bonus_scale"
+    wide_counts: ClassVar[bool] = True
     _safe_when_larger = ("bonus_scale", "groups", "max_samples")
     _safe_when_smaller = ("tolerance",)
 
@@ -106,7 +98,7 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
             QTable.optimistic(task),
             Samples.none(task, groups),
             Samples.none(task, groups),
-            jnp.tile(jnp.array([0, 1, 1]), (*task.allowed.shape, 1)),
+            jnp.tile(jnp.array([0, 1, 1], count_type()), (*task.allowed.shape, 1)),
             jnp.asarray(task.gamma, float),
             as_count(cap / groups),
             self.bonus_scale * tolerance * jnp.sqrt(cap),

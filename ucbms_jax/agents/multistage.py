@@ -10,7 +10,6 @@ from jax import Array
 from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import (
     Info,
-    Outcomes,
     StagedAgent,
     Transition,
     non_negative,
@@ -20,21 +19,13 @@ from ucbms_jax.agents.base import (
 )
 from ucbms_jax.agents.stages import Clock, Schedule, most_stages, paper_horizon
 from ucbms_jax.agents.table import PACAgent, QTable
-from ucbms_jax.arrays import (
-    as_count,
-    ceil_count,
-    get,
-    lookup,
-    numerics,
-    put,
-    select,
-    total,
-)
+from ucbms_jax.arrays import get, numerics, put, total
+from ucbms_jax.counts import as_count, ceil_count
 from ucbms_jax.errors import check_count, check_flag
 from ucbms_jax.mdp import Task
 
-_VISITS, _TRIGGER = Clock._fields.index("visits"), Clock._fields.index("trigger")
-_TYPE_TWO, _TYPE_ONE = 0, 1
+_RECENT, _TRIGGER = Clock._fields.index("recent"), Clock._fields.index("trigger")
+TYPE_TWO, TYPE_ONE = 0, 1  # places in `MultiStageState.sums`
 
 
 class Constants(NamedTuple):
@@ -63,7 +54,7 @@ class MultiStageState(NamedTuple):
     @property
     def visits(self) -> Array:
         """N(s, a), shaped [S, A]."""
-        return self.clocks[..., _VISITS]
+        return Clock.unpack(self.clocks).visits
 
 
 class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
@@ -103,6 +94,7 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     local_updates: ClassVar[bool] = True
     q_never_rises: ClassVar[bool] = True
     _safe_when_larger = ("bonus_scale", "horizon", "log_term")
+    wide_counts: ClassVar[bool] = True
     _local_stages = True
     _type_one_statistics: ClassVar[tuple[bool, ...]] = (False, True)
 
@@ -153,7 +145,8 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     def fixed_states(self, state: MultiStageState) -> Array:
         # Past N0 the greedy pair keeps its Q, and no other pair of that state is visited.
         clocks = Clock.unpack(state.clocks)
-        spent = jnp.minimum(clocks.one_end, clocks.two_end) > state.constants.schedule.max_visits
+        next_end = jnp.minimum(clocks.one_end, clocks.two_end)
+        spent = next_end > clocks.last_update(state.constants.schedule)
         return jnp.take_along_axis(spent, state.table.policy[:, None], axis=1)[:, 0]
 
     def update_spacing(self) -> float:
@@ -176,15 +169,15 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         self, state: MultiStageState, transition: Transition, count: Array
     ) -> MultiStageState:
         pair = transition.state, transition.action
-        visits = get(state.clocks, *pair, _VISITS) + count
+        visits = get(state.clocks, *pair, _RECENT) + count
         # Reading the old clock after this point would make XLA copy the table of clocks.
-        state = state._replace(clocks=put(state.clocks, visits, *pair, _VISITS))
+        state = state._replace(clocks=put(state.clocks, visits, *pair, _RECENT))
         sums = self._added(state, transition, count, get(state.sums, *pair))
         return state._replace(sums=put(state.sums, sums, *pair))
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
         pair = position, action
-        return get(state.clocks, *pair, _TRIGGER) - get(state.clocks, *pair, _VISITS)
+        return get(state.clocks, *pair, _TRIGGER) - get(state.clocks, *pair, _RECENT)
 
     def close(
         self, state: MultiStageState, position: Array, action: Array, due: Array
@@ -195,43 +188,30 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
 
         before = get(state.table.q, *pair)
         target = self._type_one_target(constants, clock, total(sums))
-        one_lowers = one_ends & (clock.one_merged == 0) & (target < before)
+        one_lowers = one_ends & (target < before)
         between = jnp.where(one_lowers, target, before)
         target = self._type_two_target(constants, clock, total(sums))
         two_lowers = two_ends & (target < between)
         after = jnp.where(two_lowers, target, between)
 
-        per_stage = jnp.array(self._type_one_statistics)
-        cleared = (one_ends & per_stage) | (two_ends & (jnp.arange(len(sums)) == _TYPE_TWO))
         info = {
-            "type_one_updates": one_ends * jnp.maximum(jnp.abs(clock.one_merged), 1),
+            "type_one_updates": one_ends,
             "type_one_lowered": one_lowers,
             "type_two_updates": two_ends,
             "type_two_lowered": two_lowers,
         }
         row = clock.advanced(constants.schedule, one_ends, two_ends).pack()
-        sums = jnp.where(cleared[:, None], 0, sums)
+        sums = self._cleared(sums, one_ends, two_ends)
         return state._replace(
             table=state.table.assign(*pair, after),
             clocks=put(state.clocks, row, *pair),
             sums=put(state.sums, sums, *pair),
         ), info
 
-    def skip_idle_triggers(
-        self, state: MultiStageState, position: Array, action: Array, outcomes: Outcomes
-    ) -> tuple[MultiStageState, Array]:
-        pair, schedule = (position, action), state.constants.schedule
-        clock = Clock.unpack(get(state.clocks, *pair))
-        floor, bonus = self._type_one_floor(state, clock, total(get(state.sums, *pair)), outcomes)
-        margin = floor + bonus - get(state.table.q, *pair)
-        # Begin only with room to spare, so that V can fall a little without ending the proof.
-        skipping = select(margin > bonus / 16, clock.merged(schedule), clock)
-        changed = select(margin >= 0, skipping, clock.unmerged(schedule))
-        lapsed = (margin < 0) & (clock.one_merged > 0)
-        return state._replace(clocks=put(state.clocks, changed.pack(), *pair)), lapsed
-
-    def skipped_info(self, state: MultiStageState) -> Info:
-        return {"type_one_updates": Clock.unpack(state.clocks).merged_stages_past().sum()}
+    def _cleared(self, sums: Array, one_ends: Array, two_ends: Array) -> Array:
+        """A pair's `sums`, without those of the stages that end."""
+        of_one, of_two = jnp.array(self._type_one_statistics), jnp.arange(len(sums)) == TYPE_TWO
+        return jnp.where(((one_ends & of_one) | (two_ends & of_two))[:, None], 0, sums)
 
     def _added(
         self, state: MultiStageState, transition: Transition, count: Array, sums: Array
@@ -242,25 +222,15 @@ class UCBMultiStage(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         return exact_sums.plus_copies(sums, count, sample)
 
     def _type_one_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
-        mean = stage_mean(constants, sums[_TYPE_ONE], clock.one_length)
+        mean = stage_mean(constants, sums[TYPE_ONE], clock.one_length)
         return mean + hoeffding_bonus(constants, clock.one_length)
 
     def _type_two_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
-        mean = stage_mean(constants, sums[_TYPE_TWO], clock.two_length)
+        mean = stage_mean(constants, sums[TYPE_TWO], clock.two_length)
         return mean + self._bonus_weight(constants) * hoeffding_bonus(constants, clock.two_length)
 
     def _bonus_weight(self, constants: Constants) -> Array | float:
         return 1.0
-
-    def _type_one_floor(
-        self, state: MultiStageState, clock: Clock, sums: Array, outcomes: Outcomes
-    ) -> tuple[Array, Array]:
-        """Lower bounds on a coming type-I target without its bonus, and on that bonus."""
-        constants = state.constants
-        values = lookup(state.table.values, outcomes.next_states)
-        samples = outcomes.rewards + constants.gamma * values
-        floor = lower_bounds(state, samples, outcomes.probabilities, clock.one_length)[0]
-        return floor, hoeffding_bonus(constants, clock.one_length)
 
 
 def centred_sample(constants: Constants, reward: Array, value: Array) -> Array:
@@ -274,25 +244,3 @@ def stage_mean(constants: Constants, centred_sum: Array, visits: Array) -> Array
 def hoeffding_bonus(constants: Constants, visits: Array) -> Array:
     width = 2.0 * constants.schedule.horizon * jnp.sqrt(constants.log_term / visits)
     return jnp.minimum(constants.bonus_scale * width, constants.value_max)
-
-
-def lower_bounds(
-    state: MultiStageState, samples: Array, probabilities: Array, draws: Array
-) -> tuple[Array, Array]:
-    """Levels that the mean and the variance of `draws` samples stay above.
-
-    They are Bernstein's inequality, and Maurer and Pontil's (2009) for the deviation. A run has
-    fewer than 128·S·A·B·H type-I stages, so each fails somewhere in it with a chance under e^-20.
-    """
-    schedule = state.constants.schedule
-    stages = 128.0 * state.table.q.size * jnp.maximum(schedule.repeats, 1) * schedule.horizon
-    confidence, possible = 20 + jnp.log(stages), probabilities > 0
-    mean = jnp.sum(probabilities * samples)
-    variance = jnp.sum(probabilities * (samples - mean) ** 2)
-    below, above = (
-        jnp.max(jnp.where(possible, gap, 0)) for gap in (mean - samples, samples - mean)
-    )
-    rate = confidence / draws
-    shortfall = jnp.minimum(below, jnp.sqrt(2 * variance * rate) + 2 / 3 * below * rate)
-    deviation = jnp.sqrt(variance * (1 - 1 / draws)) - (below + above) * jnp.sqrt(2 * rate)
-    return mean - shortfall, jnp.maximum(deviation, 0) ** 2

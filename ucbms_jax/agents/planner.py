@@ -10,6 +10,7 @@ from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import State, Transition, parameter, positive
 from ucbms_jax.agents.table import PACAgent, QTable
 from ucbms_jax.arrays import get, numerics, put, total, when
+from ucbms_jax.counts import zero_counts
 from ucbms_jax.mdp import Task
 
 
@@ -23,7 +24,7 @@ class Samples(NamedTuple):
     @classmethod
     def none(cls, task: Task, *groups: int) -> "Samples":
         shape = *task.allowed.shape, *groups
-        visits, successors = jnp.zeros(shape, int), jnp.zeros((*shape, shape[0]), int)
+        visits, successors = zero_counts(*shape), zero_counts(*shape, shape[0])
         return cls(visits, successors, exact_sums.none(*shape))
 
     def add(self, transition: Transition, count: Array, *group: Array) -> "Samples":

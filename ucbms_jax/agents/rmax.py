@@ -6,15 +6,13 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.base import Info, Outcomes, Transition, parameter, positive
+from ucbms_jax.agents.base import Info, Transition, parameter, positive
 from ucbms_jax.agents.batches import BatchAgent
 from ucbms_jax.agents.planner import PlanningAgent, Samples, replan, samples_for_accuracy
 from ucbms_jax.agents.table import QTable
-from ucbms_jax.arrays import as_count, ceil_count, get, never, numerics, put, when
+from ucbms_jax.arrays import get, numerics, put, when
+from ucbms_jax.counts import as_count, ceil_count, never, zero_counts
 from ucbms_jax.mdp import Task
-
-# `leap` lets MoRmax rest once this many batches in a row have been thrown away.
-_IDLE_BATCHES = 10_000
 
 
 class RMaxState(NamedTuple):
@@ -120,7 +118,7 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
         return agent.with_defaults(m=ceil_count(m))
 
     def events_ahead(self, state: MoRMaxState) -> Array:
-        return _would_attempt(state)
+        return would_attempt(state)
 
     def init(self, task: Task) -> MoRMaxState:
         agent, table = self.resolve(task), QTable.optimistic(task)
@@ -128,10 +126,10 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
             table,
             Samples.none(task),
             Samples.none(task),
-            jnp.zeros((), int),
-            jnp.zeros(task.allowed.shape, int),
+            zero_counts(),
+            zero_counts(*task.allowed.shape),
             table.q,
-            jnp.zeros((), int),
+            zero_counts(),
             jnp.zeros(task.allowed.shape, bool),
             jnp.asarray(task.gamma, float),
             as_count(agent.m),
@@ -155,7 +153,7 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
             get(state.table.q, *pair),
             get(state.last_attempt, *pair),
         )
-        attempts = due & _would_attempt(state, *pair)
+        attempts = due & would_attempt(state, *pair)
         # One backup tells whether the candidate would raise Q, so a rejected one needs no plan.
         adopts = attempts & (batch.backup(state.gamma, state.table.values) <= q)
 
@@ -173,28 +171,8 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
             last_q=put(state.last_q, last_q, *pair),
         ), {"attempts": attempts, "plans": adopts}
 
-    def skip_idle_triggers(
-        self, state: MoRMaxState, position: Array, action: Array, outcomes: Outcomes
-    ) -> tuple[MoRMaxState, Array]:
-        pair = position, action
-        resting, needed = get(state.resting, *pair), _would_attempt(state, *pair)
-        lapsed = resting & needed
 
-        def wake(batches: Samples) -> Samples:
-            """Keep the true place in the batch, filled in proportion to the samples of the rest."""
-            seen = batches.of(*pair)
-            visits = seen.visits % state.m
-            share = visits / jnp.maximum(seen.visits, 1)
-            successors = jnp.round(share * seen.successors)
-            return batches.with_pair(*pair, Samples(visits, successors, share * seen.rewards))
-
-        resting = ~needed & (resting | (state.idle_batches >= _IDLE_BATCHES))
-        return state._replace(
-            batch=when(lapsed, wake, state.batch), resting=put(state.resting, resting, *pair)
-        ), lapsed
-
-
-def _would_attempt(state: MoRMaxState, *pair: Array) -> Array:
+def would_attempt(state: MoRMaxState, *pair: Array) -> Array:
     """Whether a pair's next full batch would be used; without a pair, [S, A]."""
     last, last_q, q = (get(x, *pair) for x in (state.last_attempt, state.last_q, state.table.q))
     return (last == 0) | ((state.attempts > last) & (last_q - q > state.margin))

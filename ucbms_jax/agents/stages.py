@@ -8,9 +8,10 @@ d_j visits, and type-I stage j has d_⌈j/B⌉.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ucbms_jax.arrays import add_counts, ceil_count, never, numerics, select
+from ucbms_jax.arrays import numerics, select
+from ucbms_jax.counts import add_counts, ceil_count, never, quotient, zero_counts
 
 
 def paper_horizon(gamma: Any, epsilon: Any) -> Any:
@@ -35,24 +36,28 @@ class Schedule(NamedTuple):
     max_visits: Array  # N0
 
     def grown(self, length: Array) -> Array:
-        return add_counts(length, lax.div(length, self.horizon))
+        return add_counts(length, quotient(length, self.horizon))
 
 
 class Clock(NamedTuple):
-    """Where one pair stands in both schedules. It is stored as one row of integers."""
+    """Where one pair stands in both schedules. It is stored as one row of counts.
 
-    visits: Array  # N(s, a)
+    Visits are numbered from the latest end of a stage, so that wide counts round in proportion to
+    a stage and not to N(s, a).
+    """
+
+    recent: Array  # visits since then
     trigger: Array  # the visit that next ends a stage, or `never()` past N0
     one_end: Array  # the visit that ends the current type-I stage
     one_length: Array
     one_repeats: Array  # type-I stages of this length still to come after it
-    one_merged: Array  # idle type-I stages merged into it: 0 if none, negated once cut short
+    earlier: Array  # visits before then
     two_end: Array
     two_length: Array
 
     @classmethod
     def start(cls, schedule: Schedule) -> "Clock":
-        first, zero = schedule.horizon, jnp.zeros((), int)
+        first, zero = schedule.horizon, zero_counts()
         one_end = jnp.where(schedule.repeats > 0, first, never())
         clock = cls(zero, zero, one_end, first, schedule.repeats - 1, zero, first, first)
         return clock.armed(schedule)
@@ -64,57 +69,51 @@ class Clock(NamedTuple):
     def pack(self) -> Array:
         return jnp.stack(self, axis=-1)
 
+    @property
+    def visits(self) -> Array:
+        """N(s, a)."""
+        return self.earlier + self.recent
+
+    @property
+    def in_type_one(self) -> Array:
+        """The visits so far in the current type-I stage."""
+        return self.recent - (self.one_end - self.one_length)
+
+    def last_update(self, schedule: Schedule) -> Array:
+        """The number that visit N0 has on this clock."""
+        return schedule.max_visits - self.earlier
+
     def armed(self, schedule: Schedule) -> "Clock":
         end = jnp.minimum(self.one_end, self.two_end)
-        return self._replace(trigger=jnp.where(end <= schedule.max_visits, end, never()))
+        return self._replace(trigger=jnp.where(end <= self.last_update(schedule), end, never()))
 
     def ending(self) -> tuple[Array, Array]:
         """Whether the type-I and the type-II stage end with the latest visit."""
-        due = self.visits == self.trigger
-        return due & (self.visits == self.one_end), due & (self.visits == self.two_end)
+        due = self.recent >= self.trigger
+        return due & (self.recent >= self.one_end), due & (self.recent >= self.two_end)
+
+    def renumbered(self) -> "Clock":
+        """With the latest visit as number 0. It then needs to be `armed`."""
+        return self._replace(
+            recent=jnp.zeros_like(self.recent),
+            earlier=self.visits,
+            one_end=self.one_end - self.recent,
+            two_end=self.two_end - self.recent,
+        )
+
+    def after_type_one(self, schedule: Schedule) -> "Clock":
+        again = self.one_repeats > 0
+        length = jnp.where(again, self.one_length, schedule.grown(self.one_length))
+        repeats = jnp.where(again, self.one_repeats, schedule.repeats) - 1
+        return self._replace(one_end=self.one_end + length, one_length=length, one_repeats=repeats)
+
+    def after_type_two(self, schedule: Schedule) -> "Clock":
+        length = schedule.grown(self.two_length)
+        return self._replace(two_end=self.two_end + length, two_length=length)
 
     def advanced(self, schedule: Schedule, one_ends: Array, two_ends: Array) -> "Clock":
         """Begin the stages that follow those that end."""
-        again = self.one_repeats > 0
-        one_length = jnp.where(again, self.one_length, schedule.grown(self.one_length))
-        after_one = self._replace(
-            one_end=add_counts(self.visits, one_length),
-            one_length=one_length,
-            one_repeats=jnp.where(again, self.one_repeats, schedule.repeats) - 1,
-            one_merged=jnp.zeros_like(self.one_merged),
-        )
-        clock = select(one_ends, after_one, self)
-        two_length = schedule.grown(self.two_length)
-        after_two = clock._replace(
-            two_end=add_counts(self.visits, two_length), two_length=two_length
-        )
-        return select(two_ends, after_two, clock).armed(schedule)
-
-    def merged(self, schedule: Schedule) -> "Clock":
-        """Merge a type-I stage that has just begun with its equals before the next type-II end.
-
-        The stage that straddles that end is left alone: the pair may be dropped there for a long
-        time, and its samples are needed when it comes back.
-        """
-        room = jnp.minimum(self.two_end, schedule.max_visits) - self.one_end
-        extra = jnp.minimum(self.one_repeats, lax.div(room, self.one_length))
-        fresh = (self.one_merged == 0) & (self.visits == self.one_end - self.one_length)
-        return select(fresh & (extra > 0), self._stretched(extra, 1 + extra, schedule), self)
-
-    def unmerged(self, schedule: Schedule) -> "Clock":
-        """End a merged stage at the next true type-I boundary."""
-        spare = lax.div(self.one_end - self.visits - 1, self.one_length)
-        shortened = self._stretched(-spare, spare - self.one_merged, schedule)
-        return select(self.one_merged > 0, shortened, self)
-
-    def merged_stages_past(self) -> Array:
-        """How many of the stages merged into the current one are over."""
-        ahead = lax.div(self.one_end - self.visits - 1, self.one_length) + 1
-        return jnp.where(self.one_merged != 0, jnp.abs(self.one_merged) - ahead, 0)
-
-    def _stretched(self, stages: Array, merged: Array, schedule: Schedule) -> "Clock":
-        return self._replace(
-            one_end=self.one_end + stages * self.one_length,
-            one_repeats=self.one_repeats - stages,
-            one_merged=merged,
-        ).armed(schedule)
+        clock = self.renumbered()
+        clock = select(one_ends, clock.after_type_one(schedule), clock)
+        clock = select(two_ends, clock.after_type_two(schedule), clock)
+        return select(one_ends | two_ends, clock.armed(schedule), self)

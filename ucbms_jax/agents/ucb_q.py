@@ -9,6 +9,7 @@ from jax import Array
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter, positive
 from ucbms_jax.agents.table import PACAgent, QTable
 from ucbms_jax.arrays import accumulate, get, numerics, put, total, zero_sums
+from ucbms_jax.counts import zero_counts
 from ucbms_jax.mdp import Task
 
 
@@ -68,17 +69,32 @@ class UCBQLearning(PACAgent[UCBQState]):
         pairs, horizon = task.allowed.shape, self.resolve(task).horizon
         constants = (jnp.asarray(x, float) for x in (task.gamma, horizon))
         table = QTable.optimistic(task)
-        return UCBQState(table, zero_sums(*pairs), jnp.zeros(pairs, int), *constants)
+        return UCBQState(table, zero_sums(*pairs), zero_counts(*pairs), *constants)
 
     def update(self, state: UCBQState, transition: Transition) -> tuple[UCBQState, Info]:
-        pair, top = (transition.state, transition.action), 1 / (1 - state.gamma)
-        visits, estimate = get(state.visits, *pair) + 1, get(state.estimates, *pair)
+        pair = transition.state, transition.action
+        visits = get(state.visits, *pair) + 1
         bonus = self._bonus(state.gamma, state.horizon, state.visits.size, visits.astype(float))
-        shortfall = get(state.table.values, transition.next_state) - top
-        target = transition.reward - 1 + bonus + state.gamma * shortfall
-        rate = (state.horizon + 1) / (state.horizon + visits)
-        estimate = accumulate(estimate, rate * (target - total(estimate)))
-        before, proposed = get(state.table.q, *pair), top + total(estimate)
+        target = self._target(state, transition.reward, self._shortfall(state, transition), bonus)
+        return self._learn(state, pair, visits, self._rate(state, visits), target)
+
+    def _rate(self, state: UCBQState, visits: Array) -> Array:
+        return (state.horizon + 1) / (state.horizon + visits)
+
+    def _shortfall(self, state: UCBQState, transition: Transition) -> Array:
+        """max Q̂(s',·) - Vmax."""
+        return get(state.table.values, transition.next_state) - 1 / (1 - state.gamma)
+
+    def _target(self, state: UCBQState, reward: Array, shortfall: Array, bonus: Array) -> Array:
+        """r + b + γ·max Q̂(s',·), less Vmax."""
+        return reward - 1 + bonus + state.gamma * shortfall
+
+    def _learn(
+        self, state: UCBQState, pair: tuple[Array, Array], visits: Array, rate: Array, target: Array
+    ) -> tuple[UCBQState, Info]:
+        estimate = get(state.estimates, *pair)
+        estimate = accumulate(estimate, rate * (target - total(estimate)), rate > 0)
+        before, proposed = get(state.table.q, *pair), 1 / (1 - state.gamma) + total(estimate)
         return state._replace(
             table=state.table.assign(*pair, jnp.minimum(before, proposed)),
             estimates=put(state.estimates, estimate, *pair),

@@ -8,17 +8,8 @@ from jax import Array, lax
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive, whole
 from ucbms_jax.agents.planner import PlanningAgent, Samples, replan
 from ucbms_jax.agents.table import QTable, too_few_steps
-from ucbms_jax.arrays import (
-    as_count,
-    best_of,
-    ceil_count,
-    column_of,
-    get,
-    never,
-    numerics,
-    total,
-    when,
-)
+from ucbms_jax.arrays import best_of, column_of, get, numerics, total, when
+from ucbms_jax.counts import as_count, ceil_count, never, zero_counts
 from ucbms_jax.mdp import Task
 
 _MOST_LEVELS = 100
@@ -56,6 +47,7 @@ class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
     horizon: int | None = parameter(default=None, check=whole)
 
     caution: ClassVar[str] = "confidence_scale"
+    wide_counts: ClassVar[bool] = True
     _safe_when_larger = ("confidence_scale", "log_term", "m", "horizon")
     _safe_when_smaller = ("tolerance",)
 
@@ -104,7 +96,7 @@ class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
             QTable.optimistic(task),
             Samples.none(task),
             jnp.full(task.allowed.shape, thresholds.min()),
-            jnp.zeros((), int),
+            zero_counts(),
             thresholds,
             jnp.asarray(task.gamma, float),
             as_count(agent.horizon),

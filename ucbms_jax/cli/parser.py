@@ -67,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="the accuracy to score, and that of agents without their own (default 0.01); any "
         "further values are scored too",
     )
-    add("--steps", default="1e6", help="steps in each run, up to 1e18 (default 1e6)")
+    add("--steps", default="1e6", help="steps in each run, up to 1e36 (default 1e6)")
     add("--seeds", default="100", help="a count, or a list such as 3,7 (default 100)")
     add("--bonus-scale", help="multiplies the bonus of agents that have one; the papers use 1")
     add("--failure-prob", help="the failure probability p (default 0.05)")

@@ -15,6 +15,7 @@ from jax import Array
 from ucbms_jax import scoring
 from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition
 from ucbms_jax.arrays import accumulate, get, put, select, zero_sums
+from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines import streams
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.mdp import Task
@@ -27,6 +28,7 @@ class World(NamedTuple):
     sampler: Sampler
     truth: Truth
     neighbours: Any = None  # `counting.Neighbours`, for agents that need them
+    outcome_lists: Any = None  # `leap.OutcomeLists`, for that engine
 
 
 class Setup(NamedTuple):
@@ -84,20 +86,20 @@ def start_lane(
     scores = residuals = None
     if score:
         scores = scoring.start_score(world.truth, setup.cell, greedy_policy(setup, state))
-        tally = tally._replace(mistakes=jnp.zeros(len(setup.thresholds), int), regret=zero_sums())
+        tally = tally._replace(mistakes=zero_counts(len(setup.thresholds)), regret=zero_sums())
     if "pseudo_regret" in record:
         residuals = jnp.zeros(len(task.allowed))
         tally = tally._replace(pseudo_regret=zero_sums(len(setup.clips)))
     if "optimism" in record:
         tally = tally._replace(optimism=jnp.full((), jnp.inf, float))
     if "visits" in record:
-        tally = tally._replace(visits=jnp.zeros(task.allowed.shape, int))
+        tally = tally._replace(visits=zero_counts(*task.allowed.shape))
     if "counts" in record:
         example = Transition(zero, zero, jnp.zeros(()), zero)
         names = [*jax.eval_shape(agent.update, state, example)[1], *["policy_switches"] * score]
-        tally = tally._replace(counts={name: jnp.zeros((), int) for name in names})
+        tally = tally._replace(counts={name: zero_counts() for name in names})
     idle = jnp.zeros((), bool)
-    lane = Lane(jnp.zeros((), int), zero, zero, idle, state, scores, residuals, tally)
+    lane = Lane(zero_counts(), zero, zero, idle, state, scores, residuals, tally)
     return _watch_values(world, setup, lane)
 
 
@@ -118,16 +120,16 @@ def take_step(
     word = transition_word(setup, lane.step) if word is None else word
     reward, next_state, _ = world.sampler.draw(setup.cell, position, action, word)
     transition = Transition(position, action, reward, next_state)
-    count = jnp.asarray(active).astype(int)
+    count = jnp.asarray(active).astype(lane.step.dtype)
 
     lane = count_steps(setup, lane, transition, count)
     if isinstance(agent, StagedAgent):
         state = agent.absorb(lane.state, transition, count)
         lane = lane._replace(state=state)
-        pending = agent.visits_left(state, position, action) == 0
+        pending = agent.visits_left(state, position, action) <= 0
     else:
         state, info = agent.update(lane.state, transition)
-        lane = lane._replace(state=state, tally=_count_events(lane.tally, info))
+        lane = lane._replace(state=state, tally=count_events(lane.tally, info))
         watching = lane.residuals is not None or lane.tally.optimism is not None
         pending = watching | policy_changed(setup, lane._replace(last_position=position))
     moved, held = (position, next_state, pending), (lane.last_position, position, lane.pending)
@@ -139,9 +141,15 @@ def take_step(
 
 def count_steps(setup: Setup, lane: Lane, transition: Transition, count: Array) -> Lane:
     """Add `count` copies of a transition to the step number and the tally."""
-    lane = tally_losses(setup, lane, count, partial(_entry, transition.state))
+    lane = tally_pair(setup, lane, transition.state, transition.action, count)
     tally = tally_rewards(lane.tally, transition.reward, count)
-    return lane._replace(step=lane.step + count, tally=tally_visits(tally, *transition[:2], count))
+    return lane._replace(step=lane.step + count, tally=tally)
+
+
+def tally_pair(setup: Setup, lane: Lane, position: Array, action: Array, count: Array) -> Lane:
+    """Tally `count` visits to a pair, but for their rewards."""
+    lane = tally_losses(setup, lane, count, partial(_entry, position))
+    return lane._replace(tally=tally_visits(lane.tally, position, action, count))
 
 
 def tally_losses(
@@ -186,7 +194,7 @@ def close_stage(world: World, setup: Setup, lane: Lane) -> Lane:
     if isinstance(agent, StagedAgent):
         action = get(greedy_policy(setup, lane.state), lane.last_position)
         state, info = agent.close(lane.state, lane.last_position, action, lane.pending)
-        lane = lane._replace(state=state, tally=_count_events(lane.tally, info))
+        lane = lane._replace(state=state, tally=count_events(lane.tally, info))
     return _watch_values(world, setup, lane._replace(pending=jnp.zeros((), bool)))
 
 
@@ -210,7 +218,7 @@ def rescore(world: World, setup: Setup, lane: Lane) -> Lane:
 
 
 def count_switch(lane: Lane, changed: Array) -> Lane:
-    return lane._replace(tally=_count_events(lane.tally, {"policy_switches": changed}))
+    return lane._replace(tally=count_events(lane.tally, {"policy_switches": changed}))
 
 
 def greedy_policy(setup: Setup, state: Any) -> Array:
@@ -227,7 +235,7 @@ def _add_copies(sums: Array, terms: Array, counts: Array) -> Array:
     return accumulate(sums, added, where=jnp.any(counts > 0))
 
 
-def _count_events(tally: Tally, info: Info) -> Tally:
+def count_events(tally: Tally, info: Info) -> Tally:
     if tally.counts is None:
         return tally
     return tally._replace(counts=tally.counts | {k: tally.counts[k] + v for k, v in info.items()})

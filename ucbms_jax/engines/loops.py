@@ -6,6 +6,7 @@ show progress and answer Ctrl-C. Where it pauses never changes a run.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,11 +30,23 @@ def in_turn(
     advance: Advance, world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array
 ) -> Lane:
     """Apply `advance` to each member of the leading axis that has steps to take."""
+
+    def advance_alone(setup: Setup, lane: Lane, stop: Array, _: None) -> tuple[Lane, None]:
+        return advance(world, setup, lane, stop, fuel), None
+
+    return in_turn_sharing(None, advance_alone, setups, lanes, stops)
+
+
+def in_turn_sharing(
+    memory: Any, advance: Callable[..., tuple[Lane, Any]], setups: Setup, lanes: Lane, stops: Array
+) -> Lane:
+    """The same for `advance(setup, lane, stop, memory)`, which hands its working memory on."""
     behind = (lanes.step < stops).reshape(len(stops), -1).any(axis=1)
 
-    def advance_member(index: Array, lanes: Lane) -> Lane:
+    def advance_member(index: Array, carry: tuple[Lane, Any]) -> tuple[Lane, Any]:
+        lanes, memory = carry
         setup, lane, stop = jax.tree.map(lambda table: get(table, index), (setups, lanes, stops))
-        lane = advance(world, setup, lane, stop, fuel)
-        return jax.tree.map(lambda table, value: put(table, value, index), lanes, lane)
+        lane, memory = advance(setup, lane, stop, memory)
+        return jax.tree.map(lambda table, value: put(table, value, index), lanes, lane), memory
 
-    return for_each(behind, advance_member, lanes)
+    return for_each(behind, advance_member, (lanes, memory))[0]

@@ -22,7 +22,7 @@ class Engine(NamedTuple):
     portable: Advance  # what an accelerator runs
     native: Advance  # what a CPU runs, as one function
     dispatched: Advance  # or operation by operation, if the agent rules that out
-    extra: Callable[[int], Any] = lambda states: None  # the start of `Lane.extra`
+    extra: Callable[[int, int], Any] = lambda *sizes: None  # the first `Lane.extra`, given S and A
 
 
 ENGINES = {

@@ -26,7 +26,7 @@ class Page(NamedTuple):
     loss: Array
 
     @classmethod
-    def start(cls, states: int) -> "Page":
+    def start(cls, *sizes: int) -> "Page":
         indices, reals = jnp.zeros(PAGE, jnp.int32), jnp.zeros(PAGE)
         return cls(indices, indices, reals, indices, reals)
 

@@ -18,7 +18,7 @@ from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.limits import check_memory, coarseness_notices, time_notices
 from ucbms_jax.simulation.naming import members_of, name_agents, name_mdps
-from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
+from ucbms_jax.simulation.options import EngineName, Options, as_steps, checked_seeds
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
 from ucbms_jax.simulation.results import Assembler, shared_settings
 from ucbms_jax.simulation.runner import Records, run_block
@@ -51,7 +51,7 @@ def simulate(
     Args:
         agent: One agent. A list, or a dict by name, adds the dimension `agent`.
         mdp: One MDP. A list, dict or stack adds the dimension `mdp`.
-        steps: The length of each run, up to 10^18.
+        steps: The length of each run, up to 10^36. Past 10^18, counts are floats.
         seeds: A count n, for seeds 0 to n - 1, or a list.
         engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU, or
             on a GPU if there are enough runs for that to be faster.
@@ -111,7 +111,7 @@ def simulate(
     if own_epsilons:
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
     if options.snapshots != options.stops:
-        runs = runs.sel(step=list(options.snapshots))
+        runs = runs.sel(step=as_steps(options.snapshots))
     if not any("can learn little" in notice for notice in notices):
         _notice_no_learning(cells, assembler)
     return runs
@@ -162,7 +162,7 @@ def _notice_no_learning(cells: Sequence[Cell], assembler: Assembler) -> None:
         return
     for cell, mistakes in zip(cells, assembler.variables["mistakes"][1], strict=True):
         agent, knob = cell.given_agent, cell.given_agent.caution
-        rate = (mistakes[:, -1] - mistakes[:, -2]).mean() / (stops[-1] - stops[-2])
+        rate = (mistakes[:, -1] - mistakes[:, -2]).mean() / float(stops[-1] - stops[-2])
         published = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
         if published and rate > 0.9 and isinstance(agent, PACAgent):
             notify(

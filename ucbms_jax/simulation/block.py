@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from ucbms_jax import scoring
 from ucbms_jax.agents import StagedAgent
+from ucbms_jax.counts import wide_counts
 from ucbms_jax.devices import Hardware, host_device, on_host
-from ucbms_jax.engines import counting, native, programs, streams
+from ucbms_jax.engines import counting, leap, native, programs, streams
 from ucbms_jax.engines.lane import Lane, Setup, Tally, World, start_lane
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.mdp import MDP, Task
-from ucbms_jax.simulation.cell import Cell, as_array
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.migration import upgraded
 from ucbms_jax.simulation.placement import block_shape, engine_for, power_above, workers_that_fit
 
 _CALL_SECONDS = 0.25  # the most that Ctrl-C should wait for one call
@@ -54,21 +56,28 @@ class Group:
             values,
             stack.gamma,
         )
-        is_local = self.counts_first and counting.is_local(self.cells[0].agent)
+        is_local = (self.counts_first or self.engine == "leap") and counting.is_local(
+            self.cells[0].agent
+        )
         neighbours = counting.Neighbours.of(stack) if is_local else None
-        return self.narrowed(World(Sampler.of(stack), scoring.Truth(*tables), neighbours))
+        lists = leap.OutcomeLists.of(stack) if self.engine == "leap" else None
+        return self.narrowed(World(Sampler.of(stack), scoring.Truth(*tables), neighbours, lists))
 
     @contextmanager
     def scope(self) -> Iterator[None]:
         x64 = self.options.precision == 64
-        with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        with (
+            jax.enable_x64(x64),
+            jax.default_matmul_precision("highest"),
+            wide_counts(self.options.is_wide),
+        ):
             yield
 
     def narrowed(self, tree: Any) -> Any:
         """NumPy leaves of the run's precision."""
 
         def narrow(leaf: Any) -> Any:
-            leaf = as_array(leaf)
+            leaf = np.asarray(leaf)
             if self.options.precision == 64 or leaf.dtype.itemsize < 8:
                 return leaf
             if leaf.dtype == np.uint64:
@@ -85,7 +94,7 @@ class Group:
         margin = scoring.resolution(cell.mdp.gamma, options.precision)
         keys = np.zeros(len(streams.STREAMS), np.uint64)
         parts: Any = (
-            cell.agent,
+            cell.agent_arrays,
             np.int32(0),
             keys,
             np.add(cell.epsilons, margin),
@@ -93,7 +102,7 @@ class Group:
         )
         setup, task = self.narrowed((Setup(*parts), cell.mdp.task))
         alone = jax.tree.map(lambda table: table[index : index + 1], self.world)
-        with on_host(options.precision):
+        with on_host(options.precision), wide_counts(options.is_wide):
             lane = _start_lane(alone, setup, task, self.engine, options.score, options.record)
         lane = jax.device_get(lane)
         if self.counts_first:
@@ -107,7 +116,7 @@ def _start_lane(
     world: World, setup: Setup, task: Task, engine: str, score: bool, record: tuple[str, ...]
 ) -> Lane:
     lane = start_lane(world, setup, task, score=score, record=record)
-    return lane._replace(extra=programs.ENGINES[engine].extra(len(task.allowed)))
+    return lane._replace(extra=programs.ENGINES[engine].extra(*task.allowed.shape))
 
 
 class Block:
@@ -140,6 +149,8 @@ class Block:
         self._fuel = max(2**14 // (len(seeds) * (1 + states**2 // 1000)), 1)
         if group.engine == "leap" or not isinstance(group.cells[0].agent, StagedAgent):
             self._fuel = max(self._fuel // 64, 1)
+        # Each call first sets up tables of S² entries, which must not take all its time.
+        self._call_seconds = _CALL_SECONDS * (1 + (states / 2000) ** 2)
 
     @cached_property
     def _program(self) -> Any:
@@ -161,12 +172,12 @@ class Block:
         """A copy of some of the lanes' arrays."""
         return jax.tree.map(lambda leaf: np.asarray(leaf)[self._slots], tree)
 
-    def advance(self, stops: NDArray[np.int64]) -> NDArray[Any]:
+    def advance(self, stops: NDArray[Any]) -> NDArray[Any]:
         """Work towards `stops` for a fraction of a second, and return the steps reached."""
         program, began = self._program, time.perf_counter()
         self.lanes = program(*self.arguments(stops, self._fuel))
         steps = self.read(self.lanes.step)
-        room = _CALL_SECONDS / max(time.perf_counter() - began, 1e-6)
+        room = self._call_seconds / max(time.perf_counter() - began, 1e-6)
         if room < 1 or (steps < stops).any():
             self._fuel = int(min(max(self._fuel * min(room, 8), 1), _MOST_FUEL))
         return np.asarray(steps)
@@ -188,7 +199,7 @@ class Block:
         return {f"lane{jax.tree_util.keystr(path)}": leaf for path, leaf in named}
 
     def restore(self, saved: dict[str, NDArray[Any]]) -> None:
-        leaves = [_upgraded(name, saved, fresh) for name, fresh in self.export().items()]
+        leaves = list(upgraded(saved, self.export(), self.group.cells[0].agent).values())
         self.lanes = self._place(jax.tree.unflatten(jax.tree.structure(self.lanes), leaves))
 
     def catch_up(self, going: NDArray[np.bool_]) -> None:
@@ -206,16 +217,6 @@ class Block:
             for name, array in self.export().items():
                 level[name][lags == lag] = array[lags == lag]
         self.restore(level)
-
-
-def _upgraded(name: str, saved: dict[str, NDArray[Any]], fresh: NDArray[Any]) -> NDArray[Any]:
-    """A checkpoint's array. In format version 1 nothing waited, and float64 sums had one part."""
-    if name.startswith("lane.waiting") and name not in saved:
-        return np.zeros_like(fresh)
-    array = saved[name]
-    if (array.shape[-1], fresh.shape[-1]) == (1, 2):
-        return np.concatenate([array, np.zeros_like(array)], axis=-1)
-    return array
 
 
 @cache

@@ -1,5 +1,6 @@
 """One agent on one MDP, checked and made ready to run."""
 
+import copy
 import dataclasses
 from functools import cached_property, lru_cache
 from typing import Any
@@ -7,19 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage
+from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage, UCBQLearning
 from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.bellman import Solution, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
+from ucbms_jax.counts import MOST_EXACT_STEPS, NEVER_64_BIT
 from ucbms_jax.devices import default_platform, host_device, on_host
 from ucbms_jax.engines import counting, leap, programs
+from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, Task, graph
 from ucbms_jax.simulation import families
-from ucbms_jax.simulation.cost import MOST_SECONDS_A_RUN, as_duration, stepping_seconds
+from ucbms_jax.simulation.cost import (
+    CORE_SECONDS_A_STEP,
+    MOST_SECONDS_A_RUN,
+    as_duration,
+    leaping_seconds,
+    stepping_seconds,
+)
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 
-# `auto` leaps on runs longer than this, where the MDP is small enough for a leap to pay.
+# In a shorter run, leaps could not win back the time that they take to compile.
 _LEAP_BEYOND = 10**8
 
 
@@ -48,10 +57,8 @@ class Cell:
         if reason := self._too_fine(options.precision):
             raise InputError(reason)
         options.check_states(mdp.num_states)
-        no_leap = self._why_not_leap()
-        if self.engine != "leap" or no_leap:
-            self._check_time(no_leap)
-        if options.engine == "leap" and no_leap:
+        self._check_length()
+        if options.engine == "leap" and (no_leap := self._why_not_leap()):
             raise InputError(f"the leap engine {no_leap}; use walk or batch")
         if self.engine != "batch" and host_device().platform != "cpu":
             raise InputError(
@@ -73,33 +80,66 @@ class Cell:
             f"needs at least {finest:.2g}{remedy}"
         )
 
-    def _check_time(self, no_leap: str | None) -> None:
+    def _check_length(self) -> None:
+        """Refuse a run that cannot be counted or would never end."""
         steps = self.options.steps
-        seconds = stepping_seconds(self.agent, self.given_mdp, steps)
+        no_leap = self._why_not_leap() if self.engine == "leap" or steps > _LEAP_BEYOND else None
+        leaps = self.engine == "leap" and not no_leap
+        remedy = "use the leap engine, on one device and in 64 bits"
+        if self.options.is_wide and not leaps:
+            remedy = f"the leap engine {no_leap}" if no_leap else remedy
+            raise InputError(f"only leaps can pass {MOST_EXACT_STEPS:.0e} steps; {remedy}")
+        seconds = (
+            self.leaping_seconds if leaps else stepping_seconds(self.agent, self.given_mdp, steps)
+        )
         if seconds <= MOST_SECONDS_A_RUN or self.options.until:  # then `steps` is only a ceiling
             return
-        remedy = "use the leap engine, on one device and in 64 bits"
-        if no_leap:
+        if leaps:
+            remedy = "use a smaller or sparser MDP, or a smaller gamma"
+        elif no_leap:
             hour = steps * 3600 / seconds
             remedy = f"the leap engine {no_leap}; use fewer steps (about {hour:.0e} an hour)"
+        kind = "steps, even by leaps," if leaps else "single steps"
         raise InputError(
-            f"one run of {steps:.3g} single steps would take about {as_duration(seconds)}, past "
-            f"the limit of {as_duration(MOST_SECONDS_A_RUN)}; {remedy}"
+            f"one run of {steps:.3g} {kind} would take about {as_duration(seconds)}, past the "
+            f"limit of {as_duration(MOST_SECONDS_A_RUN)}; {remedy}"
         )
 
     def _would_leap(self) -> bool:
-        long_run = self.options.steps > max(_LEAP_BEYOND, 10**3 * self.given_mdp.num_states**3)
-        return long_run and not self._why_not_leap()
+        steps = self.options.steps
+        if steps <= _LEAP_BEYOND or self._why_not_leap():
+            return False
+        return self.leaping_seconds < steps * CORE_SECONDS_A_STEP
 
     def _why_not_leap(self) -> str | None:
-        if not isinstance(self.given_agent, StagedAgent):
+        agent, name = self.given_agent, type(self.given_agent).__name__
+        if not isinstance(agent, StagedAgent):
+            variant = " (BatchedUCBQLearning has one)" if isinstance(agent, UCBQLearning) else ""
             return (
-                f"cannot run {type(self.given_agent).__name__}: its values can change on every "
-                "step, so there is no stretch between count-based triggers to leap over"
+                f"cannot run {name}: its values can change on every step, so there is no stretch "
+                f"between count-based triggers to leap over{variant}"
+            )
+        if self.options.is_wide and not agent.wide_counts:
+            return (
+                f"cannot count that far for {name}, whose integers would overflow: make its counts "
+                "with agents.count_type(), and set wide_counts = True"
             )
         if self.given_mdp.num_states > leap.MAX_STATES:
-            return f"is limited to {leap.MAX_STATES} states, as a leap costs S³"
+            return f"is limited to {leap.MAX_STATES:,} states"
+        if self._detours > MOST_DETOURS:
+            return (
+                f"is limited to {MOST_DETOURS:,} draws a leap, and the transitions of "
+                f"{self.given_mdp.name} are too dense for that"
+            )
         return None
+
+    @cached_property
+    def _detours(self) -> int:
+        return typical_detours(self.given_mdp)
+
+    @property
+    def leaping_seconds(self) -> float:
+        return leaping_seconds(self.agent, self.given_mdp, self.options.steps, self._detours)
 
     @property
     def epsilons(self) -> tuple[float, ...]:
@@ -132,6 +172,19 @@ class Cell:
         """The agent with every constant resolved, in float64."""
         with on_host():
             return self.given_agent.resolve(self.mdp.task)
+
+    @cached_property
+    def agent_arrays(self) -> Agent[Any]:
+        """The same with NumPy leaves, whose types do not depend on how large a count is."""
+        agent = copy.copy(self.agent)
+        for field in dataclasses.fields(agent):
+            value = getattr(agent, field.name)
+            if type(value) is int and not field.metadata.get("static"):
+                vars(agent)[field.name] = (
+                    float(value) if self.options.is_wide else min(value, NEVER_64_BIT)
+                )
+        arrays: Agent[Any] = jax.tree.map(np.asarray, agent)
+        return arrays
 
     @cached_property
     def keeps_guarantee(self) -> bool:
@@ -172,7 +225,7 @@ class Cell:
     @cached_property
     def shape(self) -> Any:
         """Cells of one shape share one compiled program."""
-        agent = programs.signature(jax.tree.map(as_array, self.agent))
+        agent = programs.signature(self.agent_arrays)
         return agent, self.given_mdp.successors.shape, self.engine
 
     def state_bytes(self) -> int:
@@ -272,7 +325,3 @@ def _counts_first(agent_signature: Any, sizes: tuple[int, ...]) -> bool:
         return counting.can_count_first(
             *_shapes(agent_signature, (states, actions)), states, outcomes
         )
-
-
-def as_array(leaf: Any) -> Any:
-    return np.asarray(min(leaf, 2**62) if type(leaf) is int else leaf)

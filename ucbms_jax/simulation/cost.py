@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ucbms_jax import agents
 from ucbms_jax.agents.stages import paper_horizon
+from ucbms_jax.engines.leap.cost import STEP_SECONDS, price_in_steps
 from ucbms_jax.engines.lookahead import Plan, plan_for
 from ucbms_jax.mdp import MDP
 
@@ -12,7 +13,9 @@ _DAY = 86_400
 _YEAR = 365 * _DAY
 MOST_SECONDS_A_RUN = 30 * _DAY
 MOST_SECONDS_A_CALL = _YEAR
+CORE_SECONDS_A_STEP = 1e-8  # under `walk`
 LEAST_CORE_SECONDS_A_STEP = 5e-9  # the best that a core has been seen to do
+_USUAL_SPACING = 0.01  # of triggers, for an agent that does not say
 # Assumed for a GPU: a launch, a loop condition read by the host, and a byte of its memory.
 _LAUNCH, _ROUND_TRIP, _BYTE = 4e-6, 1e-5, 1 / 1.5e12
 
@@ -31,17 +34,19 @@ def stepping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float:
     return float(seconds)
 
 
-def run_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, engine: str, score: bool) -> float:
-    states, actions = mdp.allowed.shape
+def leaping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, detours: int) -> float:
+    """The same under `leap`, which walks until triggers are a leap's price apart."""
+    spacing = agent.update_spacing() or _USUAL_SPACING
+    triggers_per_e_fold = int(mdp.allowed.sum()) / spacing / 2
+    walked = triggers_per_e_fold * price_in_steps(mdp.num_states, mdp.num_states, detours)
+    return float(STEP_SECONDS * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))
+
+
+def walking_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, score: bool) -> float:
+    states = mdp.num_states
     horizon = paper_horizon(mdp.gamma, agent.epsilon)
     triggers = min(steps / horizon, 4 * states * horizon * math.log(steps + 1))
-    stepping = stepping_seconds(agent, mdp, steps)
-    stepping += triggers * 4e-10 * states**2 * score
-    if engine != "leap":
-        return float(stepping)
-    if not isinstance(agent, agents.UCBMultiStage):
-        triggers = 100 * states * actions * math.log(steps + 1)
-    return float(min(stepping, 0.05 + triggers * (3e-6 + 5e-9 * states**3)))
+    return float(stepping_seconds(agent, mdp, steps) + triggers * 4e-10 * states**2 * score)
 
 
 def gpu_round(plan: Plan, states: int, score: bool) -> Round:

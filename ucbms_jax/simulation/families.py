@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ucbms_jax import agents
+from ucbms_jax.counts import NEVER_64_BIT
 from ucbms_jax.mdp import MDP, Task
 
 _SIZES = ("states", "actions", "copies", "size", "length", "rows", "columns")
@@ -34,6 +35,8 @@ def inferred_agent_family(cell: Mapping[str, Any]) -> str:
     for name, value in constants.items():
         if name not in given and name in kind().parameters():
             derived = getattr(kind(**given).resolve(task), name)
+            if value == NEVER_64_BIT:  # derived counts were once stored as at most that
+                derived = min(derived, value)
             if abs(derived - value) > 1e-9 * abs(value):
                 given[name] = value
     return agent_family(kind, given)

@@ -53,7 +53,7 @@ def judge(cell: Cell, stops: tuple[int, ...], runs: Standing) -> tuple[Flags, Fl
     A run has settled if it is certified, or if its count is level and no mistake is in prospect.
     """
     level = _is_level(runs.mistakes, stops)
-    level &= stops[-1] >= _LEAST_STEPS_PER_PAIR * cell.mdp.allowed.sum()
+    level &= stops[-1] >= _LEAST_STEPS_PER_PAIR * int(cell.mdp.allowed.sum())
     settled, certified = np.zeros_like(level), np.zeros_like(level)
     loss_here = runs.losses[np.arange(len(level)), runs.position]
     hopeful = (level.any(axis=1) | cell.keeps_guarantee) & (loss_here <= _limits(cell).max())

@@ -8,18 +8,19 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax.counts import MOST_EXACT_STEPS
 from ucbms_jax.devices import default_platform
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
 from ucbms_jax.machine import require_memory
 from ucbms_jax.scoring import MAX_SCORED_STATES
 
 EngineName = Literal["auto", "batch", "walk", "leap"]
-MAX_STEPS = 10**18
+MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history")
 # Ten round numbers a decade. They do not depend on `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
-GRID = sorted({m * 10**power // 100 for power in range(19) for m in _MANTISSAS})
+GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Options:
             if len(set(epsilons)) != len(epsilons) or not epsilons:
                 raise InputError(f"epsilon must list different values, got {epsilon}")
         shown = _snapshots(snapshots, steps)
-        stops = shown if snapshots is None else tuple(sorted({*shown, max(steps // 10, 1)}))
+        stops = shown if snapshots is None else _in_order([max(steps // 10, 1), *shown], steps)
         chosen, score = tuple(name for name in RECORDS if name in names), check_flag("score", score)
         return cls(
             steps,
@@ -91,6 +92,11 @@ class Options:
             stops,
             may_widen,
         )
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether counts are float64."""
+        return self.steps > MOST_EXACT_STEPS
 
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:
@@ -143,4 +149,16 @@ def _snapshots(wanted: Any, steps: int) -> tuple[int, ...]:
     else:
         count = check_count("snapshots", wanted, 1, 10**5)
         marks = [round(steps ** (i / (count - 1))) for i in range(count - 1)]
-    return (*sorted({mark for mark in marks if mark < steps}), steps)
+    return _in_order(marks, steps)
+
+
+def _in_order(marks: Iterable[int], steps: int) -> tuple[int, ...]:
+    """They end with `steps`. Of those that wide counts cannot tell apart, the last listed stays."""
+    as_counted = float if steps > MOST_EXACT_STEPS else int
+    distinct = {as_counted(mark): mark for mark in (*marks, steps) if mark <= steps}
+    return tuple(sorted(distinct.values()))
+
+
+def as_steps(stops: Sequence[int]) -> NDArray[Any]:
+    """Step numbers as a run that ends with the last of them counts them."""
+    return np.array(stops, float if stops[-1] > MOST_EXACT_STEPS else np.int64)

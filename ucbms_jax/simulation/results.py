@@ -16,6 +16,7 @@ from ucbms_jax import __version__
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.simulation.annotations import OLD_FLAGS, OWN_TRAITS, annotated
+from ucbms_jax.simulation.options import as_steps
 from ucbms_jax.simulation.runner import Records
 from ucbms_jax.storage import check_format, replacing
 
@@ -58,7 +59,7 @@ class Assembler:
     ) -> None:
         """`labels` has an entry for each cell of `grid`; `epsilons` adds a dimension."""
         self.grid, self.labels = grid, labels
-        self.coords: dict[str, Any] = {**grid, "seed": seeds, "step": np.array(stops, np.int64)}
+        self.coords: dict[str, Any] = {**grid, "seed": seeds, "step": as_steps(stops)}
         self.several_epsilons = epsilons is not None
         if epsilons is not None:
             self.coords["epsilon"] = list(epsilons)
@@ -120,7 +121,7 @@ def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
 
     def storable(value: Any) -> Any:
         if isinstance(value, int):
-            return min(int(value), 2**63 - 1)
+            return int(value) if value < 2**63 else float(value)
         return value if isinstance(value, float | str) else json.dumps(value)
 
     stored = {name: storable(value) for name, value in values.items() if value is not None}

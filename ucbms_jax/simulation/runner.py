@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block, Group
-from ucbms_jax.simulation.options import GRID
+from ucbms_jax.simulation.options import GRID, as_steps
 from ucbms_jax.simulation.progress import Cancelled, Report
 
 Arrays = dict[str, NDArray[Any]]
@@ -62,7 +62,8 @@ class _Run:
         self.block, self.report, self.checkpoints = block, report, checkpoints
         self.options, self.runs = block.group.options, len(block.cells)
         self.leaping = block.group.engine == "leap"
-        self.records = Records({}, {"stopped_at": np.zeros(self.runs, np.int64)})
+        self.stops = as_steps(self.options.stops)
+        self.records = Records({}, {"stopped_at": np.zeros(self.runs, self.stops.dtype)})
         self.taken, self.reported, self.saved_at = 0, 0.0, time.monotonic()
         if checkpoints is not None and checkpoints.resume is not None:
             self._restore(checkpoints.resume)
@@ -76,7 +77,7 @@ class _Run:
         # Where a leap ends shapes its draws, so only the grid's steps can begin a longer run.
         last_shared = len(stops) - 1 - (self.leaping and stops[-1] not in GRID)
         while self.taken < len(stops) and self.going.any():
-            targets, arrived = np.where(self.going, stops[self.taken], 0), False
+            targets, arrived = np.where(self.going, self.stops[self.taken], 0), False
             while not arrived:
                 steps = self.block.advance(targets)
                 arrived = bool((steps >= targets).all())
@@ -93,7 +94,7 @@ class _Run:
             self._checkpoint(always=True)
         self.report(self.runs - self.reported)
         if (mistakes := self.records.history.get("mistakes")) is not None:
-            mistakes[:] = np.maximum.accumulate(mistakes, axis=1)  # a stopped run keeps its count
+            mistakes[:] = np.fmax.accumulate(mistakes, axis=1)  # a stopped run keeps its count
         return self.records
 
     def _report(self, steps: NDArray[Any]) -> None:
@@ -107,6 +108,8 @@ class _Run:
         block, going = self.block, self.going
         values = block.tally()._asdict()
         counts = values.pop("counts") or {}
+        if values["mistakes"] is not None:  # wide counts round apart
+            values["mistakes"] = np.minimum(values["mistakes"], self.stops[self.taken])
         if counts and self.leaping:
             for name, skipped in block.of_agents("skipped_info")[0].items():
                 counts[name] = counts[name] + skipped
@@ -136,7 +139,7 @@ class _Run:
         block = self.block
         ending = self.going & (self.taken == len(self.options.stops))
         q, *outlook = block.of_agents("q_values", "policy", "events_ahead", "fixed_states")
-        stopped_at = np.full(self.runs, self.options.stops[self.taken - 1])
+        stopped_at = np.full(self.runs, self.stops[self.taken - 1])
         values = {"q_values": q.astype(float), "stopped_at": stopped_at}
         if block.lanes.score is not None:
             mistakes = self.records.history["mistakes"][:, : self.taken]
@@ -146,7 +149,7 @@ class _Run:
             if self.options.until:
                 ending |= self.going & values["settled"].all(axis=1)
         if "visits" in self.options.record:
-            values["visits"] = np.asarray(block.tally(visits=True).visits, np.int64)
+            values["visits"] = np.asarray(block.tally(visits=True).visits, self.stops.dtype)
         if self.leaping:
             values |= {name: block.read(getattr(block.lanes.extra, name)) for name in LEAP_COUNTS}
         for name, value in values.items():

@@ -43,7 +43,8 @@ def sweep(config: Config, out: str | os.PathLike[str], **options: Any) -> xr.Dat
 
 def results_of(study: Study, out: str | os.PathLike[str]) -> xr.Dataset:
     """The results of this very study, even if another has been run in `out` since."""
-    return assemble(Store(out), manifest_of(study))
+    store = Store(out)
+    return assemble(store, manifest_of(store.continued(study)))
 
 
 def run_sweep(
@@ -66,6 +67,7 @@ def run_sweep(
         local_cluster: Start a Dask cluster with this many workers on loopback.
     """
     study, store, part = Study.load(config), Store(out), parse_shard(shard)
+    study = store.continued(study)
     cells, manifest = [entry.cell for entry in study.entries], manifest_of(study)
     for notice in *_notices(study), *coarseness_notices(cells):
         notify(notice)
@@ -168,7 +170,9 @@ def dry_run(
 ) -> str:
     """What a sweep would do, as text. Nothing is compiled or written."""
     study, here = Study.load(config), Hardware.here()
-    units = list(missing_units(study, Store(out) if out else None, parse_shard(shard), False))
+    store = Store(out) if out else None
+    study = store.continued(study) if store else study
+    units = list(missing_units(study, store, parse_shard(shard), False))
     left: dict[str, int] = defaultdict(int)
     engines, seconds, memory = {}, 0.0, 0.0
     for pack in packs(units, [here]):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.cost import run_seconds
+from ucbms_jax.simulation.cost import walking_seconds
 from ucbms_jax.simulation.limits import result_bytes
 from ucbms_jax.simulation.placement import HOST_COPIES, block_shape
 from ucbms_jax.simulation.runner import Arrays
@@ -21,6 +21,7 @@ from ucbms_jax.sweeps.study import Entry, Study
 _UNIT_SECONDS = 10.0
 _UNIT_RESULT_BYTES = 2**27
 _LEAST_UNITS = 8
+_LEAP_SNAPSHOT_SECONDS = 0.05
 
 
 class Unit(NamedTuple):
@@ -52,7 +53,9 @@ def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
 
 
 def seconds_per_run(cell: Cell, engine: str) -> float:
-    return run_seconds(cell.agent, cell.given_mdp, cell.options.steps, engine, cell.options.score)
+    if engine == "leap":
+        return _LEAP_SNAPSHOT_SECONDS + cell.leaping_seconds
+    return walking_seconds(cell.agent, cell.given_mdp, cell.options.steps, cell.options.score)
 
 
 def unit_bytes(cell: Cell, lanes: int, runs: int) -> float:

@@ -1,5 +1,6 @@
 """A sweep's folder. docs/sweeps.md describes the format."""
 
+import dataclasses
 import hashlib
 import io
 import json
@@ -20,9 +21,9 @@ from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.results import versions
 from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
-from ucbms_jax.sweeps.study import Study
+from ucbms_jax.sweeps.study import Entry, Study
 
-FORMAT_VERSION, CHECKPOINT_VERSION = 1, 2
+FORMAT_VERSION, CHECKPOINT_VERSION = 1, 3
 Kind = Literal["result", "checkpoint"]
 Manifest = dict[str, Any]
 _STALE_SECONDS = 24 * 3600
@@ -93,6 +94,20 @@ class Store:
             return self.manifest_path.exists() and runs(self.manifest()) != runs(manifest)
         except (DamagedManifest, KeyError, TypeError):
             return False
+
+    def continued(self, study: Study) -> Study:
+        """The study, with each cell on the engine that `auto` once chose for it here, if it did."""
+
+        def is_begun(entry: Entry) -> bool:
+            keys = entry.key, *entry.earlier_keys
+            files = (*self.paths(keys, "result"), *self.paths(keys, "checkpoint"))
+            return any(steps == study.options.steps for steps, _ in files)
+
+        def chosen(entry: Entry) -> Entry:
+            former = entry.on_former_engine()
+            return former if former and is_begun(former) and not is_begun(entry) else entry
+
+        return dataclasses.replace(study, entries=list(map(chosen, study.entries)))
 
     def begin(self, study: Study, manifest: Manifest) -> None:
         """Record the study as the one that this folder shows. Earlier results all stay."""

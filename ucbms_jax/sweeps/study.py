@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax.agents import StagedAgent
 from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
+from ucbms_jax.counts import NEVER_64_BIT
 from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.mdp.formats.toy_text import is_environment_id, list_options
@@ -38,6 +40,23 @@ class Entry(NamedTuple):
     key: str  # a digest of all that decides a seed's records, but for their length
     cell: Cell
     earlier_keys: tuple[str, ...]  # under which older folders may hold the same runs
+
+    def on_former_engine(self) -> "Entry | None":
+        """As `auto` ran it when it went by the states alone, if that was another way."""
+        cell, states = self.cell, self.cell.given_mdp.num_states
+        options, is_staged = cell.options, isinstance(cell.given_agent, StagedAgent)
+        if options.engine != "auto" or options.precision != 64 or (options.devices or 1) > 1:
+            return None
+        leapt = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
+        if leapt == (cell.engine == "leap"):
+            return None
+        try:
+            engine = "leap" if leapt else "walk"
+            cell = dataclasses.replace(cell, options=dataclasses.replace(options, engine=engine))
+        except InputError:
+            return None
+        key, *earlier = _keys(cell)
+        return self._replace(key=key, cell=cell, earlier_keys=tuple(earlier))
 
 
 class _Variant(NamedTuple):
@@ -208,6 +227,12 @@ def _key(cell: Cell, engine: str) -> str:
     del settings["mdp"]  # its digest stays; a new name is no new MDP
     settings["engine"] = engine
     settings |= {"record": options.record, "score": options.score, "until": options.until}
+    if options.is_wide:
+        settings["counts"] = "wide"
+    else:  # where no run can reach a derived count, its size makes no difference
+        for name, value in settings["constants"].items():
+            if isinstance(value, int) and getattr(cell.given_agent, name) is None:
+                settings["constants"][name] = min(value, NEVER_64_BIT)
     # Derived constants may differ in the last bit from one machine's libm to another's.
     settings["constants"] = {
         name: f"{value:.12g}"

@@ -1,4 +1,4 @@
-"""Exact binomial and negative-binomial draws for counts up to 10^18.
+"""Exact binomial and negative-binomial draws for counts of any size.
 
 float64 stops holding integers at 9e15, so a large draw is made as an offset from its mean, and
 densities are written in terms of that offset. `jax.random.poisson` is no use here: its variance is
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ucbms_jax.arrays import as_count, get, never
+from ucbms_jax.arrays import get, select
+from ucbms_jax.counts import as_count, count_type, never
 from ucbms_jax.engines import streams
 
 _SMALL_MEAN = 10.0
@@ -42,12 +43,13 @@ def geometric(source: Source, success: Array) -> tuple[Array, Source]:
     return jnp.where(success > 0, as_count(failures), never()), source
 
 
-def binomial(source: Source, trials: Array, yes: Array, no: Array) -> tuple[Array, Source]:
-    """Successes at odds `yes` to `no`. Odds keep a chance near 1 as exact as one near 0."""
+def binomial(source: Source, trials: Array, yes: Array, no: Array) -> tuple[Array, Array, Source]:
+    """Successes and failures at odds `yes` to `no`. The rarer is drawn, so it never rounds away."""
     chance = jnp.minimum(yes, no) / (yes + no)
     rarer, source = _count(source, trials * chance, chance)
     rarer = jnp.minimum(rarer, trials)
-    return jnp.where(yes <= no, rarer, trials - rarer), source
+    successes, failures = select(yes <= no, (rarer, trials - rarer), (trials - rarer, rarer))
+    return successes, failures, source
 
 
 def negative_binomial(
@@ -55,7 +57,8 @@ def negative_binomial(
 ) -> tuple[Array, Source]:
     """Failures before that many successes, at least 1, at odds `yes` to `no`."""
     rate, source = _gamma(source, successes.astype(float))
-    return _count(source, jnp.minimum(rate * no / yes, 2e18), jnp.asarray(_POISSON_CHANCE))
+    mean = jnp.minimum(rate * no / yes, never() / 2)
+    return _count(source, mean, jnp.asarray(_POISSON_CHANCE))
 
 
 def _count(source: Source, mean: Array, chance: Array) -> tuple[Array, Source]:
@@ -73,20 +76,36 @@ def _by_inversion(source: Source, mean: Array, chance: Array) -> tuple[Array, So
 
     start = jnp.zeros((), int), first, uniform
     count, _, _ = lax.while_loop(lambda c: (c[2] > c[1]) & (c[1] > 1e-20), pass_one, start)
-    return count, source
+    return count.astype(count_type()), source
 
 
 def _by_rejection(source: Source, mean: Array, chance: Array) -> tuple[Array, Source]:
-    """Transformed rejection with a squeeze: algorithm BTRS of Hörmann (1993)."""
-    spread, failures = jnp.sqrt(mean * (1 - chance)), mean * (1 - chance) / chance
+    """Transformed rejection with two squeezes: algorithms BTRS and BTRD of Hörmann (1993)."""
+    variance = mean * (1 - chance)
+    spread = jnp.sqrt(variance)
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * chance
     base = jnp.floor(mean)
     fraction = mean - base
 
-    def log_mass(offset: Array) -> Array:
-        excess = offset - fraction
-        return _log_poisson(mean, excess) + _log_poisson(failures, -excess)
+    def is_under_density(offset: Array, height: Array) -> Array:
+        mode, failures = jnp.floor(fraction + chance), variance / chance
+
+        def log_mass(offset: Array) -> Array:
+            excess = offset - fraction
+            return _log_poisson(mean, excess) + _log_poisson(failures, -excess)
+
+        def exactly() -> Array:
+            possible = (base + offset >= 0) & (offset - fraction < failures + 0.5)
+            return possible & (log_height <= log_mass(offset) - log_mass(mode))
+
+        # The log of the mass is within `doubt` of a normal's (Kachitvichyanukul and Schmeiser).
+        log_height, distance = jnp.log(height), jnp.abs(offset - mode)
+        ratio = distance / variance
+        doubt = ratio * (((distance / 3 + 0.625) * distance + 1 / 6) / variance + 0.5)
+        above = log_height + distance * ratio / 2
+        is_clear = (jnp.abs(above) > doubt) & (distance < variance / 2 - 1)
+        return lax.cond(is_clear, lambda: above < 0, exactly)
 
     def attempt(carry: tuple[Array, Source, Array]) -> tuple[Array, Source, Array]:
         u, source = carry[1].uniform()
@@ -94,17 +113,14 @@ def _by_rejection(source: Source, mean: Array, chance: Array) -> tuple[Array, So
         edge = 0.5 - jnp.abs(u - 0.5)
         offset = jnp.floor((2 * a / edge + b) * (u - 0.5) + fraction + 0.5)
 
-        def under_density() -> Array:
-            height = v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)
-            possible = (base + offset >= 0) & (offset - fraction < failures + 0.5)
-            mode = jnp.floor(fraction + chance)
-            return possible & (jnp.log(height) <= log_mass(offset) - log_mass(mode))
+        def look_closer() -> Array:
+            return is_under_density(offset, v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
 
-        squeezed = (edge >= 0.07) & (v <= 0.92 - 4.2 / b)
-        return offset, source, lax.cond(squeezed, lambda: squeezed, under_density)
+        squeezed = (edge >= 0.07) & (v * b <= 0.92 * b - 4.2)
+        return offset, source, lax.cond(squeezed, lambda: squeezed, look_closer)
 
     offset, source, _ = lax.while_loop(lambda c: ~c[2], attempt, (base, source, jnp.array(False)))
-    return base.astype(int) + offset.astype(int), source
+    return base.astype(count_type()) + offset.astype(count_type()), source
 
 
 def _log_poisson(mean: Array, excess: Array) -> Array:
@@ -132,7 +148,11 @@ def _gamma(source: Source, shape: Array) -> tuple[Array, Source]:
         normal = math.sqrt(2) * lax.erf_inv(2 * v - 1)
         w = normal / jnp.sqrt(9 * centre)
         growth = w * (3 + w * (3 + w))
-        accepted = (w > -1) & (jnp.log(u) < normal**2 / 2 + centre * (3 * _log1p(w) - growth))
+        series = -(w**4) * (1 / 4 - w * (1 / 5 - w * (1 / 6 - w * (1 / 7 - w / 8))))
+        beyond_cubic = lax.cond(
+            jnp.abs(w) < 1e-3, lambda: series, lambda: jnp.log1p(w) - w * (1 - w * (1 / 2 - w / 3))
+        )
+        accepted = (w > -1) & (jnp.log(u) < 3 * centre * beyond_cubic)
         return centre + centre * growth, source, accepted
 
     value, source, _ = lax.while_loop(lambda c: ~c[2], attempt, (centre, source, jnp.array(False)))

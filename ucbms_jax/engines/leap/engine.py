@@ -1,148 +1,130 @@
-"""Walk while stages are short, and leap when that pays."""
+"""Walk while triggers come quickly, and leap when that pays."""
 
-from typing import Any, NamedTuple
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.agents.base import Outcomes, StagedAgent, Transition
-from ucbms_jax.arrays import for_each, get, put, when
+from ucbms_jax import scoring
+from ucbms_jax.arrays import get, when
+from ucbms_jax.counts import rounding_of, wide_counts
 from ucbms_jax.engines import streams
+from ucbms_jax.engines.counting import staged
 from ucbms_jax.engines.lane import (
     Lane,
     Setup,
     World,
     close_stage,
-    count_steps,
     greedy_policy,
     rescore,
+    take_step,
+    transition_word,
 )
-from ucbms_jax.engines.leap.chain import SLACK, sample_stretch
-from ucbms_jax.engines.leap.draws import Source, binomial
-from ucbms_jax.engines.loops import in_turn, repeat_until
-from ucbms_jax.engines.walk import step_to_trigger
+from ucbms_jax.engines.leap import skips
+from ucbms_jax.engines.leap.absorbing import absorb_stretch
+from ucbms_jax.engines.leap.chain import Workspace, sample_stretch
+from ucbms_jax.engines.leap.cost import LEAST_PRICE, price_in_steps
+from ucbms_jax.engines.leap.draws import Source
+from ucbms_jax.engines.leap.graph import Chain
+from ucbms_jax.engines.leap.plan import SLACK
+from ucbms_jax.engines.loops import in_turn_sharing
 
-MAX_STATES = 200  # a leap holds S³ numbers
 _STEPS_AFTER_LEAP = 8
-
-
-class Leaper(NamedTuple):
-    """What the engine keeps in `Lane.extra`."""
-
-    draws: Array  # the place in the lane's stream for leaps
-    rates: Array  # [S], the recent share of time in each state
-    pace: Array  # the recent number of steps between triggers
-    last_trigger: Array
-    leaps: Array
-    leapt_steps: Array
-    discarded_leaps: Array
-    lapsed_skips: Array
-
-    @classmethod
-    def start(cls, states: int) -> "Leaper":
-        zero = jnp.zeros((), int)
-        return cls(zero, jnp.full(states, 1 / states, float), jnp.zeros(()), *[zero] * 5)
+_Run = tuple[Lane, Workspace]
 
 
 def advance(world: World, setups: Setup, lanes: Lane, stops: Array, fuel: Array) -> Lane:
-    return in_turn(_advance_lane, world, setups, lanes, stops, fuel)
+    _, states, _, outcomes = world.truth.successors.shape
+    advance_lane = partial(_advance_lane, world, fuel)
+    return in_turn_sharing(Workspace.of(states, outcomes), advance_lane, setups, lanes, stops)
 
 
-def _advance_lane(world: World, setup: Setup, lane: Lane, stop: Array, fuel: Array) -> Lane:
-    states = len(lane.extra.rates)
-    # Roughly how many ordinary steps take as long as the leaps to one trigger.
-    worthwhile = int(SLACK) + 50 * states + states**3 // 4
-
-    def one_round(lane: Lane) -> Lane:
-        expected = jnp.maximum(lane.extra.pace, lane.step - lane.extra.last_trigger)
-        leaping = (expected >= worthwhile) & (stop - lane.step >= worthwhile)
-        lane = when(leaping, lambda lane: _leap(world, setup, lane, stop), lane)
+def _advance_lane(
+    world: World, fuel: Array, setup: Setup, lane: Lane, stop: Array, space: Workspace
+) -> _Run:
+    def one_round(lane: Lane, space: Workspace) -> _Run:
+        extra = lane.extra
+        price = jnp.maximum(extra.price, LEAST_PRICE)
+        leaping = (jnp.maximum(extra.pace, extra.quiet) >= price) & (stop - lane.step >= price)
+        lane, space = when(leaping, lambda run: _leap(world, setup, *run, stop), (lane, space))
         # The visit that triggers is always an ordinary step.
-        limit = jnp.minimum(stop, lane.step + jnp.where(leaping, _STEPS_AFTER_LEAP, worthwhile))
-        lane = step_to_trigger(world, setup, lane, limit)
-        return when(lane.pending, lambda lane: _handle_trigger(world, setup, lane), lane)
+        steps = jnp.minimum(stop - lane.step, jnp.where(leaping, _STEPS_AFTER_LEAP, price))
+        lane = _walk(world, setup, lane, steps.astype(int))
+        arrived = stop - lane.step <= rounding_of(stop)
+        lane = lane._replace(step=jnp.where(arrived, stop, lane.step))
+        eventful = lane.pending | arrived
+        lane = when(lane.pending, partial(_handle_trigger, world, setup), lane)
+        return when(eventful, lambda lane: skips.review(world, setup, lane, arrived), lane), space
 
-    return repeat_until(one_round, lane, stop, fuel)
+    if lane.score is not None:
+        lane = lane._replace(score=scoring.for_many_switches(world.truth, lane.score))
+    lane, space, _ = lax.while_loop(
+        lambda carry: (carry[0].step < stop) & (carry[2] > 0),
+        lambda carry: (*one_round(*carry[:2]), carry[2] - 1),
+        (lane, space, fuel),
+    )
+    return lane._replace(score=lane.score and scoring.plain(lane.score)), space
 
 
-def _staged(setup: Setup) -> StagedAgent[Any]:
-    assert isinstance(setup.agent, StagedAgent)
-    return setup.agent
+def _walk(world: World, setup: Setup, lane: Lane, most: Array) -> Lane:
+    """Take ordinary steps, up to a trigger."""
+    began, extra = lane.step, lane.extra
+    # A wide step number stops growing by single steps, so the words then come from further on.
+    first = began
+    if wide_counts.value:
+        first = jnp.where(began < 2**53, began.astype(int), 2**62 + extra.draws)
 
+    def step(carry: tuple[Lane, Array, Array]) -> tuple[Lane, Array, Array]:
+        lane, taken, word = carry
+        lane = take_step(world, setup, lane, word=word)[0]
+        return lane, taken + 1, transition_word(setup, first + taken + 1)
 
-def _outcomes(world: World, setup: Setup, position: Array, action: Array) -> Outcomes:
-    tables = world.truth.probabilities, world.truth.rewards, world.truth.successors
-    return Outcomes(*(get(table, setup.cell, position, action) for table in tables))
+    start = lane, jnp.zeros((), int), transition_word(setup, first)
+    lane, taken, _ = lax.while_loop(lambda c: (c[1] < most) & ~c[0].pending, step, start)
+    extra = extra._replace(draws=extra.draws + taken, quiet=extra.quiet + taken)
+    return lane._replace(step=began + taken, extra=extra)
 
 
 def _handle_trigger(world: World, setup: Setup, lane: Lane) -> Lane:
-    lane = rescore(world, setup, close_stage(world, setup, lane))
-
-    def skip(position: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        action = get(greedy_policy(setup, carry[0]), position)
-        outcomes = _outcomes(world, setup, position, action)
-        state, lapsed = _staged(setup).skip_idle_triggers(carry[0], position, action, outcomes)
-        return state, carry[1] + lapsed
-
-    extra = lane.extra
-    state, lapsed = lax.fori_loop(0, len(extra.rates), skip, (lane.state, extra.lapsed_skips))
-    pace = extra.pace + (lane.step - extra.last_trigger - extra.pace) / 8
-    extra = extra._replace(pace=pace, last_trigger=lane.step, lapsed_skips=lapsed)
-    return lane._replace(state=state, extra=extra)
+    lane = skips.catch_up(world, setup, lane, lane.last_position)
+    lane, extra = rescore(world, setup, close_stage(world, setup, lane)), lane.extra
+    # One long wait must not hide a burst of triggers for long.
+    wait = jnp.minimum(extra.quiet, 16 * jnp.maximum(extra.price, LEAST_PRICE))
+    pace = extra.pace + (wait - extra.pace) / 8
+    return lane._replace(extra=extra._replace(pace=pace, quiet=jnp.zeros(())))
 
 
-def _leap(world: World, setup: Setup, lane: Lane, stop: Array) -> Lane:
-    agent, extra, policy = _staged(setup), lane.extra, greedy_policy(setup, lane.state)
-    states = jnp.arange(len(policy), dtype=jnp.int32)
+def _leap(world: World, setup: Setup, lane: Lane, space: Workspace, stop: Array) -> _Run:
+    extra, policy = lane.extra, greedy_policy(setup, lane.state)
 
-    def describe(position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        action = get(policy, position)
-        outcomes = _outcomes(world, setup, position, action)
-        row = jnp.where(states[:, None] == outcomes.next_states, outcomes.probabilities, 0)
-        budget = agent.visits_left(lane.state, position, action) - 1
-        return put(carry[0], row.sum(axis=1), position), put(carry[1], budget, position)
+    def of_greedy(table: Array, position: Array, *outcome: Array) -> Array:
+        return get(table, setup.cell, position, get(policy, position), *outcome)
 
-    blank = jnp.zeros((len(states), len(states))), jnp.zeros(len(states), int)
-    chain, budgets = lax.fori_loop(0, len(states), describe, blank)
-    source = Source(setup.keys[streams.LEAPS], extra.draws)
-    stretch, source = sample_stretch(
-        source, chain, lane.position, budgets, stop - lane.step, extra.rates
-    )
-    visits = jnp.where(stretch.within_budget, stretch.counts.sum(axis=1), 0)
+    def outcome(position: Array, k: Array) -> tuple[Array, Array]:
+        truth = world.truth
+        return of_greedy(truth.successors, position, k), of_greedy(truth.probabilities, position, k)
 
-    def absorb_state(position: Array, carry: tuple[Lane, Source]) -> tuple[Lane, Source]:
-        action = get(policy, position)
-        outcomes = _outcomes(world, setup, position, action)
+    def budget(position: Array) -> Array:
+        left = staged(setup).visits_left(lane.state, position, get(policy, position))
+        return jnp.maximum(left - 1, 0)
 
-        def absorb(k: Array, carry: tuple[Lane, Source, Array]) -> tuple[Lane, Source, Array]:
-            lane, source, left_over = carry
-            reward, next_state = get(outcomes.rewards, k), get(outcomes.next_states, k)
-            count = jnp.where(left_over >= 0, left_over, get(stretch.counts, position, next_state))
-            # The outcomes of a random reward are neighbours, and share their next state's count.
-            later = (jnp.arange(len(outcomes.rewards)) > k) & (outcomes.next_states == next_state)
-            odds = (
-                get(outcomes.probabilities, k),
-                jnp.sum(jnp.where(later, outcomes.probabilities, 0)),
-            )
-            share, source = when(
-                odds[1] > 0, lambda c: binomial(c[1], c[0], *odds), (count, source)
-            )
-            transition = Transition(position, action, reward, next_state)
-            lane = count_steps(setup, lane, transition, share)
-            lane = lane._replace(state=agent.absorb(lane.state, transition, share))
-            return lane, source, jnp.where(odds[1] > 0, count - share, -1)
+    chain = Chain(partial(of_greedy, world.outcome_lists.widths), outcome, budget)
+    source, most = Source(setup.keys[streams.LEAPS], extra.draws), stop - lane.step
+    stretch, source = sample_stretch(source, space, chain, lane.position, most, extra.rates)
+    stretch = stretch._replace(visits=jnp.where(stretch.within_budget, stretch.visits, 0))
 
-        return for_each(outcomes.probabilities > 0, absorb, (*carry, jnp.full((), -1, int)))[:2]
-
-    lane, source = for_each(visits > 0, absorb_state, (lane, source))
-    steps = visits.sum()
+    lane, source = absorb_stretch(world, setup, lane, source, stretch)
+    steps = stretch.visits.sum()
     extra = extra._replace(
         draws=source.counter,
-        rates=(visits + SLACK * extra.rates) / (steps + SLACK),
+        rates=(stretch.visits + SLACK * extra.rates) / (steps + SLACK),
+        quiet=extra.quiet + steps,
+        price=price_in_steps(len(policy), stretch.reach.size, stretch.space.log.detours).astype(
+            int
+        ),
         leaps=extra.leaps + 1,
         leapt_steps=extra.leapt_steps + steps,
         discarded_leaps=extra.discarded_leaps + ~stretch.within_budget,
     )
-    return lane._replace(
-        position=jnp.where(steps > 0, stretch.position, lane.position), extra=extra
-    )
+    position = jnp.where(steps > 0, stretch.position, lane.position)
+    return lane._replace(step=lane.step + steps, position=position, extra=extra), stretch.space

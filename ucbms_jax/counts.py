@@ -1,0 +1,70 @@
+"""Counts of steps and visits: int32, int64, or in runs of more than 10^18 steps float64.
+
+Such "wide" counts are exact up to 2^53, and past that they round as any float does. The type
+follows JAX's x64 flag and `wide_counts` at the time of tracing.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ucbms_jax.arrays import is_64_bit, is_traced
+
+MOST_EXACT_STEPS = 10**18
+NEVER_64_BIT = 2**62
+_NEVER_WIDE = 2**500  # its square is still finite
+
+wide_counts: Any = jax.make_user_context(False)
+"""Code traced under `with wide_counts(True)` counts in float64."""
+
+
+def count_type() -> Any:
+    """The dtype for an agent's counts: an integer, or float64 in a run of over 10^18 steps."""
+    return jnp.result_type(float if wide_counts.value else int)
+
+
+def zero_counts(*shape: int) -> Array:
+    return jnp.zeros(shape, count_type())
+
+
+def never() -> int | float:
+    """The count that stands for infinity. No run is long enough to reach it."""
+    if wide_counts.value:
+        return float(_NEVER_WIDE)
+    return NEVER_64_BIT if is_64_bit() else 2**31 - 1
+
+
+def as_count(value: Any) -> Array:
+    """Round up to a count that saturates at `never()`."""
+    limit, dtype = never(), count_type()
+    if isinstance(value, int | np.integer):
+        return jnp.asarray(type(limit)(min(int(value), limit)), dtype)
+    value = jnp.asarray(value)
+    if jnp.issubdtype(value.dtype, jnp.integer):
+        return jnp.minimum(value.astype(dtype), limit)
+    return jnp.where(value < float(limit), jnp.ceil(value).astype(dtype), limit)
+
+
+def ceil_count(value: Any) -> Any:
+    """`as_count` for a constant: a Python integer of any size that matters, unless it is traced."""
+    return as_count(value) if is_traced(value) else math.ceil(min(value, _NEVER_WIDE))
+
+
+def add_counts(first: ArrayLike, second: ArrayLike) -> Array:
+    """A sum of non-negative counts that saturates at `never()`."""
+    return jnp.minimum(first, never() - jnp.asarray(second)) + second
+
+
+def quotient(count: Array, divisor: Array) -> Array:
+    """⌊count/divisor⌋, for a count that is not negative."""
+    return jnp.floor(count / divisor) if wide_counts.value else lax.div(count, divisor)
+
+
+def rounding_of(count: Array) -> Array:
+    """How far a few sums of this size can be off: 0 wherever counts are exact."""
+    return jnp.where(count > 2.0**53, count * 2.0**-48, 0) if wide_counts.value else 0 * count

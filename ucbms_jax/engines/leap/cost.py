@@ -1,0 +1,54 @@
+"""What a leap costs, in the ordinary steps that the engine could take instead."""
+
+from typing import Any
+
+import numpy as np
+
+from ucbms_jax.mdp import MDP
+
+MAX_STATES = 4096  # a leap works in tables of S² entries
+MOST_DETOURS = 2**22
+LEAST_PRICE = 200
+STEP_SECONDS = 1.5e-8
+
+
+def price_in_steps(states: int, reached: Any, detours: Any) -> Any:
+    """Fitted to the times in docs/benchmarks.md."""
+    return 100 + states + 24 * reached + 6 * detours
+
+
+def typical_detours(mdp: MDP) -> int:
+    """The detours of one leap, under the worst of a few policies. Counting stops at the limit."""
+    possible = np.asarray(mdp.probabilities) > 0
+    order = np.broadcast_to(np.arange(mdp.num_actions), mdp.allowed.shape)
+    shuffled = np.random.default_rng(0).random(mdp.allowed.shape)
+    most = 0
+    for preference in possible.sum(axis=-1) + shuffled, -order, order:
+        policy = np.where(mdp.allowed, preference, -np.inf).argmax(axis=1)
+        heads = [set(mdp.successors[s, a][possible[s, a]].tolist()) for s, a in enumerate(policy)]
+        most = max(most, _detours(heads))
+        if most > MOST_DETOURS:
+            break
+    return most
+
+
+def _detours(heads: list[set[int]]) -> int:
+    """Remove every state as `elimination` does, but with no weights."""
+    tails: list[set[int]] = [set() for _ in heads]
+    for tail, ends in enumerate(heads):
+        ends.discard(tail)
+        for head in ends:
+            tails[head].add(tail)
+    costs, total = np.array([len(a) * len(b) for a, b in zip(tails, heads, strict=True)], float), 0
+    for _ in heads:
+        state = int(costs.argmin())
+        total, costs[state] = total + int(costs[state]), np.inf
+        if total > MOST_DETOURS:
+            break
+        for near, far in (tails, heads), (heads, tails):
+            for other in near[state]:
+                far[other] |= far[state]
+                far[other] -= {state, other}
+        for other in tails[state] | heads[state]:
+            costs[other] = len(tails[other]) * len(heads[other])
+    return total

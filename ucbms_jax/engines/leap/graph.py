@@ -1,0 +1,91 @@
+"""The part of a Markov chain that a run can reach, as a sparse graph.
+
+It has N = S + 1 nodes. The last is a source whose one edge leads to the current state, so that the
+current state can be removed like any other.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ucbms_jax.arrays import for_range, get, put
+from ucbms_jax.counts import zero_counts
+from ucbms_jax.engines.leap import bit_sets
+
+
+class Chain(NamedTuple):
+    """A chain, as functions of the state."""
+
+    width: Callable[[Array], Array]  # how many outcomes it has
+    outcome: Callable[[Array, Array], tuple[Array, Array]]  # the k-th one's next state and chance
+    budget: Callable[[Array], Array]  # the most times it may be left
+
+
+class Graph(NamedTuple):
+    weights: Array  # [N, N], chances; only the rows of reached nodes mean anything
+    heads: Array  # [N] bit sets, where each node's edges lead
+    tails: Array  # [N] bit sets, where they come from
+
+
+class Reach(NamedTuple):
+    """The nodes that can be reached."""
+
+    nodes: Array  # [N + 1], of which the first `size` count; the source comes first
+    size: Array
+    mask: Array  # [N], without the source
+    budgets: Array  # [N]
+
+    @classmethod
+    def of_source(cls, nodes: int) -> "Reach":
+        listed = jnp.full(nodes + 1, nodes - 1, jnp.uint32)
+        return cls(listed, indices() + 1, jnp.zeros(nodes, bool), zero_counts(nodes))
+
+
+def indices(*shape: int) -> Array:
+    return jnp.zeros(shape, jnp.uint32)
+
+
+def explore(weights: Array, chain: Chain, position: Array) -> tuple[Graph, Reach]:
+    """Search breadth first from `position`, and write over the rows of `weights` that it meets."""
+    nodes = len(weights)
+    Carry = tuple[Graph, Reach]
+
+    def with_edge(carry: Carry, tail: Array, head: Array, chance: Array) -> Carry:
+        (weights, heads, tails), reach = carry
+        head = head.astype(jnp.uint32)
+        graph = Graph(
+            put(weights, get(weights, tail, head) + chance, tail, head),
+            bit_sets.with_member(heads, tail, head),
+            bit_sets.with_member(tails, head, tail),
+        )
+        return graph, reach._replace(
+            nodes=put(reach.nodes, head, reach.size),
+            size=reach.size + ~get(reach.mask, head),
+            mask=put(reach.mask, True, head),
+        )
+
+    def opened(carry: Carry, node: Array, budget: Array | int) -> Carry:
+        graph, reach = carry
+        graph = graph._replace(weights=put(graph.weights, 0, node))
+        return graph, reach._replace(budgets=put(reach.budgets, budget, node))
+
+    def visit(done: Array, node: Array, carry: Carry) -> tuple[Array, Array, Carry]:
+        state = node.astype(jnp.int32)
+
+        def follow(k: Array, carry: Carry) -> Carry:
+            return with_edge(carry, node, *chain.outcome(state, k))
+
+        carry = opened(carry, node, chain.budget(state))
+        carry = for_range(0, chain.width(state), follow, carry)
+        return done + 1, get(carry[1].nodes, done + 1), carry
+
+    source, none = jnp.uint32(nodes - 1), bit_sets.empty(nodes, nodes)
+    start = opened((Graph(weights, none, none), Reach.of_source(nodes)), source, 1)
+    first = (
+        indices() + 1,
+        position.astype(jnp.uint32),
+        with_edge(start, source, position, jnp.ones(())),
+    )
+    return lax.while_loop(lambda c: c[0] < c[2][1].size, lambda c: visit(*c), first)[2]

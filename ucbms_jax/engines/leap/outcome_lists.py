@@ -1,0 +1,44 @@
+"""What a leap needs to know of each pair's list of outcomes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbms_jax.mdp import MDP
+
+_SWEEPS = 64
+
+
+class OutcomeLists(NamedTuple):
+    widths: Any  # [C, S, A], without the padding
+    # [C, S, A, K], the chance of the later outcomes with the same next state, which are the other
+    # values of a random reward. `None` if there are none.
+    later: Any
+    least_targets: Any  # [C, S, A], under Q* even if every outcome were the worst of its list
+
+    @classmethod
+    def of(cls, stack: MDP) -> "OutcomeLists":
+        chances, successors = np.asarray(stack.probabilities), np.asarray(stack.successors)
+        places = np.arange(1, chances.shape[-1] + 1, dtype=np.uint32)
+        later = np.zeros_like(chances)
+        for k in reversed(range(len(places) - 1)):  # such outcomes are neighbours
+            same = successors[..., k] == successors[..., k + 1]
+            later[..., k] = np.where(same, later[..., k + 1] + chances[..., k + 1], 0)
+        widths = np.where(chances > 0, places, 0).max(axis=-1)
+        return cls(widths, later if later.any() else None, _least_targets(stack))
+
+
+def _least_targets(stack: MDP) -> Any:
+    """Value iteration from 0 rises towards the worst case, so it may stop anywhere."""
+    rewards = np.where(stack.probabilities > 0, stack.rewards, np.inf)
+    gamma, cells = (
+        np.reshape(stack.gamma, (-1, 1, 1, 1)),
+        np.arange(len(rewards)).reshape(-1, 1, 1, 1),
+    )
+    values = np.zeros(rewards.shape[:2])
+    for _ in range(_SWEEPS):
+        targets = np.where(
+            stack.allowed, (rewards + gamma * values[cells, stack.successors]).min(axis=-1), 0
+        )
+        values = targets.max(axis=-1)
+    return targets
