@@ -1,131 +1,19 @@
-"""The leap engine: its samplers, its counts, and its runs beside `walk`."""
+"""Runs of the leap engine, beside those of `walk` and known counts."""
 
-import itertools
-from collections import Counter
+import json
+import shutil
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import noisy_mdp
+from tests.helpers import ROOT, noisy_mdp
 from tests.references.multistage import stage_ends
 from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
-from ucbms_jax.engines import streams
-from ucbms_jax.engines.leap import chain, draws
-
-KEYS = streams.seed_keys(np.arange(60_000))[:, streams.LEAPS]
-LEVELS = np.array([1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999])
-
-
-def sampler(function):
-    @jax.jit
-    def mapped(keys, args):
-        return jax.lax.map(lambda key: function(draws.Source(key, jnp.array(0)), *args)[0], keys)
-
-    def sample(*args, count=None):
-        with jax.enable_x64(True):
-            return jax.device_get(mapped(KEYS[:count], args))
-
-    return sample
-
-
-binomials, negative_binomials = sampler(draws.binomial), sampler(draws.negative_binomial)
-
-
-def check_law(sample, mean, variance, law):
-    size, centred = len(sample), (sample - int(mean)).astype(float) - (mean - int(mean))
-    assert abs(centred.mean()) < 4.5 * np.sqrt(variance / size)
-    assert abs((centred**2).mean() - variance) < 4.5 * (centred**2).std() / np.sqrt(size) + 1e-12
-    if variance > 1e10:  # the skew is then far below what these draws can show
-        assert stats.kstest(centred / np.sqrt(variance), "norm").pvalue > 1e-4
-        assert stats.chisquare(np.bincount(sample % 64)).pvalue > 1e-4  # no gaps between floats
-        points, wanted = stats.norm.ppf(LEVELS) * np.sqrt(variance), LEVELS
-        seen = (centred[:, None] <= points).sum(axis=0)
-    else:
-        points = np.floor(mean + stats.norm.ppf(LEVELS) * np.sqrt(variance))
-        seen, wanted = (sample[:, None] <= points).sum(axis=0), law.cdf(points)
-    assert (abs(seen - size * wanted) <= 4.5 * np.sqrt(size * wanted * (1 - wanted)) + 1).all()
-
-
-@pytest.mark.parametrize(
-    "n, p",
-    [
-        (1, 0.3),
-        (5, 0.9),
-        (19, 0.5),
-        (21, 0.5),
-        (100, 0.11),
-        (10**4, 0.7),
-        (10**9, 1e-9),
-        (10**9, 2e-8),
-        (10**9, 0.3),
-        (10**13, 0.01),
-        (10**17, 0.4),
-        (10**17, 1e-16),
-        (10**17, 1e-3),
-    ],
-)
-def test_binomial(n, p):
-    sample = binomials(n, p, 1 - p)
-    assert sample.min() >= 0 and sample.max() <= n
-    check_law(
-        sample, n * p, n * p * (1 - p), stats.binom(n, p) if p > 1e-12 else stats.poisson(n * p)
-    )
-
-
-def test_binomial_at_the_ends():
-    n = 10**17 + 1
-    assert (binomials(n, 1.0, 0.0) == n).all() and not binomials(n, 0.0, 1.0).any()
-    check_law(n - binomials(n, 1.0, 3e-17), 3, 3, stats.poisson(3))
-
-
-@pytest.mark.parametrize(
-    "n, p",
-    [
-        (1, 0.5),
-        (1, 1e-4),
-        (3, 0.9),
-        (40, 0.3),
-        (10**6, 0.5),
-        (10**9, 0.999),
-        (10**12, 0.1),
-        (10**17, 0.5),
-    ],
-)
-def test_negative_binomial(n, p):
-    check_law(
-        negative_binomials(n, p, 1 - p), n * (1 - p) / p, n * (1 - p) / p**2, stats.nbinom(n, p)
-    )
-
-
-@pytest.mark.parametrize("loose", [1, 2])
-def test_counts_have_the_exact_joint_law(loose):
-    """From state 2 until state 0 has been left twice, against an enumeration of paths."""
-    P = np.array([[0.3, 0.5, 0.2], [0.6, 0.1, 0.3], [0.5, 0.3, 0.2]])
-    budgets = np.array([2, 10**9 if loose == 2 else 150, 10**9])
-    stretch = sampler(chain.sample_stretch)(
-        P, np.int32(2), budgets, 10**12, np.ones(3), count=20_000
-    )
-    assert stretch.within_budget.all() and (stretch.position == 0).all()
-
-    exact, paths = Counter(), Counter({(2, (0,) * 9): 1.0})
-    for _ in range(16):
-        longer = Counter()
-        for ((here, counts), chance), there in itertools.product(paths.items(), range(3)):
-            grown = tuple(n + (i == 3 * here + there) for i, n in enumerate(counts))
-            if there == 0 and sum(grown[:3]) == 2:
-                exact[grown] += chance * P[here, there]
-            else:
-                longer[there, grown] += chance * P[here, there]
-        paths = longer
-    seen = Counter(map(tuple, stretch.counts.reshape(-1, 9).tolist()))
-    common = [counts for counts, chance in exact.items() if chance > 1e-3]
-    observed, expected = [seen[c] for c in common], [20_000 * exact[c] for c in common]
-    observed, expected = ([*x, 20_000 - sum(x)] for x in (observed, expected))
-    assert len(common) > 50 and stats.chisquare(observed, expected).pvalue > 0.001
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.options import Options
+from ucbms_jax.sweeps import run_sweep
 
 
 def six_states(*rows, start=0):
@@ -188,6 +76,14 @@ def assert_same_law(walked, leapt):
     assert min(chances) > 0.01 / len(chances)
 
 
+def assert_every_stage_is_counted(runs, horizon, repeats):
+    for name, each in ("type_two_updates", 1), ("type_one_updates", repeats):
+        ends = np.array(sorted(stage_ends(horizon, each, int(runs["visits"].max()) + 1)))
+        stages = np.searchsorted(ends, runs["visits"].values, "right").sum(axis=(1, 2))
+        np.testing.assert_array_equal(runs[name][:, -1], stages)
+    return stages
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_equal_in_distribution_to_walk(name):
     agent = UCBMultiStage(epsilon=0.01, horizon=6, stage_repeats=2, bonus_scale=0.1)
@@ -206,13 +102,35 @@ def test_advantage_with_and_without_skipped_stages(settings, name):
     agent = UCBMultiStageAdvantage(epsilon=0.01, **settings)
     walked, leapt = both_engines(agent, CASES[name])
     assert_same_law(walked, leapt)
-    ends = np.array(sorted(stage_ends(agent.horizon, leapt.attrs["stage_repeats"])))
-    stages = np.searchsorted(ends, leapt["visits"].values, "right").sum(axis=(1, 2))
-    np.testing.assert_array_equal(leapt["type_one_updates"][:, -1], stages)
+    stages = assert_every_stage_is_counted(leapt, agent.horizon, leapt.attrs["stage_repeats"])
     if len(settings) == 1:
         assert (leapt["leaps"] < stages / 5).all() and not leapt["lapsed_skips"].any()
     else:
         assert (leapt["type_one_lowered"][:, -1] > 10).all()
+
+
+def test_equal_in_distribution_where_most_stages_are_skipped():
+    agent = UCBMultiStage(epsilon=0.01, horizon=12, stage_repeats=16, bonus_scale=0.3)
+    walked, leapt = both_engines(agent, CASES["garnet"])
+    assert_same_law(walked, leapt)
+    stages = assert_every_stage_is_counted(leapt, 12, 16)
+    assert (leapt["leaps"] < stages / 5).all() and not leapt["lapsed_skips"].any()
+
+
+@pytest.mark.parametrize("kind", [UCBMultiStage, UCBMultiStageAdvantage])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"bonus_scale": 0.02}, {"stage_repeats": 0}, {"max_visits": 54_321, "bonus_scale": 0.1}],
+)
+def test_without_chance_it_makes_the_very_run_that_walk_does(kind, settings):
+    agent = kind(epsilon=0.01, horizon=20, **settings)
+    walked, leapt = (
+        ucb.simulate(agent, CASES["deterministic"], 3e6, 2, engine=engine, record=RECORD)
+        for engine in ("walk", "leap")
+    )
+    assert (leapt["leapt_steps"] > 2.5e6).all() and not leapt["lapsed_skips"].any()
+    for name in walked:
+        np.testing.assert_allclose(leapt[name], walked[name], rtol=1e-10, atol=1e-10, err_msg=name)
 
 
 def test_a_rare_transition_happens_at_its_rate():
@@ -232,16 +150,6 @@ def test_counts_stay_exact_at_the_limit():
     runs = ucb.simulate(agent, mdp, steps, engine="leap", record=RECORD, snapshots=[steps - 1])
     assert runs["mistakes"].values.tolist() == [[steps - 1, steps]]
     assert sorted(runs["visits"].values[0, :, 0] - steps // 6) == [0, 0, 1, 1, 1, 1]
-
-
-def test_an_overshoot_is_flagged(monkeypatch):
-    monkeypatch.setattr(chain, "CONFIDENCE", 0.0)
-    P, budgets = np.array([[0.5, 0.5], [0.5, 0.5]]), np.array([10**9, 10**4])
-    stretch = sampler(chain.sample_stretch)(
-        P, np.int32(0), budgets, 10**12, np.array([1, 1e-9]), count=400
-    )
-    np.testing.assert_array_equal(stretch.within_budget, stretch.counts[:, 1].sum(axis=1) <= 10**4)
-    assert 0.4 < stretch.within_budget.mean() < 0.6
 
 
 @pytest.mark.parametrize(
@@ -283,7 +191,7 @@ class Restless(MoRMax):
 
 
 def test_mormax_rests_and_wakes_on_time(monkeypatch):
-    monkeypatch.setattr("ucbms_jax.agents.rmax._IDLE_BATCHES", 1)
+    monkeypatch.setattr("ucbms_jax.engines.leap.skips.IDLE_BATCHES", 1)
     rows = ({0: 1 - 5e-5, 1: 5e-5},) * 2, ({0: 0.5, 2: 0.5}, {0: 0.4, 2: 0.6})
     mdp, agent = (
         six_states(*rows, *[({0: 0.6, 1: 0.4}, {0: 0.5, 1: 0.5})] * 4),
@@ -298,3 +206,49 @@ def test_mormax_rests_and_wakes_on_time(monkeypatch):
         assert stats.ks_2samp(walked[name][:, -1], leapt[name][:, -1]).pvalue > 0.005
     longest = ucb.simulate(agent, mdp, 10**18, 2, record="counts", snapshots=1)
     assert (longest["leaps"] < 10**5).all()
+
+
+def chosen_engine(mdp, steps, agent=UCBMultiStage(), **options):  # noqa: B008
+    return Cell(agent, mdp, Options.checked(steps, **options)).engine
+
+
+def test_auto_and_the_limits_go_by_the_cost_of_a_leap():
+    sparse, tangled = ucb.mdps.garnet(1000, 2, 1), ucb.mdps.garnet(1000, 2, 3)
+    assert [chosen_engine(sparse, steps) for steps in (1e8, 1e11)] == ["walk", "leap"]
+    assert [chosen_engine(tangled, steps) for steps in (1e11, 1e14)] == ["walk", "leap"]
+    with pytest.raises(ValueError, match=r"limited to 4,194,304 draws a leap.*too dense"):
+        chosen_engine(ucb.mdps.garnet(300, 2, 200), 1e15)
+    with pytest.raises(ValueError, match=r"even by leaps, would take about .* years"):
+        chosen_engine(tangled.with_gamma(0.9999), 1e30)
+
+
+def test_advantage_warns_of_stages_that_cannot_be_skipped():
+    def notices(gamma, **options):
+        mdp, options = ucb.mdps.hard(gamma, 0.05), Options.checked(1e30, **options)
+        return Cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options).notices()
+
+    assert "very slow" in notices(0.99)[0] and not notices(0.9) + notices(0.99, until="settled")
+
+
+def stored_sweep(name, folder):
+    shutil.copytree(ROOT / "tests" / "leapt_version_1" / name, folder / name)
+    return folder / name, json.loads(ucb.open_sweep(folder / name).attrs["config"])
+
+
+def test_version_1_checkpoints_resume_from_within_merged_stages(tmp_path):
+    folder, config = stored_sweep("leap", tmp_path)
+    stored = ucb.open_sweep(folder)
+    assert run_sweep(config, folder) == 0  # though N0 is no longer stored as 2^62
+    resumed = ucb.sweep(config | {"steps": 3 * 10**7}, folder)
+    assert resumed["regret"].sel(step=stored["step"]).equals(stored["regret"])
+    assert not resumed["type_one_lowered"].any() and not resumed["lapsed_skips"].any()
+    for cell in json.loads(resumed.attrs["cells"]):
+        runs = resumed.sel(agent=cell["agent"], gamma=cell["gamma"]).isel(mdp=0, epsilon=0)
+        constants = cell["constants"]
+        assert_every_stage_is_counted(runs, constants["horizon"], constants["stage_repeats"])
+
+
+def test_a_sweep_that_auto_once_walked_keeps_its_runs(tmp_path):
+    folder, config = stored_sweep("auto", tmp_path)
+    assert "leap, 1 seeds" in ucb.sweeps.dry_run(config)
+    assert run_sweep(config, folder) == 0 and ucb.sweep(config, folder).attrs["engine"] == "walk"

@@ -24,6 +24,10 @@ CASES = {
         agents.UCBQLearning(horizon=7.5, bonus_scale=0.003),
         lambda: rivals.UCBQ(*TASK, 7.5, 0.003),
     ),
+    "BatchedUCBQLearning": (
+        agents.BatchedUCBQLearning(horizon=7.5, bonus_scale=0.003, resolution=8),
+        lambda: rivals.BatchedUCBQ(*TASK, 7.5, 0.003, 8),
+    ),
     "QLearning": (
         agents.QLearning(learning_rate=DECAY, exploration=0.3),
         lambda: rivals.QLearning(*TASK, lambda n: 1 - min(n, 64) / 128),
@@ -106,6 +110,27 @@ def test_leaps_to_the_same_distribution(name):
 def test_leap_says_why_not(name):
     with pytest.raises(ValueError, match=f"cannot run {name}: its values can change on every step"):
         ucb.simulate(CASES[name][0], MDP, 10, engine="leap")
+
+
+def test_batches_of_one_sample_make_the_exact_agent():
+    exact, batched = (
+        CASES["UCBQLearning"][0],
+        CASES["BatchedUCBQLearning"][0].replace(resolution=200),
+    )
+    first, second = (ucb.trace(agent, MDP, STEPS, seed=2) for agent in (exact, batched))
+    assert first.equals(second)
+
+
+def test_batches_change_the_mistakes_little_where_the_bonus_sets_them():
+    mdps = [ucb.mdps.garnet(4, 3, 4, 0.7, seed=seed) for seed in range(5)]
+    pair = [
+        kind(epsilon=0.05, bonus_scale=0.05)
+        for kind in (agents.UCBQLearning, agents.BatchedUCBQLearning)
+    ]
+    runs = ucb.simulate(pair, mdps, 4e6, 6, snapshots=1)
+    exact, batched = runs["mistakes"][..., -1].mean("seed")
+    assert (exact > 1e5).all() and (exact < 3e6).all()
+    np.testing.assert_allclose(batched, exact, rtol=0.05)
 
 
 def test_the_example_constants():

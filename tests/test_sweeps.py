@@ -247,7 +247,7 @@ def test_version_1_checkpoints_of_single_steps_resume(bits, tmp_path, steps_take
     assert sum(steps_taken) == stored["done"].sum() * (20_000 - 1234)
     xr.testing.assert_allclose(resumed, ucb.sweep(config, tmp_path / "new"), rtol=1e-6)
     with np.load(next(tmp_path.glob("old/cells/*/checkpoint-20000-*"))) as saved:
-        assert json.loads(saved["about"].tobytes())["format_version"] == 2
+        assert json.loads(saved["about"].tobytes())["format_version"] == 3
 
 
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):

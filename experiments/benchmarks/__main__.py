@@ -7,7 +7,7 @@ import warnings
 import jax
 
 import ucbms_jax as ucb
-from experiments.benchmarks import engines, gpu, tools
+from experiments.benchmarks import engines, gpu, leaps, tools
 from experiments.benchmarks.timing import print_table
 from ucbms_jax.machine import usable_cores
 
@@ -16,7 +16,9 @@ SECTIONS = {
     for section in (
         engines.stepping,
         engines.interpreted,
-        engines.leaping,
+        leaps.leaping,
+        leaps.horizons,
+        leaps.batching,
         engines.every_agent,
         engines.scoring,
         gpu.gpu_steps,

@@ -18,6 +18,7 @@ TUNED_AGENTS = (
     agents.UCBMultiStageAdvantage(bonus_scale=0.001),
     agents.DelayedQ(m=30),
     agents.UCBQLearning(bonus_scale=1e-4),
+    agents.BatchedUCBQLearning(bonus_scale=1e-4),
     agents.QLearning(),
     agents.RMax(m=30),
     agents.MoRMax(m=30),
@@ -88,33 +89,6 @@ def interpreted(repeats: int, scale: float) -> list[Row]:
     )
     names = {"python": "UCB-MultiStage in bare Python", "gymnasium": "Gymnasium, NumPy Q-learning"}
     return [{"Loop": names[k], "M steps/s": steps / t.seconds / 1e6} for k, t in times.items()]
-
-
-def leaping(repeats: int, scale: float) -> list[Row]:
-    """One seed, so one core, at the paper's constants (γ = 0.9, ε = 0.01)."""
-    river = ucb.mdps.river_swim(gamma=0.9, start=0, mean_rewards=True)
-    cases = [("RiverSwim", river, steps) for steps in (1e9, 1e12, 1e15, 1e18)]
-    cases += [("Garnet", garnet(states), 1e15) for states in (6, 20, 50)]
-    rows = []
-    for name, mdp, steps in cases if scale == 1 else cases[:1]:
-        run = partial(simulate, PAPER, mdp, seeds=1, engine="leap")
-        compiling = race(1, first=partial(run, steps=10))["first"].compiling
-        results = []
-        timing = race(
-            repeats if mdp.num_states < 20 else 0,
-            leap=lambda run=run, steps=steps, keep=results.append: keep(run(steps=steps)),
-        )["leap"]
-        rows.append(
-            {
-                "MDP": name,
-                "S": mdp.num_states,
-                "Steps": steps,
-                "Seconds": timing.seconds,
-                "Leaps": int(results[0]["leaps"].sum()),
-                "Compiling, s": compiling,
-            }
-        )
-    return rows
 
 
 def every_agent(repeats: int, scale: float) -> list[Row]:

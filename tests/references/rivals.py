@@ -35,13 +35,17 @@ class UCBQ(Base):
         self.H, self.c, self.delta = H, c, delta
         self.raw, self.N = defaultdict(lambda: self.top), Counter()
 
+    def alpha(self, k):
+        return (self.H + 1) / (self.H + k)
+
+    def bonus(self, k):
+        iota = math.log(self.S * self.A * (k + 1) * (k + 2) / self.delta)
+        return self.c * 4 * math.sqrt(2) * self.top * math.sqrt(self.H * iota / k)
+
     def update(self, s, a, r, s2):
         self.N[s, a] += 1
-        k = self.N[s, a]
-        alpha = (self.H + 1) / (self.H + k)
-        iota = math.log(self.S * self.A * (k + 1) * (k + 2) / self.delta)
-        bonus = self.c * 4 * math.sqrt(2) * self.top * math.sqrt(self.H * iota / k)
-        target = r + bonus + self.gamma * self.V(s2)
+        alpha = self.alpha(self.N[s, a])
+        target = r + self.bonus(self.N[s, a]) + self.gamma * self.V(s2)
         self.raw[s, a] = (1 - alpha) * self.raw[s, a] + alpha * target
         self.Q[s][a] = min(self.Q[s][a], self.raw[s, a])
 
@@ -206,3 +210,20 @@ class MedianPAC(Planner):
             if size > len(self.u[s, a]) and size in [self.km * 2**j for j in range(30)]:
                 self.u[s, a] = self.new.pop((s, a))
                 self.iterate(self.backup, self.eps_a)
+
+
+class BatchedUCBQ(UCBQ):
+    def __init__(self, allowed, gamma, H, c, M):
+        super().__init__(allowed, gamma, H, c)
+        self.M, self.batches = M, defaultdict(list)
+
+    def update(self, s, a, r, s2):
+        batch, k = self.batches[s, a], self.N[s, a]
+        batch.append(r + self.gamma * self.V(s2) + self.bonus(k + len(batch) + 1))
+        if len(batch) < max(1, math.floor(k / (self.M * self.H))):
+            return
+        self.N[s, a] += len(batch)
+        weight = math.prod(1 - self.alpha(i) for i in range(k + 1, self.N[s, a] + 1))
+        self.raw[s, a] = weight * self.raw[s, a] + (1 - weight) * sum(batch) / len(batch)
+        self.Q[s][a] = min(self.Q[s][a], self.raw[s, a])
+        batch.clear()

@@ -24,6 +24,7 @@ from ucbms_jax.simulation.cost import (
     MOST_SECONDS_A_RUN,
     as_duration,
     leaping_seconds,
+    slowing_step,
     stepping_seconds,
 )
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
@@ -269,6 +270,13 @@ class Cell:
         if advice:
             name = type(self.agent).__name__
             found.append(f"{name} can learn little in {self.options.steps:.3g} steps: {advice}")
+        leaps_to_the_end = self.engine == "leap" and not self.options.until
+        if leaps_to_the_end and (step := slowing_step(self.agent, mdp, self.options.steps)):
+            found.append(
+                f"UCBMultiStageAdvantage can become very slow after about {step:.0e} steps at "
+                f"gamma = {mdp.gamma:g}: its type-I stages may then be too close to lowering Q to "
+                'be skipped; until="settled" usually stops it sooner'
+            )
         return found
 
     def describe(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ MOST_SECONDS_A_RUN = 30 * _DAY
 MOST_SECONDS_A_CALL = _YEAR
 CORE_SECONDS_A_STEP = 1e-8  # under `walk`
 LEAST_CORE_SECONDS_A_STEP = 5e-9  # the best that a core has been seen to do
+_MOST_TRIGGERS_PER_E_FOLD = 10**8  # some minutes
 _USUAL_SPACING = 0.01  # of triggers, for an agent that does not say
 # Assumed for a GPU: a launch, a loop condition read by the host, and a byte of its memory.
 _LAUNCH, _ROUND_TRIP, _BYTE = 4e-6, 1e-5, 1 / 1.5e12
@@ -40,6 +41,22 @@ def leaping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, detours: int
     triggers_per_e_fold = int(mdp.allowed.sum()) / spacing / 2
     walked = triggers_per_e_fold * price_in_steps(mdp.num_states, mdp.num_states, detours)
     return float(STEP_SECONDS * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))
+
+
+def slowing_step(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float | None:
+    """About where, within `steps`, `leap` may have to end every type-I stage of Advantage."""
+    if not isinstance(agent, agents.UCBMultiStageAdvantage) or mdp.successors.shape[-1] == 1:
+        return None
+    assert agent.horizon and agent.log_term and agent.max_visits and agent.stage_repeats is not None
+    stages_per_e_fold = float(agent.stage_repeats * agent.horizon)
+    # A proof allows for ten deviations of noise. The bonus's first term covers some, and its
+    # second the rest only while stages are short. A deviation is at most Vmax/2.
+    uncovered = (10 - agent.bonus_scale * math.sqrt(8 * agent.log_term)) / (2 - 2 * mdp.gamma)
+    second_term = agent.bonus_scale * 7 * agent.horizon * agent.log_term**0.75
+    if uncovered <= 0 or stages_per_e_fold < _MOST_TRIGGERS_PER_E_FOLD:
+        return None
+    visits = stages_per_e_fold * max((second_term / uncovered) ** 4, agent.horizon)
+    return visits if visits < min(steps, agent.max_visits) else None
 
 
 def walking_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, score: bool) -> float:

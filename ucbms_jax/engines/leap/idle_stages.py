@@ -83,7 +83,8 @@ def put_off(
     may_begin, may_end_blind = _forecast(state, clock, pair, margin)
     trigger = jnp.where(may_end_blind & (two_end == limit), limit, limit - straddling.in_type_one)
     # Skip only with room to spare, so that V can fall a little without ending the proof.
-    skips = may_begin & (margin > floor.bonus / 16) & (sight != LAPSED) & (trigger > clock.one_end)
+    spare = jnp.minimum(floor.bonus / 16, hoeffding_bonus(state.constants, clock.two_length))
+    skips = may_begin & (margin > spare) & (sight != LAPSED) & (trigger > clock.one_end)
     clocks = put(state.clocks, select(skips, clock._replace(trigger=trigger), clock).pack(), *place)
     lapses = (sight == BLIND) & (margin < 0) & (clock.one_end <= last_update)
     return state._replace(clocks=clocks), jnp.where(lapses, LAPSED, sight)
