@@ -64,7 +64,7 @@ def horizons(repeats: int, scale: float) -> list[Row]:
 
 
 def batching(repeats: int, scale: float) -> list[Row]:
-    """Mean mistakes of UCB Q-learning: 16 seeds of 1e7 steps, γ = 0.8, ε = 0.05, bonus scale 0.03."""
+    """UCB Q-learning's mean mistakes: 16 seeds, 1e7 steps, γ = 0.8, ε = 0.05, bonus scale 0.03."""
     cases = {
         f"Garnet(6, 2, 3), seed {seed}": mdps.garnet(6, 2, 3, 0.8, seed=seed) for seed in range(5)
     }
