@@ -108,7 +108,7 @@ def test_sweep_then_report(ucbms, tmp_path):
     [
         ("run --gamma 1", "gamma must be in (0, 1)"),
         ("run --epsilon 0", "epsilon must be"),
-        ("run --steps 1e19", "at most"),
+        ("run --steps 1e37", "at most"),
         ("run --seeds 1e12", "GB of memory"),
         ("run --agent RMx", "did you mean 'RMax'"),
         ("run --agent RMax --bonus-scale 0.1", "none of the agents has a bonus_scale"),

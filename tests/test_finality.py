@@ -38,6 +38,8 @@ def two_state_mdps():
 @pytest.mark.parametrize("kind", STAGED, ids=lambda kind: kind.__name__)
 def test_settled_counts_do_not_grow_and_final_ones_settle(kind):
     agent, mdps = kind(epsilon=0.05), two_state_mdps()
+    if kind is agents.MedianPAC:
+        agent = agent.replace(groups=50)  # enough for either γ
     if kind is agents.UCBMultiStageAdvantage:
         mdps = [mdp.with_gamma(0.6) for mdp in mdps]  # where its H⁴ stages are few
     truth = ucb.simulate(agent, mdps, 1e18, engine="leap")
@@ -50,12 +52,9 @@ def test_settled_counts_do_not_grow_and_final_ones_settle(kind):
     grew = np.array([last(truth) > 1.1 * last(runs) for runs in shorter])
     assert grew.sum() >= 10 and settled.sum() >= 20 and not (settled & grew).any()
 
-
-@pytest.mark.parametrize("kind", STAGED, ids=lambda kind: kind.__name__)
-def test_a_count_that_is_level_before_learning_has_not_settled(kind):
-    runs = ucb.simulate(kind(epsilon=0.1), late_learner(0.95), 10**4, engine="leap")
-    assert last(runs) == runs["mistakes"].sel(step=1000) == 1
-    assert not runs["settled"] and not runs["certified"]
+    # A count that is level before learning has begun. So many copies compile nothing new.
+    early = ucb.simulate(agent, [late_learner(0.8).padded(2)] * 20, 10**4, engine="leap")
+    assert (last(early) == 1).all() and not early["settled"].any()
 
 
 def test_rmax_has_its_true_count_and_exponent_once_settled():
@@ -99,7 +98,7 @@ class Renamed(agents.UCBMultiStage):
 @pytest.mark.parametrize(
     "agent, keeps",
     [
-        *((kind(), True) for kind in STAGED),
+        *((kind(), kind is not agents.BatchedUCBQLearning) for kind in STAGED),
         (agents.UCBQLearning(), True),
         (agents.UCBMultiStage(bonus_scale=2, stage_repeats=1, union_bound=True), True),
         (agents.RMax(m=10**15), True),

@@ -96,8 +96,8 @@ def test_published_constants(gamma, epsilon, H, B):
     assert (plain.horizon, plain.stage_repeats, advantage.stage_repeats) == (H, B, H**3)
     n0 = 6**3 * 2 * H**5 * math.log(4 * H**2 * 6 / epsilon) * iota / epsilon**2
     n1 = 12 * H**8 * math.log(4 * H / epsilon) * iota
-    assert plain.max_visits == pytest.approx(min(n0, 2**62), rel=1e-12)
-    assert advantage.reference_visits == pytest.approx(min(n1, 2**62), rel=1e-12)
+    assert plain.max_visits == pytest.approx(n0, rel=1e-12)
+    assert advantage.reference_visits == pytest.approx(n1, rel=1e-12)
 
 
 def test_the_union_bound_covers_the_true_number_of_stages():

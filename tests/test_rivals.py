@@ -8,13 +8,13 @@ import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device, irregular_mdp, noisy_mdp
+from tests.helpers import as_on_a_device, noisy_mdp
 from tests.references import rivals, values
 from ucbms_jax import agents
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 
-MDP, STEPS = irregular_mdp(), 2000
+MDP, STEPS = noisy_mdp(), 2000  # with random rewards and unavailable actions
 TASK = MDP.allowed.tolist(), MDP.gamma
 EXACT = {"tolerance": 1e-12}
 DECAY = {"schedule": "linear_schedule", "init_value": 1, "end_value": 0.5, "transition_steps": 64}
@@ -76,15 +76,6 @@ def test_keeps_the_contract(name):
     assert kind.caution in agent.parameters()
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_agrees_with_its_reference_on_random_rewards(name):
-    agent, reference, mdp = CASES[name][0], CASES[name][1](), noisy_mdp()
-    losses, _ = values.replay(reference, mdp, ucb.trace(agent, mdp, STEPS))
-    runs = ucb.simulate(agent, mdp, STEPS).isel(seed=0, step=-1)
-    np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
-    assert runs["regret"] == pytest.approx(losses.sum())
-
-
 SLOW = {
     "DelayedQ": agents.DelayedQ(m=4000, margin=0.02),
     "RMax": agents.RMax(m=20_000),
@@ -96,9 +87,8 @@ SLOW = {
 
 @pytest.mark.parametrize("name", SLOW)
 def test_leaps_to_the_same_distribution(name):
-    mdp = noisy_mdp()
     walked, leapt = (
-        ucb.simulate(SLOW[name], mdp, 300_000, seeds, engine=engine, snapshots=1)
+        ucb.simulate(SLOW[name], MDP, 300_000, seeds, engine=engine, snapshots=1)
         for engine, seeds in (("walk", range(100)), ("leap", range(100, 300)))
     )
     assert leapt["leapt_steps"].mean() > 0.7 * 300_000

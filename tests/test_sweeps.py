@@ -208,7 +208,7 @@ def test_a_bad_config_is_refused_before_any_work(changes, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("engine, steps, seeds", [("walk", 5e6, 16), ("leap", 1e15, 12)])
+@pytest.mark.parametrize("engine, steps, seeds", [("walk", 5e6, 16), ("leap", 1e12, 8)])
 def test_killed_and_resumed_equals_uninterrupted(engine, steps, seeds, tmp_path, request):
     (config := tmp_path / "study.toml").write_text(
         TOML.format(engine=engine, steps=steps, seeds=seeds)

@@ -52,7 +52,7 @@ def as_count(value: Any) -> Array:
 
 def ceil_count(value: Any) -> Any:
     """`as_count` for a constant: a Python integer of any size that matters, unless it is traced."""
-    return as_count(value) if is_traced(value) else math.ceil(min(value, _NEVER_WIDE))
+    return as_count(value) if is_traced(value) else math.ceil(min(float(value), _NEVER_WIDE))
 
 
 def add_counts(first: ArrayLike, second: ArrayLike) -> Array:

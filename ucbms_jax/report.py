@@ -56,7 +56,7 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         missing=max(min(len(cells) * runs.sizes["seed"], done.size) - int(done.sum()), 0),
         unsettled=int((done & ~final(runs, "settled")).sum()) if "settled" in runs else 0,
         coarse=bool(is_too_coarse(runs).any()),
-        steps=int(runs["step"].max()),
+        steps=runs["step"].max().item(),
         counts={
             name: int(runs[name].sum())
             for name in ("discarded_leaps", "lapsed_skips")

@@ -118,7 +118,7 @@ def _print_settings(runs: xr.Dataset, seconds: float) -> None:
 def _print_summary(runs: xr.Dataset) -> None:
     if "mistakes" in runs:
         steps = runs["step"].values
-        decades = [step for step in steps[:-1] if str(step).strip("0") == "1"][::-1]
+        decades = [step for step in steps[:-1] if f"{step:e}".startswith("1.000000")][::-1]
         shown = [*decades[:: max(len(decades) // 5, 1)][:5][::-1], steps[-1]]
         means = runs["mistakes"].sel(step=shown).mean("seed")
         rows = {label or "mistakes": cell.values for label, cell in each_cell(means)}
