@@ -143,6 +143,19 @@ def test_a_rare_transition_happens_at_its_rate():
     assert stats.kstest(waits / 1e9, "expon").pvalue > 0.01
 
 
+def test_rarely_linked_parts_take_few_leaps():
+    """Each pair of states must keep just one, or the walk between the two would be endless."""
+    rows = [
+        (
+            {s: 0.3, s ^ 1: 0.7 - 1e-7, (s + 2) % 6: 1e-7},
+            {s: 0.5, s ^ 1: 0.5 - 1e-7, (s + 2) % 6: 1e-7},
+        )
+        for s in range(6)
+    ]
+    runs = ucb.simulate(UCBMultiStage(epsilon=0.05), six_states(*rows), 1e15, 4, record=RECORD)
+    assert (runs["leaps"] < 3 * runs["type_two_updates"][:, -1]).all()
+
+
 def test_counts_stay_exact_at_the_limit():
     steps, P = 10**18, CASES["deterministic"].to_arrays()[0]
     mdp = ucb.MDP.from_arrays(P, np.tile([0, 1], (6, 1)), 0.7).padded(3)

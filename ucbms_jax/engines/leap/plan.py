@@ -14,6 +14,7 @@ CONFIDENCE = 30.0
 SLACK = 200.0
 """A state can be loose only if its budget is this many times the visits it gets in one go."""
 _ROUNDING = 2.0**-40  # of expected visits; past 10^26 it is wider than their noise
+_SMALL_BUDGET = 4096
 
 
 class Plan(NamedTuple):
@@ -55,7 +56,7 @@ def plan_leap(
         guessed_wrong = last.is_first & jnp.any(leaders != wanted)
         return _Attempt(
             Plan(graph.weights, log, reach, slots, tolls),
-            wanted=jnp.where(guessed_wrong, leaders, kept | crowded),
+            wanted=jnp.where(guessed_wrong, leaders, wanted | crowded),
             is_first=~yes,
             is_poor=guessed_wrong | crowded.any(),
         )
@@ -80,7 +81,7 @@ def _with_slots(graph: Graph, log: Log, kept: Array) -> tuple[Log, Array]:
 
 
 def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array, Array, Array]:
-    """The tolls, the loose states [N] that have too little room, and better `leaders` [N]."""
+    """The tolls, loose states [N] to keep for lack of room, and better `leaders` [N]."""
     budgets, nodes = reach.budgets.astype(float), jnp.arange(len(reach.mask))
     # Every visit to a loose state is one step, so they also share the steps.
     most_returns = jnp.minimum(budgets, steps / jnp.maximum(log.removals, 1)) / SLACK
@@ -111,7 +112,11 @@ def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array
 
     start = jnp.full(len(nodes), toll_of(returns)), leaders
     tolls, leaders = for_range(log.removals, reach.size - 1, survey, start)
-    return tolls, log.loose & (returns == 0), leaders
+    # Keeping one state makes room for those near it. To keep them all would mean walking among
+    # them, which is quick only if their budgets are small.
+    tightness = jnp.where(log.loose & (returns == 0), 1 / most_returns, 0)
+    is_tightest = (nodes == best_of(tightness)[1]) & (tightness > 0)
+    return tolls, is_tightest | (tightness > SLACK / _SMALL_BUDGET), leaders
 
 
 def _safe_mean(budget: Array, scale: Array) -> Array:
