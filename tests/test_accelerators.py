@@ -11,6 +11,7 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, run_python
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
+from ucbms_jax.engines.streams import seed_keys
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
@@ -22,11 +23,10 @@ LANES = 37
 def traced(agent, mdp, precision):
     """The portable program, traced for `LANES` lanes, with no compiling for this machine."""
     group = Group([Cell(agent, mdp, Options.checked(10, "batch", precision=precision))], LANES)
-    setup, lane = group.start(0)
-    setups, lanes = jax.tree.map(lambda x: np.stack([x] * LANES), (setup, lane))
+    setups, lanes = group.start(0, seed_keys(np.arange(LANES)))
     with group.scope():
-        return jax.jit(batch.advance).trace(
-            group.world, setups, lanes, lanes.step, lane.step
+        return jax.jit(programs.with_keys(batch.advance)).trace(
+            group.world, setups, lanes, lanes.step, lanes.step[0]
         ), group
 
 

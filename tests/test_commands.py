@@ -14,11 +14,12 @@ import ucbms_jax as ucb
 from tests.helpers import ROOT, free_port, user_environment
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NEW_AGENT = ROOT / "docs/new-agent.md"
 # Only sizes are changed, and the names that a reader is meant to fill in.
 SMALLER = {
     r"--seeds \d+": "--seeds 2",
     r"steps = 1e7": "steps = 1e3",
-    r"seeds = 1000": "seeds = 2",
+    r"seeds = \d+": "seeds = 2",
     r"pytest -n 2": "pytest -n 2 tests/test_bellman.py::test_the_two_state_tie",
     r"studies NAME": "studies finality --quick",
     r"(studies finality)(?! --quick)": r"\1 --quick",
@@ -38,7 +39,7 @@ def smaller(text):
 def commands():
     """Each block of commands, and each whole `ucbms` command within a sentence."""
     found = {}
-    for page in PAGES:
+    for page in (page for page in PAGES if page != NEW_AGENT):
         text = page.read_text("utf-8")
         assert not re.findall(r"```(?:bash|shell|console)", text)
         blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
@@ -96,6 +97,24 @@ def test_a_documented_command_works(block, folder):
         assert len(pd.read_csv(folder / "tidy.csv").query("step == 1000")) == 72
     if "--scheduler" in block or "--local-cluster" in block:
         assert ucb.open_sweep(folder / "results/mine")["done"].sum() == 72
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the commands are for a POSIX shell")
+def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", NEW_AGENT.read_text("utf-8"), re.S):
+        if language == "sh":
+            script = ["bash", "-euc", smaller(block)]
+            done = subprocess.run(
+                script, cwd=tmp_path, env=user_environment(), capture_output=True, text=True
+            )
+            assert done.returncode == 0 and "slower" not in done.stderr, done.stderr
+        else:
+            with (tmp_path / re.match(r"# ([\w.]+)", block)[1]).open("a", encoding="utf-8") as file:
+                file.write(smaller(block))
+    runs = ucb.open_sweep(tmp_path / "compared").squeeze().isel(step=-1)
+    assert runs["done"].all() and runs.attrs["engine"] == "leap" and runs.sizes["agent"] == 4
+    assert (runs["gap_regret"][:2] < runs["gap_regret"].sel(agent="UCBMultiStage").min()).all()
+    assert "NoisyBatches(noise=50)" in (tmp_path / "compared/report.html").read_text("utf-8")
 
 
 def test_both_forms_of_dask_are_documented():

@@ -6,6 +6,7 @@ import graphlib
 import importlib
 import re
 
+import jax
 import nbformat
 import pandas as pd
 import pytest
@@ -21,14 +22,24 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 LAYERS = [
     ["errors"],
-    ["machine", "storage", "vectorising", "bounds", "compilations"],
+    [
+        "machine",
+        "storage",
+        "vectorising",
+        "bounds",
+        "compilations",
+        "forking",
+        "own_code",
+        "jaxprs",
+    ],
     ["arrays", "devices"],
     ["counts", "exact_sums", "inverses"],
     ["mdp"],
     ["mdps"],
     ["bellman"],
     ["agents"],
-    ["scoring", "catalogue"],
+    ["scoring", "own_agents"],
+    ["catalogue"],
     ["engines"],
     ["simulation"],
     ["sweeps"],
@@ -41,13 +52,18 @@ LAYERS = [
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if "```python" in p.read_text("utf-8") and p.stem != "new-agent"],
+    ids=lambda p: p.name,
 )
 def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     names = {"__name__": __name__}
-    exec(compile("\n".join(blocks), page.name, "exec"), names)
+    try:
+        exec(compile("\n".join(blocks), page.name, "exec"), names)
+    finally:
+        jax.config.update("jax_enable_x64", False)
     assert "ucb" in names
 
 

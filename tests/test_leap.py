@@ -12,6 +12,7 @@ from tests.helpers import ROOT, noisy_mdp
 from tests.references.multistage import stage_ends
 from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.sweeps import run_sweep
 
@@ -238,7 +239,7 @@ def test_auto_and_the_limits_go_by_the_cost_of_a_leap():
 def test_advantage_warns_of_stages_that_cannot_be_skipped():
     def notices(gamma, **options):
         mdp, options = ucb.mdps.hard(gamma, 0.05), Options.checked(1e30, **options)
-        return Cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options).notices()
+        return cell_notices(Cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options))
 
     assert "very slow" in notices(0.99)[0] and not notices(0.9) + notices(0.99, until="settled")
 

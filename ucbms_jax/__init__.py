@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ucbms_jax.forking import watch_for_forks
+
 __version__ = "0.1.0"
+watch_for_forks()
 
 if TYPE_CHECKING:
     from ucbms_jax import agents, analysis, bounds, mdps, plots

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Mapping
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ucbms_jax import agents, mdps
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.toy_text import is_environment_id
+from ucbms_jax.own_agents import import_agent
 
 _FILE_OPTIONS = ("start", "outcome", "encoding", "decimal", "layout", "reward_layout")
 
@@ -23,17 +25,38 @@ def _find(name: str, known: Mapping[str, Any]) -> str | None:
     return next((entry for entry in known if plain(entry) == plain(name)), None)
 
 
-def agent_class(name: str) -> type[agents.Agent[Any]]:
-    return agents.CATALOGUE[
-        _find(name, agents.CATALOGUE) or check_choice("agent", name, agents.CATALOGUE)
-    ]
+def agent_class(name: str, folder: Path = Path()) -> type[agents.Agent[Any]]:
+    """A built-in agent, or the user's package.module.Class, which is then imported."""
+    if found := _find(name, agents.CATALOGUE):
+        return agents.CATALOGUE[found]
+    if "." in name or ":" in name:
+        return import_agent(name, folder)
+    return agents.CATALOGUE[check_choice("agent", name, [*agents.CATALOGUE, "your module.Class"])]
 
 
-def make_agent(name: str, parameters: Mapping[str, Any]) -> agents.Agent[Any]:
-    kind = agent_class(name)
+def defaults_of(kind: type[agents.Agent[Any]]) -> dict[str, Any]:
+    """Each parameter's default, or `dataclasses.MISSING`."""
+    return {
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
+        for field in fields(kind)
+    }
+
+
+def make_agent(source: Any, parameters: Mapping[str, Any]) -> agents.Agent[Any]:
+    """From a name, a class, or an agent whose other parameters stay as they are."""
+    if isinstance(source, agents.Agent):
+        source, parameters = type(source), source.parameters() | dict(parameters)
+    kind = agent_class(source) if isinstance(source, str) else source
+    defaults = defaults_of(kind)
     for parameter in parameters:
-        check_choice(f"parameter of {kind.__name__}", parameter, kind().parameters())
+        check_choice(f"parameter of {kind.__name__}", parameter, defaults)
+    if lacking := [k for k, v in defaults.items() if v is MISSING and k not in parameters]:
+        raise InputError(f"{kind.__name__} needs a value for {', '.join(lacking)}")
     return kind(**parameters)
+
+
+def built_in_mdp(name: str) -> str | None:
+    return _find(name, mdps.CATALOGUE)
 
 
 def make_mdp(
@@ -53,7 +76,7 @@ def make_mdp(
     terminal = options.pop("terminal", "absorb")
     stated = options.pop("gamma", gamma)
     gamma = default_gamma if stated is None else stated
-    if family := _find(name, mdps.CATALOGUE):
+    if family := built_in_mdp(name):
         if (folder / name).is_file():
             raise InputError(
                 f"{name} is both a built-in MDP and a file; write ./{name} for the file, or move it"

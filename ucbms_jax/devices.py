@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from ucbms_jax.errors import InputError
+from ucbms_jax.forking import check_not_forked
 from ucbms_jax.machine import usable_cores, usable_memory
 
 
@@ -29,6 +30,7 @@ class Hardware(NamedTuple):
 
 def default_platform() -> str:
     """ "cpu", "gpu" or "tpu". Call it before anything else that would start JAX's backends."""
+    check_not_forked()
     listed = jax.config.values["jax_platforms"]
     asked = listed.split(",") if listed else []
     if asked and "cpu" not in asked:  # set-up, walk and leap need it; the first stays the default

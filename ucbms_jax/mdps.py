@@ -57,6 +57,17 @@ def river_swim(
 
 
 @_catalogued
+def jump_river_swim(gamma: float = 0.99) -> MDP:
+    """JumpRiverSwim (Wei et al., 2020): RiverSwim, but any step may jump to a random state."""
+    chances, rewards = river_swim(gamma).to_arrays()[0], np.zeros((6, 2, 1))
+    rewards[0, 0], rewards[5, 1] = 0.2, 1
+    states, actions, following = np.indices(chances.shape)
+    intended = np.clip(states + 2 * actions - 1, 0, 5)
+    chances += 0.01 / 6 - 0.01 * (following == intended)
+    return _assemble((6, 2), gamma, 0, (states, actions, following, chances, rewards))
+
+
+@_catalogued
 def six_arms(gamma: float = 0.9) -> MDP:
     """SixArms (Strehl and Littman, 2008), with its rewards divided by 6,000."""
     arms = np.arange(6)

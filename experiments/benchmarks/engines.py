@@ -20,6 +20,8 @@ TUNED_AGENTS = (
     agents.UCBQLearning(bonus_scale=1e-4),
     agents.BatchedUCBQLearning(bonus_scale=1e-4),
     agents.QLearning(),
+    agents.OptimisticQ(bonus_scale=0.1),
+    agents.PSRL(),
     agents.RMax(m=30),
     agents.MoRMax(m=30),
     agents.UCRLGamma(confidence_scale=1e-4),

@@ -19,6 +19,8 @@ from experiments.benchmarks.timing import Row
 from ucbms_jax import agents
 from ucbms_jax.devices import host_device
 from ucbms_jax.engines import batch, native
+from ucbms_jax.engines.programs import with_keys
+from ucbms_jax.engines.streams import seed_keys
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import gpu_round
@@ -141,10 +143,12 @@ def _compiled(cell: Cell, lanes: int) -> Program:
         return jax.tree.map(lambda leaf: place((*leading, *leaf.shape), leaf.dtype), tree)
 
     group = Group([cell], lanes)
-    setup, lane = group.start(0)
+    setup, lane = jax.tree.map(lambda rows: rows[0], group.start(0, seed_keys(np.arange(1))))
     shapes = on_gpu(group.world), *on_gpu((setup, lane, lane.step), lanes), on_gpu(lane.step)
     with group.scope():
-        return Program(jax.jit(_tagged(None), donate_argnums=2).lower(*shapes).compile().as_text())
+        return Program(
+            jax.jit(with_keys(_tagged(None)), donate_argnums=2).lower(*shapes).compile().as_text()
+        )
 
 
 def _tagged(count: Callable[[int], None] | None) -> Callable[..., Any]:

@@ -54,6 +54,7 @@ def leaping(repeats: int, scale: float) -> list[Row]:
 def horizons(repeats: int, scale: float) -> list[Row]:
     """One seed on the hard MDP with ε = 0.05, at the published constants, until it settles."""
     staged = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
+    staged.remove(agents.PSRL)  # it never settles
     rows = []
     for kind in staged if scale == 1 else staged[:1]:
         for gamma in (0.8, 0.99, 0.999) if scale == 1 else (0.8,):

@@ -3,18 +3,22 @@
 from typing import Any
 
 from ucbms_jax.agents.advantage import UCBMultiStageAdvantage
-from ucbms_jax.agents.base import Agent, StagedAgent, Transition, parameter
+from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, parameter, positive
 from ucbms_jax.agents.batched_ucb_q import BatchedUCBQLearning
 from ucbms_jax.agents.contract import ContractError, check_agent
 from ucbms_jax.agents.delayed_q import DelayedQ
 from ucbms_jax.agents.mbie import MBIEEB
 from ucbms_jax.agents.median_pac import MedianPAC
 from ucbms_jax.agents.multistage import UCBMultiStage
+from ucbms_jax.agents.optimistic_q import OptimisticQ
+from ucbms_jax.agents.planner import replan
+from ucbms_jax.agents.psrl import PSRL
 from ucbms_jax.agents.q_learning import QLearning
 from ucbms_jax.agents.rmax import MoRMax, RMax
+from ucbms_jax.agents.table import QTable
 from ucbms_jax.agents.ucb_q import UCBQLearning
 from ucbms_jax.agents.ucrl import UCRLGamma
-from ucbms_jax.arrays import get, put
+from ucbms_jax.arrays import get, put, when
 from ucbms_jax.counts import count_type
 
 CATALOGUE: dict[str, type[Agent[Any]]] = {
@@ -31,19 +35,25 @@ CATALOGUE: dict[str, type[Agent[Any]]] = {
         MedianPAC,
         MBIEEB,
         QLearning,
+        OptimisticQ,
+        PSRL,
     )
 }
 
 __all__ = [
     "CATALOGUE",
     "MBIEEB",
+    "PSRL",
     "Agent",
     "BatchedUCBQLearning",
     "ContractError",
     "DelayedQ",
+    "Info",
     "MedianPAC",
     "MoRMax",
+    "OptimisticQ",
     "QLearning",
+    "QTable",
     "RMax",
     "StagedAgent",
     "Transition",
@@ -55,5 +65,8 @@ __all__ = [
     "count_type",
     "get",
     "parameter",
+    "positive",
     "put",
+    "replan",
+    "when",
 ]

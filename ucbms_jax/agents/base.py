@@ -4,6 +4,7 @@ Axis letters: S states, A actions. Rewards lie in [0, 1] and Vmax = 1/(1-γ).
 """
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, dataclass_transform
@@ -18,19 +19,13 @@ from ucbms_jax.arrays import get
 from ucbms_jax.counts import NEVER_64_BIT, count_type
 from ucbms_jax.errors import check_count, check_real
 from ucbms_jax.mdp import Task
+from ucbms_jax.mdp import Transition as Transition
 
 State = TypeVar("State")
 Info = dict[str, Array]
 """What happened in one update, as scalar flags or counts. `record="counts"` adds them up."""
-
-
-class Transition(NamedTuple):
-    """One step of experience, as scalars."""
-
-    state: Array
-    action: Array
-    reward: Array
-    next_state: Array
+CODE = "_code"
+"""Where an agent may hold a digest of its code, so that JAX compiles again after any edit."""
 
 
 class Outcomes(NamedTuple):
@@ -63,13 +58,23 @@ def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(cls)
 
 
+def _fixed_and_traced(cls: Any) -> tuple[list[str], list[str]]:
+    fixed = [field.name for field in _fields(cls) if field.metadata.get("static")]
+    return fixed, [field.name for field in _fields(cls) if field.name not in fixed]
+
+
+def _comparable(agent: Any) -> tuple[Any, ...]:
+    values = agent.parameters().values()
+    return tuple((v.shape, *v.ravel().tolist()) if getattr(v, "ndim", 0) else v for v in values)
+
+
 def _as_leaf(value: Any) -> Any:
     """JAX refuses an integer that int64 cannot hold, as a published constant often is."""
     return float(value) if type(value) is int and value > NEVER_64_BIT else value
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(parameter,))
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Agent(Generic[State]):
     """A frozen pytree of parameters, with pure functions written for one run.
 
@@ -89,22 +94,27 @@ class Agent(Generic[State]):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        fields = _fields(cls)
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        traced = [field.name for field in fields if field.name not in fixed]
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
         def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves = [_as_leaf(getattr(agent, name)) for name in traced]
-            return leaves, tuple(getattr(agent, name) for name in fixed)
+            # Fields are looked up now, as cloudpickle makes a class first and fills it in later.
+            fixed, traced = _fixed_and_traced(cls)
+            statics = vars(agent).get(CODE), *(getattr(agent, name) for name in fixed)
+            return [_as_leaf(getattr(agent, name)) for name in traced], statics
 
         def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
             # No __init__: JAX passes placeholders here that no check would accept.
-            agent = object.__new__(cls)
-            vars(agent).update(zip(fixed + traced, (*statics, *leaves), strict=True))
+            agent, (fixed, traced) = object.__new__(cls), _fixed_and_traced(cls)
+            vars(agent).update(zip((CODE, *fixed, *traced), (*statics, *leaves), strict=True))
             return agent
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and _comparable(self) == _comparable(other)
+
+    def __hash__(self) -> int:
+        return hash(_comparable(self))
 
     def __post_init__(self) -> None:
         for field in _fields(type(self)):
@@ -129,6 +139,13 @@ class Agent(Generic[State]):
         """A copy in which every constant left as `None` has its published value for `task`."""
         return self
 
+    def on_scale(self, zero_value: float) -> Self:
+        """A copy for rewards that were mapped into [0, 1]. It comes before `resolve`.
+
+        `zero_value` is what the MDP's own reward of 0, received for ever, is then worth.
+        """
+        return self
+
     def advice(self, task: Task, steps: int) -> str | None:
         """Why this resolved agent cannot learn in `steps` steps and what to change, if so."""
         return None
@@ -144,9 +161,10 @@ class Agent(Generic[State]):
         """[S, A], the pairs with a scheduled event still to come.
 
         An event can move Q far at once, however long the run has been quiet: a first batch, a
-        reference switch or a doubled stage. A run that one could upset has not settled.
+        reference switch or a doubled stage. A run that one could upset has not settled. By default
+        there are none, but a randomised agent might turn to any pair at any time.
         """
-        return jnp.zeros(self.q_values(state).shape, bool)
+        return jnp.full(self.q_values(state).shape, takes_key(self))
 
     def fixed_states(self, state: State) -> Array:
         """[S], the states whose greedy action can never change again."""
@@ -160,7 +178,10 @@ class Agent(Generic[State]):
         return 0.0
 
     def init(self, task: Task) -> State:
-        """The state before the first step: a pytree of arrays."""
+        """The state before the first step: a pytree of arrays, which may include JAX keys.
+
+        A randomised agent defines `init(self, task, key)`, and gets a key of its own for each run.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define init")
 
     def update(self, state: State, transition: Transition) -> tuple[State, Info]:
@@ -230,3 +251,18 @@ class StagedAgent(Agent[State]):
         state = self.absorb(state, transition, jnp.ones((), count_type()))
         pair = transition.state, transition.action
         return self.close(state, *pair, self.visits_left(state, *pair) <= 0)
+
+
+def takes_key(agent: Agent[Any]) -> bool:
+    return "key" in inspect.signature(agent.init).parameters
+
+
+def first_state(agent: Agent[State], task: Task, key: Array) -> State:
+    """`init`, with the key if the agent takes one."""
+    init: Any = agent.init
+    state: State = init(task, key=key) if takes_key(agent) else init(task)
+    return state
+
+
+def has_own_act(agent: Agent[Any]) -> bool:
+    return type(agent).act is not Agent.act

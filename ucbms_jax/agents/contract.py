@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ucbms_jax.agents.base import Agent, StagedAgent, Transition
+from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state
+from ucbms_jax.agents.keys import keys_as_data
+from ucbms_jax.agents.randomness import shared_randomness
 from ucbms_jax.devices import on_host
-from ucbms_jax.errors import InputError, check_count
+from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.mdp import MDP
 
 
@@ -23,6 +25,9 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
     It checks purity, `jit`, `scan` and `vmap`, stable shapes and dtypes, that only allowed actions
     are taken, the class's flags, and for a staged agent the rules of `absorb` and `close`. Choose
     parameters with which the agent learns within `steps`, or its updates go untested.
+
+    It gives a notice if `act` departs from the scored `policy`, or if every run would draw the same
+    random numbers.
     """
     if not isinstance(agent, Agent):
         raise ContractError(f"expected an instance of a subclass of Agent, got {agent!r}")
@@ -46,7 +51,7 @@ def _awkward_mdp() -> MDP:
 
 
 def _same(first: Any, second: Any) -> bool:
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    pairs = zip(*(jax.tree.leaves(keys_as_data(tree)) for tree in (first, second)), strict=True)
     return all(np.allclose(x, y, rtol=1e-9, atol=1e-9) for x, y in pairs)
 
 
@@ -60,10 +65,11 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
             raise ContractError(f"{type(agent).__name__} breaks the contract: {promise}")
 
     tables = jax.tree.map(jnp.asarray, mdp)
-    start = agent.init(tables.task)
+    key = jax.random.key(0)
+    start = first_state(agent, tables.task, key)
     arrays = [isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(start)]
     require(arrays, "every leaf of its state must be an array")
-    require(_same(start, agent.init(tables.task)), "init must be pure")
+    require(_same(start, first_state(agent, tables.task, key)), "init must be pure")
     require(agent.q_values(start).shape == mdp.allowed.shape, "q_values must have shape [S, A]")
     events, fixed = jax.jit(lambda a, s: (a.events_ahead(s), a.fixed_states(s)))(agent, start)
     require(_form(events) == _form(tables.allowed), "events_ahead must be booleans [S, A]")
@@ -86,7 +92,7 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
         return (after, transition.next_state), (state, transition, after)
 
     def run(agent: Agent[Any], draws: Array) -> Any:
-        carry = agent.init(tables.task), jnp.int32(mdp.start.argmax())
+        carry = first_state(agent, tables.task, key), jnp.int32(mdp.start.argmax())
         return lax.scan(lambda carry, draws: step(agent, carry, draws), carry, draws)[1]
 
     before, transitions, after = history = jax.jit(run)(agent, uniforms[0])
@@ -118,8 +124,16 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
         announced = announced[np.arange(len(old)), positions, np.asarray(transitions.action)]
         unchanged = (q_after == q_before).all(axis=(1, 2))
         require(announced | unchanged, "with no update_spacing, Q may change only at events_ahead")
+    follows = old[np.arange(len(old)), positions] == transitions.action
     if agent.q_never_rises or isinstance(agent, StagedAgent):
-        require(old[np.arange(len(old)), positions] == transitions.action, "it must act greedily")
+        require(follows, "it must act greedily")
+    if not follows.all():
+        notify(
+            f"{type(agent).__name__}'s act left its policy on {(~follows).sum()} of {len(follows)} "
+            "steps; mistakes and regret score the policy alone, and gap_regret the actions taken"
+        )
+    if notice := shared_randomness(agent, mdp.task):
+        notify(notice)
     if isinstance(agent, StagedAgent):
         cases = jax.jit(jax.vmap(lambda *step: _staged_cases(agent, *step)))(before, transitions)
         for promise, (got, wanted) in cases.items():

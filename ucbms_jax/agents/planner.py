@@ -71,7 +71,7 @@ def replan(
 
     def moving(pair: tuple[Array, Array]) -> Array:
         q, swept = pair
-        rounding = 4 * jnp.finfo(q.dtype).eps * q.max()
+        rounding = 4 * jnp.finfo(q.dtype).eps * jnp.where(q > -jnp.inf, jnp.abs(q), 0).max()
         return jnp.any(jnp.abs(swept - q) > jnp.maximum(tolerance, rounding))
 
     def plan(table: QTable) -> QTable:

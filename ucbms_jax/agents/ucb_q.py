@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter, positive
-from ucbms_jax.agents.table import PACAgent, QTable
+from ucbms_jax.agents.table import PACAgent, QTable, TableAgent
 from ucbms_jax.arrays import accumulate, get, numerics, put, total, zero_sums
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.mdp import Task
@@ -21,18 +21,8 @@ class UCBQState(NamedTuple):
     horizon: Array
 
 
-class UCBQLearning(PACAgent[UCBQState]):
-    """Q-learning with UCB (Dong, Wang, Chen and Wang, 2019).
-
-    On a pair's k-th visit, with α = (H+1)/(H+k),
-
-        Q ← (1-α)·Q + α·(r + b_k + γ·max Q̂(s',·)),  Q̂ ← min(Q̂, Q),
-        b_k = c·4√2/(1-γ)·√(H·ln(SA(k+1)(k+2)/δ)/k).
-
-    Args:
-        bonus_scale: c. The theorem needs 1.
-        horizon: H, not rounded. Its default is partly a reconstruction (docs/agents.md).
-    """
+class BonusQLearning(TableAgent[UCBQState]):
+    """Q-learning at the rate α = (H+1)/(H+k), with a bonus, that acts on its running minimum."""
 
     bonus_scale: float = parameter(default=1.0, check=non_negative)
     horizon: float | None = parameter(default=None, check=positive)
@@ -40,30 +30,6 @@ class UCBQLearning(PACAgent[UCBQState]):
     caution: ClassVar[str] = "bonus_scale"
     local_updates: ClassVar[bool] = True
     q_never_rises: ClassVar[bool] = True
-    _safe_when_larger = ("bonus_scale", "horizon")
-
-    def resolve(self, task: Task) -> Self:
-        xp = numerics(self, task.gamma)
-        gap = 1 - xp.asarray(task.gamma, float)
-        third, log_horizon = self.epsilon / 3, -xp.log(gap)
-        steps = xp.maximum(xp.ceil(-xp.log(third * gap) / gap), 1)  # R
-        levels = xp.floor(xp.log2(steps + 0.5))  # L
-        finest = third / (2 ** (levels + 2) * log_horizon)  # ξ_L
-        scales = xp.maximum(xp.ceil(-2 * xp.log2(finest * gap)), 10)  # M
-        accuracy = self.epsilon / (24 * steps * scales * log_horizon)  # ε1
-        horizon = xp.log(gap * accuracy) / xp.log(task.gamma)
-        return self.with_defaults(horizon=xp.maximum(horizon, 1))
-
-    def advice(self, task: Task, steps: int) -> str | None:
-        visits = max(steps / int(task.allowed.sum()), 1)
-        bonus = float(self._bonus(task.gamma, self.horizon, task.allowed.size, visits))
-        if bonus < 1:
-            return None
-        return (
-            f"its bonus is still about {bonus:.3g} at the end, against rewards of at most 1; "
-            f"lower bonus_scale to about {0.02 * self.bonus_scale / bonus:.1g} (which voids the "
-            "theorem)"
-        )
 
     def init(self, task: Task) -> UCBQState:
         pairs, horizon = task.allowed.shape, self.resolve(task).horizon
@@ -100,6 +66,48 @@ class UCBQLearning(PACAgent[UCBQState]):
             estimates=put(state.estimates, estimate, *pair),
             visits=put(state.visits, visits, *pair),
         ), {"updates": proposed < before}
+
+    def _bonus(self, gamma: Array, horizon: Array, pairs: int, visits: Array) -> Array:
+        raise NotImplementedError
+
+
+class UCBQLearning(BonusQLearning, PACAgent[UCBQState]):
+    """Q-learning with UCB (Dong, Wang, Chen and Wang, 2019).
+
+    On a pair's k-th visit, with α = (H+1)/(H+k),
+
+        Q ← (1-α)·Q + α·(r + b_k + γ·max Q̂(s',·)),  Q̂ ← min(Q̂, Q),
+        b_k = c·4√2/(1-γ)·√(H·ln(SA(k+1)(k+2)/δ)/k).
+
+    Args:
+        bonus_scale: c. The theorem needs 1.
+        horizon: H, not rounded. Its default is partly a reconstruction (docs/agents.md).
+    """
+
+    _safe_when_larger = ("bonus_scale", "horizon")
+
+    def resolve(self, task: Task) -> Self:
+        xp = numerics(self, task.gamma)
+        gap = 1 - xp.asarray(task.gamma, float)
+        third, log_horizon = self.epsilon / 3, -xp.log(gap)
+        steps = xp.maximum(xp.ceil(-xp.log(third * gap) / gap), 1)  # R
+        levels = xp.floor(xp.log2(steps + 0.5))  # L
+        finest = third / (2 ** (levels + 2) * log_horizon)  # ξ_L
+        scales = xp.maximum(xp.ceil(-2 * xp.log2(finest * gap)), 10)  # M
+        accuracy = self.epsilon / (24 * steps * scales * log_horizon)  # ε1
+        horizon = xp.log(gap * accuracy) / xp.log(task.gamma)
+        return self.with_defaults(horizon=xp.maximum(horizon, 1))
+
+    def advice(self, task: Task, steps: int) -> str | None:
+        visits = max(steps / int(task.allowed.sum()), 1)
+        bonus = float(self._bonus(task.gamma, self.horizon, task.allowed.size, visits))
+        if bonus < 1:
+            return None
+        return (
+            f"its bonus is still about {bonus:.3g} at the end, against rewards of at most 1; "
+            f"lower bonus_scale to about {0.02 * self.bonus_scale / bonus:.1g} (which voids the "
+            "theorem)"
+        )
 
     def _bonus(
         self, gamma: Array, horizon: Array | float | None, pairs: int, visits: Array | float

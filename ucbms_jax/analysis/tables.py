@@ -27,9 +27,10 @@ from ucbms_jax.analysis.statistics import (
     quiet_pac_quantile,
     seed_quantiles,
     seeds_for_quantile,
+    without_survivors,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.simulation.annotations import OWN_TRAITS
+from ucbms_jax.simulation.annotations import OWN_TRAITS, off_policy_share
 from ucbms_jax.storage import as_cell, replacing
 
 _SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
@@ -95,6 +96,10 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         columns |= {"PAC quantile": quantile["estimate"], "PAC high": quantile["high"]}
         columns |= {flag: of_runs.sum("seed") for flag, of_runs in flags.items()}
         columns["coarse"] = reading.is_too_coarse(runs)
+    if "gap_regret" in runs:
+        columns["mean gap regret"] = without_survivors(final(runs, "gap_regret")).mean("seed")
+    if "off_policy_steps" in runs:
+        columns["off policy"] = off_policy_share(runs)
     cells = xr.Dataset({key: column.reset_coords(drop=True) for key, column in columns.items()})
     dims = list(mean["estimate"].dims)
     table = (
@@ -102,7 +107,7 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
     )
     table = table[table["seeds"] > 0].reset_index(drop=True)
     table["note"] = ["; ".join(_caveats(row, runs, values)) for row in table.to_dict("records")]
-    return table.drop(columns="coarse", errors="ignore")
+    return table.drop(columns=["coarse", "off policy"], errors="ignore")
 
 
 def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -120,6 +125,8 @@ def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Ite
     if seeds < runs.sizes["seed"]:
         yield f"only {seeds:,} of {runs.sizes['seed']:,} runs are done, perhaps the quicker ones"
     yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0)
+    if (share := row.get("off policy", 0)) > 0:
+        yield f"{100 * share:.2g}% of steps left the scored policy, at a cost not in mistakes"
     if row.get("settled", seeds) < seeds:
         yield "unsettled counts are lower bounds"
     if seeds < least_seeds(values):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -59,6 +60,7 @@ def _values_and_sizes(mdp: MDP, policy: Array) -> tuple[Array, Array]:
     return values, sizes
 
 
+@jax.custom_jvp
 def solve(mdp: MDP) -> tuple[Array, Array, Array]:
     """V*, Q* and the lowest optimal action in each state."""
     unit = jnp.finfo(float).eps
@@ -91,3 +93,16 @@ def solve(mdp: MDP) -> tuple[Array, Array, Array]:
     values, sizes = lax.while_loop(lambda carry: carry[-1], improve, start)[1:3]
     q = backup(mdp, values)
     return values, q, jnp.argmax(q >= (q.max(axis=1) - 16 * unit * sizes)[:, None], axis=1)
+
+
+@solve.defjvp
+def _solve_with_slopes(primals: tuple[MDP], tangents: tuple[MDP]) -> tuple[Any, Any]:
+    """A small change leaves an optimal policy optimal, so only its values need differentiating."""
+    solution = solve(*primals)
+
+    def values_of(mdp: MDP) -> tuple[Array, Array]:
+        values = evaluate(mdp, solution[2])
+        return values, backup(mdp, values)
+
+    slopes = jax.jvp(values_of, primals, tangents)[1]
+    return solution, (*slopes, np.zeros(solution[2].shape, jax.dtypes.float0))

@@ -47,6 +47,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"\ninterrupted{hint}", file=sys.stderr, flush=True)
         # A normal exit would wait for any compilation under way.
         os._exit(143 if isinstance(stop, Terminated) else 130)
+    except Exception as error:
+        own = sys.modules.get("ucbms_jax.own_agents")
+        if not (own and own.imported):
+            raise
+        fault = own.fault_in(error, [*own.imported, *map(os.path.dirname, own.imported)])
+        _fail(f"{fault}; in Python, ucb.check_agent(agent) shows more", 1)
 
 
 def _fail(message: str, status: int) -> None:

@@ -57,7 +57,8 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="NAME[:key=value,...]",
-        help="one or more agents, with the published constants unless set (see ucbms list)",
+        help="one or more agents, with the published constants unless set (see ucbms list); "
+        "package.module.Class names your own",
     )
     add("--gamma", help="the discount (default 0.9, or a file's own)")
     add(
@@ -79,7 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="extend",
         default=[],
         metavar="NAME",
-        help="any of pseudo_regret, optimism, counts, visits, policy, q_history",
+        help="any of gap_regret, pseudo_regret, optimism, counts, visits, policy, q_history",
     )
     add("--no-score", action="store_true", help="record reward and Q only")
     add("--precision", type=int, help="64 or 32 bits")
@@ -108,7 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("results", help="a sweep's folder or its study.json, or what `run --out` wrote")
     add("--out", help="the folder to write to (default: beside the results)")
 
-    command("list", "show the agents and MDPs with their parameters")
+    add = command("list", "show the agents and MDPs with their parameters")
+    add("names", nargs="*", metavar="NAME", help="show only these, or an agent of your own")
     return parser
 
 

@@ -17,11 +17,12 @@ import xarray as xr
 from ucbms_jax.agents import Agent
 from ucbms_jax.analysis.reading import each_cell
 from ucbms_jax.analysis.tables import as_text, summary_table
-from ucbms_jax.catalogue import agent_class, make_agent
+from ucbms_jax.catalogue import agent_class, defaults_of, make_agent
 from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec
 from ucbms_jax.errors import InputError, Notice, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.simulation import open_results, save_results, simulate
+from ucbms_jax.simulation.naming import briefly
 from ucbms_jax.simulation.options import Options
 
 DEMO_BONUS_SCALE = 0.001
@@ -76,7 +77,7 @@ def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Ag
     given = set(unused)
     listed = [part for spec in specs for part in ([spec] if ":" in spec else spec.split(","))]
     for name, parameters in map(parse_spec, listed):
-        accepted = given & agent_class(name)().parameters().keys()
+        accepted = given & defaults_of(agent_class(name)).keys()
         defaults = {"epsilon": epsilon} | {key: shared[key] for key in accepted}
         agents.append(make_agent(name, defaults | parameters))
         unused -= accepted
@@ -105,7 +106,7 @@ def _print_settings(runs: xr.Dataset, seconds: float) -> None:
         constants = (
             f"{name}={value:.6g}"
             if isinstance(value, float) or (type(value) is int and value > 1e9)
-            else f"{name}={value}"
+            else f"{name}={briefly(value)}"
             for name, value in cell["constants"].items()
         )
         print(f"{cell['agent']}: {', '.join(constants)}")

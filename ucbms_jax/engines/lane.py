@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax import scoring
-from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition
+from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, first_state, has_own_act
 from ucbms_jax.arrays import accumulate, get, put, select, zero_sums
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines import streams
@@ -51,6 +51,7 @@ class Tally(NamedTuple):
     optimism: Array | None = None
     visits: Array | None = None  # [S, A]
     counts: Info | None = None
+    off_policy_steps: Array | None = None  # on which `act` left the scored policy
 
 
 class Waiting(NamedTuple):
@@ -79,20 +80,22 @@ class Lane(NamedTuple):
 def start_lane(
     world: World, setup: Setup, task: Task, *, score: bool, record: Collection[str]
 ) -> Lane:
-    """A lane at step 0 in state 0. It depends on the cell alone, not on the seed."""
+    """A lane at step 0 in state 0. It depends on the seed only if the agent takes a key."""
     agent, zero = setup.agent, jnp.zeros((), jnp.int32)
-    state = agent.init(task)
+    state = first_state(agent, task, streams.as_jax_key(setup.keys[streams.AGENT]))
     tally = Tally(zero_sums())
     scores = residuals = None
     if score:
         scores = scoring.start_score(world.truth, setup.cell, greedy_policy(setup, state))
         tally = tally._replace(mistakes=zero_counts(len(setup.thresholds)), regret=zero_sums())
+    if score and has_own_act(agent) and not isinstance(agent, StagedAgent):
+        tally = tally._replace(off_policy_steps=zero_counts())
     if "pseudo_regret" in record:
         residuals = jnp.zeros(len(task.allowed))
         tally = tally._replace(pseudo_regret=zero_sums(len(setup.clips)))
     if "optimism" in record:
         tally = tally._replace(optimism=jnp.full((), jnp.inf, float))
-    if "visits" in record:
+    if "visits" in record or "gap_regret" in record:
         tally = tally._replace(visits=zero_counts(*task.allowed.shape))
     if "counts" in record:
         example = Transition(zero, zero, jnp.zeros(()), zero)
@@ -116,7 +119,12 @@ def take_step(
     """
     agent, position = setup.agent, lane.position
     noise = streams.uniform(streams.word(setup.keys[streams.NOISE], lane.step))
-    action = agent.act(lane.state, position, noise).astype(jnp.int32)
+    action = greedy = get(greedy_policy(setup, lane.state), position)
+    if not isinstance(agent, StagedAgent):
+        action = agent.act(lane.state, position, noise).astype(jnp.int32)
+    if (departures := lane.tally.off_policy_steps) is not None:
+        departures += action != greedy
+        lane = lane._replace(tally=lane.tally._replace(off_policy_steps=departures))
     word = transition_word(setup, lane.step) if word is None else word
     reward, next_state, _ = world.sampler.draw(setup.cell, position, action, word)
     transition = Transition(position, action, reward, next_state)

@@ -16,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from ucbms_jax.devices import host_device
+from ucbms_jax.jaxprs import operations
 
 # Without it XLA copies a whole table wherever a loop both reads and writes it.
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
@@ -34,6 +35,9 @@ _NATIVE_PRIMITIVES = frozenset(
     sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose
     unstack while xor""".split()  # noqa: SIM905
 )
+_RANDOM_PRIMITIVES = frozenset(
+    f"random_{name}" for name in ("bits", "fold_in", "gamma", "seed", "split", "unwrap", "wrap")
+)
 
 
 def hints_enabled() -> bool:
@@ -48,21 +52,9 @@ def compiler_options(native: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
 
 
-def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
-    """The loop bodies, branches and called functions of one operation."""
-    parts = [
-        getattr(part, "jaxpr", part) for part in jax.tree.leaves(list(equation.params.values()))
-    ]
-    return [part for part in parts if isinstance(part, Jaxpr)]
-
-
 def obstacles(jaxpr: Jaxpr) -> set[str]:
     """The operations in a traced program that keep it from going native."""
-    found = {equation.primitive.name for equation in jaxpr.eqns if not _is_native(equation)}
-    for equation in jaxpr.eqns:
-        for inner in inner_programs(equation):
-            found |= obstacles(inner)
-    return found
+    return {step.primitive.name for step in operations(jaxpr) if not _is_native(step)}
 
 
 def as_one_function(function: Callable[..., Any], carried: int) -> Callable[..., Any]:
@@ -89,6 +81,9 @@ def _is_native(equation: JaxprEqn) -> bool:
     if equation.primitive.name.startswith("scatter"):
         # XLA rewrites a scatter to one place, such as `q.at[s, a].set(x)`, as a slice update.
         return equation.invars[1].aval.ndim == 1  # type: ignore[attr-defined]
+    if equation.primitive.name in _RANDOM_PRIMITIVES:  # JAX's default generator is plain arithmetic
+        types = (str(variable.aval) for variable in (*equation.invars, *equation.outvars))
+        return all("key<fry>" in name for name in types if "key<" in name)
     return equation.primitive.name in _NATIVE_PRIMITIVES
 
 

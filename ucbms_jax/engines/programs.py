@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ucbms_jax.agents.keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import batch, leap, native, recorder, walk
 from ucbms_jax.engines.loops import Advance
 from ucbms_jax.errors import notify
@@ -63,6 +64,15 @@ def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callabl
         return _programs[key]
 
 
+def with_keys(advance: Advance) -> Advance:
+    """An engine for lanes that hold their JAX keys as plain arrays."""
+
+    def run(world: Any, setups: Any, lanes: Any, stops: Any, fuel: Any) -> Any:
+        return keys_as_data(advance(world, setups, data_as_keys(lanes), stops, fuel))
+
+    return run
+
+
 def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
     def build(function: Advance, options: dict[str, Any]) -> Any:
         if len(devices) > 1:
@@ -78,8 +88,8 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
         return jitted.lower(*arguments).compile()
 
     if devices[0].platform != "cpu" or not native.hints_enabled():
-        return build(engine.portable, {})
-    tuned = jax.jit(engine.native)
+        return build(with_keys(engine.portable), {})
+    tuned = jax.jit(with_keys(engine.native))
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
     if obstacles := native.obstacles(tuned.trace(*shapes).jaxpr.jaxpr):
         notify(
@@ -97,4 +107,4 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
                 f"JAX {jax.__version__} could not compile a native CPU loop ({cause}), so this "
                 "will run many times slower, with the same results"
             )
-    return build(engine.dispatched, native.compiler_options(native=False))
+    return build(with_keys(engine.dispatched), native.compiler_options(native=False))

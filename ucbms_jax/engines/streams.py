@@ -8,6 +8,7 @@ A 64-bit word is a uint64 scalar, or in a 32-bit program a uint32 pair [high, lo
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax.arrays import is_64_bit
 
-STREAMS = TRANSITIONS, NOISE, START, LEAPS = range(4)
+STREAMS = TRANSITIONS, NOISE, START, LEAPS, AGENT = range(5)
 
 _GOLDEN, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
@@ -72,6 +73,12 @@ def word(key: Array, counter: Array) -> Array:
         return _mix(key, counter.astype(jnp.uint64))
     mixed = _mix(_Word(key[0], key[1]), _Word(np.uint32(0), counter.astype(jnp.uint32)))
     return jnp.stack([mixed.high, mixed.low])
+
+
+def as_jax_key(key: Array) -> Array:
+    if key.dtype == jnp.uint64:
+        key = jnp.stack([key >> 32, key]).astype(jnp.uint32)
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
 def from_halves(high: Array, low: Array) -> Array:

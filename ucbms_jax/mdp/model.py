@@ -11,10 +11,12 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ucbms_jax.errors import InputError, check_choice, check_gamma, notify
+from ucbms_jax.mdp import stepping
 from ucbms_jax.mdp.build import (
     Id,
     Labels,
@@ -245,8 +247,33 @@ class MDP:
         lists = {name: np.pad(getattr(self, name), padding)[..., :width] for name in TABLES[:3]}
         return dataclasses.replace(self, **lists)  # type: ignore[arg-type]
 
-    def with_gamma(self, gamma: float) -> "MDP":
-        return dataclasses.replace(self, gamma=check_gamma(gamma), source="")
+    def reset(self, key: jax.Array) -> jax.Array:
+        """Draw a start state, as an index. A stack takes one key, or one for each member."""
+        return stepping.reset(self, key)
+
+    def step(self, key: jax.Array, position: ArrayLike, action: ArrayLike) -> stepping.Transition:
+        """Draw what follows an action, with its reward in the MDP's own units.
+
+        Like `reset`, it works under `jit`, `scan` and `vmap`. There, an action that is not
+        available pays NaN and goes nowhere; elsewhere it is an error.
+
+        >>> swap = MDP.from_arrays([[[0, 1]], [[1, 0]]], [5, 0], gamma=0.9)
+        >>> [value.item() for value in swap.step(jax.random.key(0), 0, 0)]
+        [0, 0, 5.0, 1]
+        """
+        return stepping.step(self, key, position, action)
+
+    def with_gamma(self, gamma: Any) -> "MDP":
+        """The same MDP with another discount. A traced one becomes NaN unless it is in (0, 1)."""
+        if not isinstance(gamma, jax.core.Tracer):
+            gamma = check_gamma(gamma)
+        elif gamma.ndim:
+            raise InputError(f"gamma must be one number, got shape {gamma.shape}; use jax.vmap")
+        else:
+            gamma = jnp.where((gamma > 0) & (gamma < 1), gamma, jnp.nan)
+        if self.is_stack:
+            gamma = gamma * np.ones(len(self.allowed))
+        return dataclasses.replace(self, gamma=gamma, source="")
 
     def with_terminal(self, terminal: Terminal) -> "MDP":
         """With "restart", a step from an absorbing state leads to the start distribution."""

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax import mdps
+from ucbms_jax.errors import notify
 from ucbms_jax.simulation import families
 
 OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
@@ -82,3 +83,25 @@ def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list
         if all(seen.setdefault(place, value) == value for place, value in places):
             axes = rest
     return axes
+
+
+def off_policy_share(runs: xr.Dataset) -> xr.DataArray:
+    """Each cell's share of steps on which `act` left the scored policy; NaN if it has no `act`."""
+    counts = runs["off_policy_steps"]
+    steps = runs["step"].where(counts.notnull())
+    within = [dim for dim in ("seed", "step") if dim in counts.dims]
+    if "step" in within:  # each run's last
+        counts, steps, within = counts.max("step"), steps.max("step"), within[:-1]
+    return counts.sum(within) / steps.sum(within, min_count=1)
+
+
+def notice_off_policy(runs: xr.Dataset) -> None:
+    if (
+        "off_policy_steps" in runs
+        and "gap_regret" not in runs
+        and (most := float(off_policy_share(runs).max())) > 0
+    ):
+        notify(
+            f"an agent left its policy on {100 * most:.2g}% of its steps (off_policy_steps); "
+            'mistakes and regret leave their cost out, and record="gap_regret" counts it'
+        )

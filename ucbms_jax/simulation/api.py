@@ -12,12 +12,13 @@ from ucbms_jax.agents import Agent
 from ucbms_jax.agents.table import PACAgent
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.simulation.annotations import annotated
+from ucbms_jax.simulation.annotations import annotated, notice_off_policy
 from ucbms_jax.simulation.block import Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.limits import check_memory, coarseness_notices, time_notices
 from ucbms_jax.simulation.naming import members_of, name_agents, name_mdps
+from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import EngineName, Options, as_steps, checked_seeds
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
 from ucbms_jax.simulation.results import Assembler, shared_settings
@@ -56,7 +57,8 @@ def simulate(
         engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU, or
             on a GPU if there are enough runs for that to be faster.
         epsilon: The accuracy to score, if not the agent's own. A list adds a dimension.
-        record: Any of "pseudo_regret", "optimism", "counts", "visits", "policy", "q_history".
+        record: Any of "gap_regret", "pseudo_regret", "optimism", "counts", "visits", "policy" and
+            "q_history".
         score: False leaves out mistakes and regret, and their O(S²) cost.
         until: "settled" stops each run once it has settled or is certified.
         snapshots: Steps to record, or how many log-spaced ones; by default ten a decade.
@@ -78,7 +80,7 @@ def simulate(
     )
     cells = [Cell(one_agent, one_mdp, options) for one_agent in agents for one_mdp in mdps]
     check_memory(cells, len(seed_list))
-    notices = [notice for cell in cells for notice in cell.notices()]
+    notices = [notice for cell in cells for notice in cell_notices(cell)]
     notices += time_notices(cells, len(seed_list), resumable=False)
     notices += coarseness_notices(cells)
     if own_epsilons := epsilon is None and len({one.epsilon for one in agents}) > 1:
@@ -112,6 +114,7 @@ def simulate(
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
     if options.snapshots != options.stops:
         runs = runs.sel(step=as_steps(options.snapshots))
+    notice_off_policy(runs)
     if not any("can learn little" in notice for notice in notices):
         _notice_no_learning(cells, assembler)
     return runs

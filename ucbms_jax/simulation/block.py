@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from ucbms_jax import scoring
 from ucbms_jax.agents import StagedAgent
+from ucbms_jax.agents.base import takes_key
+from ucbms_jax.agents.keys import data_as_keys, keys_as_data
 from ucbms_jax.counts import wide_counts
 from ucbms_jax.devices import Hardware, host_device, on_host
 from ucbms_jax.engines import counting, leap, native, programs, streams
@@ -24,6 +26,7 @@ from ucbms_jax.simulation.placement import block_shape, engine_for, power_above,
 
 _CALL_SECONDS = 0.25  # the most that Ctrl-C should wait for one call
 _MOST_FUEL = 2**24
+_STARTS_AT_ONCE = 16
 
 
 class Group:
@@ -88,11 +91,10 @@ class Group:
 
         return jax.tree.map(narrow, tree)
 
-    def start(self, index: int) -> tuple[Setup, Lane]:
-        """One cell's setup and first lane, with no seed yet."""
+    def start(self, index: int, keys: NDArray[np.uint64]) -> tuple[Setup, Lane]:
+        """The setups and first lanes of one cell's runs, given their `keys` [runs, streams]."""
         cell, options = self.cells[index], self.options
         margin = scoring.resolution(cell.mdp.gamma, options.precision)
-        keys = np.zeros(len(streams.STREAMS), np.uint64)
         parts: Any = (
             cell.agent_arrays,
             np.int32(0),
@@ -102,21 +104,46 @@ class Group:
         )
         setup, task = self.narrowed((Setup(*parts), cell.mdp.task))
         alone = jax.tree.map(lambda table: table[index : index + 1], self.world)
-        with on_host(options.precision), wide_counts(options.is_wide):
-            lane = _start_lane(alone, setup, task, self.engine, options.score, options.record)
-        lane = jax.device_get(lane)
+
+        def lanes_of(runs: Any) -> Any:
+            some = setup._replace(keys=setup.keys[runs])
+            with on_host(options.precision), wide_counts(options.is_wide):
+                return jax.device_get(
+                    _start_lanes(alone, some, task, self.engine, options.score, options.record)
+                )
+
+        runs = np.arange(len(keys))
+        if takes_key(cell.agent):  # in chunks of one size, which share a program
+            size = min(self.capacity, _STARTS_AT_ONCE)
+            chunks = [
+                lanes_of(np.minimum(first + np.arange(size), runs[-1])) for first in runs[::size]
+            ]
+            lanes = jax.tree.map(lambda *parts: np.concatenate(parts)[runs], *chunks)
+        else:
+            lanes = jax.tree.map(lambda leaf: leaf[0 * runs], lanes_of([0]))
+
+        def for_each_run(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(runs), *leaf.shape)), tree)
+
         if self.counts_first:
             states, _, outcomes = cell.mdp.successors.shape
-            lane = lane._replace(waiting=self.narrowed(counting.nothing_waiting(states, outcomes)))
-        return setup._replace(cell=np.int32(index)), lane
+            waiting = self.narrowed(counting.nothing_waiting(states, outcomes))
+            lanes = lanes._replace(waiting=for_each_run(waiting))
+        setups = for_each_run(setup._replace(cell=np.int32(index), keys=None))
+        return setups._replace(keys=setup.keys), lanes
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
-def _start_lane(
+def _start_lanes(
     world: World, setup: Setup, task: Task, engine: str, score: bool, record: tuple[str, ...]
-) -> Lane:
-    lane = start_lane(world, setup, task, score=score, record=record)
-    return lane._replace(extra=programs.ENGINES[engine].extra(*task.allowed.shape))
+) -> Any:
+    def start(keys: Any) -> Any:
+        lane = start_lane(world, setup._replace(keys=keys), task, score=score, record=record)
+        return keys_as_data(
+            lane._replace(extra=programs.ENGINES[engine].extra(*task.allowed.shape))
+        )
+
+    return jax.lax.map(start, setup.keys)
 
 
 class Block:
@@ -131,10 +158,10 @@ class Block:
         self._sources[self._slots] = runs
         self._shared, self._per_lane = programs.shardings(group.devices)
 
-        distinct, which = np.unique(cells, return_inverse=True)
-        starts = [group.start(index) for index in distinct]
-        setups, lanes = jax.tree.map(lambda *rows: np.stack(rows)[which], *starts)
-        keys = streams.seed_keys(seeds)
+        distinct, keys = np.unique(cells), streams.seed_keys(seeds)
+        starts = [group.start(index, keys[cells == index]) for index in distinct]
+        places = np.argsort(np.argsort(cells, kind="stable"))
+        setups, lanes = jax.tree.map(lambda *rows: np.concatenate(rows)[places], *starts)
         uniforms = (streams.host_words(keys[:, streams.START]) >> 11) * 2.0**-53
         for index in distinct:
             chances = group.cells[index].mdp.start.cumsum()
@@ -142,7 +169,7 @@ class Block:
             lanes.position[cells == index] = chosen
 
         self._world = jax.device_put(group.world, self._shared)
-        self._setups = self._place(setups._replace(keys=group.narrowed(keys)))
+        self._setups = self._place(setups)
         self.lanes: Lane = self._place(lanes)
         self._count_type, self._on_cpu = lanes.step.dtype, group.devices[0].platform == "cpu"
         states = group.cells[0].mdp.num_states
@@ -227,7 +254,7 @@ def _reader(function: Any, on_cpu: bool, static: int | None = None) -> Any:
 
 
 def _tally(world: World, setups: Setup, lanes: Lane) -> Tally:
-    return jax.vmap(partial(counting.caught_up, world))(setups, lanes).tally
+    return jax.vmap(partial(counting.caught_up, world))(setups, data_as_keys(lanes)).tally
 
 
 def _of_agents(world: World, setups: Setup, lanes: Lane, methods: tuple[str, ...]) -> Any:
@@ -235,4 +262,4 @@ def _of_agents(world: World, setups: Setup, lanes: Lane, methods: tuple[str, ...
         state = counting.caught_up(world, setup, lane).state
         return [getattr(setup.agent, method)(state) for method in methods]
 
-    return jax.vmap(call)(setups, lanes)
+    return jax.vmap(call)(setups, data_as_keys(lanes))

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage, UCBQLearning
+from ucbms_jax.agents.base import CODE, first_state
 from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.bellman import Solution, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
@@ -17,14 +19,14 @@ from ucbms_jax.devices import default_platform, host_device, on_host
 from ucbms_jax.engines import counting, leap, programs
 from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
 from ucbms_jax.errors import InputError
-from ucbms_jax.mdp import MDP, Task, graph
+from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.own_code import OwnCode, is_ours, own_code
 from ucbms_jax.simulation import families
 from ucbms_jax.simulation.cost import (
     CORE_SECONDS_A_STEP,
     MOST_SECONDS_A_RUN,
     as_duration,
     leaping_seconds,
-    slowing_step,
     stepping_seconds,
 )
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
@@ -171,13 +173,27 @@ class Cell:
     @cached_property
     def agent(self) -> Agent[Any]:
         """The agent with every constant resolved, in float64."""
+        offset, scale = self.given_mdp.reward_map
+        zero_value = abs(offset) / scale / (1 - self.given_mdp.gamma)
         with on_host():
-            return self.given_agent.resolve(self.mdp.task)
+            return self.given_agent.on_scale(zero_value).resolve(self.mdp.task)
+
+    @cached_property
+    def code(self) -> OwnCode | None:
+        """That of a user's agent."""
+        agent = self.given_agent
+        if is_ours(type(agent)):
+            return None
+        statics = (
+            field.name for field in dataclasses.fields(agent) if field.metadata.get("static")
+        )
+        return own_code(type(agent), *(getattr(agent, name) for name in statics))
 
     @cached_property
     def agent_arrays(self) -> Agent[Any]:
         """The same with NumPy leaves, whose types do not depend on how large a count is."""
         agent = copy.copy(self.agent)
+        vars(agent)[CODE] = self.code and self.code.digest
         for field in dataclasses.fields(agent):
             value = getattr(agent, field.name)
             if type(value) is int and not field.metadata.get("static"):
@@ -194,7 +210,7 @@ class Cell:
 
     @cached_property
     def solution(self) -> Solution:
-        if self.options.score or "optimism" in self.options.record:
+        if self.options.score or {"optimism", "gap_regret"} & set(self.options.record):
             return solve(self.mdp)
         shape = self.mdp.allowed.shape  # never read, and a large MDP takes long to solve
         return Solution(np.zeros(shape[0]), np.zeros(shape), None)
@@ -229,6 +245,11 @@ class Cell:
         agent = programs.signature(self.agent_arrays)
         return agent, self.given_mdp.successors.shape, self.engine
 
+    @property
+    def abstract_start(self) -> tuple[Any, Task]:
+        """The agent and its task, with shapes in place of arrays."""
+        return _abstract_start(self.shape[0], self.given_mdp.allowed.shape)
+
     def state_bytes(self) -> int:
         """The size of the agent's state, found without compiling."""
         state = _shapes(self.shape[0], self.given_mdp.allowed.shape)[1]
@@ -244,40 +265,6 @@ class Cell:
         states, actions, outcomes = self.given_mdp.successors.shape
         per_state = states * self.options.score + actions + outcomes + 6
         return self.state_bytes() + 8 * states * per_state
-
-    def notices(self) -> list[str]:
-        """What the user should know before reading the result."""
-        found, mdp = [], self.given_mdp
-        offset, scale = mdp.reward_map
-        if (offset, scale) != (0, 1):
-            own = ", ".join(f"{e:g} is {e * scale:.6g}" for e in self.epsilons)
-            found.append(
-                f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
-                f"{abs(offset):g})/{scale:g}; epsilon, regret, reward and Q are on that scale, so "
-                f"epsilon = {own} in the MDP's units"
-            )
-        if mdp.num_states > 1 and mdp.absorbing.any():
-            listed = mdp.transitions()
-            reached = graph.reachable(mdp.start > 0, listed.states, listed.next_states)
-            if (reached & mdp.absorbing).any():
-                found.append(
-                    f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
-                    'use terminal="restart" when loading it, mdp.with_terminal("restart") or '
-                    "--terminal restart to go on from the start"
-                )
-        with on_host():
-            advice = self.agent.advice(self.mdp.task, self.options.steps)
-        if advice:
-            name = type(self.agent).__name__
-            found.append(f"{name} can learn little in {self.options.steps:.3g} steps: {advice}")
-        leaps_to_the_end = self.engine == "leap" and not self.options.until
-        if leaps_to_the_end and (step := slowing_step(self.agent, mdp, self.options.steps)):
-            found.append(
-                f"UCBMultiStageAdvantage can become very slow after about {step:.0e} steps at "
-                f"gamma = {mdp.gamma:g}: its type-I stages may then be too close to lowering Q to "
-                'be skipped; until="settled" usually stops it sooner'
-            )
-        return found
 
     def describe(self) -> dict[str, Any]:
         """Everything that decides a seed's run, but for its length, as JSON values."""
@@ -295,7 +282,7 @@ class Cell:
             "scored_epsilon": list(self.epsilons),
             "engine": self.engine,
             "precision": self.options.precision,
-        }
+        } | ({"agent_code": self.code.digest} if self.code else {})
 
     def record(self) -> dict[str, Any]:
         """`describe`, and what analysis needs to know of the cell besides."""
@@ -313,17 +300,24 @@ def _plain(value: Any) -> Any:
         return value.describe()
     if hasattr(value, "tolist"):
         return value.tolist()
-    return value if isinstance(value, bool | int | float | str | None) else repr(value)
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    return re.sub(r" at 0x\w+", "", repr(value))  # `Cell.code` tells such values apart
+
+
+def _abstract_start(agent_signature: Any, pairs: tuple[int, ...]) -> tuple[Any, Task]:
+    structure, leaves = agent_signature
+    agent = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+    return agent, Task(jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(pairs, bool))
 
 
 @lru_cache(maxsize=256)
 def _shapes(agent_signature: Any, pairs: tuple[int, ...]) -> tuple[Any, Any]:
     """The agent and its state, with shapes in place of arrays."""
-    structure, leaves = agent_signature
-    agent = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    task = Task(jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(pairs, bool))
+    agent, task = _abstract_start(agent_signature, pairs)
     with on_host():
-        return agent, jax.eval_shape(lambda agent, task: agent.init(task), agent, task)
+        state = jax.eval_shape(lambda a, t: first_state(a, t, jax.random.key(0)), agent, task)
+    return agent, state
 
 
 @lru_cache(maxsize=256)

@@ -13,6 +13,7 @@ import numpy as np
 from ucbms_jax import agents
 from ucbms_jax.counts import NEVER_64_BIT
 from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.simulation.naming import briefly
 
 _SIZES = ("states", "actions", "copies", "size", "length", "rows", "columns")
 
@@ -29,6 +30,8 @@ def inferred_agent_family(cell: Mapping[str, Any]) -> str:
     constants, kind = cell["constants"], agents.CATALOGUE.get(cell["agent"])
     if kind is None:
         return _call(cell["agent"], {k: v for k, v in constants.items() if k != "epsilon"})
+    if kind is agents.QLearning:
+        constants = {"ties": "first"} | constants  # the only rule that there was
     task = Task(cell["gamma"], np.ones((cell["states"], cell["actions"]), bool))
     given = {k: v for k, v in constants.items() if getattr(kind, k, None) is not None}
     # In the order of their declaration, each constant is derived from those before it.
@@ -74,5 +77,5 @@ def without(call: str, *names: str) -> str:
 
 
 def _call(name: str, settings: Mapping[str, Any]) -> str:
-    listed = ", ".join(f"{key}={value}" for key, value in settings.items())
+    listed = ", ".join(f"{key}={briefly(value)}" for key, value in settings.items())
     return f"{name}({listed})" if listed else name

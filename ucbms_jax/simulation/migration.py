@@ -18,6 +18,9 @@ def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
         saved = saved | _leaper_of_version_2(saved, fresh)
         if isinstance(agent, UCBMultiStage):
             saved |= _unmerged(saved["lane.state.clocks"])
+    name = "lane.tally.off_policy_steps"
+    if name in fresh and name not in saved:  # never counted, and a negative count reads as unknown
+        saved = saved | {name: np.full_like(fresh[name], np.iinfo(fresh[name].dtype).min)}
     return {name: _array_of_version_1(name, saved, like) for name, like in fresh.items()}
 
 

@@ -1,5 +1,6 @@
 """Labels for the agents and MDPs in a list."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
+
+_MOST_SHOWN = 4
 
 
 def members_of(kind: str, given: Any) -> tuple[list[Any], list[str] | None]:
@@ -22,15 +25,22 @@ def members_of(kind: str, given: Any) -> tuple[list[Any], list[str] | None]:
     return list(given), []
 
 
+def briefly(value: Any) -> str:
+    """A parameter for a label. A table goes by its digest."""
+    if not isinstance(value, list | np.ndarray) or np.size(value) <= _MOST_SHOWN:
+        return " ".join(str(value).split())
+    return f"table#{hashlib.sha256(str(np.asarray(value).tolist()).encode()).hexdigest()[:8]}"
+
+
 def name_agents(agents: Sequence[Agent[Any]]) -> list[str]:
     """Class names, with the parameters that tell agents of one class apart."""
     names = []
     for agent in agents:
         kin = [other.parameters() for other in agents if type(other) is type(agent)]
         differing = [
-            f"{name}={value}"
+            f"{name}={briefly(value)}"
             for name, value in agent.parameters().items()
-            if any(np.any(other[name] != value) for other in kin)
+            if any(not np.array_equal(other[name], value) for other in kin)
         ]
         names.append(type(agent).__name__ + f"({', '.join(differing)})" * bool(differing))
     return _distinct(names)

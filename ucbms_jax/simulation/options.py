@@ -17,7 +17,7 @@ from ucbms_jax.scoring import MAX_SCORED_STATES
 EngineName = Literal["auto", "batch", "walk", "leap"]
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
-RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history")
+RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")
 # Ten round numbers a decade. They do not depend on `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})

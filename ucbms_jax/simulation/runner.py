@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax.scoring import resolution
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.options import GRID, as_steps
@@ -106,7 +107,9 @@ class _Run:
 
     def _snapshot(self) -> None:
         block, going = self.block, self.going
-        values = block.tally()._asdict()
+        values = block.tally(visits="gap_regret" in self.options.record)._asdict()
+        if (visits := values.pop("visits")) is not None:
+            values["gap_regret"] = self._gap_regret(visits)
         counts = values.pop("counts") or {}
         if values["mistakes"] is not None:  # wide counts round apart
             values["mistakes"] = np.minimum(values["mistakes"], self.stops[self.taken])
@@ -125,6 +128,15 @@ class _Run:
         self.taken += 1
         if self.options.until or self.taken == len(self.options.stops):
             self._conclude()
+
+    def _gap_regret(self, visits: NDArray[Any]) -> NDArray[Any]:
+        totals = np.zeros(self.runs)
+        for index in np.unique(self.block.cells):
+            cell, runs = self.block.group.cells[index], self.block.cells == index
+            # Over 10^18 visits, even the rounding between two tied actions would add up.
+            gaps = np.where(cell.action_gaps > resolution(cell.mdp.gamma, 64), cell.action_gaps, 0)
+            totals[runs] = (visits[runs] * gaps).sum(axis=(1, 2))
+        return totals
 
     def _column(self, name: str, like: NDArray[Any]) -> NDArray[Any]:
         if name not in self.records.history:

@@ -14,6 +14,7 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.limits import check_memory
+from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import EngineName, Options
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
 from ucbms_jax.simulation.results import as_attributes, shared_settings
@@ -46,7 +47,7 @@ def trace(
     require_memory(100.0 * options.steps, f"a trace of {options.steps:,} steps", "use simulate")
     cell = Cell(agent, mdp, options)
     check_memory([cell], 1)
-    for notice in *cell.notices(), *cell.coarseness.values():
+    for notice in *cell_notices(cell), *cell.coarseness.values():
         notify(notice)
 
     def write_pages(group: Group, report: Report) -> list[Any]:

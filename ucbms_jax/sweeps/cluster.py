@@ -19,6 +19,7 @@ from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.sweeps import local_cluster, worker
 from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
 from ucbms_jax.sweeps.packing import Pack
+from ucbms_jax.sweeps.shipping import Parcel
 
 _QUIET_SECONDS = 3.0  # without workers, before saying so
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
@@ -87,7 +88,7 @@ class Cluster:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
         def submit(pack: Pack, checkpoint: Arrays | None, progress: float) -> None:
-            parts = [(cell.given_agent, cell.given_mdp, cell.options) for cell in pack.cells]
+            parts = list(map(Parcel.of, pack.cells))
             work = parts, pack.engine, pack.owners, pack.seeds, checkpoint, study.checkpoint_seconds
             call = worker.sealed(worker.run_slice, self.sweep_id, *work)
             with self._connected():

@@ -18,6 +18,7 @@ from ucbms_jax.simulation.block import Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
 from ucbms_jax.simulation.limits import coarseness_notices, result_bytes, time_notices
+from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.placement import block_shape, uses_devices, workers_that_fit
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
 from ucbms_jax.simulation.results import versions
@@ -125,7 +126,7 @@ def _raising_on_sigterm() -> Iterator[None]:
 
 def _notices(study: Study) -> list[str]:
     """Each agent's advice once, however many cells it applies to."""
-    notices = (notice for entry in study.entries for notice in entry.cell.notices())
+    notices = (notice for entry in study.entries for notice in cell_notices(entry.cell))
     return list({notice.split(":")[0]: notice for notice in notices}.values())
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from ucbms_jax.errors import notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp.build import Labels
-from ucbms_jax.simulation.annotations import OLD_FLAGS, annotated
+from ucbms_jax.simulation.annotations import OLD_FLAGS, annotated, notice_off_policy
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.results import Assembler, shared_settings
 from ucbms_jax.simulation.runner import Records
@@ -82,4 +82,5 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
     runs["done"] = (*grid, "seed"), done.reshape(*shape, len(seeds))
     pairs = {cell["place"][1]: cell["pairs"] for cell in cells.values()}
     runs.coords["pairs"] = "mdp", [pairs[index] for index in range(shape[1])]
+    notice_off_policy(runs)
     return annotated(runs, list(grid), settings)

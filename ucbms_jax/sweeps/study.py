@@ -1,35 +1,37 @@
 """A study's config, checked and expanded into cells."""
 
 import dataclasses
-import hashlib
 import itertools
-import json
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.agents import StagedAgent
-from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
-from ucbms_jax.counts import NEVER_64_BIT
-from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real
+from ucbms_jax.agents import Agent, StagedAgent
+from ucbms_jax.catalogue import make_agent, make_mdp
+from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real, notify
+from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
-from ucbms_jax.mdp.formats.toy_text import is_environment_id, list_options
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.limits import check_memory
 from ucbms_jax.simulation.options import Options, checked_seeds
+from ucbms_jax.sweeps.keys import keys_of
+from ucbms_jax.sweeps.variants import (
+    KEYS,
+    MAX_CELLS,
+    RUN_KEYS,
+    Variant,
+    values_of,
+    variants_of,
+    within,
+)
 
 DIMS = ("agent", "mdp", "gamma", "epsilon")
-MAX_CELLS = 100_000
 _MAX_CONFIG_BYTES = 2**22
-_RUN_KEYS = ("steps", "engine", "record", "score", "until", "precision", "devices")
-_AGENT_KEYS = ("max_gamma", "until")  # in an agent's table, but not its parameters
-_KEYS = (*_RUN_KEYS, "title", "seeds", "gamma", "epsilon", "agents", "mdps", "checkpoint_seconds")
 
 
 class Entry(NamedTuple):
@@ -37,7 +39,7 @@ class Entry(NamedTuple):
 
     place: tuple[int, ...]  # along `DIMS`
     title: str
-    key: str  # a digest of all that decides a seed's records, but for their length
+    key: str  # names its folder
     cell: Cell
     earlier_keys: tuple[str, ...]  # under which older folders may hold the same runs
 
@@ -55,14 +57,8 @@ class Entry(NamedTuple):
             cell = dataclasses.replace(cell, options=dataclasses.replace(options, engine=engine))
         except InputError:
             return None
-        key, *earlier = _keys(cell)
+        key, *earlier = keys_of(cell)
         return self._replace(key=key, cell=cell, earlier_keys=tuple(earlier))
-
-
-class _Variant(NamedTuple):
-    label: str
-    name: str
-    parameters: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,16 +81,8 @@ class Study:
             return source
         if isinstance(source, Mapping):
             return _expand({**source, **changes}, Path())
-        with _within(str(source)):
+        with within(str(source)):
             return _expand(_read_toml(Path(source)) | changes, Path(source).parent)
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -112,61 +100,15 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}") from None
 
 
-def _values(name: str, given: Any) -> list[Any]:
-    values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
-    if not values or len(set(map(repr, values))) != len(values):
-        raise InputError(f"{name} must list at least one value, and none twice")
-    return values
-
-
-def _is_flat(value: Any) -> bool:
-    return isinstance(value, list | tuple) and not any(isinstance(v, list | tuple) for v in value)
-
-
-def _variants(kind: str, tables: Any) -> list[_Variant]:
-    """Each table, once for every combination of the values that it lists."""
-    variants = []
-    for number, given in enumerate(_values(kind, tables), 1):
-        with _within(f"{kind}, entry {number}"):
-            if not isinstance(given, str | Mapping):
-                raise InputError(f"must be a name or a table, got {given!r}")
-            table = {"name": given} if isinstance(given, str) else dict(given)
-            name, label = table.pop("name", None), table.pop("label", None)
-            if not isinstance(name, str):
-                raise InputError(f"needs a name, but has only {', '.join(table) or 'nothing'}")
-            own = "epsilon" if kind == "mdps" else "until"  # `hard` has an epsilon
-            for key in table.keys() & (set(_KEYS) - {own}):
-                raise InputError(f"{key} belongs at the top of the file, above the first table")
-            stem = agent_class(name).__name__ if kind == "agents" else Path(name).stem
-            if kind == "mdps" and is_environment_id(name) and any(map(_is_flat, table.values())):
-                for key in table.keys() & list_options(name):  # only a list of lists varies these
-                    table[key] = [table[key]] if _is_flat(table[key]) else table[key]
-            axes = {key: _values(key, value) for key, value in table.items()}
-            if np.prod([float(len(values)) for values in axes.values()]) > MAX_CELLS:
-                raise InputError(f"has more combinations than the limit of {MAX_CELLS:,} cells")
-            shown = [
-                k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)
-            ]
-            for values in itertools.product(*axes.values()):
-                parameters = dict(zip(axes, values, strict=True))
-                suffix = ", ".join(f"{key}={parameters[key]}" for key in shown)
-                full = f"{label or stem}" + f"({suffix})" * bool(suffix)
-                variants.append(_Variant(full, name, parameters))
-    if len({variant.label for variant in variants}) != len(variants):
-        raise InputError(f"two {kind} have the same label; give each its own")
-    return variants
-
-
 def _expand(config: dict[str, Any], folder: Path) -> Study:
     for key in config:
-        check_choice("key", key, _KEYS)
-    if missing := [
-        key for key in ("steps", "seeds", "gamma", "agents", "mdps") if key not in config
-    ]:
-        for kind in config.keys() & {"agents", "mdps"}:
-            _variants(kind, config[kind])  # the key may have slipped under a table
+        check_choice("key", key, KEYS)
+    kinds: list[str] = [kind for kind in ("agents", "mdps") if kind in config]
+    listed = {kind: variants_of(kind, config[kind], folder) for kind in kinds}
+    config = _held_by_objects(config, listed) | config
+    if missing := [k for k in ("steps", "seeds", "gamma", "agents", "mdps") if k not in config]:
         raise InputError(f"the config needs {', '.join(missing)}")
-    settings = {key: config[key] for key in _RUN_KEYS if key in config}
+    settings = {key: config[key] for key in RUN_KEYS if key in config}
     options = Options.checked(**settings)
     seeds = config["seeds"]
     if isinstance(seeds, Mapping):
@@ -176,9 +118,10 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
             check_count(f"seeds.{key}", seeds.get(key), 0) for key in ("first", "count")
         )
         seeds = range(first, first + count)
-    gammas = [check_gamma(value) for value in _values("gamma", config["gamma"])]
-    epsilons = [check_real("epsilon", e) for e in _values("epsilon", config.get("epsilon", 0.1))]
-    agents, mdps = _variants("agents", config["agents"]), _variants("mdps", config["mdps"])
+    gammas = [check_gamma(value) for value in values_of("gamma", config["gamma"])]
+    epsilons = [check_real("epsilon", e) for e in values_of("epsilon", config.get("epsilon", 0.1))]
+    agents, mdps = listed["agents"], listed["mdps"]
+    _notice_replaced_epsilons(agents, epsilons)
     axes: list[list[Any]] = [agents, mdps, gammas, epsilons]
     if (count := len(agents) * len(mdps) * len(gammas) * len(epsilons)) > MAX_CELLS:
         raise InputError(f"{count:,} cells are past the limit of {MAX_CELLS:,}")
@@ -187,19 +130,19 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     for place in itertools.product(*(range(len(axis)) for axis in axes)):
         agent, mdp, gamma, epsilon = (axis[i] for axis, i in zip(axes, place, strict=True))
         title = f"{agent.label} on {mdp.label}, gamma {gamma:g}, epsilon {epsilon:g}"
-        with _within(title):
+        with within(title):
             parameters = agent.parameters | {"epsilon": epsilon}
             if gamma > check_real("max_gamma", parameters.pop("max_gamma", 1)):
                 continue
             if place[1:] not in made:
                 with checking_states(options.check_states):
-                    made[place[1:]] = make_mdp(mdp.name, mdp.parameters, gamma, epsilon, folder)
+                    made[place[1:]] = _mdp_of(mdp, gamma, epsilon, folder)
             own = options
             if "until" in parameters:
                 own = Options.checked(**settings | {"until": parameters.pop("until")})
-            cell = Cell(make_agent(agent.name, parameters), made[place[1:]], own)
+            cell = Cell(make_agent(agent.source, parameters), made[place[1:]], own)
             check_memory([cell], 1)
-            key, *earlier = _keys(cell)
+            key, *earlier = keys_of(cell)
             entries.append(Entry(place, title, key, cell, tuple(earlier)))
     if not entries:
         raise InputError("max_gamma leaves no cell to run")
@@ -214,30 +157,34 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     )
 
 
-def _keys(cell: Cell) -> list[str]:
-    """`walk` and `batch` make the same runs, so both are stored as the first."""
-    engines = ["leap"] if cell.engine == "leap" else ["walk", "batch"]
-    return [_key(cell, engine) for engine in engines]
+def _held_by_objects(config: dict[str, Any], listed: dict[str, list[Variant]]) -> dict[str, float]:
+    """γ and ε, where the config leaves them to the MDPs and the agents that it holds."""
+    held: dict[str, float] = {}
+    for key, kind, objects in ("gamma", "mdps", MDP), ("epsilon", "agents", Agent):
+        sources = (variant.source for variant in listed.get(kind, ()))
+        values = sorted({getattr(source, key) for source in sources if isinstance(source, objects)})
+        if len(values) > 1 and key not in config:
+            raise InputError(
+                f"the {kind} differ in {key} ({', '.join(map(str, values))}), and a study "
+                f"runs each at every {key} that it lists; give {key} in the config"
+            )
+        held |= {key: values[0]} if values else {}
+    return held
 
 
-def _key(cell: Cell, engine: str) -> str:
-    settings, options = cell.describe(), cell.options
-    if any(isinstance(c, dict) and "sampled" in c for c in settings["constants"].values()):
-        raise InputError('a sweep cannot store a function; give {"schedule": name, ...} instead')
-    del settings["mdp"]  # its digest stays; a new name is no new MDP
-    settings["engine"] = engine
-    settings |= {"record": options.record, "score": options.score, "until": options.until}
-    if options.is_wide:
-        settings["counts"] = "wide"
-    else:  # where no run can reach a derived count, its size makes no difference
-        for name, value in settings["constants"].items():
-            if isinstance(value, int) and getattr(cell.given_agent, name) is None:
-                settings["constants"][name] = min(value, NEVER_64_BIT)
-    # Derived constants may differ in the last bit from one machine's libm to another's.
-    settings["constants"] = {
-        name: f"{value:.12g}"
-        if isinstance(value, float) or (isinstance(value, int) and value > 10**12)
-        else value
-        for name, value in settings["constants"].items()
-    }
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]
+def _notice_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> None:
+    for label, source, _ in agents:
+        if isinstance(source, Agent) and source.epsilon not in (type(source).epsilon, *epsilons):
+            notify(f"{label} runs at the study's epsilon, and not at its own of {source.epsilon:g}")
+
+
+def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP:
+    if not isinstance(mdp := variant.source, MDP):
+        return make_mdp(mdp, variant.parameters, gamma, epsilon, folder)
+    if mdp.gamma != gamma and mdp.origin.startswith("hard("):
+        notify(
+            f"the transitions of {variant.label} stay those for gamma = {mdp.gamma:g}; "
+            'list it by the name "hard" to build it for each gamma'
+        )
+    mdp = mdp if mdp.gamma == gamma else mdp.with_gamma(gamma)
+    return mdp.with_terminal(variant.parameters.get("terminal", "absorb"))

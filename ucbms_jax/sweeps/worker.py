@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import psutil
 from numpy.typing import NDArray
@@ -22,11 +23,11 @@ from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.machine import require_memory
 from ucbms_jax.simulation.block import Group
-from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.progress import Cancelled
 from ucbms_jax.simulation.results import versions
 from ucbms_jax.simulation.runner import Arrays, Checkpoints, Records, run_block
 from ucbms_jax.sweeps.planning import unit_bytes
+from ucbms_jax.sweeps.shipping import Parcel
 
 _interrupted: set[str] = set()
 
@@ -51,8 +52,6 @@ def release() -> str:
 
 def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
     """Bytes that, loaded on a worker, make the call and give the bytes of `_serve`'s answer."""
-    import cloudpickle
-
     call = cloudpickle.dumps((function, arguments))
 
     class Envelope:
@@ -84,14 +83,14 @@ def interrupt(sweep_id: str) -> None:
 
 def run_slice(
     sweep_id: str,
-    parts: list[tuple[Any, ...]],
+    parcels: list[Parcel],
     engine: str | None,
     owners: NDArray[Any],
     seeds: NDArray[np.int64],
     resume: Arrays | None,
     seconds: float,
 ) -> Slice:
-    """Run until a checkpoint is due. Each cell comes in `parts`, to be made for this machine."""
+    """Run until a checkpoint is due."""
     latest: Arrays | None = None
     began, progress = time.monotonic(), 0.0
 
@@ -109,7 +108,7 @@ def run_slice(
             raise Cancelled
 
     # A worker that joined late may be smaller than those that the blocks were sized for.
-    cells = [Cell(*one) for one in parts]
+    cells = [parcel.opened() for parcel in parcels]
     group = Group(cells, len(seeds), engine or cells[0].engine, at_least=len(seeds))
     _check_memory(unit_bytes(cells[0], len(group.devices) * group.capacity, len(seeds)))
     try:

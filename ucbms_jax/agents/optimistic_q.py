@@ -1,0 +1,39 @@
+"""Optimistic Q-learning."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ucbms_jax.agents.table import QTable
+from ucbms_jax.agents.ucb_q import BonusQLearning, UCBQState
+from ucbms_jax.arrays import accumulate
+from ucbms_jax.mdp import Task
+
+
+class OptimisticQ(BonusQLearning):
+    """Optimistic Q-learning (Wei, Jafarnia-Jahromi, Luo, Sharma and Jain, 2020), as in their code.
+
+    Q and Q̂ start at H + Vmax. On a pair's k-th visit, with α = (H+1)/(H+k),
+
+        Q ← (1-α)·Q + α·(r + γ·max Q̂(s',·) + c·√(H/k)),  Q̂ ← min(Q̂, Q).
+
+    It was made for the average reward, and has no PAC guarantee.
+
+    Args:
+        bonus_scale: c. Their experiments use 1, with γ = 0.99.
+        horizon: H; by default γ/(1-γ).
+    """
+
+    def resolve(self, task: Task) -> Self:
+        return self.with_defaults(horizon=task.gamma / (1 - task.gamma))
+
+    def init(self, task: Task) -> UCBQState:
+        state = super().init(task)
+        return state._replace(
+            table=QTable.of(state.table.q + state.horizon),
+            estimates=accumulate(state.estimates, state.horizon),
+        )
+
+    def _bonus(self, gamma: Array, horizon: Array, pairs: int, visits: Array) -> Array:
+        return self.bonus_scale * jnp.sqrt(horizon / visits)

@@ -1,0 +1,97 @@
+"""Posterior sampling. It uses only names that `ucbms_jax.agents` offers to any agent."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive
+from ucbms_jax.agents.planner import replan
+from ucbms_jax.agents.table import QTable
+from ucbms_jax.arrays import get, put, when
+from ucbms_jax.counts import count_type
+from ucbms_jax.mdp import Task
+
+
+class PSRLState(NamedTuple):
+    table: QTable  # of the MDP that was drawn last
+    key: Array
+    visits: Array  # [S, A]
+    doubled: Array  # [S, A], the visits at which the episode ends
+    successors: Array  # [S, A, S], counts
+    rewards: Array  # [S, A], sums
+    gamma: Array
+
+
+class PSRL(StagedAgent[PSRLState]):
+    """Posterior sampling (Osband, Russo and Van Roy, 2013), for a task that never ends.
+
+    An episode draws an MDP from the posterior, and follows its optimal policy until some pair's
+    count has doubled. A pair with n visits draws
+
+        P ~ Dirichlet(a + the counts of its next states),  r ~ N(Σr/(n + 1), σ²/(n + 1)).
+
+    It has no PAC guarantee, and any draw may err again, so its counts never settle.
+
+    Args:
+        concentration: a, the prior's count of each next state.
+        reward_noise: σ, the deviation of a reward and of the prior on its mean.
+        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
+    """
+
+    concentration: float = parameter(default=1.0, check=positive)
+    reward_noise: float = parameter(default=1.0, check=positive)
+    tolerance: float | None = parameter(default=None, check=positive)
+
+    caution: ClassVar[str] = "reward_noise"
+    wide_counts: ClassVar[bool] = True
+
+    def resolve(self, task: Task) -> Self:
+        return self.with_defaults(tolerance=1e-7 * self.epsilon * (1 - task.gamma))
+
+    def init(self, task: Task, key: Array) -> PSRLState:  # type: ignore[override]
+        none = jnp.zeros(task.allowed.shape, count_type())
+        successors = jnp.zeros((*none.shape, len(none)), count_type())
+        rewards, gamma = jnp.zeros(none.shape), jnp.asarray(task.gamma, float)
+        prior = PSRLState(QTable.optimistic(task), key, none, none, successors, rewards, gamma)
+        return self.resolve(task)._new_episode(prior)
+
+    def q_values(self, state: PSRLState) -> Array:
+        return state.table.q
+
+    def policy(self, state: PSRLState) -> Array:
+        return state.table.policy
+
+    def absorb(self, state: PSRLState, transition: Transition, count: Array) -> PSRLState:
+        s, a, reward, following = transition
+        return state._replace(
+            visits=put(state.visits, get(state.visits, s, a) + count, s, a),
+            successors=put(
+                state.successors, get(state.successors, s, a, following) + count, s, a, following
+            ),
+            rewards=put(state.rewards, get(state.rewards, s, a) + count * reward, s, a),
+        )
+
+    def visits_left(self, state: PSRLState, position: Array, action: Array) -> Array:
+        return get(state.doubled, position, action) - get(state.visits, position, action)
+
+    def close(
+        self, state: PSRLState, position: Array, action: Array, due: Array
+    ) -> tuple[PSRLState, Info]:
+        return when(due, self._new_episode, state), {"episodes": due}
+
+    def _new_episode(self, state: PSRLState) -> PSRLState:
+        key, for_chances, for_rewards = jax.random.split(state.key, 3)
+        chances = jax.random.dirichlet(
+            for_chances, self.concentration + state.successors.astype(float)
+        )
+        weight = state.visits + 1.0
+        noise = self.reward_noise * jax.random.normal(for_rewards, weight.shape)
+        rewards = state.rewards / weight + noise / jnp.sqrt(weight)
+
+        def backup(values: Array) -> Array:
+            return rewards + state.gamma * jnp.sum(chances * values, axis=-1)
+
+        table = replan(state.table, backup, jnp.asarray(self.tolerance))
+        return state._replace(table=table, key=key, doubled=jnp.maximum(2 * state.visits, 1))

@@ -1,0 +1,189 @@
+"""A digest of a user's code as it is loaded, with all that it refers to.
+
+It reads bytecode and not files, so it also sees a notebook's cells, and ignores comments. It
+follows globals, closures and defaults through the user's modules, and knows a library only by name.
+"""
+
+import dataclasses
+import dis
+import functools
+import hashlib
+import importlib
+import sys
+import sysconfig
+import types
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_BOOKKEEPING = frozenset(
+    """__annotate_func__ __annotations__ __annotations_cache__ __dict__ __doc__ __firstlineno__
+    __module__ __orig_bases__ __parameters__ __slotnames__ __static_attributes__ __weakref__
+    _abc_impl""".split()  # noqa: SIM905
+)
+_HOLDERS = {
+    property: ("fget",),
+    functools.cached_property: ("func",),
+    functools.partial: ("func", "args", "keywords"),
+    types.MethodType: ("__func__", "__self__"),
+}
+
+
+class OwnCode(NamedTuple):
+    digest: str
+    modules: frozenset[str]  # the user's own that it reaches
+
+
+def is_ours(kind: type) -> bool:
+    return _package(kind.__module__) == _package(__name__)
+
+
+def own_code(kind: type, *values: Any) -> OwnCode:
+    """Of a class and some more values. Its own package is followed even if it is installed."""
+    reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
+    reader.read((kind, *values))
+    return OwnCode(reader.digest.hexdigest()[:16], frozenset(reader.modules))
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+class _Reader:
+    def __init__(self, packages: set[str]) -> None:
+        self.packages, self.digest = packages, hashlib.sha256()
+        self.modules: set[str] = set()
+        self.seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id from being reused
+
+    def is_own(self, module: str | None) -> bool:
+        package = _package(module)
+        if package == _package(__name__) or package in sys.stdlib_module_names:
+            return False
+        file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+        installed = "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
+        if own := package in self.packages or not installed:
+            self.modules.add(module or "")
+        return own
+
+    def write(self, *words: Any) -> None:
+        self.digest.update(repr(words).encode())
+
+    def read(self, value: Any, names: Iterable[str] = ()) -> None:
+        """`names` are the attributes that may be asked of a module."""
+        if isinstance(value, bool | int | float | complex | str | bytes | None):
+            self.write(value)
+        elif isinstance(value, types.ModuleType):
+            self.read_module(value, names)
+        elif isinstance(value, tuple):
+            self.write("tuple", len(value))
+            self.read_all(value if type(value) is tuple else (type(value), *value), names)
+        elif id(value) in self.seen:
+            self.write("seen", self.seen[id(value)][0])
+        else:
+            self.seen[id(value)] = len(self.seen), value
+            self.read_new(value, names)
+
+    def read_all(self, values: Iterable[Any], names: Iterable[str] = ()) -> None:
+        for value in values:
+            self.read(value, names)
+
+    def read_module(self, module: types.ModuleType, names: Iterable[str]) -> None:
+        if not self.is_own(module.__name__):
+            self.write(module.__name__)
+            return
+        for name in names:
+            if name in vars(module):
+                self.read((name, vars(module)[name]), [n for n in names if n != name])
+
+    def read_new(self, value: Any, names: Iterable[str]) -> None:
+        kind = type(value)
+        if isinstance(value, types.FunctionType):
+            self.read_function(value)
+        elif isinstance(value, type):
+            self.read_class(value)
+        elif isinstance(value, list | Mapping):
+            self.read(tuple(value.items() if isinstance(value, Mapping) else value), names)
+        elif isinstance(value, set | frozenset):
+            self.read(tuple(sorted(value, key=repr)))
+        elif kind in _HOLDERS:
+            self.read_all(getattr(value, name) for name in _HOLDERS[kind])
+        elif hasattr(value, "__wrapped__"):  # by jit, a cache or staticmethod
+            self.read((kind, value.__wrapped__))
+        elif hasattr(value, "__array__"):
+            self.read_array(value)
+        elif dataclasses.is_dataclass(value) or self.is_own(kind.__module__):
+            slots = {name: getattr(value, name, None) for name in getattr(kind, "__slots__", ())}
+            self.read((kind, *getattr(value, "__dict__", slots).items()), names)
+        elif isinstance(value, types.SimpleNamespace):
+            self.read(tuple(vars(value).items()), names)
+        else:
+            self.write(kind.__qualname__ if " at 0x" in repr(value) else repr(value))
+
+    def read_array(self, value: Any) -> None:
+        try:
+            array = np.asarray(value)
+        except TypeError:  # a JAX key
+            self.write(repr(value))
+        else:
+            self.write(
+                array.dtype,
+                array.shape,
+                array.tolist() if array.dtype == object else array.tobytes(),
+            )
+
+    def read_class(self, kind: type) -> None:
+        self.write(kind.__qualname__)
+        if self.is_own(kind.__module__):
+            members = sorted(vars(kind).items(), key=lambda member: member[0])
+            self.read((*kind.__bases__, *(m for m in members if m[0] not in _BOOKKEEPING)))
+
+    def read_function(self, function: types.FunctionType) -> None:
+        program = _program(function.__code__)
+        # A library's function can close over the user's numbers, as an optax schedule does.
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # an empty cell
+                self.read(cell.cell_contents, program.names)
+        if not self.is_own(function.__globals__.get("__name__")):
+            self.write(function.__module__, function.__qualname__)
+            return
+        self.write(program.text)
+        self.read((function.__defaults__, function.__kwdefaults__))
+        self.read_all((function.__globals__.get(name) for name in program.globals), program.names)
+        for name in program.imports:
+            with suppress(ImportError):
+                module = importlib.import_module(name, function.__globals__.get("__package__"))
+                self.read_module(sys.modules[_package(module.__name__)], program.names)
+                self.read_module(module, program.names)
+
+
+class _Program(NamedTuple):
+    text: str
+    names: tuple[str, ...]  # all that it mentions
+    globals: tuple[str, ...]
+    imports: tuple[str, ...]
+
+
+@functools.lru_cache(maxsize=4096)
+def _program(code: types.CodeType) -> _Program:
+    """A function's instructions, with those of the functions inside it."""
+    arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    text: list[Any] = [arguments]
+    names, used, imports = set(code.co_names), set[str](), set[str]()
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for index, step in enumerate(steps):
+        value = step.argval
+        if isinstance(value, types.CodeType):
+            value, *inner = _program(value)
+            for found, more in zip((names, used, imports), inner, strict=True):
+                found.update(more)
+        elif step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            used.add(value)
+        elif step.opname == "IMPORT_NAME":
+            imports.add("." * steps[index - 2].argval + value)
+            names.update(value.split("."))
+        text.append(
+            (step.opname, sorted(map(repr, value)) if isinstance(value, frozenset) else value)
+        )
+    return _Program(repr(text), *(tuple(sorted(found)) for found in (names, used, imports)))

@@ -1,0 +1,77 @@
+"""What the user should know about a cell before reading its result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ucbms_jax.agents import QLearning, StagedAgent
+from ucbms_jax.agents.base import has_own_act
+from ucbms_jax.agents.randomness import shared_randomness
+from ucbms_jax.devices import on_host
+from ucbms_jax.mdp import graph
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cost import slowing_step
+
+
+def cell_notices(cell: Cell) -> list[str]:
+    return [*_of_scale(cell), *_of_absorbing_states(cell), *_of_length(cell), *_of_own_agent(cell)]
+
+
+def _of_scale(cell: Cell) -> Iterator[str]:
+    mdp, agent = cell.given_mdp, cell.given_agent
+    offset, scale = mdp.reward_map
+    if (offset, scale) == (0, 1):
+        return
+    own = ", ".join(f"{e:g} is {e * scale:.6g}" for e in cell.epsilons)
+    yield (
+        f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
+        f"{abs(offset):g})/{scale:g}; epsilon, regret, reward and Q are on that scale, so "
+        f"epsilon = {own} in the MDP's units"
+    )
+    if isinstance(agent, QLearning) and agent.initial_value is not None:
+        given, zero = np.min(agent.initial_value), offset / (1 - mdp.gamma)
+        yield (
+            f"initial_value is on the mapped scale too, where {given:g} stands for "
+            f"{given * scale + zero:.6g} in the units of {mdp.name}; leave it out to start at 0 in "
+            f"those, or give (Q + {abs(zero):.6g})/{scale:g}"
+        )
+
+
+def _of_absorbing_states(cell: Cell) -> Iterator[str]:
+    mdp = cell.given_mdp
+    if mdp.num_states == 1 or not mdp.absorbing.any():
+        return
+    listed = mdp.transitions()
+    if (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
+        yield (
+            f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
+            'use terminal="restart" when loading it, mdp.with_terminal("restart") or '
+            "--terminal restart to go on from the start"
+        )
+
+
+def _of_length(cell: Cell) -> Iterator[str]:
+    agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
+    with on_host():
+        advice = agent.advice(mdp.task, steps)
+    if advice:
+        yield f"{type(agent).__name__} can learn little in {steps:.3g} steps: {advice}"
+    leaps_to_the_end = cell.engine == "leap" and not cell.options.until
+    if leaps_to_the_end and (step := slowing_step(agent, mdp, steps)):
+        yield (
+            f"UCBMultiStageAdvantage can become very slow after about {step:.0e} steps at "
+            f"gamma = {mdp.gamma:g}: its type-I stages may then be too close to lowering Q to "
+            'be skipped; until="settled" usually stops it sooner'
+        )
+
+
+def _of_own_agent(cell: Cell) -> Iterator[str]:
+    if cell.code is None:
+        return
+    if isinstance(cell.agent, StagedAgent) and has_own_act(cell.agent):
+        name = type(cell.agent).__name__
+        yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
+    with on_host():
+        notice = shared_randomness(*cell.abstract_start)
+    if notice:
+        yield notice

@@ -1,0 +1,40 @@
+"""A cell's key: a digest of all that decides a seed's records, but for their length."""
+
+import hashlib
+import json
+
+from ucbms_jax.agents import QLearning
+from ucbms_jax.counts import NEVER_64_BIT
+from ucbms_jax.errors import InputError
+from ucbms_jax.simulation.cell import Cell
+
+
+def keys_of(cell: Cell) -> list[str]:
+    """`walk` and `batch` make the same runs, so both are stored as the first."""
+    engines = ["leap"] if cell.engine == "leap" else ["walk", "batch"]
+    return [_key(cell, engine) for engine in engines]
+
+
+def _key(cell: Cell, engine: str) -> str:
+    settings, options = cell.describe(), cell.options
+    if any(isinstance(c, dict) and "sampled" in c for c in settings["constants"].values()):
+        raise InputError('a sweep cannot store a function; give {"schedule": name, ...} instead')
+    del settings["mdp"]  # its digest stays; a new name is no new MDP
+    settings["engine"] = engine
+    settings |= {"record": options.record, "score": options.score, "until": options.until}
+    if type(cell.agent) is QLearning and cell.agent.ties == "first":
+        del settings["constants"]["ties"]  # as stored when that was the only rule
+    if options.is_wide:
+        settings["counts"] = "wide"
+    else:  # where no run can reach a derived count, its size makes no difference
+        for name, value in settings["constants"].items():
+            if isinstance(value, int) and getattr(cell.given_agent, name) is None:
+                settings["constants"][name] = min(value, NEVER_64_BIT)
+    # Derived constants may differ in the last bit from one machine's libm to another's.
+    settings["constants"] = {
+        name: f"{value:.12g}"
+        if isinstance(value, float) or (isinstance(value, int) and value > 10**12)
+        else value
+        for name, value in settings["constants"].items()
+    }
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]
