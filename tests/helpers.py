@@ -11,7 +11,7 @@ import numpy as np
 import ucbms_jax as ucb
 
 ROOT = Path(__file__).parent.parent
-ALL_RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history")
+ALL_RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")
 
 
 def irregular_mdp(seed=0, gamma=0.8):

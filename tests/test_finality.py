@@ -16,6 +16,7 @@ from ucbms_jax.simulation.options import Options
 from ucbms_jax.sweeps import run_sweep
 
 STAGED = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
+STAGED.remove(agents.PSRL)  # it never settles
 RIVER, EARLIER = ucb.mdps.river_swim(), ROOT / "tests/earlier_flags"
 
 

@@ -49,7 +49,7 @@ CASES = {
         *[({(s + 1) % 6: 0.5, s: 0.5}, {0: 0.001, s: 0.999}) for s in range(2, 6)],
     ),
 }
-RECORD = ["visits", "counts", "optimism"]
+RECORD = ["visits", "counts", "optimism", "gap_regret"]
 
 
 def both_engines(agent, mdp, steps=400_000):
@@ -66,7 +66,15 @@ def assert_same_law(walked, leapt):
     )
     assert (leapt["visits"].sum(["state", "action"]) == leapt.attrs["steps"]).all()
     chances = []
-    for name in ("mistakes", "regret", "reward", "visits", "q_values", "type_one_updates"):
+    for name in (
+        "mistakes",
+        "regret",
+        "gap_regret",
+        "reward",
+        "visits",
+        "q_values",
+        "type_one_updates",
+    ):
         first, second = (
             r[name].values.reshape(r.sizes["seed"], -1).round(7) for r in (walked, leapt)
         )

@@ -57,6 +57,8 @@ def test_every_record_matches_the_reference(name, engine):
 
     P, R = MDP.to_arrays()
     best = (P * (R + MDP.gamma * values.best_values(MDP))).sum(-1)
+    gaps = values.best_values(MDP)[states] - best[states, path["action"]]
+    np.testing.assert_allclose(runs["gap_regret"], gaps.cumsum()[at - 1], atol=1e-8)
     margins = np.minimum.accumulate((after - best)[:, MDP.allowed].min(axis=1))
     np.testing.assert_allclose(runs["optimism"], margins[at - 1], atol=1e-9)
     V, taken = tables.max(-1), (states, path["action"].values)

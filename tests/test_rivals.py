@@ -1,7 +1,10 @@
 """The other agents: against plain-Python references, under every engine, and to the contract."""
 
+import ast
+import inspect
 import math
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -32,6 +35,7 @@ CASES = {
         agents.QLearning(learning_rate=DECAY, exploration=0.3),
         lambda: rivals.QLearning(*TASK, lambda n: 1 - min(n, 64) / 128),
     ),
+    "OptimisticQ": (agents.OptimisticQ(bonus_scale=0.1), lambda: rivals.OptimisticQ(*TASK, 0.1)),
     "RMax": (agents.RMax(m=20, **EXACT), lambda: rivals.RMax(*TASK, 20)),
     "MoRMax": (
         agents.MoRMax(m=10, margin=0.01, **EXACT),
@@ -71,7 +75,8 @@ def test_agrees_with_its_reference_at_every_step(name):
 @pytest.mark.parametrize("name", agents.CATALOGUE)
 def test_keeps_the_contract(name):
     kind = agents.CATALOGUE[name]
-    agent = CASES[name][0] if name in CASES else kind(horizon=4, stage_repeats=2, bonus_scale=0.01)
+    small = {"horizon": 4, "stage_repeats": 2, "bonus_scale": 0.01} if "Multi" in name else {}
+    agent = CASES[name][0] if name in CASES else kind(**small)
     assert ucb.check_agent(agent, steps=150) is None
     assert kind.caution in agent.parameters()
 
@@ -82,6 +87,7 @@ SLOW = {
     "MoRMax": agents.MoRMax(m=5000),
     "UCRLGamma": agents.UCRLGamma(m=2e6, horizon=5, log_term=1.0),
     "MedianPAC": agents.MedianPAC(groups=4, bonus_scale=0.3),
+    "PSRL": agents.PSRL(),
 }
 
 
@@ -123,6 +129,49 @@ def test_batches_change_the_mistakes_little_where_the_bonus_sets_them():
     np.testing.assert_allclose(batched, exact, rtol=0.05)
 
 
+def test_psrl_has_its_references_episodes_and_distribution():
+    runs = ucb.simulate(agents.PSRL(), MDP, 400, 1000, record=["counts", "gap_regret"], snapshots=1)
+    best = ucb.solve(MDP)
+    gaps, regrets, episodes = best.values[:, None] - best.q_values, [], []
+    for seed in range(100):
+        reference, state, regret = rivals.PSRL(*TASK, seed), seed % 2, 0
+        for _ in range(400):
+            action = int(np.argmax(reference.Q[state]))
+            [k] = reference.random.choices(
+                range(MDP.rewards.shape[-1]), MDP.probabilities[state, action]
+            )
+            following, regret = int(MDP.successors[state, action, k]), regret + gaps[state, action]
+            reference.update(state, action, float(MDP.rewards[state, action, k]), following)
+            state = following
+        regrets.append(regret)
+        episodes.append(reference.episodes)
+    assert stats.ks_2samp(regrets, runs["gap_regret"][:, 0]).pvalue > 0.01
+    assert stats.ttest_ind(episodes, runs["episodes"][:, 0]).pvalue > 0.01
+    assert not runs["settled"].any()
+
+
+def test_psrl_uses_only_public_names():
+    tree = ast.parse(inspect.getsource(agents.psrl))
+    imports = [n for n in tree.body if isinstance(n, ast.ImportFrom) and "ucbms" in n.module]
+    assert {a.name for n in imports for a in n.names} <= {*agents.__all__, *ucb.__all__}
+
+
+def test_optimistic_q_has_the_public_regret_on_jump_river_swim():
+    """Five runs of the authors' code span 1228 to 1263, and 3391 to 3766."""
+    mdp, gain = ucb.mdps.jump_river_swim(), 0.2096027
+    assert 1e-9 * ucb.solve(mdp.with_gamma(1 - 1e-9)).values[0] == pytest.approx(gain, abs=1e-6)
+    runs = ucb.simulate(agents.OptimisticQ(), mdp, 49_000, 500, snapshots=[10_000], score=False)
+    low, high = (gain * runs["step"] - runs["reward"]).quantile([0.01, 0.99], "seed").values
+    assert (low < [1228, 3391]).all() and (high > [1263, 3766]).all() and (high < 1.2 * low).all()
+
+
+def test_psrl_draws_from_the_dirichlet_law():
+    shapes = np.array([0.3, 1, 4])
+    chances = agents.psrl._dirichlet(jax.random.key(0), np.tile(shapes, (5000, 1)))
+    for column, shape in zip(chances.T, shapes, strict=True):
+        assert stats.kstest(column, stats.beta(shape, shapes.sum() - shape).cdf).pvalue > 0.005
+
+
 def test_the_example_constants():
     def resolved(kind):
         return kind(epsilon=0.1, failure_prob=0.1).resolve(task)
@@ -150,13 +199,13 @@ def test_the_example_constants():
 def test_only_model_based_state_grows_faster_than_sa(name):
     agent, options = agents.CATALOGUE[name](), Options.checked(1)
     small, large = (Cell(agent, ucb.mdps.garnet(s, 4), options).state_bytes() for s in (50, 500))
-    model_based = name in ("RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB")
+    model_based = name in ("RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB", "PSRL")
     assert large > 50 * small if model_based else large <= 10 * small
 
 
 def test_exploration_follows_its_schedule_and_is_uniform_over_allowed_actions():
     schedule = optax.piecewise_constant_schedule(1.0, {6000: 0.0})
-    agent = agents.QLearning(exploration=schedule, learning_rate=0.0)
+    agent = agents.QLearning(exploration=schedule, learning_rate=0.0, ties="first")
     path = ucb.trace(agent, MDP, 8000)
     greedy = path["action"] == MDP.allowed.argmax(axis=1)[path["state"]]
     assert greedy[6000:].all() and not greedy[5990:6000].all()
@@ -166,8 +215,6 @@ def test_exploration_follows_its_schedule_and_is_uniform_over_allowed_actions():
 
 
 def test_the_planner_does_not_sweep_under_vmap_unless_a_model_changed():
-    import jax
-
     from ucbms_jax.agents.planner import replan
     from ucbms_jax.agents.table import QTable
 

@@ -1,4 +1,5 @@
 import math
+import random
 import statistics
 from collections import Counter, defaultdict
 
@@ -227,3 +228,45 @@ class BatchedUCBQ(UCBQ):
         self.raw[s, a] = weight * self.raw[s, a] + (1 - weight) * sum(batch) / len(batch)
         self.Q[s][a] = min(self.Q[s][a], self.raw[s, a])
         batch.clear()
+
+
+class OptimisticQ(UCBQ):
+    def __init__(self, allowed, gamma, c):
+        super().__init__(allowed, gamma, gamma / (1 - gamma), c)
+        self.top += self.H
+        self.Q = [[q + self.H for q in row] for row in self.Q]
+
+    def bonus(self, k):
+        return self.c * math.sqrt(self.H / k)
+
+
+class PSRL(Base):
+    def __init__(self, allowed, gamma, seed):
+        super().__init__(allowed, gamma)
+        self.random = random.Random(seed)
+        self.N, self.moves, self.paid, self.episodes = Counter(), Counter(), Counter(), 0
+        self.draw()
+
+    def draw(self):
+        self.before, model = self.N.copy(), {}
+        for s, a in self.pairs:
+            weights = [self.random.gammavariate(1 + self.moves[s, a, t], 1) for t in range(self.S)]
+            n = self.N[s, a] + 1
+            model[s, a] = self.random.gauss(self.paid[s, a] / n, n**-0.5), weights, sum(weights)
+        change = 1
+        while change > 1e-3:
+            V, change = [self.V(s) for s in range(self.S)], 0
+            for (s, a), (reward, weights, total) in model.items():
+                q = (
+                    reward
+                    + self.gamma * sum(w * v for w, v in zip(weights, V, strict=True)) / total
+                )
+                change, self.Q[s][a] = max(change, abs(q - self.Q[s][a])), q
+
+    def update(self, s, a, r, s2):
+        self.N[s, a] += 1
+        self.moves[s, a, s2] += 1
+        self.paid[s, a] += r
+        if self.N[s, a] >= 2 * self.before[s, a]:
+            self.episodes += 1
+            self.draw()

@@ -4,7 +4,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive
 from ucbms_jax.agents.planner import replan
@@ -83,9 +83,7 @@ class PSRL(StagedAgent[PSRLState]):
 
     def _new_episode(self, state: PSRLState) -> PSRLState:
         key, for_chances, for_rewards = jax.random.split(state.key, 3)
-        chances = jax.random.dirichlet(
-            for_chances, self.concentration + state.successors.astype(float)
-        )
+        chances = _dirichlet(for_chances, self.concentration + state.successors.astype(float))
         weight = state.visits + 1.0
         noise = self.reward_noise * jax.random.normal(for_rewards, weight.shape)
         rewards = state.rewards / weight + noise / jnp.sqrt(weight)
@@ -95,3 +93,25 @@ class PSRL(StagedAgent[PSRLState]):
 
         table = replan(state.table, backup, jnp.asarray(self.tolerance))
         return state._replace(table=table, key=key, doubled=jnp.maximum(2 * state.visits, 1))
+
+
+def _dirichlet(key: Array, shapes: Array) -> Array:
+    """Marsaglia and Tsang's gamma draws (2000) for a whole table at once.
+
+    `jax.random.dirichlet` draws one entry at a time, which on a CPU is several times slower.
+    """
+    centres = shapes + 2 / 3  # of Gamma(a + 1), which times U^(1/a) is Gamma(a)
+
+    def redraw(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, for_normals, for_tests = jax.random.split(carry[0], 3)
+        normals = jax.random.normal(for_normals, shapes.shape)
+        w = normals / jnp.sqrt(9 * centres)
+        log_cubes = 3 * jnp.log1p(w)
+        log_chances = normals**2 / 2 + centres * (log_cubes - w * (3 + w * (3 + w)))
+        accepted = -jax.random.exponential(for_tests, shapes.shape) < log_chances
+        return key, jnp.where(jnp.isnan(carry[1]) & accepted, log_cubes, carry[1])
+
+    start = key, jnp.full(shapes.shape, jnp.nan, float)
+    key, log_cubes = lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), redraw, start)
+    logs = jnp.log(centres) + log_cubes - jax.random.exponential(key, shapes.shape) / shapes
+    return jax.nn.softmax(logs)
