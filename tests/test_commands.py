@@ -19,6 +19,7 @@ NEW_AGENT = ROOT / "docs/new-agent.md"
 SMALLER = {
     r"--seeds \d+": "--seeds 2",
     r"steps = 1e7": "steps = 1e3",
+    r"states = 20,": "states = 6,",
     r"seeds = \d+": "seeds = 2",
     r"pytest -n 2": "pytest -n 2 tests/test_bellman.py::test_the_two_state_tie",
     r"studies NAME": "studies finality --quick",

@@ -93,8 +93,9 @@ SLOW = {
 
 @pytest.mark.parametrize("name", SLOW)
 def test_leaps_to_the_same_distribution(name):
+    record = ["counts", "gap_regret"] if name == "PSRL" else []  # as compiled for another test
     walked, leapt = (
-        ucb.simulate(SLOW[name], MDP, 300_000, seeds, engine=engine, snapshots=1)
+        ucb.simulate(SLOW[name], MDP, 300_000, seeds, engine=engine, snapshots=1, record=record)
         for engine, seeds in (("walk", range(100)), ("leap", range(100, 300)))
     )
     assert leapt["leapt_steps"].mean() > 0.7 * 300_000

@@ -11,6 +11,7 @@ import ucbms_jax as ucb
 from tests.helpers import irregular_mdp
 from ucbms_jax import agents
 from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.agents.base import first_state
 from ucbms_jax.cli import main
 from ucbms_jax.counts import wide_counts
 
@@ -51,6 +52,7 @@ STAGED = [
     ),
     agents.BatchedUCBQLearning(horizon=3, resolution=1, bonus_scale=0.003),
     agents.MoRMax(m=5),
+    agents.PSRL(),
     agents.UCRLGamma(m=4321.1, horizon=5, log_term=1.0, confidence_scale=0.1),
     agents.MedianPAC(groups=4, max_samples=256, tolerance=0.01),
 ]
@@ -60,7 +62,7 @@ STAGED = [
 def test_every_count_of_an_agent_widens(agent):
     task = irregular_mdp().task
     with jax.enable_x64(True), wide_counts(True):
-        state = jax.eval_shape(lambda: agent.init(task))
+        state = jax.eval_shape(lambda: first_state(agent, task, jax.random.key(0)))
         step = agents.Transition(*jnp.zeros(2, jnp.int32), 0.5, jnp.int32(1))
         after = jax.eval_shape(agent.update, state, step)[0]
     types = [[leaf.dtype for leaf in jax.tree.leaves(tree)] for tree in (state, after)]
