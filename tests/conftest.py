@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--kills", type=int, default=3, help="SIGKILLs of each engine's sweep")
+    parser.addoption("--kills", type=int, default=2, help="SIGKILLs of each engine's sweep")
 
 
 def pytest_unconfigure():

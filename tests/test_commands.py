@@ -20,6 +20,7 @@ SMALLER = {
     r"--seeds \d+": "--seeds 2",
     r"steps = 1e7": "steps = 1e3",
     r"states = 20,": "states = 6,",
+    r"states=20,actions=4": "states=6,actions=2",
     r"seeds = \d+": "seeds = 2",
     r"pytest -n 2": "pytest -n 2 tests/test_bellman.py::test_the_two_state_tie",
     r"studies NAME": "studies finality --quick",
@@ -114,7 +115,9 @@ def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):
                 file.write(smaller(block))
     runs = ucb.open_sweep(tmp_path / "compared").squeeze().isel(step=-1)
     assert runs["done"].all() and runs.attrs["engine"] == "leap" and runs.sizes["agent"] == 4
-    assert (runs["gap_regret"][:2] < runs["gap_regret"].sel(agent="UCBMultiStage").min()).all()
+    assert (
+        runs["gap_regret"][[0, 1, 3]] < runs["gap_regret"].sel(agent="UCBMultiStage").min()
+    ).all()
     assert "NoisyBatches(noise=50)" in (tmp_path / "compared/report.html").read_text("utf-8")
 
 

@@ -76,6 +76,11 @@ def test_in_compiled_code_it_pays_nan():
     assert np.isnan(rewards).tolist() == [True, True, False, False, True]
 
 
+def test_an_agent_starts_inside_jit_from_an_mdp_on_the_device():
+    task, agent = jax.device_put(MDP).task, ucb.agents.MoRMax()
+    assert jax.jit(lambda: agent.init(task).m)() == pytest.approx(agent.resolve(MDP.task).m, 1e-5)
+
+
 def test_vmap_and_grad_over_gamma():
     def values(gamma):
         mdp = CHOICE.with_gamma(gamma)

@@ -16,7 +16,7 @@ from ucbms_jax.simulation.options import Options
 from ucbms_jax.sweeps import run_sweep
 
 STAGED = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
-STAGED.remove(agents.PSRL)  # it never settles
+PUBLISHED = [kind for kind in STAGED if kind.__name__ in ucb.bounds.BOUNDS]
 RIVER, EARLIER = ucb.mdps.river_swim(), ROOT / "tests/earlier_flags"
 
 
@@ -36,7 +36,7 @@ def two_state_mdps():
     return mdps
 
 
-@pytest.mark.parametrize("kind", STAGED, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", PUBLISHED, ids=lambda kind: kind.__name__)
 def test_settled_counts_do_not_grow_and_final_ones_settle(kind):
     agent, mdps = kind(epsilon=0.05), two_state_mdps()
     if kind is agents.MedianPAC:
@@ -99,7 +99,7 @@ class Renamed(agents.UCBMultiStage):
 @pytest.mark.parametrize(
     "agent, keeps",
     [
-        *((kind(), kind is not agents.BatchedUCBQLearning) for kind in STAGED),
+        *((kind(), kind in PUBLISHED) for kind in STAGED),
         (agents.UCBQLearning(), True),
         (agents.UCBMultiStage(bonus_scale=2, stage_repeats=1, union_bound=True), True),
         (agents.RMax(m=10**15), True),

@@ -285,7 +285,8 @@ def test_an_epsilon_that_hides_the_gaps_is_named_and_marked(mdp, units, tmp_path
 def test_never_leaving_the_top_of_the_cliff_must_not_look_perfect(terminal):
     cliff = ucb.MDP.from_gymnasium("CliffWalking-v1", 0.8, terminal=terminal)
     with pytest.warns(ucb.Notice) as notices:
-        runs = ucb.simulate(QLearning(epsilon=0.01, exploration=0), cliff, 1000)
+        stuck = QLearning(epsilon=0.01, exploration=0, initial_value=0, ties="first")
+        runs = ucb.simulate(stuck, cliff, 1000)
     assert runs["mistakes"].max() == 0 < runs["regret"].max()
     assert any("too coarse" in str(notice.message) for notice in notices)
 

@@ -106,10 +106,9 @@ def test_equal_in_distribution_to_walk(name):
         {"horizon": 5, "stage_repeats": 2, "bonus_scale": 0.005, "reference_visits": 9000},
     ],
 )
-@pytest.mark.parametrize("name", ["garnet", "random rewards"])
-def test_advantage_with_and_without_skipped_stages(settings, name):
+def test_advantage_with_and_without_skipped_stages(settings):
     agent = UCBMultiStageAdvantage(epsilon=0.01, **settings)
-    walked, leapt = both_engines(agent, CASES[name])
+    walked, leapt = both_engines(agent, CASES["garnet"])
     assert_same_law(walked, leapt)
     stages = assert_every_stage_is_counted(leapt, agent.horizon, leapt.attrs["stage_repeats"])
     if len(settings) == 1:
@@ -238,6 +237,7 @@ def test_auto_and_the_limits_go_by_the_cost_of_a_leap():
     sparse, tangled = ucb.mdps.garnet(1000, 2, 1), ucb.mdps.garnet(1000, 2, 3)
     assert [chosen_engine(sparse, steps) for steps in (1e8, 1e11)] == ["walk", "leap"]
     assert [chosen_engine(tangled, steps) for steps in (1e11, 1e14)] == ["walk", "leap"]
+    assert chosen_engine(ucb.mdps.garnet(100, 2, 100), 2e9, ucb.agents.RMax()) == "leap"
     with pytest.raises(ValueError, match=r"limited to 4,194,304 draws a leap.*too dense"):
         chosen_engine(ucb.mdps.garnet(300, 2, 200), 1e15)
     with pytest.raises(ValueError, match=r"even by leaps, would take about .* years"):

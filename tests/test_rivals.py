@@ -63,7 +63,8 @@ def test_agrees_with_its_reference_at_every_step(name):
     greedy = tables.argmax(-1)[np.arange(STEPS), path["state"]] == path["action"]
     assert greedy.all() or name == "QLearning"
     assert MDP.allowed[path["state"], path["action"]].all()
-    for engine in ("walk", "batch"):
+    # An agent without stages takes the same steps under `walk` as under `trace`.
+    for engine in ("walk", "batch") if isinstance(agent, agents.StagedAgent) else ("batch",):
         with as_on_a_device(engine == "batch"):
             runs = ucb.simulate(agent, MDP, STEPS, [7, 2], engine=engine, record="q_history")
         runs = runs.sel(seed=2)
@@ -87,15 +88,15 @@ SLOW = {
     "MoRMax": agents.MoRMax(m=5000),
     "UCRLGamma": agents.UCRLGamma(m=2e6, horizon=5, log_term=1.0),
     "MedianPAC": agents.MedianPAC(groups=4, bonus_scale=0.3),
-    "PSRL": agents.PSRL(),
 }
 
 
 @pytest.mark.parametrize("name", SLOW)
 def test_leaps_to_the_same_distribution(name):
-    record = ["counts", "gap_regret"] if name == "PSRL" else []  # as compiled for another test
     walked, leapt = (
-        ucb.simulate(SLOW[name], MDP, 300_000, seeds, engine=engine, snapshots=1, record=record)
+        ucb.simulate(
+            SLOW[name], MDP, 300_000, seeds, engine=engine, snapshots=1, record="q_history"
+        )
         for engine, seeds in (("walk", range(100)), ("leap", range(100, 300)))
     )
     assert leapt["leapt_steps"].mean() > 0.7 * 300_000

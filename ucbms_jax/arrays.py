@@ -102,7 +102,9 @@ def is_traced(tree: Any) -> bool:
 
 def numerics(*trees: Any) -> Any:
     """`jax.numpy` if anything is traced. Otherwise `numpy`: float64, with no compiling."""
-    return jnp if is_traced(trees) else np
+    # Under `jit`, arithmetic on a JAX array is traced even if the array itself is not.
+    touched = [leaf + 0 for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    return jnp if is_traced(touched) else np
 
 
 def zero_sums(*shape: int) -> Array:

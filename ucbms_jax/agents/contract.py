@@ -66,10 +66,15 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
 
     tables = jax.tree.map(jnp.asarray, mdp)
     key = jax.random.key(0)
-    start = first_state(agent, tables.task, key)
-    arrays = [isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(start)]
-    require(arrays, "every leaf of its state must be an array")
-    require(_same(start, first_state(agent, tables.task, key)), "init must be pure")
+
+    def init(agent: Agent[Any]) -> Any:
+        state = first_state(agent, tables.task, key)
+        arrays = [isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(state)]
+        require(arrays, "every leaf of its state must be an array")
+        return state
+
+    start, again = jax.jit(lambda agent: (init(agent), init(agent)))(agent)
+    require(_same(start, again), "init must be pure")
     require(agent.q_values(start).shape == mdp.allowed.shape, "q_values must have shape [S, A]")
     events, fixed = jax.jit(lambda a, s: (a.events_ahead(s), a.fixed_states(s)))(agent, start)
     require(_form(events) == _form(tables.allowed), "events_ahead must be booleans [S, A]")
@@ -95,14 +100,17 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
         carry = first_state(agent, tables.task, key), jnp.int32(mdp.start.argmax())
         return lax.scan(lambda carry, draws: step(agent, carry, draws), carry, draws)[1]
 
+    def at_each_step(method: Any, states: Any) -> Any:
+        return np.asarray(jax.jit(jax.vmap(method))(states))
+
     before, transitions, after = history = jax.jit(run)(agent, uniforms[0])
     # A second trace, so state kept in Python shows as a difference too.
     together = jax.jit(jax.vmap(run, in_axes=(None, 0)))(agent, uniforms)
-    first = jax.tree.map(lambda x: x[0], together)
+    first = jax.tree.map(lambda x: np.asarray(x)[0], keys_as_data(together))
     require(_same(history, first), "it must be pure, and give the same run alone and under vmap")
 
-    q_before, q_after = (np.asarray(jax.vmap(agent.q_values)(s)) for s in (before, after))
-    old, new = (np.asarray(jax.vmap(agent.policy)(s)) for s in (before, after))
+    q_before, q_after = (at_each_step(agent.q_values, s) for s in (before, after))
+    old, new = (at_each_step(agent.policy, s) for s in (before, after))
     states, positions = np.arange(mdp.num_states), np.asarray(transitions.state)
     for where, actions in (
         (positions, np.asarray(transitions.action)),
@@ -117,10 +125,10 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
         require((old == new) | (states == positions[:, None]), "local_updates is set but untrue")
     if agent.q_never_rises:
         require(q_after <= q_before + 1e-9, "q_never_rises is set but untrue")
-    were_fixed = np.logical_or.accumulate(np.asarray(jax.vmap(agent.fixed_states)(before)))
+    were_fixed = np.logical_or.accumulate(at_each_step(agent.fixed_states, before))
     require((old == new) | ~were_fixed, "the action in one of its fixed_states must not change")
     if agent.update_spacing() is None:
-        announced = np.asarray(jax.vmap(agent.events_ahead)(before))
+        announced = at_each_step(agent.events_ahead, before)
         announced = announced[np.arange(len(old)), positions, np.asarray(transitions.action)]
         unchanged = (q_after == q_before).all(axis=(1, 2))
         require(announced | unchanged, "with no update_spacing, Q may change only at events_ahead")

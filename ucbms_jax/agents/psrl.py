@@ -55,7 +55,7 @@ class PSRL(StagedAgent[PSRLState]):
         successors = jnp.zeros((*none.shape, len(none)), count_type())
         rewards, gamma = jnp.zeros(none.shape), jnp.asarray(task.gamma, float)
         prior = PSRLState(QTable.optimistic(task), key, none, none, successors, rewards, gamma)
-        return self.resolve(task)._new_episode(prior)
+        return self._new_episode(prior)
 
     def q_values(self, state: PSRLState) -> Array:
         return state.table.q
@@ -91,7 +91,8 @@ class PSRL(StagedAgent[PSRLState]):
         def backup(values: Array) -> Array:
             return rewards + state.gamma * jnp.sum(chances * values, axis=-1)
 
-        table = replan(state.table, backup, jnp.asarray(self.tolerance))
+        tolerance = self.resolve(Task(state.gamma, state.table.q > -jnp.inf)).tolerance
+        table = replan(state.table, backup, jnp.asarray(tolerance))
         return state._replace(table=table, key=key, doubled=jnp.maximum(2 * state.visits, 1))
 
 

@@ -96,11 +96,9 @@ def off_policy_share(runs: xr.Dataset) -> xr.DataArray:
 
 
 def notice_off_policy(runs: xr.Dataset) -> None:
-    if (
-        "off_policy_steps" in runs
-        and "gap_regret" not in runs
-        and (most := float(off_policy_share(runs).max())) > 0
-    ):
+    if "off_policy_steps" not in runs or "gap_regret" in runs:
+        return
+    if (most := float(off_policy_share(runs).max())) > 0:
         notify(
             f"an agent left its policy on {100 * most:.2g}% of its steps (off_policy_steps); "
             'mistakes and regret leave their cost out, and record="gap_regret" counts it'

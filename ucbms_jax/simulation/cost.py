@@ -16,7 +16,6 @@ MOST_SECONDS_A_CALL = _YEAR
 CORE_SECONDS_A_STEP = 1e-8  # under `walk`
 LEAST_CORE_SECONDS_A_STEP = 5e-9  # the best that a core has been seen to do
 _MOST_TRIGGERS_PER_E_FOLD = 10**8  # some minutes
-_USUAL_SPACING = 0.01  # of triggers, for an agent that does not say
 # Assumed for a GPU: a launch, a loop condition read by the host, and a byte of its memory.
 _LAUNCH, _ROUND_TRIP, _BYTE = 4e-6, 1e-5, 1 / 1.5e12
 
@@ -37,7 +36,8 @@ def stepping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float:
 
 def leaping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, detours: int) -> float:
     """The same under `leap`, which walks until triggers are a leap's price apart."""
-    spacing = agent.update_spacing() or _USUAL_SPACING
+    # Where the agent does not say, assume few triggers: leaping in vain costs little.
+    spacing = agent.update_spacing() or 1
     triggers_per_e_fold = int(mdp.allowed.sum()) / spacing / 2
     walked = triggers_per_e_fold * price_in_steps(mdp.num_states, mdp.num_states, detours)
     return float(STEP_SECONDS * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))

@@ -115,13 +115,12 @@ def _leap(world: World, setup: Setup, lane: Lane, space: Workspace, stop: Array)
 
     lane, source = absorb_stretch(world, setup, lane, source, stretch)
     steps = stretch.visits.sum()
+    price = price_in_steps(len(policy), stretch.reach.size, stretch.space.log.detours)
     extra = extra._replace(
         draws=source.counter,
         rates=(stretch.visits + SLACK * extra.rates) / (steps + SLACK),
         quiet=extra.quiet + steps,
-        price=price_in_steps(len(policy), stretch.reach.size, stretch.space.log.detours).astype(
-            int
-        ),
+        price=price.astype(int),
         leaps=extra.leaps + 1,
         leapt_steps=extra.leapt_steps + steps,
         discarded_leaps=extra.discarded_leaps + ~stretch.within_budget,

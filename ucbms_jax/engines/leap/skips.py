@@ -25,6 +25,7 @@ _RULE = (
     "_added",
     "_type_one_target",
     "_type_two_target",
+    "_bonus_weight",
 )
 
 
@@ -73,8 +74,9 @@ def review(world: World, setup: Setup, lane: Lane, everywhere: Array) -> Lane:
 def _greedy_pair(world: World, setup: Setup, lane: Lane, position: Array) -> Pair:
     place = setup.cell, position, get(greedy_policy(setup, lane.state), position)
     tables = world.truth.probabilities, world.truth.rewards, world.truth.successors
-    # Advantage's targets mix the samples of different stages, so they have no certain floor.
+    # The floor needs V to start at Vmax, and targets that do not mix stages as Advantage's do.
     is_plain = _keeps_rule_of(setup.agent, UCBMultiStage)
+    is_plain &= type(setup.agent).init is UCBMultiStage.init
     least = get(world.outcome_lists.least_targets, *place) if is_plain else None
     return Pair(*place[1:], Outcomes(*(get(table, *place) for table in tables)), least)
 
