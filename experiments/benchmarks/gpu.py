@@ -28,7 +28,7 @@ from ucbms_jax.simulation.options import Options
 
 SEEDS = 1024
 # These plan in nearly every early round, which a CPU is slow to count.
-_FEWER_STEPS = {agents.MBIEEB: 50, agents.MedianPAC: 500, agents.UCRLGamma: 2000}
+_FEWER_STEPS = {agents.MBIEEB: 50, agents.MedianPAC: 500, agents.PSRL: 500, agents.UCRLGamma: 2000}
 # NVIDIA's published figures for the 80 GB model, under XLA's names for them.
 _A100 = {
     "core_count": 108,
@@ -124,7 +124,7 @@ def _turns(cell: Cell) -> Counter[int]:
     group, turns = Group([cell], SEEDS, at_least=SEEDS), Counter[int]()
     group.devices, group.capacity = [host_device()], SEEDS
     counted = jax.jit(
-        _tagged(lambda tag: turns.update([tag])),
+        with_keys(_tagged(lambda tag: turns.update([tag]))),
         donate_argnums=2,
         compiler_options=native.compiler_options(native=False),
     )
