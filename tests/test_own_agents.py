@@ -3,6 +3,7 @@
 import pickle
 import sys
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +72,9 @@ def test_an_edit_makes_a_new_cell_and_opening_imports_nothing(write):
 
     write()
     assert run_sweep(study, "out") == 0
+    Path("lab/helper.py").write_text(HELPER.replace("1.0", "4.0"))
+    with pytest.warns(ucb.Notice, match="helper.py was edited after Python loaded it"):
+        assert run_sweep(study, "out") == 0
     write("raise SystemExit('imported')")
     main(["report", "out"])
     assert (ucb.open_sweep("out")["q_values"] == 1).all() and "lab" not in sys.modules

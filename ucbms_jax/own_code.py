@@ -9,11 +9,13 @@ import dis
 import functools
 import hashlib
 import importlib
+import os
 import sys
 import sysconfig
 import types
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ _HOLDERS = {
     functools.partial: ("func", "args", "keywords"),
     types.MethodType: ("__func__", "__self__"),
 }
+_first_sources: dict[int, tuple[Any, bytes]] = {}
 
 
 class OwnCode(NamedTuple):
@@ -45,6 +48,18 @@ def own_code(kind: type, *values: Any) -> OwnCode:
     reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
     reader.read((kind, *values))
     return OwnCode(reader.digest.hexdigest()[:16], frozenset(reader.modules))
+
+
+def edited_files(modules: Iterable[str]) -> list[str]:
+    """The files of these modules that have changed since this was first asked of them as loaded."""
+    edited = []
+    for module in filter(None, map(sys.modules.get, sorted(modules))):
+        spec = module.__spec__  # a reload makes a new one
+        if spec and spec.origin and os.path.isfile(spec.origin):
+            source = Path(spec.origin).read_bytes()
+            if _first_sources.setdefault(id(spec), (spec, source))[1] != source:
+                edited.append(spec.origin)
+    return edited
 
 
 def _package(module: str | None) -> str:

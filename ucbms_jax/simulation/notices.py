@@ -9,6 +9,7 @@ from ucbms_jax.agents.base import has_own_act
 from ucbms_jax.agents.randomness import shared_randomness
 from ucbms_jax.devices import on_host
 from ucbms_jax.mdp import graph
+from ucbms_jax.own_code import edited_files
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import slowing_step
 
@@ -68,6 +69,11 @@ def _of_length(cell: Cell) -> Iterator[str]:
 def _of_own_agent(cell: Cell) -> Iterator[str]:
     if cell.code is None:
         return
+    for file in edited_files(cell.code.modules):
+        yield (
+            f"{file} was edited after Python loaded it, so this runs the earlier code; "
+            "importlib.reload that module, or start Python again"
+        )
     if isinstance(cell.agent, StagedAgent) and has_own_act(cell.agent):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
