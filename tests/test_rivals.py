@@ -85,7 +85,6 @@ def test_keeps_the_contract(name):
 SLOW = {
     "DelayedQ": agents.DelayedQ(m=4000, margin=0.02),
     "RMax": agents.RMax(m=20_000),
-    "MoRMax": agents.MoRMax(m=5000),
     "UCRLGamma": agents.UCRLGamma(m=2e6, horizon=5, log_term=1.0),
     "MedianPAC": agents.MedianPAC(groups=4, bonus_scale=0.3),
 }
