@@ -91,6 +91,7 @@ def test_an_edit_makes_a_new_cell_and_opening_imports_nothing(write):
         "g = optax.linear_schedule({}, 0, 9)\nclass A:\n def f(self): return g(0)",
         "class C:\n def __init__(self, x): self.x = x\nc = dict(k=C({}))\nclass A:\n f = c",
         "def make(x):\n class A:\n  def f(self): return x\n return A\nA = make({})",
+        "x = {}\nfor _ in range(5000): x = [x]\nclass A:\n def f(self): return x",
     ],
 )
 def test_the_digest_sees_whatever_the_code_refers_to(source):

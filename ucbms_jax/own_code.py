@@ -13,6 +13,7 @@ import os
 import sys
 import sysconfig
 import types
+from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -47,6 +48,8 @@ def own_code(kind: type, *values: Any) -> OwnCode:
     """Of a class and some more values. Its own package is followed even if it is installed."""
     reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
     reader.read((kind, *values))
+    while reader.waiting:  # in turn, as a large package would be too deep for recursion
+        reader.digest_one(*reader.waiting.popleft())
     return OwnCode(reader.digest.hexdigest()[:16], frozenset(reader.modules))
 
 
@@ -66,10 +69,21 @@ def _package(module: str | None) -> str:
     return (module or "").partition(".")[0]
 
 
+@functools.cache
+def _is_installed(package: str, file: str) -> bool:
+    if "-packages" in file or file.startswith(sysconfig.get_path("stdlib")):
+        return True
+    # As after `pip install --target`, or on a cluster that puts libraries on the path.
+    folders = (folder.parent for folder in Path(file).parents if folder.name == package)
+    return any(any(folder.glob(f"{package}-*.dist-info")) for folder in folders)
+
+
 class _Reader:
     def __init__(self, packages: set[str]) -> None:
         self.packages, self.digest = packages, hashlib.sha256()
         self.modules: set[str] = set()
+        self.waiting: deque[tuple[Any, Iterable[str]]] = deque()
+        self.attributes: set[tuple[int, str, int]] = set()  # of modules, already read
         self.seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id from being reused
 
     def is_own(self, module: str | None) -> bool:
@@ -77,8 +91,7 @@ class _Reader:
         if package == _package(__name__) or package in sys.stdlib_module_names:
             return False
         file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-        installed = "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
-        if own := package in self.packages or not installed:
+        if own := package in self.packages or not _is_installed(package, file):
             self.modules.add(module or "")
         return own
 
@@ -87,6 +100,9 @@ class _Reader:
 
     def read(self, value: Any, names: Iterable[str] = ()) -> None:
         """`names` are the attributes that may be asked of a module."""
+        self.waiting.append((value, names))
+
+    def digest_one(self, value: Any, names: Iterable[str]) -> None:
         if isinstance(value, bool | int | float | complex | str | bytes | None):
             self.write(value)
         elif isinstance(value, types.ModuleType):
@@ -109,8 +125,12 @@ class _Reader:
             self.write(module.__name__)
             return
         for name in names:
-            if name in vars(module):
-                self.read((name, vars(module)[name]), [n for n in names if n != name])
+            if (
+                name in vars(module)
+                and (key := (id(module), name, hash(names))) not in self.attributes
+            ):
+                self.attributes.add(key)
+                self.read((name, vars(module)[name]), names)
 
     def read_new(self, value: Any, names: Iterable[str]) -> None:
         kind = type(value)
