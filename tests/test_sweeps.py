@@ -186,7 +186,7 @@ def test_a_dry_run_counts_and_does_nothing(tmp_path, compilations):
         ({"agents": [AGENT | {"bonus_scal": 1}]}, "did you mean 'bonus_scale'"),
         ({"agents": ["UCBMultiStag"]}, "agents, entry 1: .*did you mean 'UCBMultiStage'"),
         ({"agents": [AGENT | {"seeds": 5}]}, "seeds belongs at the top"),
-        ({"agents": [AGENT, AGENT | {}]}, "the same label"),
+        ({"agents": [AGENT, AGENT | {}]}, "none twice"),
         ({"mdps": [{"name": "garnet", "stats": 5}]}, "did you mean 'states'"),
         ({"mdps": [{"nam": "garnet"}]}, "needs a name"),
         ({"gamma": [0.9, 1.0]}, "gamma must be in"),

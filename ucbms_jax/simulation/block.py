@@ -62,7 +62,7 @@ class Group:
         is_leaping = self.engine == "leap"
         is_local = (self.counts_first or is_leaping) and counting.is_local(self.cells[0].agent)
         neighbours = counting.Neighbours.of(stack) if is_local else None
-        lists = leap.OutcomeLists.of(stack) if is_leaping else None
+        lists = leap.OutcomeLists.of(stack, self.cells[0].agent) if is_leaping else None
         return self.narrowed(World(Sampler.of(stack), scoring.Truth(*tables), neighbours, lists))
 
     @contextmanager

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from ucbms_jax.scoring import resolution
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block, Group
+from ucbms_jax.simulation.migration import Arrays as Arrays
 from ucbms_jax.simulation.options import GRID, as_steps
 from ucbms_jax.simulation.progress import Cancelled, Report
 
-Arrays = dict[str, NDArray[Any]]
 LEAP_COUNTS = ("leaps", "leapt_steps", "discarded_leaps", "lapsed_skips")
 
 

@@ -38,7 +38,10 @@ def within(place: str) -> Iterator[None]:
 
 def values_of(name: str, given: Any) -> list[Any]:
     values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
-    plain = [repr(value) for value in values if not isinstance(value, Agent | MDP | Mapping)]
+    # Two different objects can print alike, so their labels tell them apart.
+    sources = (value.get("name") if isinstance(value, Mapping) else value for value in values)
+    pairs = zip(values, sources, strict=True)
+    plain = [repr(value) for value, source in pairs if not isinstance(source, Agent | MDP)]
     if not values or len(set(plain)) != len(plain):
         raise InputError(f"{name} must list at least one value, and none twice")
     return values

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import get, put
+from ucbms_jax.arrays import for_range, get, put
 
 Tree = TypeVar("Tree")
 _BITS = 64
@@ -43,7 +43,7 @@ def for_members(members: Array, change: Callable[[Array, Tree], Tree], tree: Tre
 
     if len(members) == 1:
         return for_word(jnp.uint32(0), tree)
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(members)), for_word, tree)
+    return for_range(0, len(members), for_word, tree)
 
 
 def _bit(node: Array) -> Array:

@@ -80,10 +80,8 @@ def eliminate(graph: Graph, log: Log, least_escapes: Array) -> tuple[Graph, Log]
 
     Those with the fewest detours go first. An entry above 1 keeps a state.
     """
-    nodes, kept = (
-        jnp.arange(len(least_escapes), dtype=jnp.uint32),
-        jnp.full_like(log.kept, 2**64 - 1),
-    )
+    nodes = jnp.arange(len(least_escapes), dtype=jnp.uint32)
+    kept = jnp.full_like(log.kept, 2**64 - 1)
     bits = len(nodes).bit_length()
     most = jnp.uint32(2 ** (32 - bits) - 1)
     Carry = tuple[Graph, Log, Array, Array]
@@ -159,7 +157,7 @@ def _remove(graph: Graph, log: Log, degrees: Array, state: Array) -> tuple[Graph
 
 
 def spread(log: Log, visits: Array, own: Array, keep: Callable[[Array, Array], Array]) -> Array:
-    """Fill in the loose states' expected `visits` [N, ...], given the kept states' departures.
+    """Fill in the loose states' expected `visits` [N], given the kept states' departures.
 
     Each also gets `own` arrivals from nowhere, and records `keep(state, its visits)`.
     """

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ucbms_jax.agents import Agent, UCBMultiStage
 from ucbms_jax.mdp import MDP
 
 _SWEEPS = 64
@@ -14,10 +15,11 @@ class OutcomeLists(NamedTuple):
     # [C, S, A, K], the chance of the later outcomes with the same next state, which are the other
     # values of a random reward. `None` if there are none.
     later: Any
-    least_targets: Any  # [C, S, A], under Q* even if every outcome were the worst of its list
+    # [C, S, A], under Q* even if every outcome were the worst of its list. For UCB-MultiStage only.
+    least_targets: Any
 
     @classmethod
-    def of(cls, stack: MDP) -> "OutcomeLists":
+    def of(cls, stack: MDP, agent: Agent[Any]) -> "OutcomeLists":
         chances, successors = np.asarray(stack.probabilities), np.asarray(stack.successors)
         places = np.arange(1, chances.shape[-1] + 1, dtype=np.uint32)
         later = np.zeros_like(chances)
@@ -25,16 +27,15 @@ class OutcomeLists(NamedTuple):
             same = successors[..., k] == successors[..., k + 1]
             later[..., k] = np.where(same, later[..., k + 1] + chances[..., k + 1], 0)
         widths = np.where(chances > 0, places, 0).max(axis=-1)
-        return cls(widths, later if later.any() else None, _least_targets(stack))
+        least = _least_targets(stack) if isinstance(agent, UCBMultiStage) else None
+        return cls(widths, later if later.any() else None, least)
 
 
 def _least_targets(stack: MDP) -> Any:
     """Value iteration from 0 rises towards the worst case, so it may stop anywhere."""
     rewards = np.where(stack.probabilities > 0, stack.rewards, np.inf)
-    gamma, cells = (
-        np.reshape(stack.gamma, (-1, 1, 1, 1)),
-        np.arange(len(rewards)).reshape(-1, 1, 1, 1),
-    )
+    gamma = np.reshape(stack.gamma, (-1, 1, 1, 1))
+    cells = np.arange(len(rewards)).reshape(-1, 1, 1, 1)
     values = np.zeros(rewards.shape[:2])
     for _ in range(_SWEEPS):
         targets = np.where(
