@@ -130,6 +130,7 @@ def test_a_worker_gets_the_code_that_it_lacks_or_has_another_version_of(write):
 )
 def test_faults_are_one_line_with_their_place(name, source, message, write, capsys):
     write(source)
+    main(["list", "RMax"])  # its module then hides the builtin `list` from `main`
     with pytest.raises(SystemExit):
         main(["run", "--agent", name, "--steps", "10", "--no-score"])
     [line] = capsys.readouterr().err.splitlines()

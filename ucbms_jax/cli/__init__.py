@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         own = sys.modules.get("ucbms_jax.own_agents")
         if not (own and own.imported):
             raise
-        fault = own.fault_in(error, list(map(os.path.dirname, own.imported)))
+        fault = own.fault_in(error, [os.path.dirname(file) for file in own.imported])
         _fail(f"{fault}; in Python, ucb.check_agent(agent) shows more", 1)
 
 
