@@ -131,8 +131,9 @@ def total(sums: Array) -> Array:
 
 def best_of(row: Array) -> tuple[Array, Array]:
     """The largest entry of a vector and its lowest index."""
-    largest = jnp.max(row)
-    return largest, first_true(row == largest)
+    # Not by `row == row.max()`: XLA may compute `row` twice, and round it differently each time.
+    index = lax.argmax(row, 0, jnp.int32)
+    return get(row, index), index
 
 
 def first_true(mask: Array) -> Array:

@@ -90,9 +90,8 @@ class QLearning(TableAgent[QLearningState]):
         pick = jnp.where(explores, noise, noise - chance) / jnp.where(explores, chance, 1 - chance)
         if self.ties == "first":
             pick = jnp.where(explores, pick, 0)
-        ranks = jnp.cumsum(
-            jnp.where(explores, q > -jnp.inf, q == get(state.table.values, position))
-        )
+        greedy = get(state.table.policy, position)
+        ranks = jnp.cumsum(jnp.where(explores, q > -jnp.inf, q == get(q, greedy)))
         return first_true(ranks > jnp.minimum(pick * ranks[-1], ranks[-1] - 1))
 
     def update(self, state: QLearningState, transition: Transition) -> tuple[QLearningState, Info]:
