@@ -191,3 +191,16 @@ def test_an_earlier_file_opens_whole_and_gains_its_agents_settings():
     xr.testing.assert_equal(runs.reset_coords(drop=True), stored.reset_coords(drop=True))
     assert runs["agent_family"].values.tolist() == ["RMax", "RMax", "RMax(failure_prob=0.2, m=70)"]
     assert analysis.summary_table(runs)["p"].tolist() == [0.05, 0.05, 0.2]
+
+
+def test_a_recorded_run_keeps_a_valid_policy_and_is_not_certified_early():
+    # With one state and these records, XLA computes a new Q twice, and rounds the two apart.
+    agent, bandit = (
+        agents.UCBMultiStageAdvantage(epsilon=1e-7, union_bound=True),
+        ucb.mdps.bandit(0.9, 1e-7),
+    )
+    runs = ucb.simulate(agent, bandit, 1e32, until="settled", record=["counts", "visits"])
+    constants = agent.resolve(bandit.task)
+    # The worse arm is dropped when γ·2H·√(ι/k) is its gap, and k is then 1/H of its visits.
+    wanted = 4 * constants.horizon**3 * constants.log_term * (0.9 / 1.01e-8) ** 2
+    assert last(runs) == pytest.approx(wanted, rel=0.05) and runs["certified"]

@@ -128,6 +128,74 @@ def hard(
 
 
 @_catalogued
+def bandit(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
+    """One state with two arms, of which the first loses just over ε.
+
+    They pay 0.5 - 1.01·ε(1-γ) and 0.5, without noise.
+    """
+    gamma, epsilon = check_gamma(gamma), check_real("epsilon", epsilon)
+    gap = 1.01 * epsilon * (1 - gamma)
+    _check_epsilon("bandit", epsilon, most=epsilon * 0.5 / gap)
+    return _assemble((1, 2), gamma, 0, (0, [0, 1], 0, 1, [max(0.5 - gap, 0), 0.5]))
+
+
+@_catalogued
+def safe_or_risky(
+    gamma: float = 0.9,
+    epsilon: float = 0.05,
+    *,
+    copies: int = 1,
+    actions: int = 2,
+    seed: int | None = None,
+) -> MDP:
+    """The lower-bound MDP of Strehl, Li and Littman (2009, section 4).
+
+    Action 0 is safe: it pays 1/2 + ε and leads to ⊕. The others pay 1 and lead to ⊕ with chance
+    1/2, or else pay 0 and lead to ⊖; one of them may have 1/2 + 2ε. ⊕ and ⊖ are the last two
+    states, and lead to a random one of the rest.
+
+    Args:
+        copies: N, the number of states with that choice.
+        seed: Draws each state's best action, which may be the safe one. Without it, it is the last.
+    """
+    epsilon = _check_epsilon("safe_or_risky", epsilon, most=0.25)
+    copies, actions = check_count("copies", copies), check_count("actions", actions, 2)
+    check_size(copies + 2, actions, max(copies, 2))
+    choices, risky, plus, minus = np.arange(copies), np.arange(1, actions), copies, copies + 1
+    best = actions - 1 if seed is None else _generator(seed).integers(actions, size=(copies, 1))
+    lucky = 0.5 + 2 * epsilon * (risky == best)
+    outcomes, anything = np.array([plus, minus])[:, None, None], np.arange(actions)[:, None]
+    return _assemble(
+        (copies + 2, actions),
+        gamma,
+        dict.fromkeys(range(copies), 1 / copies),
+        (choices, 0, plus, 1, 0.5 + epsilon),
+        (choices[:, None], risky, plus, lucky, 1),
+        (choices[:, None], risky, minus, 1 - lucky, 0),
+        (outcomes, anything, choices, 1 / copies, 0),
+    )
+
+
+@_catalogued
+def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
+    """The MDP on which Delayed Q makes about 1/ε³ mistakes (Dong et al., 2019, Theorem 2).
+
+    From state 0, action 1 leads to state 1. So does action 0, but for a chance of 10ε to fall to
+    state 2. Both lead back to 0. Every step pays 1, except in state 2.
+    """
+    fall = min(10 * _check_epsilon("trapdoor", epsilon, most=0.1), 1)
+    return _assemble(
+        (3, 2),
+        gamma,
+        0,
+        (0, 0, [1, 2], [1 - fall, fall], 1),
+        (0, 1, 1, 1, 1),
+        (1, [0, 1], 0, 1, 1),
+        (2, [0, 1], 0, 1, 0),
+    )
+
+
+@_catalogued
 def garnet(
     states: int = 6, actions: int = 2, branching: int = 3, gamma: float = 0.9, seed: int = 0
 ) -> MDP:
@@ -226,6 +294,12 @@ def gridworld(rows: int = 4, columns: int = 4, gamma: float = 0.9, *, slip: floa
     column = np.clip(cell % columns + np.array([0, 1, 0, -1])[heading], 0, columns - 1)
     moves = cell, action, row * columns + column, [slip / 2, 1 - slip, slip / 2], 0
     return _assemble((goal + 1, 4), gamma, 0, moves, (goal, range(4), 0, 1, 1))
+
+
+def _check_epsilon(family: str, epsilon: float, most: float) -> float:
+    if (epsilon := check_real("epsilon", epsilon)) > most:
+        raise InputError(f"{family} needs epsilon at most {most:.4g}, got {epsilon:g}")
+    return epsilon
 
 
 def _generator(seed: int) -> np.random.Generator:

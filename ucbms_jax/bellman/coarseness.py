@@ -23,15 +23,16 @@ class _Failure(NamedTuple):
     loss: float  # the largest V* - V^π among them
 
 
-def why_too_coarse(mdp: MDP, epsilon: float, best: Solution) -> str | None:
+def why_too_coarse(mdp: MDP, epsilon: float, best: Solution, margin: float = 0) -> str | None:
     """What `epsilon` hides, if that matters. It is on the scale of rewards in [0, 1].
 
     It looks for the worst policy that makes no mistake, among those whose gaps stay under some
     width. That matters if no gap at all exceeds ε. Where rewards were mapped, it also matters if
-    the policy is wrong in half of the states where it could be, or loses a tenth of V*.
+    the policy is wrong in half of the states where it could be, or loses a tenth of V*. A loss
+    within `margin` of ε is no mistake.
     """
     scale, mapped = mdp.reward_map[1], mdp.reward_map != (0, 1)
-    gaps, threshold = real_gaps(mdp, best.values, best.q_values), epsilon * scale
+    gaps, threshold = real_gaps(mdp, best.values, best.q_values), (epsilon + margin) * scale
     if not mapped and gaps.max() > threshold:
         return None
 
@@ -54,7 +55,7 @@ def why_too_coarse(mdp: MDP, epsilon: float, best: Solution) -> str | None:
     if 2 * wrong < choices and found.loss < _MATERIAL_LOSS * abs(best.values[found.states]).max():
         return None
 
-    units = f" ({threshold:.6g} in its own units)" if mapped else ""
+    units = f" ({epsilon * scale:.6g} in its own units)" if mapped else ""
     remedy = f"lower epsilon to well under {found.loss / scale:.2g}"
     if gaps.max() > 10 * threshold:
         remedy += ", or, if a penalty sets the scale, leave that action out (`allowed`)"

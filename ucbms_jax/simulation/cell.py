@@ -21,6 +21,7 @@ from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.own_code import OwnCode, is_ours, own_code
+from ucbms_jax.scoring import resolution
 from ucbms_jax.simulation import families
 from ucbms_jax.simulation.cost import (
     CORE_SECONDS_A_STEP,
@@ -229,7 +230,8 @@ class Cell:
         # In the user's units: a huge penalty leaves the other gaps to rounding once it is mapped.
         mdp = self.given_mdp
         best = self.solution if mdp.reward_map == (0, 1) else solve(mdp)
-        return {e: why for e in self.epsilons if (why := why_too_coarse(mdp, e, best))}
+        margin = resolution(mdp.gamma, self.options.precision)
+        return {e: why for e in self.epsilons if (why := why_too_coarse(mdp, e, best, margin))}
 
     @cached_property
     def clips(self) -> list[float]:

@@ -32,6 +32,7 @@ from ucbms_jax.sweeps.variants import (
 
 DIMS = ("agent", "mdp", "gamma", "epsilon")
 _MAX_CONFIG_BYTES = 2**22
+_BUILT_FOR_GAMMA = {"hard": "transitions", "bandit": "rewards"}
 
 
 class Entry(NamedTuple):
@@ -181,10 +182,11 @@ def _notice_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> N
 def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP:
     if not isinstance(mdp := variant.source, MDP):
         return make_mdp(mdp, variant.parameters, gamma, epsilon, folder)
-    if mdp.gamma != gamma and mdp.origin.startswith("hard("):
+    family = mdp.origin.partition("(")[0]
+    if mdp.gamma != gamma and family in _BUILT_FOR_GAMMA:
         notify(
-            f"the transitions of {variant.label} stay those for gamma = {mdp.gamma:g}; "
-            'list it by the name "hard" to build it for each gamma'
+            f"the {_BUILT_FOR_GAMMA[family]} of {variant.label} stay those for gamma = "
+            f'{mdp.gamma:g}; list it by the name "{family}" to build it for each gamma'
         )
     mdp = mdp if mdp.gamma == gamma else mdp.with_gamma(gamma)
     return mdp.with_terminal(variant.parameters.get("terminal", "absorb"))
