@@ -11,6 +11,7 @@ from ucbms_jax.agents.batches import BatchAgent
 from ucbms_jax.agents.table import QTable
 from ucbms_jax.arrays import get, numerics, put, total
 from ucbms_jax.counts import as_count, ceil_count, count_type, never, zero_counts
+from ucbms_jax.errors import check_flag
 from ucbms_jax.mdp import Task
 
 _SEEN, _VERSION, _LEARNING = range(3)
@@ -35,10 +36,13 @@ class DelayedQ(BatchAgent[DelayedQState]):
 
     Args:
         m: Samples in a batch; by default ⌈ln(3SA(1 + SA/(ε1(1-γ)))/δ) / (2ε1²(1-γ)²)⌉.
-        margin: ε1; by default ε(1-γ)/9.
+        margin: ε1; by default ε(1-γ)/9, as recalled from the 2006 paper.
+        from_source: Let ε1 default to ε(1-γ)/12. The 2009 paper proves 4ε-optimality for
+            ε(1-γ)/3, so this gives ε.
     """
 
     margin: float | None = parameter(default=None, check=positive)
+    from_source: bool = parameter(default=False, check=check_flag, static=True)
 
     local_updates: ClassVar[bool] = True
     _safe_when_larger = ("m",)
@@ -46,7 +50,8 @@ class DelayedQ(BatchAgent[DelayedQState]):
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
-        agent = self.with_defaults(margin=self.epsilon * (1 - task.gamma) / 9)
+        divisor = 12 if self.from_source else 9
+        agent = self.with_defaults(margin=self.epsilon * (1 - task.gamma) / divisor)
         pairs, accuracy = task.allowed.size, agent.margin * (1 - task.gamma)
         logs = xp.log(3 * pairs * (1 + pairs / accuracy) / self.failure_prob)
         return agent.with_defaults(m=ceil_count(logs / (2 * accuracy**2)))

@@ -12,6 +12,7 @@ from ucbms_jax.agents.planner import PlanningAgent, Samples, replan, samples_for
 from ucbms_jax.agents.table import QTable
 from ucbms_jax.arrays import get, numerics, put, when
 from ucbms_jax.counts import as_count, ceil_count, never, zero_counts
+from ucbms_jax.errors import check_flag
 from ucbms_jax.mdp import Task
 
 
@@ -101,10 +102,14 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
 
     Args:
         m: By default ⌈ln(2U/δ)/(2ε2²(1-γ)²)⌉, where U = SA(1 + 1/((1-γ)ε2)) bounds the attempts.
+            That is derived here, has no PAC proof, and is probably 20 times too small.
         margin: ε2; by default ε(1-γ)/15.
+        from_source: Let m default to 1800·ln(144S²A²/(δε(1-γ)²))/(ε²(1-γ)⁴), which is that of
+            Dann's code with its horizon read as 1/(1-γ).
     """
 
     margin: float | None = parameter(default=None, check=positive)
+    from_source: bool = parameter(default=False, check=check_flag, static=True)
 
     _safe_when_larger = ("m",)
     _safe_when_smaller = ("margin", "tolerance")
@@ -112,9 +117,14 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
         agent = super().resolve(task).with_defaults(margin=self.epsilon * (1 - task.gamma) / 15)
-        accuracy = agent.margin * (1 - task.gamma)
-        attempts = task.allowed.size * (1 + 1 / accuracy)
-        m = xp.log(2 * attempts / self.failure_prob) / (2 * accuracy**2)
+        if self.from_source:
+            accuracy = self.epsilon * (1 - task.gamma) ** 2
+            logs = xp.log(144.0 * task.allowed.size**2 / (self.failure_prob * accuracy))
+            m = 1800 * logs / accuracy**2
+        else:
+            accuracy = agent.margin * (1 - task.gamma)
+            attempts = task.allowed.size * (1 + 1 / accuracy)
+            m = xp.log(2 * attempts / self.failure_prob) / (2 * accuracy**2)
         return agent.with_defaults(m=ceil_count(m))
 
     def events_ahead(self, state: MoRMaxState) -> Array:

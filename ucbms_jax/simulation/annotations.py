@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax import mdps
+from ucbms_jax.agents.credits import USER_SET, constants_from
 from ucbms_jax.errors import notify
 from ucbms_jax.simulation import families
 
@@ -56,15 +57,24 @@ def annotated(
 
 def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:
     constants = cell["constants"]
+    # Earlier files lack the family and the origin.
+    family = cell.get("agent_family") or families.inferred_agent_family(cell)
     return {
         "agent_epsilon": constants["epsilon"],
         "failure_prob": constants.get("failure_prob"),
         "reward_scale": cell["reward_scale"],
         "coarse_epsilon": cell.get("coarse_epsilon"),
-        # Earlier files lack these two.
-        "agent_family": cell.get("agent_family") or families.inferred_agent_family(cell),
+        "agent_family": family,
+        "constants_from": source_of_constants({**cell, "agent_family": family}),
         "mdp_origin": cell.get("mdp_origin") or _inferred_origin(cell),
     }
+
+
+def source_of_constants(cell: Mapping[str, Any]) -> str:
+    """Where the constants of a stored cell's agent come from."""
+    if "agent_code" in cell:  # a user's class, whatever its name
+        return USER_SET
+    return constants_from(cell["agent"], families.changed_parameters(cell["agent_family"]))
 
 
 def _inferred_origin(cell: Mapping[str, Any]) -> str:

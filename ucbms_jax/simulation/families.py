@@ -45,6 +45,11 @@ def inferred_agent_family(cell: Mapping[str, Any]) -> str:
     return agent_family(kind, given)
 
 
+def changed_parameters(family: str) -> list[str]:
+    """The names of those that an agent's family sets."""
+    return re.findall(r"(?:\(|, )(\w+)=", family)
+
+
 def mdp_origin(mdp: MDP) -> str:
     """The built-in call without its γ; or else the name, and a digest of the other numbers."""
     if mdp.origin:

@@ -1,0 +1,45 @@
+"""Each built-in agent's name in its paper, and where its default constants come from.
+
+docs/agents.md gives the evidence for each.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+USER_SET = "user-set"
+# These choose the task or the precision, and leave the source of the constants as it is.
+_NEUTRAL = {"epsilon", "failure_prob", "resolution"}
+_SWITCHES = {"union_bound", "from_source"}
+
+
+class Credit(NamedTuple):
+    name: str
+    constants: str
+    switched: str = USER_SET  # the constants with `union_bound` or `from_source` on
+
+
+CREDITS = {
+    "UCBMultiStage": Credit("UCB-MultiStage", "published, no union bound", "published"),
+    "UCBMultiStageAdvantage": Credit(
+        "UCB-MultiStage-Advantage", "published, no union bound", "published"
+    ),
+    "DelayedQ": Credit("Delayed Q-learning", "published, partly recalled", "published"),
+    "UCBQLearning": Credit("UCB Q-learning", "from code"),
+    "BatchedUCBQLearning": Credit("UCB Q-learning, our batched variant", "from code"),
+    "RMax": Credit("R-max", "derived here"),
+    "MoRMax": Credit("MoRmax", "derived here", "from code"),
+    "UCRLGamma": Credit("UCRL-γ", "from code, partly recalled"),
+    "MedianPAC": Credit("Median-PAC", "from code, partly recalled"),
+    "MBIEEB": Credit("MBIE-EB", "published, m derived here"),
+    "QLearning": Credit("Q-learning", "chosen here"),
+    "OptimisticQ": Credit("Optimistic Q-learning", "from code"),
+    "PSRL": Credit("PSRL", "from code"),
+}
+
+
+def constants_from(kind: str, changed: Collection[str] = ()) -> str:
+    """The source of the constants of the class named `kind`, with those parameters changed."""
+    chosen = set(changed) - _NEUTRAL
+    if kind not in CREDITS or chosen - _SWITCHES:
+        return USER_SET
+    return CREDITS[kind].switched if chosen else CREDITS[kind].constants
