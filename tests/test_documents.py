@@ -14,9 +14,10 @@ from nbclient import NotebookClient
 
 import ucbms_jax as ucb
 from experiments.benchmarks import baselines, engines, kernels
-from experiments.studies.__main__ import STUDIES
 from experiments.studies.__main__ import main as run_study
 from tests.helpers import ROOT
+from ucbms_jax.cli import parser
+from ucbms_jax.studies import STUDIES
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
@@ -44,8 +45,9 @@ LAYERS = [
     ["simulation"],
     ["sweeps"],
     ["analysis"],
-    ["plots"],
+    ["plots", "search"],
     ["report"],
+    ["studies"],
     ["cli"],
     ["__main__", "__init__"],
 ]
@@ -128,8 +130,14 @@ def test_study_at_its_quick_size(name, tmp_path):
     folder = tmp_path / f"{name}-quick"
     if name == "published":
         table = pd.read_csv(folder / "published.csv")
-        assert (table["low"] < 1.05 * (table["published"] + table["error"])).all()
-        assert (table["high"] > 0.95 * (table["published"] - table["error"])).all()
+        assert (table["95% low"] < 1.05 * (table["published"] + table["error"])).all()
+        assert (table["95% high"] > 0.95 * (table["published"] - table["error"])).all()
+    elif name == "headline":  # R-max tries the bandit's worse arm m times
+        table = pd.read_csv(folder / "families.csv").query("mdp == 'bandit'")
+        assert table["mean mistakes"].tolist() == pytest.approx([4.06e7, 6.5e8, 1.04e10], rel=0.01)
+        worst = pd.read_csv(folder / "headline.csv")
+        assert (worst["mean mistakes"] >= table["mean mistakes"].values).all()
+        assert set(worst["constants"]) == {"derived here"} and tuple(STUDIES) == parser.STUDIES
     elif name == "finality":
         row = pd.read_csv(folder / "finality.csv").iloc[0]
         assert row["settled at a fixed length"] > 0 == row["of those, grew"] + row["of these, grew"]

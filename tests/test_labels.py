@@ -11,6 +11,7 @@ import ucbms_jax as ucb
 from tests.helpers import late_learner
 from ucbms_jax import analysis, plots
 from ucbms_jax.agents import MoRMax, QLearning, RMax, UCBMultiStage
+from ucbms_jax.analysis.digits import as_text
 from ucbms_jax.report import write_report
 
 RIVER, QUICK = ucb.mdps.river_swim(), RMax(epsilon=0.01, m=10)
@@ -56,17 +57,22 @@ def test_every_column_of_the_summary(unlike, tmp_path):
             "PAC high": [at_worst[0, above[0]], at_worst[1, above[1]], np.inf],
             "settled": settled.sum(axis=1),
             "certified": settled[:, :10].sum(axis=1),
+            "constants": "user-set",
         }
     )
-    assert (wanted.iloc[:2, 1:] > 0).any().all() and (wanted["95% low"] < counts.mean(axis=1)).all()
+    assert (wanted.iloc[:2, 1:-1] > 0).any().all() and (
+        wanted["95% low"] < counts.mean(axis=1)
+    ).all()
     table = analysis.summary_table(runs)
     pd.testing.assert_frame_equal(table.drop(columns="note"), wanted, check_dtype=False)
     assert "lower bounds" in table["note"][0] and "needs 1,000 seeds" in table["note"][2]
     write_report(runs, tmp_path)
     stored = pd.read_csv(tmp_path / "summary.csv").drop(columns="note")
     pd.testing.assert_frame_equal(stored, wanted, check_dtype=False)
-    row = (tmp_path / "summary.tex").read_text().splitlines()[5].split(" & ")
-    assert list(map(float, row[1:-1])) == pytest.approx(wanted.iloc[1, 1:].tolist(), rel=1e-4)
+    shown = as_text(table).iloc[1, 1:-2].str.lstrip("≥").astype(float)
+    half_width = (wanted["95% high"][1] - wanted["95% low"][1]) / 2
+    assert shown.tolist() == pytest.approx(wanted.iloc[1, 1:-1].tolist(), abs=half_width / 3)
+    assert (tmp_path / "summary.tex").read_text() == analysis.to_latex(table)
 
 
 def test_every_column_of_the_tidy_table(unlike):
@@ -77,7 +83,9 @@ def test_every_column_of_the_tidy_table(unlike):
         wanted = {name: run.sel(step=step)[name].item() for name in names}
         wanted |= {"settled": step == 10**5, "certified": False}
         wanted |= {"epsilon": 0.03, "agent_epsilon": 0.03, "failure_prob": 0.1}
-        assert table.loc["b", run["seed"].item(), step].to_dict() == wanted
+        assert table.loc["b", run["seed"].item(), step].to_dict() == wanted | {
+            "constants_from": "user-set"
+        }
 
 
 def test_every_column_of_the_fits():
@@ -108,7 +116,9 @@ def test_each_agents_own_p_and_epsilon_travel_with_it(unlike, tmp_path):
         analysis.compare(runs, "a", "b")
     paired = analysis.compare(runs, "a", "b", "reward")
     assert (paired["second_epsilon"], paired["first_failure_prob"]) == (0.03, 0.25)
-    assert entries(plots.learning_curves(runs, ax=plots.new_axes()))[1] == "b, epsilon=0.03"
+    assert (
+        entries(plots.learning_curves(runs, ax=plots.new_axes()))[1] == "b, epsilon=0.03 [user-set]"
+    )
 
 
 def test_one_threshold_for_agents_of_different_epsilon():
@@ -177,7 +187,10 @@ def test_an_unfinished_sweep_states_the_seeds_it_has(tmp_path):
     with pytest.warns(ucb.Notice, match="unfinished"):
         runs = ucb.sweep(study | {"seeds": 12}, tmp_path, shard="99/100")
     ax = plots.learning_curves(runs, ax=plots.new_axes())
-    assert entries(ax)[:2] == ["RMax(m=10) (12 seeds)", "RMax(m=20) (3 seeds)"]
+    assert entries(ax)[:2] == [
+        "R-max (m=10) [user-set] (12 seeds)",
+        "R-max (m=20) [user-set] (3 seeds)",
+    ]
     assert "range of 3 seeds" in title(
         plots.learning_curves(runs.isel(agent=1), ax=plots.new_axes())
     )
@@ -227,7 +240,9 @@ def test_the_table_and_the_plot_fit_each_family_apart():
     table = analysis.fit_table(runs)
     assert table["series"].tolist() == ["RMax", "RMax(m=100)"]
     assert table["exponent"].tolist() == pytest.approx([2, 0], abs=1e-3)
-    assert entries(plots.scaling(runs, "epsilon", plots.new_axes()))[0] == "RMax: 2.00"
+    assert (
+        entries(plots.scaling(runs, "epsilon", plots.new_axes()))[0] == "R-max [derived here]: 2.00"
+    )
 
 
 def test_a_rescored_threshold_is_not_the_agents_epsilon():
@@ -236,7 +251,7 @@ def test_a_rescored_threshold_is_not_the_agents_epsilon():
     with pytest.raises(ValueError, match="not the agent's own"):
         analysis.fit_scaling(runs.isel(mdp=0), "epsilon")
     assert entries(plots.scaling(runs.isel(mdp=0), "epsilon", plots.new_axes())) == [
-        "RMax: the same runs, scored at each ε; no fit"
+        "R-max [derived here]: the same runs, scored at each ε; no fit"
     ]
     points = analysis.scaling_points(runs.isel(epsilon=0), "horizon")
     assert points["x"].unique().tolist() == [27, 64, 144]  # H at ε = 0.1

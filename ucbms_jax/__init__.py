@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ucbms_jax.compilations import keep_compilations
     from ucbms_jax.errors import InputError, Notice, SweepError
     from ucbms_jax.mdp import MDP, Task
+    from ucbms_jax.search import WorstCase, worst_case
     from ucbms_jax.simulation import open_results, save_results, simulate, trace
     from ucbms_jax.sweeps import open_sweep, sweep
 
@@ -25,6 +26,7 @@ __all__ = [
     "Solution",
     "SweepError",
     "Task",
+    "WorstCase",
     "agents",
     "analysis",
     "bounds",
@@ -41,6 +43,7 @@ __all__ = [
     "solve",
     "sweep",
     "trace",
+    "worst_case",
 ]
 
 # Names load on first use, so that `ucbms --help` does not wait for JAX.
@@ -52,6 +55,7 @@ _HOMES = {
         "compilations": ("keep_compilations",),
         "errors": ("InputError", "Notice", "SweepError"),
         "mdp": ("MDP", "Task"),
+        "search": ("WorstCase", "worst_case"),
         "simulation": ("open_results", "save_results", "simulate", "trace"),
         "sweeps": ("open_sweep", "sweep"),
     }.items()

@@ -1,7 +1,6 @@
 """One self-contained HTML page for a result, with its tables also as CSV and LaTeX."""
 
 import base64
-import io
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,17 +13,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ucbms_jax import plots
+from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.reading import each_cell, final, is_too_coarse, stored_cells
 from ucbms_jax.analysis.scaling import AXES, axis_dims
-from ucbms_jax.analysis.tables import (
-    as_text,
-    fit_table,
-    summary_table,
-    to_csv,
-    to_latex,
-    varying_axes,
-)
+from ucbms_jax.analysis.tables import fit_table, summary_table, to_csv, varying_axes
 from ucbms_jax.errors import InputError
+from ucbms_jax.plots.style import picture
 from ucbms_jax.storage import replacing
 
 _MOST_FIGURES = 24  # of each kind
@@ -82,9 +77,11 @@ def _data_url(kind: str, content: bytes) -> str:
 
 
 def _figure(caption: str, ax: Axes) -> dict[str, str]:
-    picture, figure = io.BytesIO(), ax.figure
-    figure.savefig(picture, format="png", dpi=110)  # type: ignore[union-attr]
-    return {"caption": caption, "source": _data_url("image/png", picture.getvalue())}
+    sources = {"png": _data_url("image/png", picture(ax, "png"))}
+    ax.figure.set_layout_engine("none")  # type: ignore[union-attr]  # it is laid out by now
+    sources["pdf"] = _data_url("application/pdf", picture(ax, "pdf"))
+    sources["svg"] = _data_url("image/svg+xml", picture(ax, "svg"))
+    return {"caption": caption} | sources
 
 
 def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:

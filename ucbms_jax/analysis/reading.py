@@ -88,6 +88,20 @@ def agent_failure_prob(runs: xr.Dataset) -> xr.DataArray:
     return own.fillna(DEFAULT_FAILURE_PROB)
 
 
+def constants_from(runs: xr.Dataset) -> xr.DataArray | None:
+    """Where each agent's constants come from, unless the result does not say."""
+    if "constants_from" in runs.coords:
+        return runs["constants_from"].reset_coords(drop=True).rename(None)
+    return xr.DataArray(runs.attrs["constants_from"]) if "constants_from" in runs.attrs else None
+
+
+def was_stopped(runs: xr.Dataset) -> xr.DataArray:
+    """The runs that `until` ended before the latest step in `runs`."""
+    if "stopped_at" not in runs or "step" not in runs.coords:
+        return xr.DataArray(False)
+    return (runs["stopped_at"] > 0) & (runs["stopped_at"] < runs["step"].values.max())
+
+
 def is_too_coarse(runs: xr.Dataset) -> xr.DataArray:
     """Where the scored ε would let a failed run look perfect."""
     return scored_epsilon(runs) >= setting(runs, "coarse_epsilon")

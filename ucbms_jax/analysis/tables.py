@@ -1,9 +1,8 @@
-"""Results as tables, and tables as CSV and LaTeX."""
+"""Results as tables, and tables as CSV."""
 
 import math
 import os
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,22 +32,6 @@ from ucbms_jax.errors import InputError
 from ucbms_jax.simulation.annotations import OWN_TRAITS, off_policy_share
 from ucbms_jax.storage import as_cell, replacing
 
-_SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a row's \\, a bare [ or * would be read as its argument
-    "*": "{*}",
-    "\n": " ",
-    "γ": r"$\gamma$",
-    "ε": r"$\varepsilon$",
-    "≥": r"$\geq$",
-}
-
 
 def tidy(runs: xr.Dataset) -> pd.DataFrame:
     """One row for each run and snapshot, without the variables over states.
@@ -61,6 +44,8 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
         agent_epsilon=reading.agent_epsilon(runs),
         failure_prob=reading.setting(runs, "failure_prob"),
     )
+    if (source := reading.constants_from(runs)) is not None:
+        scalars = scalars.assign_coords(constants_from=source)
     flags = {name: reading.flag_by_step(runs, name) for name in reading.FLAGS if name in runs}
     scalars = scalars.assign({name: flag.variable for name, flag in flags.items()})
     order = list(variable(runs, "reward").dims)
@@ -72,8 +57,8 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
 def summary_table(runs: xr.Dataset) -> pd.DataFrame:
     """One row for each cell, on its final mistakes, or on its reward if it was not scored.
 
-    `epsilon` is the ε that was scored, and `p` that of the PAC quantile. `note` holds whatever
-    limits the row's numbers.
+    `epsilon` is the ε that was scored, and `p` that of the PAC quantile. `constants` says where the
+    agent's come from, and `note` holds whatever limits the row's numbers.
     """
     name = "mistakes" if "mistakes" in runs else "reward"
     values = final(runs, name)
@@ -95,11 +80,15 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         quantile = quiet_pac_quantile(values, flags["settled"], columns["p"])
         columns |= {"PAC quantile": quantile["estimate"], "PAC high": quantile["high"]}
         columns |= {flag: of_runs.sum("seed") for flag, of_runs in flags.items()}
+        if (stopped := reading.was_stopped(runs) & values.notnull()).any():
+            columns["stopped"] = stopped.sum("seed")
         columns["coarse"] = reading.is_too_coarse(runs)
     if "gap_regret" in runs:
         columns["mean gap regret"] = without_survivors(final(runs, "gap_regret")).mean("seed")
     if "off_policy_steps" in runs:
         columns["off policy"] = off_policy_share(runs)
+    if (source := reading.constants_from(runs)) is not None:
+        columns["constants"] = source
     cells = xr.Dataset({key: column.reset_coords(drop=True) for key, column in columns.items()})
     dims = list(mean["estimate"].dims)
     table = (
@@ -129,6 +118,8 @@ def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Ite
         yield f"{100 * share:.2g}% of steps left the scored policy, at a cost not in mistakes"
     if row.get("settled", seeds) < seeds:
         yield "unsettled counts are lower bounds"
+    if row.get("stopped"):
+        yield "runs were stopped once settled, and could have grown a little"
     if seeds < least_seeds(values):
         yield f"an interval needs {least_seeds(values)} seeds"
     elif math.isnan(row["95% low"]):
@@ -164,6 +155,8 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
     for against in varying_axes(runs):
         for name, series in each_series(runs, against):
             row: dict[str, object] = {"series": name or "all", "against": AXES[against]}
+            if (source := reading.constants_from(series)) is not None:
+                row["constants"] = " or ".join(filter(None, np.unique(source)))
             try:
                 check_fit(series, against)
                 points, notes = points_and_caveats(series, against)
@@ -175,30 +168,17 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
             row |= {"exponent": fit.exponent, "95% low": fit.low, "95% high": fit.high}
             if fit.censored:
                 notes.append(f"{fit.censored} of {fit.runs} runs unsettled")
+            if reading.was_stopped(series).any():
+                notes.append("runs were stopped once settled")
             if "mdp" in points:
                 notes.append(f"the interval is over {points['mdp'].nunique()} MDPs")
             notes += _doubts(series, bool(reading.is_too_coarse(series).any()), settled=True)
             rows.append(
                 row | {"local slopes": slopes.replace("nan", "–"), "note": "; ".join(notes)}
             )
-    columns = ["series", "against", "exponent", "95% low", "95% high", "local slopes", "note"]
-    return pd.DataFrame(rows, columns=columns)
-
-
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Cells rounded for reading. Grid values keep all their digits."""
-
-    def shown(value: object, digits: int) -> str:
-        if isinstance(value, float):
-            return "" if np.isnan(value) else f"{value:.{digits}g}"
-        return str(value)
-
-    return pd.DataFrame(
-        {
-            name: [shown(value, 12 if name in _SETTINGS else 5) for value in column]
-            for name, column in table.items()
-        }
-    )
+    columns = ["series", "against", "exponent", "95% low", "95% high", "local slopes"]
+    sources = [] if reading.constants_from(runs) is None else ["constants"]
+    return pd.DataFrame(rows, columns=[*columns, *sources, "note"])
 
 
 def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -208,17 +188,3 @@ def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> Non
         table[name] = table[name].map(as_cell)
     with replacing(path) as scratch:
         table.to_csv(scratch, index=False)
-
-
-def to_latex(table: pd.DataFrame) -> str:
-    """A `tabular` for the booktabs package, with all text escaped."""
-    special = re.compile("|".join(map(re.escape, _LATEX)))
-
-    def line(cells: Iterable[object]) -> str:
-        escaped = (special.sub(lambda match: _LATEX[match[0]], str(cell)) for cell in cells)
-        return " & ".join(escaped) + r" \\"
-
-    layout = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
-    rows = map(line, as_text(table).itertuples(index=False))
-    head = rf"\begin{{tabular}}{{{layout}}}", r"\toprule", line(table.columns), r"\midrule"
-    return "\n".join([*head, *rows, r"\bottomrule", r"\end{tabular}", ""])

@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 with suppress(InputError):
                     keep_compilations()
             repair_damaged_entries()
-            import_module(f"ucbms_jax.cli.{options.command}").execute(options)
+            import_module(f"ucbms_jax.cli.{options.command.replace('-', '_')}").execute(options)
             sys.stdout.flush()
     except InputError as error:
         _fail(str(error), 2)
@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (SweepError, MemoryError) as error:
         _fail(str(error) or "out of memory", 1)
     except (KeyboardInterrupt, Terminated) as stop:
-        hint = "; the same command resumes it" * (options.command == "sweep")
+        hint = "; the same command resumes it" * (options.command in ("sweep", "study"))
         print(f"\ninterrupted{hint}", file=sys.stderr, flush=True)
         # A normal exit would wait for any compilation under way.
         os._exit(143 if isinstance(stop, Terminated) else 130)

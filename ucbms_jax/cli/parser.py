@@ -14,6 +14,7 @@ FILE_OPTIONS = {
     "decimal": "a CSV file's decimal mark, if it is ambiguous",
     "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
 }
+STUDIES = ("headline", "accuracy_and_size", "tuning", "ablations", "published", "finality")
 _MDP_HELP = (
     "a built-in name, a CSV, npz or .mat file, or a Gymnasium id; NAME:key=value sets options"
 )
@@ -57,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="NAME[:key=value,...]",
-        help="one or more agents, with the published constants unless set (see ucbms list); "
+        help="one or more agents, with their default constants unless set (see ucbms list); "
         "package.module.Class names your own",
     )
     add("--gamma", help="the discount (default 0.9, or a file's own)")
@@ -108,6 +109,23 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("report", "write an HTML page, with CSV and LaTeX tables, for stored results")
     add("results", help="a sweep's folder or its study.json, or what `run --out` wrote")
     add("--out", help="the folder to write to (default: beside the results)")
+
+    add = command("worst-case", "search for the MDP on which an agent makes most mistakes")
+    add("agent", metavar="NAME[:key=value,...]", help="the agent (see ucbms list)")
+    add("--gamma", default="0.9", help="the discount (default 0.9)")
+    add("--epsilon", help="the accuracy (default 0.05)")
+    add("--states", default="2", help="from 1 to 16 (default 2)")
+    add("--actions", default="2", help="from 2 to 16 (default 2)")
+    add("--budget", default="1024", help="the most runs that the search may make (default 1024)")
+    add("--seed", default="0", help="fixes the search (default 0)")
+    add("--seeds", default="16", help="how many fresh seeds judge the winner (default 16)")
+    add("--steps", help="the longest run (default: as far as the agent can leap, or else 1e6)")
+    add("--out", help="a folder for the winner as mdp.npz and mdp.csv, and its runs as runs.nc")
+
+    add = command("study", "run or resume one of the studies behind the published results")
+    add("name", choices=STUDIES, metavar="NAME", help=f"one of {', '.join(STUDIES)}")
+    add("--quick", action="store_true", help="a small size, to see that it runs")
+    add("--out", default="results", help="it writes to OUT/NAME (default results)")
 
     add = command("list", "show the agents and MDPs with their parameters")
     add("names", nargs="*", metavar="NAME", help="show only these, or an agent of your own")

@@ -1,28 +1,20 @@
 """ucbms run"""
 
-import itertools
-import json
-import tempfile
 import time
-import warnings
 from argparse import Namespace
-from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.analysis.reading import each_cell
-from ucbms_jax.analysis.tables import as_text, summary_table
 from ucbms_jax.catalogue import agent_class, defaults_of, make_agent
+from ucbms_jax.cli.outputs import check_writable, keep_earlier
+from ucbms_jax.cli.printing import print_settings, print_summary
 from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec
-from ucbms_jax.errors import InputError, Notice, check_count, check_real
+from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
-from ucbms_jax.simulation import open_results, save_results, simulate
-from ucbms_jax.simulation.naming import briefly
+from ucbms_jax.simulation import save_results, simulate
 from ucbms_jax.simulation.options import Options
 
 DEMO_BONUS_SCALE = 0.001
@@ -45,7 +37,9 @@ def execute(options: Namespace) -> None:
         "failure_prob": options.failure_prob,
     }
     agents = _agents(options.agent or ["UCBMultiStage"], epsilons[0], shared)
-    path = _writable(options.out) if options.out else None
+    path = None
+    if out := options.out:
+        path = check_writable(Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc"))
 
     began = time.perf_counter()
     runs = simulate(
@@ -61,13 +55,13 @@ def execute(options: Namespace) -> None:
         precision=options.precision,
         devices=options.devices,
     )
-    _print_settings(runs, time.perf_counter() - began)
+    print_settings(runs, time.perf_counter() - began)
     if demo:
         print(
             f"This uses bonus scale {DEMO_BONUS_SCALE}, to learn within seconds. For the paper's, "
             "add --bonus-scale 1 --steps 1e15 --seeds 8."
         )
-    _print_summary(runs)
+    print_summary(runs)
     if path:
         _write(runs, path)
 
@@ -86,77 +80,10 @@ def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Ag
     return agents
 
 
-def _writable(out: str) -> Path:
-    """The netCDF file's path. Finding out after the run that it cannot be written would lose it."""
-    path = Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(f"cannot write to {path.parent}: {error.strerror}") from None
-    if path.is_dir():
-        raise InputError(f"{path} is a folder")
-    return path
-
-
-def _print_settings(runs: xr.Dataset, seconds: float) -> None:
-    cells = json.loads(runs.attrs["cells"])
-    print("MDP: {mdp}; {states} states, {actions} actions, gamma {gamma}".format(**cells[0]))
-    for cell in cells:
-        constants = (
-            f"{name}={value:.6g}"
-            if isinstance(value, float) or (type(value) is int and value > 1e9)
-            else f"{name}={briefly(value)}"
-            for name, value in cell["constants"].items()
-        )
-        print(f"{cell['agent']}: {', '.join(constants)}")
-    print(
-        f"{runs.sizes['seed']:,} seeds of {runs.attrs['steps']:.3g} steps by "
-        f"{runs.attrs['engine']}, in {seconds:.1f} s with compiling."
-    )
-
-
-def _print_summary(runs: xr.Dataset) -> None:
-    if "mistakes" in runs:
-        steps = runs["step"].values
-        decades = [step for step in steps[:-1] if f"{step:e}".startswith("1.000000")][::-1]
-        shown = [*decades[:: max(len(decades) // 5, 1)][:5][::-1], steps[-1]]
-        means = runs["mistakes"].sel(step=shown).mean("seed")
-        rows = {label or "mistakes": cell.values for label, cell in each_cell(means)}
-        table = pd.DataFrame(rows, [f"{step:.4g}" for step in shown]).rename_axis("step").T
-        print(f"\nMean mistakes so far:\n{table.to_string(float_format='{:.5g}'.format)}")
-    summary = as_text(summary_table(runs))
-    numbers = summary.drop(columns="note").replace("", "-")
-    print(f"\nAt the end:\n{numbers.to_string(index=False)}")
-    rows_with: dict[str, list[str]] = defaultdict(list)
-    for number, notes in enumerate(summary["note"], 1):
-        for note in filter(None, notes.split("; ")):
-            rows_with[note].append(str(number))
-    for note, places in rows_with.items():
-        where = "" if len(places) == len(summary) else f" (row {', '.join(places)})"
-        print(f"Note{where}: {note}.")
-    if runs.attrs.get("until"):
-        stopped = runs["stopped_at"]
-        print(
-            f"Runs ended between steps {stopped.min().item():.3g} and {stopped.max().item():.3g}."
-        )
-        if not runs["certified"].all():
-            print("A count that settled without a certificate could still grow in a longer run.")
-    if "leaps" in runs:
-        leaps, discarded, lapsed = (
-            int(runs[n].sum()) for n in ("leaps", "discarded_leaps", "lapsed_skips")
-        )
-        print(f"{leaps:,} leaps, {discarded} discarded; {lapsed} lapsed skips.")
-
-
 def _write(runs: xr.Dataset, path: Path) -> None:
     from ucbms_jax import plots
 
-    if path.exists() and not _holds(path, runs):
-        earlier = path.resolve() if path.is_symlink() else path
-        spares = (earlier.with_suffix(f".{number}.nc") for number in itertools.count(1))
-        spare = next(spare for spare in spares if not spare.exists())
-        print(f"The earlier {path} differs, and is kept as {earlier.rename(spare)}.")
+    keep_earlier(path, runs)
     save_results(runs, path)
     name = "mistakes" if "mistakes" in runs else "reward"
     ax = plots.learning_curves(runs, name, plots.new_axes())
@@ -167,9 +94,3 @@ def _write(runs: xr.Dataset, path: Path) -> None:
     ax.set_title(title, parse_math=False)
     plots.save(ax, path.with_suffix(".png"))
     print(f"Wrote {path} and {path.with_suffix('.png')}.")
-
-
-def _holds(path: Path, runs: xr.Dataset) -> bool:
-    with suppress(InputError), warnings.catch_warnings(action="ignore", category=Notice):
-        return bool(open_results(path).identical(runs))
-    return False

@@ -1,22 +1,38 @@
-"""Plots over many seeds."""
+"""Learning curves over many seeds."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
+from numpy.typing import NDArray
 
-from ucbms_jax.analysis.reading import each_cell, variable
-from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, is_rescored, scaling_points
+from ucbms_jax.analysis.reading import each_cell, final, variable, was_stopped
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
-from ucbms_jax.plots.style import axes_or_new, legend, line_style, literal
+from ucbms_jax.plots.labels import legend_names
+from ucbms_jax.plots.overlap import depths, line_width
+from ucbms_jax.plots.style import (
+    STOPPED,
+    UNSETTLED,
+    axes_or_new,
+    legend,
+    line_style,
+    literal,
+    marker,
+)
 
-THEORY = {3.0: "lower bound", 5.5: "UCB-MultiStage", 7.0: "UCB Q-learning", 8.0: "Delayed Q"}
-_MARKERS = "osDvPX"
+_STEADY_FROM = 100  # earlier steps are too few to have a rate
+_MARKER_SPACING = 0.2  # of the Axes' diagonal
+
+
+class _Curve(NamedTuple):
+    steps: NDArray[Any]
+    low: NDArray[Any]
+    middle: NDArray[Any]
+    high: NDArray[Any]
 
 
 def learning_curves(
@@ -25,7 +41,9 @@ def learning_curves(
     """The median over seeds against steps, with a band that holds the middle share of seeds.
 
     With too few seeds for that share, the band is their range. Where runs stopped early, a curve
-    of mistakes ends at the last stop, and any other at the first.
+    of mistakes ends at the last stop, and any other at the first. The view leaves out the early
+    decades in which no curve bends, and the late ones in which all are level; `ax.set_xlim` and
+    `ax.set_ylim` bring them back.
     """
     values, band = variable(runs, name), check_real("band", band, 0, 1, closed=True)
     if not {"seed", "step"} <= set(values.dims):
@@ -34,109 +52,121 @@ def learning_curves(
     cut_short = bool(values.count() < recorded)
     if "stopped_at" in runs:  # a stopped run's count is carried on, but was not seen to stay level
         values = values.where(runs["step"] <= runs["stopped_at"].max("seed"))
-    cells = [(label, cell, int(cell.count("seed").max())) for label, cell in each_cell(values)]
-    cells = [(label, cell, seeds) for label, cell, seeds in cells if seeds]
-    counts = {seeds for _, _, seeds in cells}
-    if min(counts, default=0) < seeds_for_quantile(0.5 - band / 2):
+    # A curve for each ε only if the variable has one.
+    whole = runs.drop_dims([dim for dim in runs.dims if dim not in values.dims]).assign(
+        {name: values}
+    )
+    cells = [(label, cell) for label, cell in each_cell(whole) if cell[name].count()]
+    seeds = [int(cell[name].count("seed").max()) for _, cell in cells]
+    if min(seeds, default=0) < seeds_for_quantile(0.5 - band / 2):
         band = 1
-    handles: list[Line2D] = []
-    labels = []
-    for label, cell, seeds in cells:
-        low, middle, high = seed_quantiles(cell, [0.5 - band / 2, 0.5, 0.5 + band / 2]).values
-        style = line_style(len(handles))
-        ax.fill_between(cell["step"], low, high, color=style["color"], alpha=0.2, linewidth=0)
-        handles += ax.plot(cell["step"], middle, **style)
-        label = label or str(runs.attrs.get("agent", name))
-        labels.append(label if len(counts) == 1 else f"{label} ({_seeds(seeds)})")
-    ax.set_xscale("log")
-    if values.max() > 0 and not (values < 0).any():
-        ax.set_yscale("log", nonpositive="clip")
-        ax.set_ylim(bottom=float(values.where(values > 0).min()) / 1.5)
-    if name == "mistakes":
-        handles.append(ax.axline((1, 1), (10, 10), color="0.6", linewidth=0.8, zorder=0))
-        labels.append("every step a mistake")
-    ax.set(xlabel="steps", ylabel=literal(name.replace("_", " ")))
-    ax.grid(alpha=0.2)
+
+    steps, levels = runs["step"].values.astype(float), [0.5 - band / 2, 0.5, 0.5 + band / 2]
+    curves = [_Curve(steps, *seed_quantiles(cell[name], levels).values) for _, cell in cells]
+    handles = _draw(ax, curves, name, is_positive=bool(values.max() > 0 and not (values < 0).any()))
+    labels, heading = legend_names(runs, cells)
+    if len(set(seeds)) > 1:
+        labels = [f"{label} ({_seeds(count)})" for label, count in zip(labels, seeds, strict=True)]
+    marks = _mark_ends(ax, [cell for _, cell in cells], curves, name)
+
     spread = "range" if band == 1 else f"middle {band:.0%}"
-    title = f"median and {spread} of {_seeds(*counts) if len(counts) == 1 else 'the seeds'}"
-    if min(counts, default=0) < runs.sizes["seed"]:
-        title += "\n(the others are unfinished)"
+    heading.append(
+        f"median and {spread} of {_seeds(seeds[0]) if len(set(seeds)) == 1 else 'the seeds'}"
+    )
+    if min(seeds, default=0) < runs.sizes["seed"]:
+        heading.append("(the others are unfinished)")
     if cut_short:
-        title += ",\nuntil the first run stopped"
-    legend(ax, handles, labels, title)
+        heading.append("until the first run stopped")
+    legend(ax, [*handles, *marks.values()], [*labels, *marks], "\n".join(heading))
     return ax
+
+
+def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_positive: bool) -> list[Line2D]:
+    lines: list[Line2D] = []
+    for index, curve in enumerate(curves):
+        style = line_style(index)
+        ax.fill_between(
+            curve.steps, curve.low, curve.high, color=style["color"], alpha=0.2, linewidth=0
+        )
+        lines += ax.plot(curve.steps, curve.middle, **style)
+        if len(curves) > 1:  # staggered, so that curves which share a stretch all show on it
+            spacing = _MARKER_SPACING * (index + 0.5) / len(curves), _MARKER_SPACING
+            lines[-1].set(marker=marker(index), markersize=5, markevery=spacing)
+    ax.set(xscale="log", xlabel="steps", ylabel=literal(name.replace("_", " ")))
+    ax.grid(alpha=0.2)
+    if is_positive:
+        ax.set_yscale("log", nonpositive="clip")
+        _frame(ax, curves)
+    for line, depth in zip(lines, depths(ax, [(c.steps, c.middle) for c in curves]), strict=True):
+        width = line_width(depth, hidden_share=0.7)
+        line.set(linewidth=width, markersize=3.7 + width)
+    return lines
+
+
+def _frame(ax: Axes, curves: Sequence[_Curve]) -> None:
+    """Look from a decade before the first bend, to three after the last growth."""
+    steps = curves[0].steps
+    drawn = steps[np.isfinite([curve.middle for curve in curves]).any(axis=0)]
+    bends = [bend for curve in curves if (bend := _first_bend(curve)) is not None]
+    left = max(min(bends, default=0) / 10, drawn.min())
+    right = min(max(1000 * max(map(_last_growth, curves)), 1000 * left), drawn.max())
+    if not all(np.isfinite(curve.middle[-1]) for curve in curves):
+        right = drawn.max()  # where runs stopped is marked
+    if right < drawn.max():
+        ax.set_xlabel(
+            f"steps (every curve stays within 1% of its last height, up to {drawn.max():g})"
+        )
+    if left < right:
+        room = (right / left) ** 0.02
+        ax.set_xlim(left, right * room)
+    in_view = np.array([[curve.low, curve.high] for curve in curves])[..., steps >= left]
+    if (positive := in_view[in_view > 0]).size:
+        ax.set_ylim(positive.min() / 1.5, positive.max() * 2)
+
+
+def _first_bend(curve: _Curve) -> float | None:
+    """The first step at which a total has left its early proportion to the steps."""
+    late = curve.steps >= _STEADY_FROM
+    rates = np.array([curve.low, curve.high])[:, late] / curve.steps[late]
+    if not late.any():
+        return None
+    early = (curve.middle / curve.steps)[late][0]
+    # The edges of the band begin apart, by chance, so only the median can be said to rise.
+    bent = (rates[0] < 0.7 * rates[0, 0]) | (curve.middle[late] / curve.steps[late] > 1.4 * early)
+    return float(curve.steps[late][bent][0]) if bent.any() else None
+
+
+def _last_growth(curve: _Curve) -> float:
+    parts = np.array([curve.low, curve.middle, curve.high])
+    moving = (np.abs(parts - parts[:, -1:]) > 0.01 * parts[:, -1:]).any(axis=0)
+    return float(curve.steps[moving].max(initial=0))
+
+
+def _mark_ends(
+    ax: Axes, cells: Sequence[xr.Dataset], curves: Sequence[_Curve], name: str
+) -> dict[str, Line2D]:
+    """Mark stopped and unsettled runs, and return the legend's entries for all that is not data."""
+    marks: dict[str, Line2D] = {}
+    right = ax.get_xlim()[1]
+    for index, (cell, curve) in enumerate(zip(cells, curves, strict=True)):
+        look: dict[str, Any] = {"color": line_style(index)["color"], "linestyle": "", "zorder": 3}
+        shown = np.isfinite(curve.middle) & (curve.steps <= right)
+        if (stopped := was_stopped(cell)).any():
+            stops = np.isin(curve.steps, cell["stopped_at"].where(stopped).astype(float)) & shown
+            ax.plot(curve.steps[stops], curve.middle[stops], **look, **STOPPED)
+            key = Line2D([], [], color="0.3", linestyle="", **STOPPED)
+            marks |= {"runs stopped here, once settled": key} if stops.any() else {}
+        if name != "mistakes" or "settled" not in cell or not shown.any():
+            continue
+        if (final(cell).notnull() & ~final(cell, "settled")).any():
+            ax.plot(curve.steps[shown][-1:], curve.middle[shown][-1:], **look, **UNSETTLED)
+            marks["some runs unsettled"] = Line2D([], [], color="0.3", linestyle="", **UNSETTLED)
+    if name == "mistakes" and ax.get_yscale() == "log" and ax.get_xlim()[0] < ax.get_ylim()[1]:
+        ends = np.array(ax.get_xlim())
+        diagonal = Line2D(ends, ends, color="0.6", linewidth=0.8, zorder=0)
+        marks["every step a mistake"] = ax.add_line(diagonal)
+    return marks
 
 
 def _seeds(count: int) -> str:
     return "1 seed" if count == 1 else f"{count:,} seeds"
-
-
-def scaling(
-    runs: xr.Dataset,
-    against: str = "gamma",
-    ax: Axes | None = None,
-    slopes: Sequence[float] | None = None,
-) -> Axes:
-    """Final mistakes on log-log axes, with each series' fitted exponent.
-
-    A point is the median over runs, and its bar their range. A hollow triangle marks a point with
-    unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
-    own. Grey lines show `slopes`; by default those of the theory for that axis.
-    """
-    handles: list[Line2D] = []
-    ax, labels, lowest, unsettled, zeros = axes_or_new(ax), [], (np.inf, np.inf), False, False
-    for label, series in each_series(runs, against):
-        points = scaling_points(series, against)
-        groups = points.groupby("x")
-        counts = groups["mistakes"].agg(["min", "median", "max"]).query("median > 0")
-        zeros |= len(counts) < groups.ngroups
-        if counts.empty:
-            continue
-        style, marker = line_style(len(handles)), _MARKERS[len(handles) % len(_MARKERS)]
-        x, y, level = counts.index, counts["median"], groups["settled"].all()[counts.index]
-        ax.vlines(x, counts["min"], counts["max"], color=style["color"], linewidth=1)
-        ax.plot(x, y, **style, linewidth=1.2)
-        ax.plot(x[level], y[level], marker, color=style["color"], markersize=5)
-        ax.plot(x[~level], y[~level], "^", color=style["color"], markerfacecolor="w", markersize=8)
-        handles.append(Line2D([], [], marker=marker, markersize=5, **style))
-        label = label or str(runs.attrs.get("agent", "mistakes"))
-        if is_rescored(series, against):
-            label += ": the same runs, scored at each ε; no fit"
-        else:
-            with suppress(InputError):
-                label += f": {fit_points(points).exponent:.2f}"
-        labels.append(label)
-        lowest, unsettled = min(lowest, (x[0], y.iloc[0])), unsettled or not level.all()
-    if not handles:
-        raise InputError("there are no positive counts to plot")
-    ax.set(xscale="log", yscale="log", xlabel=AXES[against], ylabel="mistakes")
-
-    ticks = np.unique(np.concatenate([np.asarray(line.get_xdata(), float) for line in ax.lines]))
-    if len(ticks) <= 12:
-        ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
-        ax.xaxis.set_minor_formatter(NullFormatter())
-        ax.tick_params(axis="x", which="minor", bottom=False)
-    of_theory = slopes is None and against in ("gamma", "horizon")
-    if slopes is None and is_rescored(runs, against):
-        slopes = ()
-    if slopes is None:
-        slopes = {"epsilon": (2, 4), "pairs": (1, 2)}.get(against, tuple(THEORY))
-    ends = np.array([lowest[0], ticks[-1]])
-    for slope in slopes:
-        heights = lowest[1] / 3 * (ends / ends[0]) ** slope
-        guide = ax.plot(ends, heights, color="0.65", linewidth=0.8, linestyle=":", zorder=0)
-        ax.annotate(
-            f" {slope:g}", (ends[1], heights[1]), color="0.35", fontsize="small", va="center"
-        )
-    if len(slopes):
-        handles += guide
-        known = "; ".join(f"{slope:g} {owner}" for slope, owner in THEORY.items())
-        labels.append(f"slopes in theory, at arbitrary height{f': {known}' if of_theory else ''}")
-    if unsettled:
-        handles.append(Line2D([], [], marker="^", color="0.3", markerfacecolor="w", linestyle=""))
-        labels.append("unsettled: a lower bound")
-    if zeros:
-        handles.append(Line2D([], [], linestyle=""))
-        labels.append("points with a median of 0 are not shown")
-    legend(ax, handles, labels, "fitted exponent")
-    return ax

@@ -12,11 +12,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ucbms_jax.agents import UCBMultiStage
-from ucbms_jax.analysis.reading import variable
+from ucbms_jax.analysis.reading import variable, was_stopped
 from ucbms_jax.bellman import solve
 from ucbms_jax.devices import on_host
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
+from ucbms_jax.plots.labels import legend_names
 from ucbms_jax.plots.style import COLOURS, axes_or_new, legend, line_style, literal
 
 _MOST_PAIRS, _MOST_TICKS = 14, 25
@@ -42,6 +43,21 @@ def _of_one_run(runs: xr.Dataset, name: str, seed: int | None) -> xr.DataArray:
     return values.isel(seed=0) if seed is None else values.sel(seed=seed)
 
 
+def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> dict[str, Line2D]:
+    """A line where `until` ended the run, as a legend's entry."""
+    if "stopped_at" not in runs:
+        return {}
+    stop = _of_one_run(runs, "stopped_at", seed).item()
+    if stop >= runs["step"].values.max():
+        return {}
+    return {"stopped here, once settled": ax.axvline(stop, color="0.3", linestyle="--")}
+
+
+def _title(runs: xr.Dataset, entries: str) -> str:
+    names, key = legend_names(runs, [("", runs)])
+    return "\n".join([*names, *key, entries])
+
+
 def _name_ticks(axis: Any, names: xr.DataArray) -> None:
     places = range(0, len(names), 1 + len(names) // _MOST_TICKS)
     axis.set_ticks(places, [literal(names.values[place]) for place in places])
@@ -63,7 +79,9 @@ def q_convergence(
         labels.append(f"{states[s]}, {actions[a]}")
     ax.set(xscale="log", xlabel="steps", ylabel="Q", xlim=(history["step"][0], None))
     handles.append(Line2D([], [], color="0.3", linestyle=":"))
-    legend(ax, handles, [*labels, "Q*"], "state, action")
+    marks = _mark_stop(ax, runs, seed)
+    title = _title(runs, "state, action")
+    legend(ax, [*handles, *marks.values()], [*labels, "Q*", *marks], title)
     return ax
 
 
@@ -84,7 +102,13 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
     )
     ax.set(xscale="log", xlabel="steps", ylabel="state")
     _name_ticks(ax.yaxis, policy["state"])
-    legend(ax, [Patch(color=c) for c in colours], list(map(str, runs["action"].values)), "action")
+    taken = np.unique(policy.values[policy.values >= 0]).astype(int)
+    marks = _mark_stop(ax, runs, seed)
+    handles, labels = (
+        [Patch(color=colours[a]) for a in taken],
+        map(str, runs["action"].values[taken]),
+    )
+    legend(ax, [*handles, *marks.values()], [*labels, *marks], _title(runs, "action"))
     return ax
 
 
@@ -98,7 +122,9 @@ def visit_map(
         raise InputError(f"a grid of {grid} does not hold {visits.sizes['state']} states")
     table = visits.values.T if grid is None else visits.sum("action").values.reshape(grid)
     image = ax.imshow(np.ma.masked_equal(table, 0), norm=LogNorm(), cmap="viridis", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="visits (white: none)")
+    label = "visits until each run was stopped" if was_stopped(runs).any() else "visits"
+    label += " (white: none)"
+    ax.figure.colorbar(image, ax=ax, label=label)
     ax.set(xlabel="column" if grid else "state", ylabel="row" if grid else "action")
     _name_ticks(ax.xaxis, xr.DataArray(range(grid[1])) if grid else visits["state"])
     _name_ticks(ax.yaxis, xr.DataArray(range(grid[0])) if grid else visits["action"])

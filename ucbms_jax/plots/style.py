@@ -1,20 +1,25 @@
 """What all plots share."""
 
+import io
 import os
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ucbms_jax.errors import check_choice
 from ucbms_jax.storage import replacing
 
-# Okabe and Ito's colour-blind safe set, less the yellow that vanishes on white.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Okabe and Ito's colour-blind safe set, less the yellow that vanishes on white, and Tol's wine.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
 _DASHES = ("-", "--", ":", "-.")
+_MARKERS = "osDvPXp<h"
+UNSETTLED: dict[str, Any] = {"marker": "^", "markerfacecolor": "w", "markersize": 8}
+STOPPED: dict[str, Any] = {"marker": "|", "markersize": 10}
 SIZE = (8.0, 4.5)
 
 
@@ -37,6 +42,10 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[colour], "linestyle": _DASHES[round_ % len(_DASHES)]}
 
 
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
@@ -47,7 +56,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str =
     shown = ax.legend(
         handles,
         ["x"] * len(handles),
-        title=title or None,
+        title=literal("\n".join(textwrap.fill(line, 48) for line in title.split("\n"))) or None,
         loc="upper left",
         bbox_to_anchor=(1.01, 1),
         frameon=False,
@@ -57,12 +66,19 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str =
         ncols=1 + (len(handles) - 1) // 24,
     )
     for text, label in zip(shown.get_texts(), labels, strict=True):
-        text.set_text(literal(textwrap.fill(label, 40)))
+        text.set_text(literal(textwrap.fill(label, 42, break_on_hyphens=False)))
 
 
 def save(ax: Axes, path: str | os.PathLike[str]) -> None:
-    """Write the Axes' figure as PNG, PDF or SVG."""
-    check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
-    figure: Any = ax.figure
+    """Write the Axes' figure as PNG, PDF or SVG. A PDF has TrueType fonts, as publishers ask."""
+    suffix = check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
     with replacing(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+        scratch.write_bytes(picture(ax, suffix[1:]))
+
+
+def picture(ax: Axes, kind: str) -> bytes:
+    figure: Any = ax.figure
+    content = io.BytesIO()
+    with rc_context({"pdf.fonttype": 42, "pdf.use14corefonts": False}):
+        figure.savefig(content, format=kind, dpi=130)
+    return content.getvalue()

@@ -2,9 +2,10 @@
 
 import pandas as pd
 
-from experiments.studies.workbench import Workbench
 from ucbms_jax import analysis
+from ucbms_jax.studies.workbench import Workbench
 
+_COLUMNS = {"estimate": "ours", "low": "95% low", "high": "95% high"}
 LARGEST_REWARD = {"river_swim": 10_000, "six_arms": 6_000}
 # In millions, with the error bar; read off Figures 2 and 3 of their paper, so approximate.
 PUBLISHED = {
@@ -19,6 +20,9 @@ def published(bench: Workbench) -> None:
         runs = bench.sweep(name, {"seeds": 60}).squeeze(["mdp", "gamma", "epsilon"])
         ours = analysis.bootstrap(runs["reward"].isel(step=-1) * (LARGEST_REWARD[name] / 1e6))
         for agent, (value, error) in figures.items():
-            found = {key: ours[key].sel(agent=agent).item() for key in ours}
-            rows.append({"mdp": name, "agent": agent, "published": value, "error": error} | found)
+            own = ours.sel(agent=agent)
+            rows.append(
+                {"mdp": name, "agent": agent, "published": value, "error": error}
+                | {column: own[key].item() for key, column in _COLUMNS.items()}
+            )
     bench.table("published", pd.DataFrame(rows))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import ucbms_jax as ucb
-from experiments.studies.workbench import Workbench
+from ucbms_jax.mdp import MDP
+from ucbms_jax.studies.workbench import Workbench
 
 _QUICK = {"seeds": 2, "gamma": 0.7, "mdps": ["river_swim"], "agents": [{"name": "RMax"}]}
 
@@ -26,7 +26,7 @@ def misleading_mdps(folder: Path) -> list[str]:
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, (P, R) in tables.items():
-        ucb.MDP.from_arrays(P, R, 0.9, layout="SAS'", name=name).save(folder / f"{name}.npz")
+        MDP.from_arrays(P, R, 0.9, layout="SAS'", name=name).save(folder / f"{name}.npz")
     return [str(folder / f"{name}.npz") for name in tables]
 
 

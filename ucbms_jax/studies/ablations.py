@@ -5,9 +5,11 @@ import json
 import pandas as pd
 import xarray as xr
 
-from experiments.studies.workbench import Workbench
 from ucbms_jax import analysis, plots
-from ucbms_jax.plots.style import legend, line_style
+from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax.analysis.reading import constants_from
+from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
+from ucbms_jax.studies.workbench import Workbench
 
 
 def ablations(bench: Workbench) -> None:
@@ -22,15 +24,7 @@ def ablations(bench: Workbench) -> None:
         if part == "repeats_paper":
             _plot_reduction(bench, runs)
 
-    ax, handles, labels = plots.new_axes(), [], []
-    for index, (name, rows) in enumerate(tables["bonus"].groupby("agent")):
-        handles += ax.plot(
-            rows["c"], rows["optimism fails"], marker="os"[index], **line_style(index)
-        )
-        labels.append(name)
-    ax.set(xscale="log", xlabel="bonus scale", ylabel="share of runs in which some Q fell below Q*")
-    legend(ax, handles, labels)
-    bench.figure("optimism", ax, "RiverSwim, γ = 0.9, ε = 0.01")
+    _plot_optimism(bench, tables["bonus"])
 
 
 def _table(runs: xr.Dataset) -> pd.DataFrame:
@@ -44,24 +38,38 @@ def _table(runs: xr.Dataset) -> pd.DataFrame:
             "c": constants["bonus_scale"],
             "B": constants["stage_repeats"],
             "N1": constants.get("reference_visits"),
-            "mistakes": mistakes["estimate"],
-            "low": mistakes["low"],
-            "high": mistakes["high"],
-            "settled": last["settled"].mean("seed"),
+            "seeds": runs.sizes["seed"],
+            "mean mistakes": mistakes["estimate"],
+            "95% low": mistakes["low"],
+            "95% high": mistakes["high"],
+            "settled": last["settled"].sum("seed"),
             "type I lowered": last["type_one_lowered"].mean("seed"),
             "type II lowered": last["type_two_lowered"].mean("seed"),
             "optimism fails": (last["optimism"] < -1e-9).mean("seed"),
             "H·pseudo-regret / ε·mistakes": reduction / (runs["epsilon"] * mistakes["estimate"]),
             "lapsed skips": last["lapsed_skips"].sum("seed") if "lapsed_skips" in last else 0,
+            "constants": constants_from(runs),
         }
     )
+
+
+def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
+    ax, handles, labels = axes_or_new(plots.new_axes()), [], []
+    for index, (name, rows) in enumerate(table.groupby("agent")):
+        size = 3.0 if index == 0 else 1.3  # the two agree at both ends
+        look = {"marker": marker(index), "markersize": 3 * size, "linewidth": size}
+        handles += ax.plot(rows["c"], rows["optimism fails"], **look, **line_style(index))
+        labels.append(f"{CREDITS[name].name} [published, but for the bonus scale]")
+    ax.set(xscale="log", xlabel="bonus scale", ylabel="share of runs in which some Q fell below Q*")
+    legend(ax, handles, labels, f"{table['seeds'].max()} seeds at each point")
+    bench.figure("optimism", ax, "RiverSwim, γ = 0.9, ε = 0.01")
 
 
 def _plot_reduction(bench: Workbench, runs: xr.Dataset) -> None:
     """The paper bounds ε·mistakes by H times the clipped pseudo-regret, up to a constant."""
     cells = json.loads(runs.attrs["cells"])
     index = [cell["constants"]["stage_repeats"] for cell in cells].index(10)
-    means, ax = runs.isel(agent=index).mean("seed"), plots.new_axes()
+    means, ax = runs.isel(agent=index).mean("seed"), axes_or_new(plots.new_axes())
     curves = {
         "H · clipped pseudo-regret": cells[index]["constants"]["horizon"] * means["pseudo_regret"],
         "ε · mistakes": means["epsilon"] * means["mistakes"],
@@ -69,7 +77,8 @@ def _plot_reduction(bench: Workbench, runs: xr.Dataset) -> None:
     handles = [
         ax.loglog(runs["step"], y, **line_style(i))[0] for i, y in enumerate(curves.values())
     ]
-    ax.set(xlabel="steps", ylabel="mean over seeds")
+    ax.set(xlabel="steps", ylabel="total so far")
+    agent = f"{CREDITS[cells[index]['agent']].name} [published, no union bound]"
     ax.grid(alpha=0.2)
-    legend(ax, handles, list(curves))
-    bench.figure("reduction", ax, f"{cells[index]['agent']} on RiverSwim, γ = 0.9, ε = 0.01, c = 1")
+    legend(ax, handles, list(curves), f"{agent}\nmean of {runs.sizes['seed']} seeds")
+    bench.figure("reduction", ax, "RiverSwim, γ = 0.9, ε = 0.01, c = 1")

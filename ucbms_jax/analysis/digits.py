@@ -1,0 +1,64 @@
+"""A table's numbers as text, with as many digits as their intervals support."""
+
+import math
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from typing import Any
+
+import pandas as pd
+
+LOW, HIGH = "95% low", "95% high"
+_SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
+_ROUNDING = {LOW: ROUND_FLOOR, HIGH: ROUND_CEILING, "PAC high": ROUND_CEILING}
+_OTHER_ESTIMATES = ("median", "PAC quantile")
+_DIGITS_WITHOUT_INTERVAL, _MOST_DIGITS = 3, 6
+
+
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Cells rounded for reading. Grid values keep all their digits.
+
+    An estimate is the column before "95% low". It ends at the first digit of the interval's
+    half-width, or at the second if that begins with 1 or 2, and the interval is rounded outwards.
+    It has "≥" if some of its runs are unsettled.
+    """
+    rows = [_row_as_text(row) for row in table.to_dict("records")]
+    return pd.DataFrame(rows, columns=table.columns)
+
+
+def _row_as_text(row: Mapping[Any, Any]) -> dict[Any, str]:
+    names = list(row)
+    if LOW not in names[1:] or HIGH not in names:
+        return {name: _plain(name, value, 5) for name, value in row.items()}
+    texts = {name: _plain(name, value, _DIGITS_WITHOUT_INTERVAL) for name, value in row.items()}
+    estimates = [n for n in (names[names.index(LOW) - 1], *_OTHER_ESTIMATES) if n in row]
+    half_width = (row[HIGH] - row[LOW]) / 2
+    for name in *estimates, *(name for name in _ROUNDING if name in row):
+        if isinstance(value := row[name], int | float) and math.isfinite(value):
+            texts[name] = _rounded(value, half_width, _ROUNDING.get(name, ROUND_HALF_EVEN))
+    if row.get("settled", math.inf) < row.get("seeds", 0):
+        texts |= {name: f"≥{texts[name]}" for name in estimates if texts[name]}
+    return texts
+
+
+def _plain(name: Any, value: Any, digits: int) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if math.isnan(value) else f"{value:.{12 if name in _SETTINGS else digits}g}"
+
+
+def _rounded(value: float, half_width: float, rounding: str) -> str:
+    number = Decimal(f"{value:.14g}")  # so that 0.3 is not rounded down as 0.2999...
+    if not number:
+        return "0"
+    place = number.adjusted() + 1 - _DIGITS_WITHOUT_INTERVAL
+    if 0 <= half_width < math.inf:
+        place = number.adjusted() + 1 - _MOST_DIGITS
+        if half_width:
+            place = max(place, math.floor(math.log10(half_width / 3)))
+    place = min(place, number.adjusted())
+    if isinstance(value, int) or (place < 0 and math.isnan(half_width) and value == int(value)):
+        place = max(place, 0)
+    number = number.quantize(Decimal(1).scaleb(place), rounding)
+    if number.adjusted() >= -4 and (place <= 0 or number.adjusted() < 5):
+        return f"{number:f}"
+    return f"{float(number):.{number.adjusted() - place}e}"

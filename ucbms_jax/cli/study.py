@@ -1,0 +1,14 @@
+"""ucbms study"""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from ucbms_jax.studies import run_study
+
+
+def execute(options: Namespace) -> None:
+    folder = Path(options.out, f"{options.name}-quick" if options.quick else options.name)
+    began = time.perf_counter()
+    run_study(options.name, folder, options.quick)
+    print(f"\nWrote {folder} in {time.perf_counter() - began:.0f} s.")

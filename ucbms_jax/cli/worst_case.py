@@ -1,0 +1,58 @@
+"""ucbms worst-case"""
+
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from ucbms_jax.bellman import solve
+from ucbms_jax.catalogue import make_agent
+from ucbms_jax.cli.outputs import check_writable, keep_earlier
+from ucbms_jax.cli.printing import print_settings, print_summary
+from ucbms_jax.cli.specs import parse_spec
+from ucbms_jax.errors import InputError
+from ucbms_jax.search import WorstCase, worst_case
+from ucbms_jax.simulation import save_results
+
+_DEFAULT_EPSILON = 0.05
+_FILES = ("runs.nc", "mdp.npz", "mdp.csv")
+
+
+def execute(options: Namespace) -> None:
+    name, parameters = parse_spec(options.agent)
+    if options.epsilon is not None and "epsilon" in parameters:
+        raise InputError("epsilon is given twice, for the agent and as --epsilon")
+    agent = make_agent(name, {"epsilon": options.epsilon or _DEFAULT_EPSILON} | parameters)
+    paths = [Path(options.out, file) for file in _FILES] if options.out else []
+    for path in paths:
+        check_writable(path)
+
+    settings = {key: getattr(options, key) for key in ("budget", "seeds", "steps")}
+    found = worst_case(
+        agent, options.gamma, options.states, options.actions, options.seed, **settings
+    )
+    print_settings(found.runs)
+    print(f"\n{_pairs(found).to_string(index=False, float_format='{:.4g}'.format)}")
+    print_summary(found.runs)
+    print(f"\n{found}")
+    if paths:
+        keep_earlier(paths[0], found.runs, paths[1:])
+        save_results(found.runs, paths[0])
+        for path in paths[1:]:
+            found.mdp.save(path)
+        print(f"Wrote {', '.join(map(str, paths))}.")
+
+
+def _pairs(found: WorstCase) -> pd.DataFrame:
+    (chances, _), best = found.mdp.to_arrays(), solve(found.mdp)
+    return pd.DataFrame(
+        {
+            "state": state,
+            "action": action,
+            "reward": float(found.mdp.mean_rewards[state, action]),
+            "gap": max(best.values[state] - best.q_values[state, action], 0),
+        }
+        | {f"to {following}": chance for following, chance in enumerate(row)}
+        for state, rows in enumerate(chances)
+        for action, row in enumerate(rows)
+    )

@@ -1,0 +1,90 @@
+"""Final mistakes against 1/(1-γ), H, 1/ε or SA."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+
+from ucbms_jax.analysis.reading import was_stopped
+from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, is_rescored, scaling_points
+from ucbms_jax.errors import InputError
+from ucbms_jax.plots.labels import legend_names
+from ucbms_jax.plots.points import Series, draw_series, key_to_marks
+from ucbms_jax.plots.style import axes_or_new, legend
+
+# Those of the published bounds.
+_SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
+_MOST_TICKS = 12
+
+
+def scaling(
+    runs: xr.Dataset,
+    against: str = "gamma",
+    ax: Axes | None = None,
+    slopes: Sequence[float] | None = None,
+) -> Axes:
+    """Final mistakes on log-log axes, with each series' fitted exponent.
+
+    A point is the median over runs, and its bar their range. A hollow triangle marks a point with
+    unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
+    own. A grey fan in the corner shows `slopes`; by default those of the bounds for that axis.
+    """
+    parts, drawn, fits, has_zeros = [], [], [], False
+    for label, part in each_series(runs, against):
+        points = scaling_points(part, against)
+        groups = points.groupby("x")
+        counts = groups["mistakes"].agg(["median", "min", "max"]).query("median > 0")
+        has_zeros |= len(counts) < groups.ngroups
+        if not counts.empty:
+            parts.append((label, part))
+            median, least, most = counts.to_numpy(float).T
+            settled = groups["settled"].all()[counts.index]
+            drawn.append(Series(counts.index, median, least, most, settled))
+            fits.append(_fit_as_text(part, points, against))
+    if not drawn:
+        raise InputError("there are no positive counts to plot")
+
+    ax = axes_or_new(ax)
+    ax.set(xscale="log", yscale="log", xlabel=AXES[against], ylabel="mistakes")
+    if slopes is None:
+        slopes = () if is_rescored(runs, against) else _SLOPES[against]
+    handles = draw_series(ax, drawn, slopes)
+    ticks = np.unique(np.concatenate([series.x for series in drawn]))
+    if len(ticks) <= _MOST_TICKS:
+        ax.set_xticks(
+            ticks, [f"{tick:.0f}" if 999 < tick < 1e5 else f"{tick:.3g}" for tick in ticks]
+        )
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.tick_params(axis="x", which="minor", bottom=False)
+
+    names, heading = legend_names(runs, parts)
+    heading.append("points and bars: median and range of the runs")
+    if any(is_fit for _, is_fit in fits):
+        heading.append("numbers: fitted exponent")
+    stopped = [bool(was_stopped(part).any()) for _, part in parts]
+    if any(stopped):
+        heading.append(f"{'' if all(stopped) else '†: '}runs were stopped once settled")
+        names = [
+            f"{n} †" if s and not all(stopped) else n for n, s in zip(names, stopped, strict=True)
+        ]
+    labels = [name + text for name, (text, _) in zip(names, fits, strict=True)]
+    labels += ["slopes for reference; not data"] * (len(handles) - len(drawn))
+    marks = key_to_marks(drawn, "unsettled: a lower bound")
+    if has_zeros:
+        marks["points with a median of 0 are not shown"] = Line2D([], [], linestyle="")
+    legend(ax, [*handles, *marks.values()], [*labels, *marks], "\n".join(heading))
+    return ax
+
+
+def _fit_as_text(series: xr.Dataset, points: pd.DataFrame, against: str) -> tuple[str, bool]:
+    """What follows a series' name, and whether it is an exponent."""
+    if is_rescored(series, against):
+        return ": the same runs, scored at each ε; no fit", False
+    with suppress(InputError):
+        return f": {fit_points(points).exponent:.2f}", True
+    return "", False

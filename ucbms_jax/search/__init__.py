@@ -1,0 +1,5 @@
+"""The search for the MDP on which an agent errs most."""
+
+from ucbms_jax.search.evolution import WorstCase, worst_case
+
+__all__ = ["WorstCase", "worst_case"]

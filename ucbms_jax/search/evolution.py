@@ -1,0 +1,171 @@
+"""`worst_case`: evolve a population of MDPs towards more mistakes."""
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ucbms_jax.agents import Agent, StagedAgent
+from ucbms_jax.analysis.reading import final
+from ucbms_jax.counts import MOST_EXACT_STEPS
+from ucbms_jax.errors import InputError, Notice, check_count, check_gamma
+from ucbms_jax.mdp import MDP
+from ucbms_jax.search.candidates import Candidates
+from ucbms_jax.simulation import simulate
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cost import slowing_step
+from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
+from ucbms_jax.simulation.progress import progress_bar
+
+MOST_STATES = MOST_ACTIONS = 16  # a candidate is dense, and has S²A numbers to search
+_STEPS_WITHOUT_LEAPS = 10**6
+_GENERATION, _PARENTS = 32, 8
+_PLAY_OFF_SHARE = 16  # one generation in so many runs the leaders again
+_MUTATED_SHARE = 0.35
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class WorstCase:
+    """The hardest MDP that a search found. A harder one may exist, so it is a lower bound."""
+
+    mdp: MDP
+    runs: xr.Dataset
+    """The agent on `mdp`, with seeds that the search did not use."""
+    history: NDArray[np.float64]
+    """The count of each run of the search, in order."""
+    leaders: NDArray[np.float64]
+    """The best candidates as points, from which another search can start."""
+
+    @property
+    def mistakes(self) -> float:
+        """The mean final count of `runs`."""
+        return float(final(self.runs).mean())
+
+    def __repr__(self) -> str:
+        seeds, unsettled = self.runs.sizes["seed"], int((~self.runs["settled"]).sum())
+        caveat = f", of which {unsettled:,} had not settled" if unsettled else ""
+        return (
+            f"{self.mistakes:.3g} mistakes, the mean of {seeds:,} fresh seeds{caveat}, on the "
+            f"hardest MDP found in {len(self.history):,} runs. This is a lower bound on the worst "
+            f"case with {self.mdp.num_states} states and {self.mdp.num_actions} actions."
+        )
+
+
+def worst_case(
+    agent: Agent[Any],
+    gamma: float,
+    states: int = 2,
+    actions: int = 2,
+    seed: int = 0,
+    *,
+    budget: int = 1024,
+    seeds: int = 16,
+    steps: int | float | None = None,
+    start_from: WorstCase | None = None,
+    progress: bool | None = None,
+) -> WorstCase:
+    """Search the MDPs of one size for the one on which an agent makes most mistakes.
+
+    Each candidate gets one run, until its count settles. docs/worst-cases.md gives the method.
+
+    Args:
+        agent: Its own ε is the one that is scored.
+        gamma: The discount of every candidate.
+        states: From 1 to 16.
+        actions: From 2 to 16.
+        seed: Fixes the search, and the seeds of all its runs.
+        budget: The most runs that the search may make. They are made 32 at a time.
+        seeds: How many fresh seeds judge the winner.
+        steps: The longest run. By default it is as far as the agent can leap, or else 10^6.
+        start_from: An earlier result of this size, perhaps at another γ or ε, whose best MDPs
+            replace some of the random starts.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+
+    Returns:
+        The `mdp`, and its mean `mistakes` on the fresh seeds: a lower bound on the worst case.
+    """
+    if not isinstance(agent, Agent):
+        raise InputError(f"expected an agent such as UCBMultiStage(), got {agent!r}")
+    states = check_count("states", states, 1, MOST_STATES)
+    actions = check_count("actions", actions, 2, MOST_ACTIONS)
+    budget, seeds = check_count("budget", budget, 1, 10**6), check_count("seeds", seeds, 1, 10**6)
+    space = Candidates(states, actions, check_gamma(gamma), agent.epsilon)
+    if start_from is not None and start_from.mdp.allowed.shape != (states, actions):
+        raise InputError(f"start_from has the size {start_from.mdp.allowed.shape}, not this one")
+    generator = np.random.default_rng(check_count("seed", seed, 0))
+
+    size = min(budget, _GENERATION)
+    first = generator.random((size, space.dimensions))
+    if start_from is not None:
+        first[: len(start_from.leaders)] = start_from.leaders[:size]
+    steps = _longest_run(agent, space.mdp_at(first[0])) if steps is None else steps
+    steps = check_count("steps", steps, 1, MAX_STEPS)
+    generations = budget // size
+    # Each generation has a seed of its own, and the judging goes on from the last of them.
+    base = int(generator.integers(2**31))
+    search_seeds = iter(range(base, base + generations))
+    fresh_seeds = range(base + generations, base + generations + seeds)
+    run = partial(simulate, agent, steps=steps, until="settled")
+
+    history: list[float] = []
+    with progress_bar(generations * size, progress, "worst case") as bar:
+
+        def mistakes_at(points: NDArray[Any]) -> NDArray[np.float64]:
+            mdps = [space.mdp_at(point) for point in points]
+            with warnings.catch_warnings(action="ignore", category=Notice):  # the judging has them
+                # Judging a snapshot costs more than leaping a decade, so there are few.
+                runs = run(
+                    mdps, seeds=[next(search_seeds)], snapshots=_decades(steps), progress=False
+                )
+            counts = final(runs).values[:, 0].astype(float)
+            history.extend(counts)
+            bar.update(len(points))
+            return counts
+
+        play_offs = generations // _PLAY_OFF_SHARE
+        points, counts = first, mistakes_at(first)
+        for _ in range(generations - play_offs - 1):
+            children = _mutated(_best(points, counts, _PARENTS), size, generator)
+            points = np.concatenate([points, children])
+            counts = np.concatenate([counts, mistakes_at(children)])
+        leaders = _best(points, counts, size)
+        if play_offs:  # one run can be lucky
+            totals = np.sum([mistakes_at(leaders) for _ in range(play_offs)], axis=0)
+            leaders = _best(leaders, totals, size)
+
+    mdp = space.mdp_at(leaders[0])
+    runs = run(mdp, seeds=fresh_seeds, progress=progress)
+    return WorstCase(mdp, runs, np.array(history), leaders[:_PARENTS])
+
+
+def _longest_run(agent: Agent[Any], mdp: MDP) -> int:
+    if not isinstance(agent, StagedAgent):
+        return _STEPS_WITHOUT_LEAPS
+    most = MAX_STEPS if agent.wide_counts else MOST_EXACT_STEPS
+    resolved = Cell(agent, mdp, Options.checked(most, until="settled")).agent
+    slow = slowing_step(resolved, mdp, most)
+    return most if slow is None else max(step for step in GRID if step <= slow)
+
+
+def _decades(steps: int) -> list[int]:
+    return [steps // 10**power for power in range(len(str(steps)))]
+
+
+def _best(points: NDArray[Any], counts: NDArray[Any], how_many: int) -> NDArray[Any]:
+    return points[np.argsort(-counts, kind="stable")[:how_many]]
+
+
+def _mutated(parents: NDArray[Any], size: int, generator: np.random.Generator) -> NDArray[Any]:
+    """Children of `parents`, which are in order of merit.
+
+    The count rises to a cliff where losses fall below ε, so steps come in all sizes. On such
+    cliffs SciPy's differential evolution did several times worse for the same budget.
+    """
+    chosen = parents[generator.integers(len(parents), size=(2, size)).min(axis=0)]
+    reach = 10 ** generator.uniform(-2, 0, (size, 1))
+    moved = generator.random(chosen.shape) < _MUTATED_SHARE
+    return np.asarray(np.clip(chosen + reach * moved * generator.normal(size=chosen.shape), 0, 1))

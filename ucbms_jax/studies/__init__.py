@@ -1,0 +1,31 @@
+"""The studies behind docs/results.md. Each has its config beside it, as NAME.toml."""
+
+import warnings
+from pathlib import Path
+
+from ucbms_jax.errors import Notice, check_choice
+from ucbms_jax.studies.ablations import ablations
+from ucbms_jax.studies.accuracy_and_size import accuracy_and_size
+from ucbms_jax.studies.finality import finality
+from ucbms_jax.studies.headline import headline
+from ucbms_jax.studies.published import published
+from ucbms_jax.studies.tuning import tuning
+from ucbms_jax.studies.workbench import Workbench, config_text
+
+STUDIES = {
+    study.__name__: study
+    for study in (headline, accuracy_and_size, tuning, ablations, published, finality)
+}
+
+
+def run_study(name: str, folder: Path, quick: bool = False) -> None:
+    """Run or resume a study, and write its config, tables and figures into `folder`."""
+    study = STUDIES[check_choice("study", name, STUDIES)]
+    folder.mkdir(parents=True, exist_ok=True)
+    if not quick:
+        (folder / f"{name}.toml").write_text(config_text(name), "utf-8")
+    with warnings.catch_warnings():
+        # A search tries settings that are too cautious on purpose.
+        warnings.filterwarnings("ignore", ".* can learn little", Notice)
+        warnings.filterwarnings("ignore", ".* has absorbing states", Notice)
+        study(Workbench(name, folder, quick))

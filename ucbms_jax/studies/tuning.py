@@ -1,0 +1,139 @@
+"""Every agent with the same tuning budget, judged on fresh seeds."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ucbms_jax import analysis
+from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax.analysis.reading import final
+from ucbms_jax.analysis.statistics import quiet_bootstrap
+from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
+from ucbms_jax.studies.workbench import Workbench
+
+_QUICK = {"steps": 1e4, "mdps": ["river_swim"], "seeds": 2}
+_QUICK_GRIDS = {"budget": 4, "agents": {"RMax": {"m": [1, 3, 10, 30, 10000]}}}
+_RANDOM_SHARE = 4  # one setting in so many is a random start
+Point = tuple[int, ...]
+
+
+class GridSearch:
+    """Random starts, then the untried neighbours of the best settings, until the budget ends."""
+
+    def __init__(self, name: str, constants: dict[str, Any], budget: int) -> None:
+        self.name, self.constants, self.budget = name, constants, budget
+        self.axes = {key: values for key, values in constants.items() if isinstance(values, list)}
+        self.points = list(itertools.product(*(range(len(v)) for v in self.axes.values())))
+        self.costs: dict[Point, float] = {}
+
+    def next_points(self) -> list[Point]:
+        if not self.costs:
+            order = np.random.default_rng(0).permutation(len(self.points))
+            return [self.points[index] for index in order[: -(-self.budget // _RANDOM_SHARE)]]
+        for point in sorted(self.costs, key=self.costs.__getitem__):
+            if untried := [near for near in self._neighbours(point) if near not in self.costs]:
+                return untried[: self.budget - len(self.costs)]
+        return []
+
+    @property
+    def best(self) -> Point:
+        return min(self.costs, key=self.costs.__getitem__)
+
+    def setting(self, point: Point) -> dict[str, Any]:
+        return {key: values[i] for (key, values), i in zip(self.axes.items(), point, strict=True)}
+
+    def entry(self, point: Point) -> dict[str, Any]:
+        return {"name": self.name} | self.constants | self.setting(point)
+
+    def edges(self) -> list[str]:
+        """The constants whose best value has no tried one on some side."""
+        near = [point for point in self._neighbours(self.best) if point in self.costs]
+        sides = [sum(p[axis] != index for p in near) for axis, index in enumerate(self.best)]
+        return [key for key, count in zip(self.axes, sides, strict=True) if count < 2]
+
+    def _neighbours(self, point: Point) -> Iterator[Point]:
+        for axis, step in itertools.product(range(len(point)), (-1, 1)):
+            if (near := (*point[:axis], point[axis] + step, *point[axis + 1 :])) in self.points:
+                yield near
+
+
+def tuning(bench: Workbench) -> None:
+    grids: dict[str, Any] = _QUICK_GRIDS if bench.quick else bench.config("grids")
+    searches = [GridSearch(name, grid, grids["budget"]) for name, grid in grids["agents"].items()]
+    while trials := [(search, point) for search in searches for point in search.next_points()]:
+        runs = bench.sweep("search", _QUICK, agents=[search.entry(p) for search, p in trials])
+        for (search, point), cost in zip(trials, _over_mdps(runs, "mistakes"), strict=True):
+            search.costs[point] = cost
+    tried = [
+        {"agent": search.name, "setting": _as_text(search.setting(point)), "mistakes": cost}
+        for search in searches
+        for point, cost in search.costs.items()
+    ]
+    bench.table("tried", pd.DataFrame(tried), show=False)
+
+    chosen = [search.entry(search.best) | {"label": search.name} for search in searches]
+    fresh = bench.sweep("fresh", _QUICK | {"seeds": [1000, 1001]}, agents=chosen)
+    fresh = fresh.squeeze(["gamma", "epsilon"])
+    columns = {
+        "agent": [search.name for search in searches],
+        "setting": [_as_text(search.setting(search.best)) for search in searches],
+        "tried": [len(search.costs) for search in searches],
+        "at an edge": [", ".join(search.edges()) for search in searches],
+        "mistakes": _over_mdps(fresh, "mistakes"),
+        "gap regret": _over_mdps(fresh, "gap_regret"),
+        "share settled": fresh["settled"].mean(["mdp", "seed"]).values,
+    }
+    table = pd.DataFrame(columns).sort_values("mistakes")
+    bench.table("settings", table)
+    bench.table("tuning_summary", analysis.summary_table(fresh), show=False)
+    _plot(bench, fresh.sel(agent=table["agent"].tolist()), table["setting"].tolist())
+
+
+def _over_mdps(runs: xr.Dataset, name: str) -> Any:
+    """Each agent's geometric mean over MDPs, so that no one MDP decides."""
+    logs = xr.apply_ufunc(np.log1p, final(runs, name).mean("seed"))
+    return np.expm1(logs.mean("mdp").values.ravel())
+
+
+def _as_text(setting: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={value:g}" for key, value in setting.items())
+
+
+def _plot(bench: Workbench, runs: xr.Dataset, settings: list[str]) -> None:
+    figure = Figure((11, 1.5 + 0.55 * len(settings)), layout="constrained")
+    left, right = map(axes_or_new, figure.subplots(1, 2, sharey=True))
+    _draw_means(left, runs, "mistakes", filled=runs["settled"].all("seed"))
+    handles = _draw_means(right, runs, "gap_regret", filled=runs["done"].all("seed"))
+    names = [CREDITS[agent].name for agent in runs["agent"].values]
+    ticks = [f"{name}\n{setting}" for name, setting in zip(names, settings, strict=True)]
+    left.set_yticks(range(len(names)), ticks, size=8)
+    left.invert_yaxis()
+    labels = list(runs["mdp"].values)
+    if not runs["settled"].all():
+        handles.append(Line2D([], [], marker="o", color="0.3", markerfacecolor="w", linestyle=""))
+        labels.append("hollow: unsettled, a lower bound")
+    legend(right, handles, labels, f"mean of {runs.sizes['seed']} fresh seeds,\nand 95% interval")
+    steps = f"{runs.attrs['steps']:,} steps"
+    bench.figure("tuning", left, f"Constants tuned for mistakes, {steps}")
+
+
+def _draw_means(ax: Axes, runs: xr.Dataset, name: str, filled: xr.DataArray) -> list[Line2D]:
+    means, rows, handles = quiet_bootstrap(final(runs, name)), np.arange(runs.sizes["agent"]), []
+    for index in range(runs.sizes["mdp"]):
+        heights = rows + 0.17 * (index - (runs.sizes["mdp"] - 1) / 2)
+        own, colour = means.isel(mdp=index), line_style(index)["color"]
+        ax.hlines(heights, own["low"], own["high"], color=colour, linewidth=1)
+        faces = np.where(filled.isel(mdp=index), colour, "#ffffff")
+        ax.scatter(own["estimate"], heights, 18, faces, marker=marker(index), ec=colour, zorder=3)
+        handles.append(Line2D([], [], marker=marker(index), color=colour, markersize=4))
+    ax.set_yticks(np.arange(len(rows) + 1) - 0.5, minor=True)
+    ax.grid(axis="y", which="minor", alpha=0.3)
+    ax.set(xscale="log", xlabel=name.replace("_", " "))
+    return handles

@@ -1,0 +1,49 @@
+"""What the studies share: running the sweeps of a config, and writing tables and figures."""
+
+import dataclasses
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ucbms_jax import analysis, plots
+from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.sweeps import sweep
+
+
+def config_text(study: str) -> str:
+    return files("ucbms_jax.studies").joinpath(f"{study}.toml").read_text("utf-8")
+
+
+@dataclasses.dataclass
+class Workbench:
+    name: str
+    out: Path
+    quick: bool
+
+    def config(self, part: str | None = None) -> dict[str, Any]:
+        """One sweep of the study: a table of its config, over the top-level keys."""
+        whole = tomllib.loads(config_text(self.name))
+        shared = {key: value for key, value in whole.items() if not isinstance(value, dict)}
+        return dict(shared | (whole[part] if part else {}))
+
+    def sweep(self, part: str | None, quick: dict[str, Any], **changes: Any) -> xr.Dataset:
+        """Run a sweep, with the keys in `quick` replaced at the quick size."""
+        config = self.config(part) | changes | (quick if self.quick else {})
+        return sweep(config, self.out / (part or ""))
+
+    def table(self, name: str, table: pd.DataFrame, show: bool = True) -> None:
+        analysis.to_csv(table, self.out / f"{name}.csv")
+        (self.out / f"{name}.tex").write_text(analysis.to_latex(table), "utf-8")
+        if show:
+            print(f"\n{name}\n{as_text(table).to_string(index=False)}", flush=True)
+
+    def figure(self, name: str, ax: Axes, title: str = "") -> None:
+        if title:
+            ax.set_title(title, fontsize="medium", loc="left")
+        for kind in "png", "pdf":
+            plots.save(ax, self.out / f"{name}.{kind}")
