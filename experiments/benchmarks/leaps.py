@@ -1,4 +1,4 @@
-"""The leap engine at the published constants, and what batching costs UCB Q-learning."""
+"""The leap engine at the default constants, and what batching costs UCB Q-learning."""
 
 from functools import partial
 from typing import Any
@@ -52,7 +52,7 @@ def leaping(repeats: int, scale: float) -> list[Row]:
 
 
 def horizons(repeats: int, scale: float) -> list[Row]:
-    """One seed on the hard MDP with ε = 0.05, at the published constants, until it settles."""
+    """One seed on the hard MDP with ε = 0.05, at the default constants, until it settles."""
     staged = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
     staged.remove(agents.PSRL)  # it never settles
     rows = []

@@ -136,7 +136,7 @@ class Agent(Generic[State]):
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def resolve(self, task: Task) -> Self:
-        """A copy in which every constant left as `None` has its published value for `task`."""
+        """A copy in which every constant left as `None` has its default value for `task`."""
         return self
 
     def on_scale(self, zero_value: float) -> Self:

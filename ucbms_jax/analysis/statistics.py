@@ -12,6 +12,7 @@ from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.reading import (
     agent_epsilon,
     agent_failure_prob,
+    constants_from,
     final,
     scored_epsilon,
 )
@@ -199,7 +200,7 @@ def compare(
     `difference` (first less second) has an interval from `low` to `high`. `first_lower` is the
     share of seeds where the first is lower, counting ties as half. Unless `unsettled` is 0, this
     compares the counts so far and not the sample complexities. Coordinates give the `epsilon`
-    that was scored, and each agent's own ε and p.
+    that was scored, and each agent's own ε, p and source of constants.
 
     Raises:
         InputError: If the two agents' mistakes were counted against different values of ε.
@@ -232,4 +233,6 @@ def compare(
     for side, own in sides.items():
         result.coords[f"{side}_epsilon"] = agent_epsilon(own)
         result.coords[f"{side}_failure_prob"] = agent_failure_prob(own)
+        if (source := constants_from(own)) is not None:
+            result.coords[f"{side}_constants_from"] = source
     return result

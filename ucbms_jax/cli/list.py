@@ -8,6 +8,7 @@ from dataclasses import MISSING
 from typing import Any
 
 from ucbms_jax import agents, bounds, mdps
+from ucbms_jax.agents.credits import CREDITS
 from ucbms_jax.catalogue import agent_class, built_in_mdp, defaults_of
 from ucbms_jax.own_code import is_ours
 
@@ -36,7 +37,8 @@ def _show_agent(name: str, kind: type[agents.Agent[Any]]) -> None:
     tune = f"tune: {kind.caution}; " if kind.caution else ""
     bound = bounds.BOUNDS[name].label if name in bounds.BOUNDS else "none"
     defaults = {k: "(needed)" if v is MISSING else v for k, v in defaults_of(kind).items()}
-    _show(name, kind, defaults, f"{tune}engines: {engines}", f"bound: {bound}")
+    source = f"constants: {CREDITS[name].constants}; " if name in CREDITS else ""
+    _show(name, kind, defaults, f"{source}{tune}engines: {engines}", f"bound: {bound}")
 
 
 def _show_mdp(name: str) -> None:

@@ -1,7 +1,9 @@
 """`worst_case`: evolve a population of MDPs towards more mistakes."""
 
 import dataclasses
+import itertools
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ucbms_jax.agents import Agent, StagedAgent
+from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStageAdvantage
 from ucbms_jax.analysis.reading import final
 from ucbms_jax.counts import MOST_EXACT_STEPS
 from ucbms_jax.errors import InputError, Notice, check_count, check_gamma
@@ -19,12 +21,12 @@ from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import slowing_step
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
-from ucbms_jax.simulation.progress import progress_bar
+from ucbms_jax.simulation.progress import one_bar_for_all
 
 MOST_STATES = MOST_ACTIONS = 16  # a candidate is dense, and has S²A numbers to search
 _STEPS_WITHOUT_LEAPS = 10**6
 _GENERATION, _PARENTS = 32, 8
-_PLAY_OFF_SHARE = 16  # one generation in so many runs the leaders again
+_PLAY_OFF_SHARE = 16  # one generation in so many runs the leaders again, as one run can be lucky
 _MUTATED_SHARE = 0.35
 
 
@@ -106,48 +108,53 @@ def worst_case(
     steps = check_count("steps", steps, 1, MAX_STEPS)
     generations = budget // size
     # Each generation has a seed of its own, and the judging goes on from the last of them.
-    base = int(generator.integers(2**31))
-    search_seeds = iter(range(base, base + generations))
-    fresh_seeds = range(base + generations, base + generations + seeds)
+    unused_seeds = itertools.count(int(generator.integers(2**31)))
     run = partial(simulate, agent, steps=steps, until="settled")
-
     history: list[float] = []
-    with progress_bar(generations * size, progress, "worst case") as bar:
 
-        def mistakes_at(points: NDArray[Any]) -> NDArray[np.float64]:
-            mdps = [space.mdp_at(point) for point in points]
-            with warnings.catch_warnings(action="ignore", category=Notice):  # the judging has them
-                # Judging a snapshot costs more than leaping a decade, so there are few.
-                runs = run(
-                    mdps, seeds=[next(search_seeds)], snapshots=_decades(steps), progress=False
-                )
-            counts = final(runs).values[:, 0].astype(float)
-            history.extend(counts)
-            bar.update(len(points))
-            return counts
+    def mistakes_at(points: NDArray[Any]) -> NDArray[np.float64]:
+        mdps = [space.mdp_at(point) for point in points]
+        with warnings.catch_warnings(action="ignore", category=Notice):  # the judging has them
+            # Deciding whether a run has settled costs more than leaping a decade.
+            runs = run(mdps, seeds=[next(unused_seeds)], snapshots=_decades(steps))
+        counts = final(runs).values[:, 0].astype(float)
+        history.extend(counts)
+        return counts
 
-        play_offs = generations // _PLAY_OFF_SHARE
-        points, counts = first, mistakes_at(first)
-        for _ in range(generations - play_offs - 1):
-            children = _mutated(_best(points, counts, _PARENTS), size, generator)
-            points = np.concatenate([points, children])
-            counts = np.concatenate([counts, mistakes_at(children)])
-        leaders = _best(points, counts, size)
-        if play_offs:  # one run can be lucky
-            totals = np.sum([mistakes_at(leaders) for _ in range(play_offs)], axis=0)
-            leaders = _best(leaders, totals, size)
-
-    mdp = space.mdp_at(leaders[0])
-    runs = run(mdp, seeds=fresh_seeds, progress=progress)
+    with one_bar_for_all(generations * size + seeds, progress, "worst case"):
+        leaders = _evolve(first, mistakes_at, generations, generator)
+        mdp = space.mdp_at(leaders[0])
+        runs = run(mdp, seeds=list(itertools.islice(unused_seeds, seeds)))
     return WorstCase(mdp, runs, np.array(history), leaders[:_PARENTS])
+
+
+def _evolve(
+    points: NDArray[Any],
+    mistakes_at: Callable[[NDArray[Any]], NDArray[Any]],
+    generations: int,
+    generator: np.random.Generator,
+) -> NDArray[Any]:
+    """As many points as were given, with the one of most mistakes first."""
+    size, counts, play_offs = len(points), mistakes_at(points), generations // _PLAY_OFF_SHARE
+    for _ in range(generations - play_offs - 1):
+        children = _mutated(_best(points, counts, _PARENTS), size, generator)
+        points = np.concatenate([points, children])
+        counts = np.concatenate([counts, mistakes_at(children)])
+    leaders = _best(points, counts, size)
+    if not play_offs:
+        return leaders
+    totals = np.sum([mistakes_at(leaders) for _ in range(play_offs)], axis=0)
+    return _best(leaders, totals, size)
 
 
 def _longest_run(agent: Agent[Any], mdp: MDP) -> int:
     if not isinstance(agent, StagedAgent):
         return _STEPS_WITHOUT_LEAPS
     most = MAX_STEPS if agent.wide_counts else MOST_EXACT_STEPS
-    resolved = Cell(agent, mdp, Options.checked(most, until="settled")).agent
-    slow = slowing_step(resolved, mdp, most)
+    cell = Cell(agent, mdp, Options.checked(most, until="settled"))
+    if isinstance(agent, UCBMultiStageAdvantage) and not cell.keeps_guarantee:
+        return _STEPS_WITHOUT_LEAPS  # it never settles, and its type-I stages cannot be skipped
+    slow = slowing_step(cell.agent, mdp, most)
     return most if slow is None else max(step for step in GRID if step <= slow)
 
 

@@ -159,17 +159,17 @@ def _jobs(group: Group, members: NDArray[Any], seeds: int) -> Iterator[_Job]:
 
 
 def _notice_no_learning(cells: Sequence[Cell], assembler: Assembler) -> None:
-    """Say so if an agent's published constants left it wrong on nearly every late step."""
+    """Say so if an agent's default constants left it wrong on nearly every late step."""
     stops = cells[0].options.stops
     if "mistakes" not in assembler.variables or len(stops) < 2:
         return
     for cell, mistakes in zip(cells, assembler.variables["mistakes"][1], strict=True):
         agent, knob = cell.given_agent, cell.given_agent.caution
         rate = (mistakes[:, -1] - mistakes[:, -2]).mean() / float(stops[-1] - stops[-2])
-        published = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
-        if published and rate > 0.9 and isinstance(agent, PACAgent):
+        is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
+        if is_default and rate > 0.9 and isinstance(agent, PACAgent):
             notify(
                 f"{type(agent).__name__} still errs on {rate:.0%} of its steps at the end; with "
-                f"the published constants it needs a longer run, or else lower {knob}"
+                f"the default constants it needs a longer run, or else lower {knob}"
             )
             return

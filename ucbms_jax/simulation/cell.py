@@ -286,11 +286,15 @@ class Cell:
             "precision": self.options.precision,
         } | ({"agent_code": self.code.digest} if self.code else {})
 
+    @property
+    def agent_family(self) -> str:
+        given = {name: _plain(value) for name, value in self.given_agent.parameters().items()}
+        return families.agent_family(type(self.given_agent), given)
+
     def record(self) -> dict[str, Any]:
         """`describe`, and what analysis needs to know of the cell besides."""
-        given = {name: _plain(value) for name, value in self.given_agent.parameters().items()}
         return self.describe() | {
-            "agent_family": families.agent_family(type(self.given_agent), given),
+            "agent_family": self.agent_family,
             "mdp_origin": families.mdp_origin(self.given_mdp),
             "guarantee": self.keeps_guarantee,
             "coarse_epsilon": min(self.coarseness, default=None),

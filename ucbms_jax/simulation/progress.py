@@ -6,7 +6,8 @@ import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -53,8 +54,24 @@ def deferring_signals() -> Iterator[Callable[[], None]]:
     deliver()
 
 
+_outer_bar: ContextVar[Any] = ContextVar("outer bar", default=None)
+
+
+@contextmanager
+def one_bar_for_all(total: float, show: bool | None, label: str) -> Iterator[None]:
+    """A bar that the simulations made within it fill, in place of their own."""
+    with progress_bar(total, show, label) as bar:
+        token = _outer_bar.set(bar)
+        try:
+            yield
+        finally:
+            _outer_bar.reset(token)
+
+
 def progress_bar(total: float, show: bool | None, label: str) -> Any:
     """A bar that appears after a second; by default only in a terminal or a notebook."""
+    if (outer := _outer_bar.get()) is not None:
+        return nullcontext(outer)
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     screen = shutil.get_terminal_size()

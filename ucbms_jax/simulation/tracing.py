@@ -11,6 +11,7 @@ from ucbms_jax.engines.recorder import PAGE
 from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp import MDP
+from ucbms_jax.simulation.annotations import source_of_constants
 from ucbms_jax.simulation.block import Block, Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.limits import check_memory
@@ -76,8 +77,10 @@ def trace(
     if score:
         threshold = cell.epsilons[0] + scoring.resolution(mdp.gamma, options.precision)
         data |= {"loss": loss.astype(float), "mistake": loss > loss.dtype.type(threshold)}
+    source = source_of_constants(cell.describe() | {"agent_family": cell.agent_family})
+    about = {"steps": options.steps, "seed": seed, "constants_from": source}
     return xr.Dataset(
         {name: ("step", values) for name, values in data.items()},
         {"step": np.arange(1, options.steps + 1)},
-        as_attributes(shared_settings([cell.describe()]) | {"steps": options.steps, "seed": seed}),
+        as_attributes(shared_settings([cell.describe()]) | about),
     )
