@@ -107,5 +107,5 @@ def test_tuning_spends_its_budget_and_knows_an_optimum_at_an_edge(best, edges):
     search = GridSearch("A", {"a": list(range(8)), "b": list(range(8)), "fixed": 1}, budget=30)
     while points := search.next_points():
         search.costs |= {point: np.hypot(*np.subtract(point, best)) for point in points}
-    assert (len(search.costs), search.best, search.edges()) == (30, best, edges)
+    assert (len(search.costs), search.ranked()[0], search.edges(best)) == (30, best, edges)
     assert search.entry(best) == {"name": "A", "a": best[0], "b": best[1], "fixed": 1}

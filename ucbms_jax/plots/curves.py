@@ -13,7 +13,7 @@ from ucbms_jax.analysis.reading import each_cell, final, variable, was_stopped
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
 from ucbms_jax.plots.labels import legend_names
-from ucbms_jax.plots.overlap import depths, line_width
+from ucbms_jax.plots.overlap import LINE, depths, line_width
 from ucbms_jax.plots.style import (
     STOPPED,
     UNSETTLED,
@@ -97,7 +97,8 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_positive: bool) -> l
     if is_positive:
         ax.set_yscale("log", nonpositive="clip")
         _frame(ax, curves)
-    for line, depth in zip(lines, depths(ax, [(c.steps, c.middle) for c in curves]), strict=True):
+    covered = depths(ax, [(curve.steps, curve.middle) for curve in curves], LINE)
+    for line, depth in zip(lines, covered, strict=True):
         width = line_width(depth, hidden_share=0.7)
         line.set(linewidth=width, markersize=3.7 + width)
     return lines

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-_NEAR = 0.013  # of the Axes' height, which is about a marker's size
+LINE, MARKER = 0.004, 0.011  # how near one must be to hide another, as a share of the Axes' height
 _MOST_STEPS = 3  # deeper piles share this much growth
 
 
-def depths(ax: Axes, curves: Sequence[tuple[Any, Any]]) -> list[NDArray[np.float64]]:
+def depths(ax: Axes, curves: Sequence[tuple[Any, Any]], near: float) -> list[NDArray[np.float64]]:
     """For each point of each (x, y), how many later curves cover it; NaN where it is not in view.
 
     The Axes' scales and limits must be final.
@@ -25,7 +25,7 @@ def depths(ax: Axes, curves: Sequence[tuple[Any, Any]]) -> list[NDArray[np.float
         for other_x, other_y in placed[index + 1 :]:
             order = np.argsort(other_x)
             heights = np.interp(x, other_x[order], other_y[order], left=np.nan, right=np.nan)
-            covers += np.abs(heights - y) < _NEAR
+            covers += np.abs(heights - y) < near
         found.append(np.where((x >= 0) & (x <= 1) & np.isfinite(y), covers, np.nan))
     deepest = max((np.nanmax(covers, initial=0) for covers in found), default=0)
     return [covers * _MOST_STEPS / max(deepest, _MOST_STEPS) for covers in found]

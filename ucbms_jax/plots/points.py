@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ucbms_jax.plots.overlap import depths, line_width
+from ucbms_jax.plots.overlap import LINE, MARKER, depths, line_width
 from ucbms_jax.plots.style import UNSETTLED, line_style, marker
 
 _FAN = 0.62, 0.86  # where the guides begin and end, along the x axis
@@ -32,15 +32,16 @@ def draw_series(ax: Axes, series: Sequence[Series], slopes: Sequence[float] = ()
         lines += ax.plot(one.x, one.y, **style)
     guides = _draw_fan(ax, series, slopes)
 
-    handles = []
-    for index, depth in enumerate(depths(ax, [(one.x, one.y) for one in series])):
+    handles, curves = [], [(one.x, one.y) for one in series]
+    for line, depth in zip(lines, depths(ax, curves, LINE), strict=True):
+        line.set_linewidth(line_width(depth, hidden_share=0.6))
+    for index, depth in enumerate(depths(ax, curves, MARKER)):
         one, colour = series[index], lines[index].get_color()
-        lines[index].set_linewidth(line_width(depth, hidden_share=0.4))
         for level, is_settled in sorted(set(zip(depth, one.settled, strict=True))):
             these = (depth == level) & (one.settled == is_settled)
             look: dict[str, Any] = {"marker": marker(index), "markersize": 5}
             look = look if is_settled else UNSETTLED.copy()
-            look["markersize"] += 3.5 * level
+            look["markersize"] += 2.5 * level
             ax.plot(one.x[these], one.y[these], color=colour, linestyle="", zorder=3, **look)
         handles.append(Line2D([], [], marker=marker(index), markersize=5, **line_style(index)))
     return handles + guides[:1]

@@ -56,7 +56,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str =
     shown = ax.legend(
         handles,
         ["x"] * len(handles),
-        title=literal("\n".join(textwrap.fill(line, 48) for line in title.split("\n"))) or None,
+        title=literal("\n".join(textwrap.fill(line, 50) for line in title.split("\n"))) or None,
         loc="upper left",
         bbox_to_anchor=(1.01, 1),
         frameon=False,
@@ -66,7 +66,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str =
         ncols=1 + (len(handles) - 1) // 24,
     )
     for text, label in zip(shown.get_texts(), labels, strict=True):
-        text.set_text(literal(textwrap.fill(label, 42, break_on_hyphens=False)))
+        text.set_text(literal(textwrap.fill(label, 50, break_on_hyphens=False)))
 
 
 def save(ax: Axes, path: str | os.PathLike[str]) -> None:

@@ -28,4 +28,5 @@ def run_study(name: str, folder: Path, quick: bool = False) -> None:
         # A search tries settings that are too cautious on purpose.
         warnings.filterwarnings("ignore", ".* can learn little", Notice)
         warnings.filterwarnings("ignore", ".* has absorbing states", Notice)
+        warnings.filterwarnings("ignore", "an agent left its policy", Notice)  # see gap_regret
         study(Workbench(name, folder, quick))

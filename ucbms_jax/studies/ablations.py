@@ -7,8 +7,8 @@ import xarray as xr
 
 from ucbms_jax import analysis, plots
 from ucbms_jax.agents.credits import CREDITS
-from ucbms_jax.analysis.reading import constants_from
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
+from ucbms_jax.simulation.annotations import source_of_constants
 from ucbms_jax.studies.workbench import Workbench
 
 
@@ -48,7 +48,7 @@ def _table(runs: xr.Dataset) -> pd.DataFrame:
             "optimism fails": (last["optimism"] < -1e-9).mean("seed"),
             "H·pseudo-regret / ε·mistakes": reduction / (runs["epsilon"] * mistakes["estimate"]),
             "lapsed skips": last["lapsed_skips"].sum("seed") if "lapsed_skips" in last else 0,
-            "constants": constants_from(runs),
+            "constants": list(map(source_of_constants, cells)),
         }
     )
 

@@ -39,9 +39,7 @@ def _present(bench: Workbench, name: str, runs: xr.Dataset, against: str, title:
     bench.table(f"{name}_summary", analysis.summary_table(runs), show=False)
     bench.table(f"{name}_fits", analysis.fit_table(runs))
     bench.figure(name, plots.scaling(runs, against, plots.new_axes((9.5, 5.5))), title)
-    counts = runs[["leaps", "discarded_leaps", "lapsed_skips"]].reset_coords(drop=True)
-    totals = counts.sum(["mdp", "gamma", "epsilon", "seed"])
-    bench.table(f"{name}_leaps", totals.to_dataframe().reset_index())
+    bench.leaps(f"{name}_leaps", runs)
 
 
 def _ratios(runs: xr.Dataset) -> pd.DataFrame:

@@ -11,9 +11,14 @@ from matplotlib.figure import Figure
 
 from ucbms_jax import analysis, plots
 from ucbms_jax.agents import Agent
+from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax.analysis.reading import final
+from ucbms_jax.analysis.scaling import AXES, axis_values
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.mdp import MDP
 from ucbms_jax.plots.labels import series_name
+from ucbms_jax.plots.points import Series, draw_series
+from ucbms_jax.plots.style import axes_or_new
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import open_results, save_results
 from ucbms_jax.simulation.runner import LEAP_COUNTS
@@ -45,13 +50,9 @@ def headline(bench: Workbench) -> None:
     bench.table("headline_fits", _fits(worst))
     bench.table("families", analysis.summary_table(runs), show=False)
     bench.table("families_fits", _fits(runs), show=False)
-    counts = runs[list(LEAP_COUNTS)].reset_coords(drop=True).sum(["mdp", "gamma", "seed"])
-    bench.table("leaps", counts.to_dataframe().reset_index())
+    bench.leaps("leaps", runs)
 
-    ax = plots.scaling(worst, "gamma", plots.new_axes((9.5, 5.5)))
-    ax.set_ylabel("mistakes on the worst MDP found")
-    title = f"A lower bound on the worst case, at ε = {config['epsilon']}"
-    bench.figure("headline", ax, title)
+    _plot_worst(bench, worst)
     _plot_families(bench, runs)
     if not bench.quick:
         bench.table("resolution", analysis.summary_table(bench.sweep("resolution", {})))
@@ -89,11 +90,31 @@ def _fits(runs: xr.Dataset) -> pd.DataFrame:
     return analysis.fit_table(runs).query("against != 'H'")
 
 
+def _plot_worst(bench: Workbench, worst: xr.Dataset) -> None:
+    """Several curves are too close to tell apart on so many decades, so a panel enlarges them."""
+    figure = Figure((9.5, 7.5), layout="constrained")
+    whole, near = figure.subplots(2, sharex=True, height_ratios=(5, 2))
+    counts, settled = final(worst), final(worst, "settled").all("seed")
+    ratios = counts / counts.isel(agent=0, drop=True).median("seed")
+    parts = [getattr(ratios, name)("seed") for name in ("median", "min", "max")]
+    x = axis_values(worst, "gamma")
+    axes_or_new(near).set(xscale="log", yscale="log", ylim=(0.25, 250), xlabel=AXES["gamma"])
+    near.set_ylabel(f"the nearest, as multiples\nof {CREDITS[worst['agent'].values[0]].name}")
+    draw_series(near, [Series(x, *rows) for rows in zip(*parts, settled, strict=True)])
+    plots.scaling(worst, "gamma", whole).set(xlabel="", ylabel="mistakes on the worst MDP found")
+    title = f"A lower bound on the worst case, at ε = {worst['epsilon'].item()}"
+    bench.figure("headline", whole, title)
+
+
 def _plot_families(bench: Workbench, runs: xr.Dataset) -> None:
     rows = -(-runs.sizes["agent"] // 2)
-    figure = Figure((12, 2.9 * rows), layout="constrained")
+    figure = Figure((11, 2.9 * rows), layout="constrained")
     for place, agent in enumerate(runs["agent"].values, 1):
         own = runs.sel(agent=agent)
         ax = plots.scaling(own, "gamma", figure.add_subplot(rows, 2, place), slopes=())
         ax.set_title(series_name(agent, own), fontsize="medium", loc="left")
+        legend: Any = ax.get_legend()
+        key = legend.get_title().get_text().split("\n")[1:]  # the same in each, after the agent
+        legend.set_title(None)
+    figure.suptitle(f"ε = {runs['epsilon'].item()}; {'; '.join(key)}", fontsize="small")
     bench.figure("families", ax)

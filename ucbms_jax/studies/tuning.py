@@ -19,7 +19,7 @@ from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
 from ucbms_jax.studies.workbench import Workbench
 
 _QUICK = {"steps": 1e4, "mdps": ["river_swim"], "seeds": 2}
-_QUICK_GRIDS = {"budget": 4, "agents": {"RMax": {"m": [1, 3, 10, 30, 10000]}}}
+_QUICK_GRIDS = {"budget": 4, "finalists": 2, "agents": {"RMax": {"m": [1, 3, 10, 30, 10000]}}}
 _RANDOM_SHARE = 4  # one setting in so many is a random start
 Point = tuple[int, ...]
 
@@ -37,14 +37,13 @@ class GridSearch:
         if not self.costs:
             order = np.random.default_rng(0).permutation(len(self.points))
             return [self.points[index] for index in order[: -(-self.budget // _RANDOM_SHARE)]]
-        for point in sorted(self.costs, key=self.costs.__getitem__):
+        for point in self.ranked():
             if untried := [near for near in self._neighbours(point) if near not in self.costs]:
                 return untried[: self.budget - len(self.costs)]
         return []
 
-    @property
-    def best(self) -> Point:
-        return min(self.costs, key=self.costs.__getitem__)
+    def ranked(self) -> list[Point]:
+        return sorted(self.costs, key=self.costs.__getitem__)
 
     def setting(self, point: Point) -> dict[str, Any]:
         return {key: values[i] for (key, values), i in zip(self.axes.items(), point, strict=True)}
@@ -52,11 +51,12 @@ class GridSearch:
     def entry(self, point: Point) -> dict[str, Any]:
         return {"name": self.name} | self.constants | self.setting(point)
 
-    def edges(self) -> list[str]:
-        """The constants whose best value has no tried one on some side."""
-        near = [point for point in self._neighbours(self.best) if point in self.costs]
-        sides = [sum(p[axis] != index for p in near) for axis, index in enumerate(self.best)]
-        return [key for key, count in zip(self.axes, sides, strict=True) if count < 2]
+    def edges(self, point: Point) -> list[str]:
+        """The constants for which no smaller value was tried, or no larger."""
+        ranges = zip(
+            np.min(list(self.costs), axis=0), np.max(list(self.costs), axis=0), strict=True
+        )
+        return [key for key, at, ends in zip(self.axes, point, ranges, strict=True) if at in ends]
 
     def _neighbours(self, point: Point) -> Iterator[Point]:
         for axis, step in itertools.product(range(len(point)), (-1, 1)):
@@ -78,14 +78,20 @@ def tuning(bench: Workbench) -> None:
     ]
     bench.table("tried", pd.DataFrame(tried), show=False)
 
-    chosen = [search.entry(search.best) | {"label": search.name} for search in searches]
+    finalists = [search.ranked()[: grids["finalists"]] for search in searches]
+    entries = [s.entry(point) for s, own in zip(searches, finalists, strict=True) for point in own]
+    costs = _over_mdps(bench.sweep("play_off", _QUICK, agents=entries), "mistakes")
+    places = costs.reshape(len(searches), -1).argmin(axis=1)
+    winners = [(s, own[at]) for s, own, at in zip(searches, finalists, places, strict=True)]
+
+    chosen = [search.entry(point) | {"label": search.name} for search, point in winners]
     fresh = bench.sweep("fresh", _QUICK | {"seeds": [1000, 1001]}, agents=chosen)
     fresh = fresh.squeeze(["gamma", "epsilon"])
     columns = {
         "agent": [search.name for search in searches],
-        "setting": [_as_text(search.setting(search.best)) for search in searches],
+        "setting": [_as_text(search.setting(point)) for search, point in winners],
         "tried": [len(search.costs) for search in searches],
-        "at an edge": [", ".join(search.edges()) for search in searches],
+        "at an edge": [", ".join(search.edges(point)) for search, point in winners],
         "mistakes": _over_mdps(fresh, "mistakes"),
         "gap regret": _over_mdps(fresh, "gap_regret"),
         "share settled": fresh["settled"].mean(["mdp", "seed"]).values,

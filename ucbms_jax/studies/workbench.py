@@ -42,6 +42,12 @@ class Workbench:
         if show:
             print(f"\n{name}\n{as_text(table).to_string(index=False)}", flush=True)
 
+    def leaps(self, name: str, runs: xr.Dataset) -> None:
+        """A table of each agent's leaps, and of the events that make a leap inexact."""
+        counts = runs[["leaps", "discarded_leaps", "lapsed_skips"]].reset_coords(drop=True)
+        totals = counts.sum([dim for dim in counts.dims if dim != "agent"])
+        self.table(name, totals.to_dataframe().reset_index())
+
     def figure(self, name: str, ax: Axes, title: str = "") -> None:
         if title:
             ax.set_title(title, fontsize="medium", loc="left")
