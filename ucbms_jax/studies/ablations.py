@@ -69,6 +69,7 @@ def _plot_reduction(bench: Workbench, runs: xr.Dataset) -> None:
     """The paper bounds ε·mistakes by H times the clipped pseudo-regret, up to a constant."""
     cells = json.loads(runs.attrs["cells"])
     index = [cell["constants"]["stage_repeats"] for cell in cells].index(10)
+    runs = runs.isel(step=slice(runs.sizes["step"] // 3, None))  # both begin as straight lines
     means, ax = runs.isel(agent=index).mean("seed"), axes_or_new(plots.new_axes())
     curves = {
         "H · clipped pseudo-regret": cells[index]["constants"]["horizon"] * means["pseudo_regret"],

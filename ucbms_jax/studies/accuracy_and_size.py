@@ -2,11 +2,12 @@
 
 import dataclasses
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ucbms_jax import analysis, plots
-from ucbms_jax.analysis.reading import final
+from ucbms_jax.analysis.reading import constants_from, final
 from ucbms_jax.plots.points import Series, draw_series, key_to_marks
 from ucbms_jax.plots.style import axes_or_new, legend
 from ucbms_jax.studies.workbench import Workbench
@@ -58,14 +59,13 @@ def _ratios(runs: xr.Dataset) -> pd.DataFrame:
         columns["type I lowered"] = lowered.mean("seed")
         columns["lapsed skips"] = runs["lapsed_skips"].sum(["agent", "seed"])
     table = xr.Dataset({name: values.reset_coords(drop=True) for name, values in columns.items()})
-    return table.to_dataframe().reset_index()
+    sources = " or ".join(np.unique(np.asarray(constants_from(runs))))
+    return table.to_dataframe().reset_index().assign(constants=sources)
 
 
 def _plot_ratios(bench: Workbench, table: pd.DataFrame) -> None:
     ax, groups = axes_or_new(plots.new_axes()), table.groupby(["mdp", "gamma"])
-    ax.set(
-        xscale="log", yscale="log", xlabel="1/ε", ylabel="Advantage's mistakes / UCB-MultiStage's"
-    )
+    ax.set(xscale="log", yscale="log", xlabel="1/ε", ylabel="mistakes, Advantage / UCB-MultiStage")
     columns = ["ratio", "least ratio", "greatest ratio", "settled"]
     series = [Series(1 / rows["epsilon"], *(rows[c] for c in columns)) for _, rows in groups]
     handles, labels = draw_series(ax, series), [f"{mdp}, γ = {gamma}" for (mdp, gamma), _ in groups]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ucbms_jax import analysis
-from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax.agents.credits import CREDITS, USER_SET
 from ucbms_jax.analysis.reading import final
 from ucbms_jax.analysis.statistics import quiet_bootstrap
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
@@ -81,7 +81,8 @@ def tuning(bench: Workbench) -> None:
     finalists = [search.ranked()[: grids["finalists"]] for search in searches]
     entries = [s.entry(point) for s, own in zip(searches, finalists, strict=True) for point in own]
     costs = _over_mdps(bench.sweep("play_off", _QUICK, agents=entries), "mistakes")
-    places = costs.reshape(len(searches), -1).argmin(axis=1)
+    costs = costs.reshape(len(searches), -1)
+    places = costs.argmin(axis=1)
     winners = [(s, own[at]) for s, own, at in zip(searches, finalists, places, strict=True)]
 
     chosen = [search.entry(point) | {"label": search.name} for search, point in winners]
@@ -92,8 +93,10 @@ def tuning(bench: Workbench) -> None:
         "setting": [_as_text(search.setting(point)) for search, point in winners],
         "tried": [len(search.costs) for search in searches],
         "at an edge": [", ".join(search.edges(point)) for search, point in winners],
+        "in the play-off": costs.min(axis=1),
         "mistakes": _over_mdps(fresh, "mistakes"),
         "gap regret": _over_mdps(fresh, "gap_regret"),
+        "constants": USER_SET,
         "share settled": fresh["settled"].mean(["mdp", "seed"]).values,
     }
     table = pd.DataFrame(columns).sort_values("mistakes")
@@ -125,9 +128,14 @@ def _plot(bench: Workbench, runs: xr.Dataset, settings: list[str]) -> None:
     if not runs["settled"].all():
         handles.append(Line2D([], [], marker="o", color="0.3", markerfacecolor="w", linestyle=""))
         labels.append("hollow: unsettled, a lower bound")
-    legend(right, handles, labels, f"mean of {runs.sizes['seed']} fresh seeds,\nand 95% interval")
+    legend(
+        right,
+        handles,
+        labels,
+        f"mean of {runs.sizes['seed']} fresh seeds,\nand 95% interval;\nconstants {USER_SET}",
+    )
     steps = f"{runs.attrs['steps']:,} steps"
-    bench.figure("tuning", left, f"Constants tuned for mistakes, {steps}")
+    bench.figure("tuning", left, f"Tuned for mistakes, {steps}")
 
 
 def _draw_means(ax: Axes, runs: xr.Dataset, name: str, filled: xr.DataArray) -> list[Line2D]:
