@@ -93,7 +93,7 @@ def test_results_tables_and_legends_name_the_agent_and_its_constants():
 def test_guide_slopes_keep_beneath_the_data(levels):
     ax = plots.scaling(made_up([levels]), ax=plots.new_axes())
     guides = [line for line in ax.lines if line.get_linestyle() == ":"]
-    assert [text.get_text() for text in ax.texts] == [f" slope {s}" for s in (3, 5.5, 7, 8)]
+    assert [text.get_text() for text in ax.texts] == [f" slope {s}" for s in (8, 7, 5.5, 3)]
     for x, y in (np.log(guide.get_data()) for guide in guides):
         assert (y < np.interp(x, np.log([2, 10, 100]), np.log(levels))).all()
     assert "Delayed" not in said(ax) and "unsettled" not in said(ax) and "stopped" not in said(ax)

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ucbms_jax import plots
-from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.analysis.digits import as_text, condensed
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.reading import each_cell, final, is_too_coarse, stored_cells
 from ucbms_jax.analysis.scaling import AXES, axis_dims
@@ -36,9 +36,11 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         if len(table):
             to_csv(table, folder / f"{name}.csv")
             _write(folder / f"{name}.tex", to_latex(table))
+            texts, remarks = condensed(as_text(table))
             tables[name] = {
-                "columns": list(table.columns),
-                "rows": as_text(table).values.tolist(),
+                "columns": list(texts.columns),
+                "rows": texts.values.tolist(),
+                "remarks": remarks,
                 "csv": _data_url("text/csv", (folder / f"{name}.csv").read_bytes()),
                 "tex": _data_url("text/plain", to_latex(table).encode()),
             }

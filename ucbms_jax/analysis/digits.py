@@ -25,6 +25,27 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=table.columns)
 
 
+def condensed(texts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A table of texts less its notes and the columns that never change, and sentences for them."""
+    kept, shared, notes = [], [], []
+    for name, column in texts.items():
+        if name == "note":
+            lists = [list(filter(None, text.split("; "))) for text in column]
+            distinct = list(dict.fromkeys(note for own in lists for note in own))
+            varying = [note for note in distinct if not all(note in own for own in lists)]
+            numbers = {note: str(number) for number, note in enumerate(varying, 1)}
+            notes = [f"Note: {note}." for note in distinct if note not in numbers]
+            notes += [f"Note {number}: {note}." for note, number in numbers.items()]
+            marks = [", ".join(numbers[note] for note in own if note in numbers) for own in lists]
+            kept += [pd.Series(marks, name=name)] if numbers else []
+        elif kept and len(column) > 1 and column.nunique() == 1:
+            shared += [f"{name} = {column.iloc[0]}"] if column.iloc[0] else []
+        elif not kept or any(column):
+            kept.append(column)
+    sentences = [f"In every row: {'; '.join(shared)}."] if shared else []
+    return pd.concat(kept, axis=1), sentences + notes
+
+
 def _row_as_text(row: Mapping[Any, Any]) -> dict[Any, str]:
     names = list(row)
     if LOW not in names[1:] or HIGH not in names:

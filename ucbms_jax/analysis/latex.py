@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.analysis.digits import HIGH, LOW, as_text, condensed
 from ucbms_jax.analysis.latex_text import escaped, width
 
 _PLAIN_PAGE, _PLAIN_GAP = 62, 2.4  # at the normal size, in an indented paragraph
@@ -43,42 +43,22 @@ def to_latex(table: pd.DataFrame) -> str:
     `tabular`s, between which a page can break unless they are inside a float.
     """
     texts = as_text(table)
-    columns = [
-        _Column(str(name), texts.iloc[:, place].tolist(), dtype.kind in "iuf")
-        for place, (name, dtype) in enumerate(table.dtypes.items())
-    ]
+    numeric = {name for name, dtype in table.dtypes.items() if dtype.kind in "iuf"}
+
+    def columns_of(texts: pd.DataFrame) -> list[_Column]:
+        return [_Column(str(name), own.tolist(), name in numeric) for name, own in texts.items()]
+
+    columns = columns_of(texts)
     rows = range(len(table))
     if sum(c.full_width + _PLAIN_GAP for c in columns) <= _PLAIN_PAGE and len(rows) <= _PAGE_LINES:
         return _tabular([(column, math.inf) for column in columns], rows) + "\n"
 
-    columns, remarks = _moved_underneath(columns)
-    blocks = [_tabular(panel, some) for panel in _panels(columns) for some in _pages(panel, rows)]
+    texts, remarks = condensed(texts)
+    panels = _panels(columns_of(texts))
+    blocks = [_tabular(panel, some) for panel in panels for some in _pages(panel, rows)]
     blocks += [escaped(remark, _PAGE / 2) for remark in remarks]
     opening = r"\par{\footnotesize\raggedright\setlength{\tabcolsep}{0.35em}"
     return "\n".join([opening, "\\par\\medskip\n".join(blocks) + r"\par}", ""])
-
-
-def _moved_underneath(columns: list[_Column]) -> tuple[list[_Column], list[str]]:
-    """The columns that are left, and the sentences that replace the others."""
-    kept, shared, notes = [], [], []
-    for column in columns:
-        values = set(column.texts)
-        if column.name == "note":
-            lists = [list(filter(None, text.split("; "))) for text in column.texts]
-            distinct = list(dict.fromkeys(note for own in lists for note in own))
-            own_notes = [note for note in distinct if not all(note in own for own in lists)]
-            notes = [f"Note: {note}." for note in distinct if note not in own_notes]
-            notes += [f"Note {number}: {note}." for number, note in enumerate(own_notes, 1)]
-            numbers = (
-                [str(own_notes.index(n) + 1) for n in own if n in own_notes] for own in lists
-            )
-            if own_notes:
-                kept.append(column._replace(texts=list(map(", ".join, numbers))))
-        elif len(values) == 1 and len(column.texts) > 1 and kept:
-            shared += [f"{column.name} = {value}" for value in values if value]
-        elif any(values) or not kept:
-            kept.append(column)
-    return kept, ([f"In every row: {'; '.join(shared)}."] if shared else []) + notes
 
 
 def _panels(columns: list[_Column]) -> Iterator[list[tuple[_Column, float]]]:
@@ -95,8 +75,13 @@ def _panels(columns: list[_Column]) -> Iterator[list[tuple[_Column, float]]]:
     )
     keys = [(column, column.wrapped_width(most)) for column in columns[:count]]
     panel = keys.copy()
-    for column, size in sized[count:]:
-        if len(panel) > count and sum(s + _GAP for _, s in panel) + size + _GAP > _PAGE:
+    for place, (column, size) in enumerate(sized[count:], count):
+        # An estimate stays with its interval, if a panel has room for both.
+        interval = [s for other, s in sized[place + 1 : place + 3] if other.name in (LOW, HIGH)]
+        if (
+            len(panel) > count
+            and sum(s + _GAP for s in (*(s for _, s in panel), size, *interval)) > _PAGE
+        ):
             yield panel
             panel = keys.copy()
         panel.append((column, size))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-LINE, MARKER = 0.004, 0.011  # how near one must be to hide another, as a share of the Axes' height
+LINE, MARKER = 1.3, 3.5  # how near one must be to hide another, in points
 _MOST_STEPS = 3  # deeper piles share this much growth
 
 
@@ -19,7 +19,7 @@ def depths(ax: Axes, curves: Sequence[tuple[Any, Any]], near: float) -> list[NDA
     ax.get_xlim()  # brings automatic limits up to date
     to_axes = ax.transScale + ax.transLimits
     placed = [to_axes.transform(np.column_stack(curve).astype(float)).T for curve in curves]
-    found = []
+    near, found = near / height_in_points(ax), []
     for index, (x, y) in enumerate(placed):
         covers = np.zeros(len(x))
         for other_x, other_y in placed[index + 1 :]:
@@ -29,6 +29,10 @@ def depths(ax: Axes, curves: Sequence[tuple[Any, Any]], near: float) -> list[NDA
         found.append(np.where((x >= 0) & (x <= 1) & np.isfinite(y), covers, np.nan))
     deepest = max((np.nanmax(covers, initial=0) for covers in found), default=0)
     return [covers * _MOST_STEPS / max(deepest, _MOST_STEPS) for covers in found]
+
+
+def height_in_points(ax: Axes) -> float:
+    return float(ax.bbox.height / ax.figure.dpi * 72)
 
 
 def line_width(depth: NDArray[Any], hidden_share: float) -> float:

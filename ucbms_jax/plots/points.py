@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ucbms_jax.plots.overlap import LINE, MARKER, depths, line_width
+from ucbms_jax.plots.overlap import LINE, MARKER, depths, height_in_points, line_width
 from ucbms_jax.plots.style import UNSETTLED, line_style, marker
 
 _FAN = 0.62, 0.86  # where the guides begin and end, along the x axis
+_LABEL_POINTS = 9
 _CLEARANCE = 0.08  # of the y axis
 
 
@@ -69,8 +70,16 @@ def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> li
     origin = min(bottom - min(0, *rises), ceiling - max(0, *rises))
 
     guides = []
-    for slope, rise in zip(slopes, rises, strict=True):
-        x, y = np.exp(ends), np.exp([origin, origin + rise])
-        guides += ax.plot(x, y, color="0.45", linewidth=0.8, linestyle=":", zorder=0)
-        ax.annotate(f" slope {slope:g}", (x[1], y[1]), color="0.35", size="x-small", va="center")
+    for rise in rises:
+        heights = np.exp([origin, origin + rise])
+        guides += ax.plot(
+            np.exp(ends), heights, color="0.45", linewidth=0.8, linestyle=":", zorder=0
+        )
+
+    span = max(top, ceiling) - origin - min(0, *rises)
+    label_height, label_at = _LABEL_POINTS * span / height_in_points(ax), np.inf
+    for slope, rise in sorted(zip(slopes, rises, strict=True), reverse=True):
+        label_at = min(origin + rise, label_at - label_height)  # clear of the one above
+        x, y = np.exp([ends[1], label_at])
+        ax.text(x, y, f" slope {slope:g}", color="0.35", size="x-small", va="center")
     return guides

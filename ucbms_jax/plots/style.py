@@ -20,7 +20,7 @@ _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "osDvPXp<h"
 UNSETTLED: dict[str, Any] = {"marker": "^", "markerfacecolor": "w", "markersize": 8}
 STOPPED: dict[str, Any] = {"marker": "|", "markersize": 10}
-SIZE = (8.0, 4.5)
+SIZE = (9.0, 4.8)
 
 
 def new_axes(size: tuple[float, float] = SIZE) -> Axes:
