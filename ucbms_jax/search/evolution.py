@@ -125,6 +125,7 @@ def worst_case(
         leaders = _evolve(first, mistakes_at, generations, generator)
         mdp = space.mdp_at(leaders[0])
         runs = run(mdp, seeds=list(itertools.islice(unused_seeds, seeds)))
+    runs.attrs["title"] = "The hardest MDP that a search found: a lower bound on the worst case"
     return WorstCase(mdp, runs, np.array(history), leaders[:_PARENTS])
 
 
