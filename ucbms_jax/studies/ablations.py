@@ -57,7 +57,8 @@ def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
     ax, handles, labels = axes_or_new(plots.new_axes()), [], []
     for index, (name, rows) in enumerate(table.groupby("agent")):
         size = 3.0 if index == 0 else 1.3  # the two agree at both ends
-        look = line_style(index) | {"marker": marker(index), "ms": 3 * size, "linewidth": size}
+        look = line_style(index)
+        look.update(marker=marker(index), markersize=3 * size, linewidth=size)
         handles += ax.plot(rows["c"], rows["optimism fails"], **look)
         labels.append(f"{CREDITS[name].name} [published, but for the bonus scale]")
     ax.set(xscale="log", xlabel="bonus scale", ylabel="share of runs in which some Q fell below Q*")
