@@ -171,7 +171,7 @@ def _mutated(parents: NDArray[Any], size: int, generator: np.random.Generator) -
     """Children of `parents`, which are in order of merit.
 
     The count rises to a cliff where losses fall below ε, so steps come in all sizes. On such
-    cliffs SciPy's differential evolution did several times worse for the same budget.
+    cliffs SciPy's differential evolution finds fewer mistakes for the same budget.
     """
     chosen = parents[generator.integers(len(parents), size=(2, size)).min(axis=0)]
     reach = 10 ** generator.uniform(-2, 0, (size, 1))
