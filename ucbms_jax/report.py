@@ -35,14 +35,15 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     for name, table in ("summary", summary_table(runs)), ("fits", fit_table(runs)):
         if len(table):
             to_csv(table, folder / f"{name}.csv")
-            _write(folder / f"{name}.tex", to_latex(table))
+            latex = to_latex(table)
+            _write(folder / f"{name}.tex", latex)
             texts, remarks = condensed(as_text(table))
             tables[name] = {
                 "columns": list(texts.columns),
                 "rows": texts.values.tolist(),
                 "remarks": remarks,
                 "csv": _data_url("text/csv", (folder / f"{name}.csv").read_bytes()),
-                "tex": _data_url("text/plain", to_latex(table).encode()),
+                "tex": _data_url("text/plain", latex.encode()),
             }
     done = runs["done"] if "done" in runs else runs["stopped_at"].notnull()
     cells = stored_cells(runs)

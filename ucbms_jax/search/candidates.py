@@ -12,9 +12,8 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions
 
 _LEAST_EXCESS = 1e-3  # of the worst policy's loss over ε, as a share of ε
-_PLATEAU = (
-    0.1  # of each coordinate's range stands for each of its ends, so that a search meets them
-)
+# This share at each end of a coordinate's range stands for the end itself, so a search can meet it.
+_PLATEAU = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
