@@ -13,8 +13,10 @@ from hypothesis import strategies as st
 import ucbms_jax as ucb
 from tests.helpers import as_on_a_device
 from tests.references import multistage, rivals, values
-from ucbms_jax import agents, exact_sums, inverses
-from ucbms_jax.arrays import put, total
+from ucbms_jax import agents
+from ucbms_jax.arrays import exact_sums, inverses
+from ucbms_jax.arrays.indexing import put
+from ucbms_jax.arrays.running_sums import total
 from ucbms_jax.engines import batch, programs
 from ucbms_jax.engines.lookahead import Plan
 from ucbms_jax.simulation.cell import Cell

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ucbms_jax.arrays import is_64_bit, is_traced
+from ucbms_jax.arrays.modes import is_64_bit, is_traced
 
 MOST_EXACT_STEPS = 10**18
 NEVER_64_BIT = 2**62

@@ -69,6 +69,12 @@ def _package(module: str | None) -> str:
     return (module or "").partition(".")[0]
 
 
+def _home(function: types.FunctionType) -> str | None:
+    """A library function's module. Stored keys know `get`, `put` and `when` by their package."""
+    module = function.__module__
+    return "ucbms_jax.arrays" if (module or "").startswith("ucbms_jax.arrays.") else module
+
+
 @functools.cache
 def _is_installed(package: str, file: str) -> bool:
     if "-packages" in file or file.startswith(sysconfig.get_path("stdlib")):
@@ -181,7 +187,7 @@ class _Reader:
             with suppress(ValueError):  # an empty cell
                 self.read(cell.cell_contents, program.names)
         if not self.is_own(function.__globals__.get("__name__")):
-            self.write(function.__module__, function.__qualname__)
+            self.write(_home(function), function.__qualname__)
             return
         self.write(program.text)
         self.read((function.__defaults__, function.__kwdefaults__))

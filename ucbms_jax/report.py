@@ -17,7 +17,7 @@ from ucbms_jax.analysis.digits import as_text, condensed
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.reading import each_cell, final, is_too_coarse, stored_cells
 from ucbms_jax.analysis.scaling import AXES, axis_dims
-from ucbms_jax.analysis.tables import fit_table, summary_table, to_csv, varying_axes
+from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
 from ucbms_jax.errors import InputError
 from ucbms_jax.plots.style import picture
 from ucbms_jax.storage import replacing

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax import inverses
-from ucbms_jax.arrays import first_true, get, lookup, select, when_any
+from ucbms_jax.arrays import inverses
+from ucbms_jax.arrays.control_flow import select, when_any
+from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.bellman.dense import policy_matrix
 
 MAX_SCORED_STATES = 4096

@@ -14,11 +14,12 @@ from ucbms_jax.agents.optimistic_q import OptimisticQ
 from ucbms_jax.agents.planner import replan
 from ucbms_jax.agents.psrl import PSRL
 from ucbms_jax.agents.q_learning import QLearning
+from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.agents.rmax import MoRMax, RMax
-from ucbms_jax.agents.table import QTable
 from ucbms_jax.agents.ucb_q import UCBQLearning
 from ucbms_jax.agents.ucrl import UCRLGamma
-from ucbms_jax.arrays import get, put, when
+from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.counts import count_type
 
 CATALOGUE: dict[str, type[Agent[Any]]] = {

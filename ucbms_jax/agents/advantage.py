@@ -1,52 +1,119 @@
-"""UCB-MultiStage-Advantage."""
+"""Algorithm 2 of the paper, as its four differences from Algorithm 1."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax.agents.base import Info, Transition, parameter, whole
 from ucbms_jax.agents.multistage import (
+    UCBMultiStage,
+    centred_sample,
+    hoeffding_bonus,
+    minimum_if,
+    stage_mean,
+)
+from ucbms_jax.agents.multistage_state import (
+    MU_ONE,
+    MU_REFERENCE,
+    MU_TWO,
+    SIGMA_ONE,
+    SIGMA_REFERENCE,
     Constants,
     MultiStageState,
     Reference,
-    UCBMultiStage,
-    hoeffding_bonus,
+    stage_info,
 )
 from ucbms_jax.agents.stages import Clock, most_stages
-from ucbms_jax.arrays import accumulate, get, numerics, put, total
+from ucbms_jax.arrays import exact_sums
+from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.modes import numerics
+from ucbms_jax.arrays.running_sums import accumulate, total
 from ucbms_jax.counts import as_count, ceil_count, never
 from ucbms_jax.mdp import Task
-
-# After the type-II sum come running means and sums of squared deviations (Welford's method), which
-# cannot cancel as the paper's sums of squares do.
-ADVANTAGE_MEAN, ADVANTAGE_SQUARES, REFERENCE_MEAN, REFERENCE_SQUARES = 1, 2, 3, 4
 
 
 class UCBMultiStageAdvantage(UCBMultiStage):
     """UCB-MultiStage-Advantage (Zhang, Zhou and Ji, arXiv 2006.03864, Algorithm 2).
 
-    Vref(s) starts at Vmax and takes the value V(s) on the N1-th visit to s. A type-I stage of ň
-    visits, ending at visit n, has the target
+    It differs from `UCBMultiStage` in four ways.
 
-        γ·(mean of V - Vref over the stage + mean of Vref + r/γ over all visits + b̌),
-
-    where b̌ is a Bernstein bonus on the two variances. A type-II stage has the target of
-    `UCBMultiStage`, with its bonus times γ. B defaults to H³.
+    1. It keeps statistics of the advantage V - Vref over each type-I stage, and of Vref + r/γ
+       over all visits.
+    2. A type-I target is γ·(the sum of those two means + b̌), with a Bernstein bonus b̌.
+    3. A type-II target has its bonus times γ.
+    4. Vref(s) starts at Vmax, and takes the value V(s) on the N1-th visit to s.
 
     >>> from ucbms_jax import mdps
     >>> UCBMultiStageAdvantage(epsilon=0.1).resolve(mdps.river_swim(gamma=0.9).task).stage_repeats
     262144
 
     Args:
-        reference_visits: N1. The other arguments are those of `UCBMultiStage`.
+        stage_repeats: B, the number of type-I stages of each length; by default H³. With 0 there
+            are none.
+        reference_visits: N1, the visit to a state that sets its Vref; by default SAH⁵B·ln(4H/ε)·ι.
     """
 
     reference_visits: int | None = parameter(default=None, check=whole)
 
     _safe_when_larger = UCBMultiStage._safe_when_larger
     _local_stages = True
-    _type_one_statistics: ClassVar[tuple[bool, ...]] = (False, True, True, False, False)
+
+    def init(self, task: Task) -> MultiStageState:
+        state = MultiStageState.start(task, self._constants(task), places=5)
+        visits = jnp.full(len(task.allowed), as_count(self.resolve(task).reference_visits))
+        return state._replace(reference=Reference(state.table.values, visits))
+
+    def absorb(
+        self, state: MultiStageState, transition: Transition, count: Array
+    ) -> MultiStageState:
+        s, a, reward, following = transition
+        state = _with_state_visits(state, s, count).with_visits(s, a, count)
+        constants, clock, sums = state.constants, state.clock(s, a), get(state.sums, s, a)
+        value = get(state.table.values, following)
+        type_two = exact_sums.plus_copies(sums[:1], count, centred_sample(constants, reward, value))
+
+        # Difference 1. Each μ is held as a mean, and each σ as the squared deviations from it.
+        reference = get(reference_of(state).values, following)
+        advantage, baseline = split_sample(constants, reward, value, reference)
+        means, earlier_in_stage = total(sums), jnp.maximum(clock.in_type_one - count, 0)
+        mu_one, sigma_one = _welford(advantage - means[MU_ONE], count, earlier_in_stage)
+        mu_ref, sigma_ref = _welford(baseline - means[MU_REFERENCE], count, clock.visits - count)
+        type_one = accumulate(
+            sums[1:], jnp.stack([mu_one, sigma_one, mu_ref, sigma_ref]), count > 0
+        )
+        return state.with_sums(s, a, jnp.concatenate([type_two, type_one]))
+
+    def close(
+        self, state: MultiStageState, position: Array, action: Array, due: Array
+    ) -> tuple[MultiStageState, Info]:
+        s, a, constants = position, action, state.constants
+        q, clock, sums = get(state.table.q, s, a), state.clock(s, a), state.totals(s, a)
+        one_ends, two_ends = clock.ending(due)
+
+        # Difference 2: the update triggered by a type-I stage.
+        stage, visits = clock.one_length, jnp.maximum(clock.visits, 1)  # ň, n
+        variances = sums[SIGMA_ONE] / stage, sums[SIGMA_REFERENCE] / visits
+        bonus = bernstein_bonus(constants, stage, visits, *variances)
+        mean = sums[MU_ONE] + sums[MU_REFERENCE] + constants.value_max
+        q, one_lowers = minimum_if(one_ends, constants.gamma * (mean + bonus), q)
+
+        # Difference 3: the update triggered by a type-II stage has its bonus inside γ.
+        bonus = constants.gamma * hoeffding_bonus(constants, clock.two_length)
+        mean = stage_mean(constants, sums[MU_TWO], clock.two_length)
+        q, two_lowers = minimum_if(two_ends, mean + bonus, q)
+        state = state.with_q(s, a, q).with_next_stages(s, a, one_ends, two_ends)
+
+        # Difference 4: if Σ_a N(s,a) = N1, then Vref(s) ← V(s).
+        learns = due & (get(reference_of(state).visits_left, s) <= 0)
+        info = stage_info(one_ends, one_lowers, two_ends, two_lowers)
+        return _with_reference(state, s, learns), info | {"reference_updates": learns}
+
+    def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
+        until_reference = get(reference_of(state).visits_left, position)
+        return jnp.minimum(state.visits_left(position, action), until_reference)
+
+    # The rest gives its constants, and what a run can still expect.
 
     def resolve(self, task: Task) -> Self:
         xp, agent = numerics(self, task.gamma), super().resolve(task)
@@ -78,65 +145,6 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         competes = least_bonus < hoeffding_bonus(constants, clocks.two_length)
         competes |= constants.bonus_scale < 1  # then noise alone can make them win
         return super().events_ahead(state) | (competes & (unset[:, None] | dropped))
-
-    def init(self, task: Task) -> MultiStageState:
-        state = super().init(task)
-        visits = jnp.full(len(task.allowed), as_count(self.resolve(task).reference_visits))
-        return state._replace(reference=Reference(state.table.values, visits))
-
-    def absorb(
-        self, state: MultiStageState, transition: Transition, count: Array
-    ) -> MultiStageState:
-        reference = reference_of(state)
-        left = get(reference.visits_left, transition.state) - count
-        reference = reference._replace(
-            visits_left=put(reference.visits_left, left, transition.state)
-        )
-        return super().absorb(state, transition, count)._replace(reference=reference)
-
-    def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
-        until_reference = get(reference_of(state).visits_left, position)
-        return jnp.minimum(super().visits_left(state, position, action), until_reference)
-
-    def close(
-        self, state: MultiStageState, position: Array, action: Array, due: Array
-    ) -> tuple[MultiStageState, Info]:
-        state, info = super().close(state, position, action, due)
-        reference = reference_of(state)
-        left = get(reference.visits_left, position)
-        fixes = due & (left <= 0)
-        value = jnp.where(fixes, get(state.table.values, position), get(reference.values, position))
-        left = jnp.where(fixes, never(), left)
-        reference = Reference(
-            put(reference.values, value, position), put(reference.visits_left, left, position)
-        )
-        return state._replace(reference=reference), info | {"reference_updates": fixes}
-
-    def _added(
-        self, state: MultiStageState, transition: Transition, count: Array, sums: Array
-    ) -> Array:
-        clock = Clock.unpack(get(state.clocks, transition.state, transition.action))
-        earlier = clock.visits - count
-        in_stage = jnp.maximum(clock.in_type_one - count, 0)
-        value = get(state.table.values, transition.next_state)
-        reference = get(reference_of(state).values, transition.next_state)
-        advantage, baseline = split_sample(state.constants, transition.reward, value, reference)
-        means = total(sums)
-        changes = (
-            *_welford(advantage - means[ADVANTAGE_MEAN], count, in_stage),
-            *_welford(baseline - means[REFERENCE_MEAN], count, earlier),
-        )
-        type_two = super()._added(state, transition, count, sums[:1])
-        return jnp.concatenate([type_two, accumulate(sums[1:], jnp.stack(changes), count > 0)])
-
-    def _type_one_target(self, constants: Constants, clock: Clock, sums: Array) -> Array:
-        stage, visits = clock.one_length, jnp.maximum(clock.visits, 1)
-        variances = sums[ADVANTAGE_SQUARES] / stage, sums[REFERENCE_SQUARES] / visits
-        mean = sums[ADVANTAGE_MEAN] + sums[REFERENCE_MEAN] + constants.value_max
-        return constants.gamma * (mean + bernstein_bonus(constants, stage, visits, *variances))
-
-    def _bonus_weight(self, constants: Constants) -> Array:
-        return constants.gamma
 
 
 def bernstein_bonus(
@@ -171,6 +179,23 @@ def split_sample(
 
 
 def _welford(deviation: Array, count: Array, seen: Array) -> tuple[Array, Array]:
-    """What `count` equal samples add to the mean and the squared deviations of `seen` others."""
+    """What `count` equal samples add to the mean and the squared deviations of `seen` others.
+
+    Unlike the paper's sums of squares, these cannot cancel (Welford's method).
+    """
     shift = deviation * (count / jnp.maximum(seen + count, 1))
     return shift, shift * deviation * seen
+
+
+def _with_state_visits(state: MultiStageState, s: Array, count: Array) -> MultiStageState:
+    """Σ_a N(s,a) grows by `count`, towards N1."""
+    values, left = reference_of(state)
+    return state._replace(reference=Reference(values, put(left, get(left, s) - count, s)))
+
+
+def _with_reference(state: MultiStageState, s: Array, learns: Array) -> MultiStageState:
+    """Vref(s) ← V(s), once and for all, if `learns`."""
+    values, left = reference_of(state)
+    value = jnp.where(learns, get(state.table.values, s), get(values, s))
+    visits = jnp.where(learns, never(), get(left, s))
+    return state._replace(reference=Reference(put(values, value, s), put(left, visits, s)))

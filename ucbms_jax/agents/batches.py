@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from ucbms_jax.agents.base import StagedAgent, State, parameter, whole
-from ucbms_jax.agents.table import PACAgent, too_few_steps
+from ucbms_jax.agents.pac import PACAgent, too_few_steps
 from ucbms_jax.mdp import Task
 
 

@@ -8,8 +8,9 @@ from jax import Array
 
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter
 from ucbms_jax.agents.planner import PlanningAgent, Samples, replan, samples_for_accuracy
-from ucbms_jax.agents.table import QTable
-from ucbms_jax.arrays import get, numerics
+from ucbms_jax.agents.q_table import QTable
+from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.counts import as_count, ceil_count
 from ucbms_jax.errors import check_count, check_flag
 from ucbms_jax.mdp import Task

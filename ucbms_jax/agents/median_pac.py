@@ -15,12 +15,14 @@ from ucbms_jax.agents.base import (
     whole,
 )
 from ucbms_jax.agents.planner import PlanningAgent, Samples, replan
-from ucbms_jax.agents.table import QTable
-from ucbms_jax.arrays import get, numerics, put, select, when_any
+from ucbms_jax.agents.q_table import QTable
+from ucbms_jax.arrays.control_flow import select, when_any
+from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.modes import numerics
+from ucbms_jax.arrays.vectorising import is_for_a_device
 from ucbms_jax.counts import add_counts, as_count, ceil_count, count_type, never
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import Task
-from ucbms_jax.vectorising import is_for_a_device
 
 _GROUP, _GROUP_SIZE, _LEFT = range(3)
 

@@ -6,10 +6,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax import exact_sums
 from ucbms_jax.agents.base import State, Transition, parameter, positive
-from ucbms_jax.agents.table import PACAgent, QTable
-from ucbms_jax.arrays import get, numerics, put, total, when
+from ucbms_jax.agents.pac import PACAgent
+from ucbms_jax.agents.q_table import QTable
+from ucbms_jax.arrays import exact_sums
+from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.modes import numerics
+from ucbms_jax.arrays.running_sums import total
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.mdp import Task
 

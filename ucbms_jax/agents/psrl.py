@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive
 from ucbms_jax.agents.planner import replan
-from ucbms_jax.agents.table import QTable
-from ucbms_jax.arrays import get, put, when
+from ucbms_jax.agents.q_table import QTable
+from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.counts import count_type
 from ucbms_jax.mdp import Task
 

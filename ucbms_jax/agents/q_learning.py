@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ucbms_jax.agents.base import Info, Transition, parameter
+from ucbms_jax.agents.q_table import QTable, TableAgent
 from ucbms_jax.agents.schedules import check_rate, rate_at
-from ucbms_jax.agents.table import QTable, TableAgent
-from ucbms_jax.arrays import first_true, get, is_traced, put
+from ucbms_jax.arrays.indexing import first_true, get, put
+from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp import Task
 

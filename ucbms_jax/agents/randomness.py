@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ucbms_jax.agents.base import Agent, Transition, takes_key
-from ucbms_jax.jaxprs import operations
+from ucbms_jax.arrays.jaxprs import operations
 from ucbms_jax.mdp import Task
 
 

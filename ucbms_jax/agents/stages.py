@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.arrays import numerics, select
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.counts import add_counts, ceil_count, never, quotient, zero_counts
 
 
@@ -87,9 +88,9 @@ class Clock(NamedTuple):
         end = jnp.minimum(self.one_end, self.two_end)
         return self._replace(trigger=jnp.where(end <= self.last_update(schedule), end, never()))
 
-    def ending(self) -> tuple[Array, Array]:
-        """Whether the type-I and the type-II stage end with the latest visit."""
-        due = self.recent >= self.trigger
+    def ending(self, due: Array) -> tuple[Array, Array]:
+        """Whether the type-I and the type-II stage end with the latest visit; not unless `due`."""
+        due = due & (self.recent >= self.trigger)
         return due & (self.recent >= self.one_end), due & (self.recent >= self.two_end)
 
     def renumbered(self) -> "Clock":

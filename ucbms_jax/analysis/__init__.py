@@ -4,7 +4,7 @@ from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.analysis.scaling import fit_scaling, local_slopes, scaling_points
 from ucbms_jax.analysis.statistics import bootstrap, compare, pac_quantile, summarize
-from ucbms_jax.analysis.tables import fit_table, summary_table, tidy, to_csv
+from ucbms_jax.analysis.summaries import fit_table, summary_table, tidy, to_csv
 
 __all__ = [
     "PowerLaw",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.bellman.difficulty import real_gaps
+from ucbms_jax.bellman.hardness_measures import real_gaps
 from ucbms_jax.bellman.solver import Solution, solve
 from ucbms_jax.mdp import MDP, graph
 

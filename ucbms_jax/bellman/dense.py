@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
-from ucbms_jax.arrays import lookup
+from ucbms_jax.arrays.indexing import lookup
 from ucbms_jax.mdp import MDP
 
 # Cheap sweeps before the first solve save most of the solves after it.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ucbms_jax.arrays import is_64_bit, is_traced
+from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.bellman import dense, sparse
 from ucbms_jax.devices import default_platform, host_device
 from ucbms_jax.errors import InputError, notify

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ucbms_jax.analysis.digits import as_text
 from ucbms_jax.analysis.reading import each_cell
-from ucbms_jax.analysis.tables import summary_table
+from ucbms_jax.analysis.summaries import summary_table
 from ucbms_jax.simulation.annotations import source_of_constants
 from ucbms_jax.simulation.naming import briefly
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ucbms_jax import scoring
 from ucbms_jax.agents.base import StagedAgent
-from ucbms_jax.arrays import select
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.vectorising import tracing_for_a_device
 from ucbms_jax.engines import counting
 from ucbms_jax.engines.lane import (
     Lane,
@@ -26,7 +27,6 @@ from ucbms_jax.engines.lane import (
 )
 from ucbms_jax.engines.lookahead import STEPWISE, Plan, count_ahead, plan_for
 from ucbms_jax.engines.loops import in_turn
-from ucbms_jax.vectorising import tracing_for_a_device
 
 CPU_GROUP = 32
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition
-from ucbms_jax.arrays import get, put
+from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.vectorising import in_every_state
 from ucbms_jax.engines.lane import (
     Lane,
     Setup,
@@ -26,7 +27,6 @@ from ucbms_jax.engines.lane import (
     transition_word,
 )
 from ucbms_jax.mdp import MDP
-from ucbms_jax.vectorising import in_every_state
 
 # Past these, looking for the counts to absorb takes longer than the steps between two triggers.
 MOST_OUTCOMES, MOST_COUNTS_A_TRIGGER = 64, 1024

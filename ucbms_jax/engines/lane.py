@@ -14,7 +14,9 @@ from jax import Array
 
 from ucbms_jax import scoring
 from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, first_state, has_own_act
-from ucbms_jax.arrays import accumulate, get, put, select, zero_sums
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.running_sums import accumulate, zero_sums
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines import streams
 from ucbms_jax.engines.sampler import Sampler

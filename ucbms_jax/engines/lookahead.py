@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ucbms_jax.arrays import first_true, get, lookup
+from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.engines.counting import visits_to_trigger, waiting_in
 from ucbms_jax.engines.lane import Lane, Setup, World, greedy_policy, transition_word
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import for_each, get, put
+from ucbms_jax.arrays.control_flow import for_each
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.lane import Lane, Setup, World
 
 Advance = Callable[[World, Setup, Lane, Array, Array], Lane]

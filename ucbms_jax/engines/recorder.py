@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ucbms_jax.agents.base import Transition
-from ucbms_jax.arrays import get, put
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import count_step, visits_to_trigger
 from ucbms_jax.engines.lane import Lane, Setup, World, take_step
 from ucbms_jax.engines.loops import in_turn, repeat_until

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import get, put, when
+from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines import streams
 from ucbms_jax.engines.counting import count_step, visits_to_trigger, waiting_in
 from ucbms_jax.engines.lane import Lane, Setup, World, greedy_policy, transition_word

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ucbms_jax.arrays import get
+from ucbms_jax.arrays.indexing import get
 from ucbms_jax.engines import streams
 from ucbms_jax.mdp import MDP
 

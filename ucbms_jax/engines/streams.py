@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ucbms_jax.arrays import is_64_bit
+from ucbms_jax.arrays.modes import is_64_bit
 
 STREAMS = TRANSITIONS, NOISE, START, LEAPS, AGENT = range(5)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ucbms_jax import scoring
-from ucbms_jax.arrays import when
+from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.counts import add_counts
 from ucbms_jax.engines import counting
 from ucbms_jax.engines.lane import (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ucbms_jax.arrays import is_traced
+from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.errors import InputError
 from ucbms_jax.forking import check_not_forked
 

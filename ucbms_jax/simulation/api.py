@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.table import PACAgent
+from ucbms_jax.agents.pac import PACAgent
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation.annotations import annotated, notice_off_policy

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax.agents.base import Transition
-from ucbms_jax.arrays import for_range, get, select, when
+from ucbms_jax.arrays.control_flow import for_range, select, when
+from ucbms_jax.arrays.indexing import get
 from ucbms_jax.counts import rounding_of, wide_counts, zero_counts
 from ucbms_jax.engines.counting import staged
 from ucbms_jax.engines.lane import Lane, Setup, World, greedy_policy, tally_pair, tally_rewards

@@ -6,7 +6,8 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import for_range, get, put
+from ucbms_jax.arrays.control_flow import for_range
+from ucbms_jax.arrays.indexing import get, put
 
 Tree = TypeVar("Tree")
 _BITS = 64

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import for_range, get, put, when
+from ucbms_jax.arrays.control_flow import for_range, when
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.counts import as_count, rounding_of, zero_counts
 from ucbms_jax.engines.leap import draws
 from ucbms_jax.engines.leap.cost import MOST_DETOURS

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.arrays import for_range, get, put, when
+from ucbms_jax.arrays.control_flow import for_range, when
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines.leap import bit_sets, draws
 from ucbms_jax.engines.leap.draws import Source

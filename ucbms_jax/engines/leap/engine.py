@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ucbms_jax import scoring
-from ucbms_jax.arrays import get, when
+from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.indexing import get
 from ucbms_jax.counts import rounding_of, wide_counts
 from ucbms_jax.engines import streams
 from ucbms_jax.engines.counting import staged

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ucbms_jax.agents.base import Info, Outcomes
-from ucbms_jax.agents.multistage import MultiStageState, UCBMultiStage, hoeffding_bonus
+from ucbms_jax.agents.multistage import hoeffding_bonus
+from ucbms_jax.agents.multistage_state import MultiStageState
 from ucbms_jax.agents.stages import Clock, Schedule
-from ucbms_jax.arrays import get, lookup, put, select, total
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.indexing import get, lookup
 from ucbms_jax.counts import never, quotient, rounding_of, zero_counts
 from ucbms_jax.engines.leap.stage_floors import Floor, Stages
 
@@ -32,11 +34,11 @@ class Pair(NamedTuple):
 
 
 def catch_up(
-    agent: UCBMultiStage, state: MultiStageState, sight: Array, pair: Pair
+    state: MultiStageState, sight: Array, pair: Pair
 ) -> tuple[MultiStageState, Array, Info]:
     """Bring a pair's clock up to date. Returns the state, the pair's sight, and what was passed."""
     place, schedule = pair[:2], state.constants.schedule
-    clock = Clock.unpack(get(state.clocks, *place))
+    clock = state.clock(*place)
     now = rounding_of(jnp.maximum(clock.recent, clock.two_end))  # once it is renumbered
     skipping = (sight != SEEN) | (clock.trigger > clock.one_end)
     skipping &= clock.one_end <= clock.last_update(schedule)
@@ -50,11 +52,8 @@ def catch_up(
         one_end=jnp.where(one_begins, clock.one_length, clock.one_end),
         two_end=jnp.where(two_begins, clock.two_length, clock.two_end),
     )
-    sums = agent._cleared(get(state.sums, *place), one_begins, two_begins)
-    state = state._replace(
-        clocks=put(state.clocks, clock.armed(schedule).pack(), *place),
-        sums=put(state.sums, sums, *place),
-    )
+    state = state.with_clock(*place, clock.armed(schedule))
+    state = state.with_cleared_sums(*place, one_begins, two_begins)
     sight = jnp.where(ones > 0, jnp.where(one_begins, SEEN, BLIND), sight)
     return state, sight, {"type_one_updates": ones, "type_two_updates": twos}
 
@@ -67,7 +66,7 @@ def put_off(
 ) -> tuple[MultiStageState, Array]:
     """Put off the trigger of a pair that has caught up. Returns the state and the pair's sight."""
     place, schedule = pair[:2], state.constants.schedule
-    clock = Clock.unpack(get(state.clocks, *place))
+    clock = state.clock(*place)
     last_update = clock.last_update(schedule)
     # The last idle type-II stage must end at a trigger, so that the next one's samples are known.
     later, idle = _past_type_two(state, clock, pair, last_update)
@@ -77,7 +76,7 @@ def put_off(
         clock._replace(one_end=clock.one_end - limit), schedule, zero_counts()
     )[0]
 
-    known, sums = jnp.where(sight == SEEN, clock.in_type_one, 0), total(get(state.sums, *place))
+    known, sums = jnp.where(sight == SEEN, clock.in_type_one, 0), state.totals(*place)
     floor = floor_of(state, Stages(clock, straddling.one_length, known, sums, pair.outcomes))
     margin = floor.mean + floor.bonus - get(state.table.q, *place)
     may_begin, may_end_blind = _forecast(state, clock, pair, margin)
@@ -85,9 +84,9 @@ def put_off(
     # Skip only with room to spare, so that V can fall a little without ending the proof.
     spare = jnp.minimum(floor.bonus / 16, hoeffding_bonus(state.constants, clock.two_length))
     skips = may_begin & (margin > spare) & (sight != LAPSED) & (trigger > clock.one_end)
-    clocks = put(state.clocks, select(skips, clock._replace(trigger=trigger), clock).pack(), *place)
+    state = state.with_clock(*place, select(skips, clock._replace(trigger=trigger), clock))
     lapses = (sight == BLIND) & (margin < 0) & (clock.one_end <= last_update)
-    return state._replace(clocks=clocks), jnp.where(lapses, LAPSED, sight)
+    return state, jnp.where(lapses, LAPSED, sight)
 
 
 def _past_type_one(

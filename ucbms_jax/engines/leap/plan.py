@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import best_of, for_each, for_range, get, put
+from ucbms_jax.arrays.control_flow import for_each, for_range
+from ucbms_jax.arrays.indexing import best_of, get, put
 from ucbms_jax.engines.leap.elimination import Log, eliminate, spread
 from ucbms_jax.engines.leap.graph import Chain, Graph, Reach, explore, indices
 

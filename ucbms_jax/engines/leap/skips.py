@@ -10,23 +10,15 @@ from ucbms_jax.agents import MoRMax, StagedAgent, UCBMultiStage, UCBMultiStageAd
 from ucbms_jax.agents.base import Outcomes
 from ucbms_jax.agents.planner import Samples
 from ucbms_jax.agents.rmax import MoRMaxState, would_attempt
-from ucbms_jax.arrays import for_each, for_range, get, put, when
+from ucbms_jax.arrays.control_flow import for_each, for_range, when
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
 from ucbms_jax.engines.lane import Lane, Setup, World, count_events, greedy_policy
 from ucbms_jax.engines.leap import idle_stages, stage_floors
 from ucbms_jax.engines.leap.idle_stages import Pair
 
 IDLE_BATCHES = 10_000  # MoRmax rests once this many in a row have been thrown away
-_RULE = (
-    "absorb",
-    "visits_left",
-    "close",
-    "skip_idle_triggers",
-    "_added",
-    "_type_one_target",
-    "_type_two_target",
-    "_bonus_weight",
-)
+_RULE = ("absorb", "visits_left", "close", "skip_idle_triggers")
 
 
 def catch_up(world: World, setup: Setup, lane: Lane, position: Array) -> Lane:
@@ -34,9 +26,7 @@ def catch_up(world: World, setup: Setup, lane: Lane, position: Array) -> Lane:
     if not isinstance(setup.agent, UCBMultiStage):
         return lane
     pair, sights = _greedy_pair(world, setup, lane, position), lane.extra.sight
-    state, sight, passed = idle_stages.catch_up(
-        setup.agent, lane.state, get(sights, *pair[:2]), pair
-    )
+    state, sight, passed = idle_stages.catch_up(lane.state, get(sights, *pair[:2]), pair)
     extra = lane.extra._replace(sight=put(sights, sight, *pair[:2]))
     return lane._replace(state=state, extra=extra, tally=count_events(lane.tally, passed))
 

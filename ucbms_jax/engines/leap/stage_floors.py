@@ -7,9 +7,9 @@ from jax import Array
 
 from ucbms_jax.agents import advantage, multistage
 from ucbms_jax.agents.base import Outcomes
-from ucbms_jax.agents.multistage import MultiStageState
+from ucbms_jax.agents.multistage_state import MU_ONE, MU_REFERENCE, MultiStageState
 from ucbms_jax.agents.stages import Clock
-from ucbms_jax.arrays import lookup
+from ucbms_jax.arrays.indexing import lookup
 
 
 class Stages(NamedTuple):
@@ -18,7 +18,7 @@ class Stages(NamedTuple):
     clock: Clock
     longest: Array  # the length of the last
     known: Array  # how many of the current one's samples `sums` describes
-    sums: Array  # [statistics]
+    sums: Array  # [places]
     outcomes: Outcomes
 
 
@@ -31,7 +31,7 @@ def of_multistage(state: MultiStageState, stages: Stages) -> Floor:
     constants, outcomes, length = state.constants, stages.outcomes, stages.clock.one_length
     values = lookup(state.table.values, outcomes.next_states)
     samples = multistage.centred_sample(constants, outcomes.rewards, values)
-    seen = stages.sums[multistage.TYPE_ONE] / jnp.maximum(stages.known, 1)
+    seen = stages.sums[MU_ONE] / jnp.maximum(stages.known, 1)
     mean = _lower_bounds(state, samples, outcomes.probabilities, length)[0]
     mean -= _lag(stages, samples, seen)
     bonus = multistage.hoeffding_bonus(constants, stages.longest)
@@ -46,7 +46,7 @@ def of_advantage(state: MultiStageState, stages: Stages) -> Floor:
     advantages, baselines = advantage.split_sample(constants, outcomes.rewards, values, references)
 
     # The reference mean is the old one mixed with new samples, up to the end of the last stage.
-    old = stages.sums[advantage.REFERENCE_MEAN]
+    old = stages.sums[MU_REFERENCE]
     coming = jnp.maximum(clock.two_end - clock.recent, 0) + stages.longest
     expected = jnp.sum(chances * baselines)
     noise = expected - _lower_bounds(state, baselines, chances, coming)[0]
@@ -54,7 +54,7 @@ def of_advantage(state: MultiStageState, stages: Stages) -> Floor:
     baseline = old - drift - noise * jnp.minimum(coming / jnp.maximum(clock.visits, 1), 1)
 
     mean, variance = _lower_bounds(state, advantages, chances, clock.one_length)
-    mean -= _lag(stages, advantages, stages.sums[advantage.ADVANTAGE_MEAN])
+    mean -= _lag(stages, advantages, stages.sums[MU_ONE])
     variances = jnp.where(stages.known > 0, 0, variance), jnp.zeros(())
     bonus = advantage.bernstein_bonus(constants, stages.longest, clock.visits + coming, *variances)
     return Floor(constants.gamma * (mean + baseline + constants.value_max), constants.gamma * bonus)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax.arrays import column_of, get, put, when
+from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.indexing import column_of, get, put
 
 _TERMS, _TILE = 8, 32  # a tile's part of the backlog's rows stays in a core's registers
 

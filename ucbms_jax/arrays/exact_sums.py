@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 
 def none(*shape: int) -> Array:
-    """Empty sums, each held in two parts along one more axis. `arrays.total` reads them."""
+    """Empty sums, each held in two parts along one more axis. `total` reads them."""
     return jnp.zeros((*shape, 2), float)
 
 

@@ -1,0 +1,57 @@
+"""Branches and loops that update a pytree in place."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.vectorising import anywhere, is_rewritten_whole
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`change(tree)` if `condition`, in place.
+
+    Unlike `lax.cond` it copies nothing, and under `vmap` it is skipped when no run needs it. It
+    also makes XLA finish whatever `change` reads before `tree` is overwritten.
+    """
+    done = jnp.zeros_like(condition)
+    return lax.while_loop(lambda c: c[1], lambda c: (change(c[0]), done), (tree, condition))[0]
+
+
+def when_any(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`when`, for a `change` that does nothing unless `condition`.
+
+    Under `vmap` it is then applied to all runs or to none, which saves a pass over all of `tree`.
+    """
+    return change(tree) if is_rewritten_whole(tree) else when(anywhere(condition), change, tree)
+
+
+def for_each(mask: Array, change: Callable[[Array, Tree], Tree], tree: Tree) -> Tree:
+    """Apply `change(index, tree)` for each index where a vector is true, in order."""
+
+    def following(index: Array) -> Array:
+        return lax.while_loop(lambda i: (i < len(mask)) & ~get(mask, i), lambda i: i + 1, index)
+
+    return lax.while_loop(
+        lambda carry: carry[1] < len(mask),
+        lambda carry: (change(carry[1], carry[0]), following(carry[1] + 1)),
+        (tree, following(jnp.zeros((), jnp.int32))),
+    )[0]
+
+
+def for_range(
+    first: ArrayLike, end: ArrayLike, change: Callable[[Array, Tree], Tree], tree: Tree
+) -> Tree:
+    """Apply `change(index, tree)` for unsigned indices from `first` to before `end`."""
+    return lax.fori_loop(jnp.uint32(first), jnp.uint32(end), change, tree)

@@ -1,0 +1,52 @@
+"""Reading and writing single entries of a table, in place inside a compiled loop."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ucbms_jax.arrays.vectorising import writer_for
+
+
+def get(table: Array, *index: ArrayLike) -> Array:
+    """`table[index]` for scalar, non-negative indices."""
+    rest = table.shape[len(index) :]
+    sizes = (1,) * len(index) + rest
+    block = lax.dynamic_slice(table, _start(table, index), sizes, allow_negative_indices=False)
+    return block.reshape(rest)
+
+
+def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
+    """`table.at[index].set(value)`, without the scatter that keeps a CPU loop from going native."""
+    rest = table.shape[len(index) :]
+    block = jnp.broadcast_to(jnp.asarray(value, table.dtype), (1,) * len(index) + rest)
+    return writer_for(index)(table, block, _start(table, index))
+
+
+def _start(table: Array, index: tuple[ArrayLike, ...]) -> list[Array]:
+    padded = [*index, *[0] * (table.ndim - len(index))]
+    # XLA clamps every index, and an unsigned one needs only half of that.
+    return [lax.convert_element_type(i, jnp.uint32) for i in padded]
+
+
+def lookup(vector: Array, indices: ArrayLike) -> Array:
+    """`vector[indices]` for an array of indices known to be in range."""
+    return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def column_of(table: Array, index: ArrayLike) -> Array:
+    """`table[..., index]` for a scalar, non-negative index."""
+    index = lax.convert_element_type(index, jnp.uint32)
+    return lax.dynamic_index_in_dim(table, index, -1, False, allow_negative_indices=False)
+
+
+def best_of(row: Array) -> tuple[Array, Array]:
+    """The largest entry of a vector and its lowest index."""
+    # Not by `row == row.max()`: XLA may compute `row` twice, and round it differently each time.
+    index = lax.argmax(row, 0, jnp.int32)
+    return get(row, index), index
+
+
+def first_true(mask: Array) -> Array:
+    """The lowest index where a vector is true, or its length if nowhere."""
+    size = mask.shape[0]
+    return jnp.min(jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size))
