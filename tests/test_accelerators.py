@@ -12,21 +12,22 @@ from tests.helpers import as_on_a_device, run_python
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.engines.streams import seed_keys
-from ucbms_jax.simulation.block import Block, Group
+from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
 AGENT, RIVER = agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim()
-LANES = 37
+RUNS = 37
 
 
 def traced(agent, mdp, precision):
-    """The portable program, traced for `LANES` lanes, with no compiling for this machine."""
-    group = Group([Cell(agent, mdp, Options.checked(10, "batch", precision=precision))], LANES)
-    setups, lanes = group.start(0, seed_keys(np.arange(LANES)))
+    """The portable program, traced for so many `RUNS`, with no compiling for this machine."""
+    group = Group([Cell(agent, mdp, Options.checked(10, "batch", precision=precision))], RUNS)
+    setups, runs = group.start(0, seed_keys(np.arange(RUNS)))
     with group.scope():
         return jax.jit(programs.with_keys(batch.advance)).trace(
-            group.world, setups, lanes, lanes.step, lanes.step[0]
+            group.env, setups, runs, runs.step, runs.step[0]
         ), group
 
 
@@ -72,9 +73,9 @@ def rounds_to(stops, block):
     with block.group.scope(), mock.patch.object(batch, "_round", counting(batch._round, rounds)):
         for one in stops:
             rounds.append(0)
-            lanes = counted(*block.arguments(one, 2**30))
+            runs = counted(*block.arguments(one, 2**30))
             jax.effects_barrier()
-            assert (block.read(lanes.step) == one).all()
+            assert (block.read(runs.step) == one).all()
     return rounds
 
 

@@ -16,7 +16,7 @@ from ucbms_jax import agents
 from ucbms_jax.cli import main
 from ucbms_jax.own_code import own_code
 from ucbms_jax.sweeps import run_sweep
-from ucbms_jax.sweeps.shipping import Parcel
+from ucbms_jax.sweeps.shipping import PickledCell
 from ucbms_jax.sweeps.study import Study
 
 RIVER = ucb.mdps.river_swim()
@@ -105,7 +105,7 @@ def test_the_digest_sees_whatever_the_code_refers_to(source):
 
 def test_a_worker_gets_the_code_that_it_lacks_or_has_another_version_of(write):
     [entry] = Study.load(STUDY | {"agents": ["lab.mine.Mine"]}).entries
-    sent = pickle.dumps(Parcel.of(entry.cell))
+    sent = pickle.dumps(PickledCell.of(entry.cell))
     for changes in {"helper": HELPER.replace("1.0", "2.0")}, {"source": "raise ImportError"}:
         write(**changes)
         cell = pickle.loads(sent).opened()

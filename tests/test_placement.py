@@ -14,7 +14,7 @@ from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.sweeps import Study, driver, dry_run, run_sweep
-from ucbms_jax.sweeps.packing import packs
+from ucbms_jax.sweeps.packing import plan_blocks
 from ucbms_jax.sweeps.planning import missing_units
 
 AGENT, RIVER = agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim()
@@ -28,7 +28,7 @@ GRID = STUDY | {
 
 @pytest.fixture
 def blocks(monkeypatch):
-    """Pretend to have a GPU, and list each block's cells, runs and lanes."""
+    """Pretend to have a GPU, and list each block's cells, runs and slots."""
     made, start = [], Block.__init__
 
     def noted(block, group, cells, seeds):
@@ -128,10 +128,12 @@ def test_a_failed_cell_does_not_end_the_others_in_its_block(blocks, tmp_path, mo
 )
 def test_blocks_fit_every_machine_and_hold_each_run_once(machines, count):
     study = Study.load(GRID | {"seeds": 10_000})
-    made = list(packs(list(missing_units(study, None)), machines))
-    runs = [(u.entry.key, seed) for pack in made for u in pack.units for seed in u.seeds.tolist()]
+    made = list(plan_blocks(list(missing_units(study, None)), machines))
+    runs = [(u.entry.key, seed) for plan in made for u in plan.units for seed in u.seeds.tolist()]
     assert len(made) == count and len(runs) == len(set(runs)) == 40_000
-    assert all(np.array_equal(np.bincount(p.owners), [len(u.seeds) for u in p.units]) for p in made)
+    assert all(
+        np.array_equal(np.bincount(p.cell_indices), [len(u.seeds) for u in p.units]) for p in made
+    )
 
 
 def test_fewer_blocks_run_at_once_when_their_copies_would_not_fit(monkeypatch):

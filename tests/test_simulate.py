@@ -13,8 +13,9 @@ import ucbms_jax as ucb
 from tests.helpers import irregular_mdp, run_python
 from ucbms_jax.agents import QLearning, RMax, UCBMultiStage
 from ucbms_jax.simulation import finality
-from ucbms_jax.simulation.block import Block, Group
+from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
 AGENT, RIVER = UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim()
@@ -66,7 +67,7 @@ def test_counters_pass_two_to_the_31(engine):
             block.restore(saved)
             while block.advance(np.array([offset + 5000])) < offset + 5000:
                 pass
-            ends.append(block.read(block.lanes))
+            ends.append(block.read(block.runs))
     assert ends[1].tally.mistakes - shift == ends[0].tally.mistakes > 100
     np.testing.assert_array_equal(ends[1].state.visits - shift, ends[0].state.visits)
     np.testing.assert_array_equal(ends[1].state.table.q, ends[0].state.table.q)

@@ -52,7 +52,7 @@ def steps_taken(monkeypatch):
     taken, advance = [], Block.advance
 
     def counted(block, stops):
-        before = block.read(block.lanes.step)
+        before = block.read(block.runs.step)
         after = advance(block, stops)
         taken.append(int((after - before).sum()))
         return after
@@ -268,8 +268,8 @@ def test_walk_and_batch_share_their_work(agent, first, second, tmp_path, monkeyp
     assert ucb.open_sweep(tmp_path / "whole").attrs["engine"] == first
 
     def failing_late(block, stops):
-        block._fuel = 3  # a pause between snapshots, where walk has each run at its own step
-        if block.read(block.lanes.step).min() > 1100:
+        block._rounds = 3  # a pause between snapshots, where walk has each run at its own step
+        if block.read(block.runs.step).min() > 1100:
             raise OSError("the node went down")
         return advance(block, stops)
 

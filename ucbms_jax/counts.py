@@ -23,6 +23,10 @@ wide_counts: Any = jax.make_user_context(False)
 """Code traced under `with wide_counts(True)` counts in float64."""
 
 
+def needs_wide_counts(steps: int) -> bool:
+    return steps > MOST_EXACT_STEPS
+
+
 def count_type() -> Any:
     """The dtype for an agent's counts: an integer, or float64 in a run of over 10^18 steps."""
     return jnp.result_type(float if wide_counts.value else int)

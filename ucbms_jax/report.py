@@ -94,10 +94,13 @@ def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:
 
 def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
     for against in varying_axes(runs):
-        for name, panel in _panels(runs, axis_dims(runs, against)) if against != "horizon" else []:
+        if against == "horizon":  # it would look just like the figure against 1/(1-γ)
+            continue
+        for name, panel in _panels(runs, axis_dims(runs, against)):
             with suppress(InputError):  # the table of fits says why
                 ax = plots.scaling(panel, against, plots.new_axes())
-                yield _figure(f"Mistakes against {AXES[against]}" + f": {name}" * bool(name), ax)
+                caption = f"Mistakes against {AXES[against]}"
+                yield _figure(f"{caption}: {name}" if name else caption, ax)
 
 
 def _curve_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:

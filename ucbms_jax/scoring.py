@@ -22,15 +22,15 @@ _NO_ACTION = -1
 _LEAST_STATES_FOR_TILES, _MOST_OUTCOMES_FOR_TILES = 128, 8
 
 
-class Truth(NamedTuple):
-    """What the scorer knows of the MDPs, with a leading axis of C cells."""
+class TrueModel(NamedTuple):
+    """The transitions and optimal values of M MDPs, which no agent sees."""
 
-    successors: Array  # [C, S, A, K]
-    probabilities: Array  # [C, S, A, K]
-    rewards: Array  # [C, S, A, K]
-    action_gaps: Array  # [C, S, A], Δ; 0 for actions that are not allowed
-    best_values: Array  # [C, S], V*
-    gamma: Array  # [C]
+    successors: Array  # [M, S, A, K]
+    probabilities: Array  # [M, S, A, K]
+    rewards: Array  # [M, S, A, K]
+    action_gaps: Array  # [M, S, A], Δ; 0 for actions that are not allowed
+    best_values: Array  # [M, S], V*
+    gamma: Array  # [M]
 
 
 class Score(NamedTuple):
@@ -45,28 +45,30 @@ def resolution(gamma: Any, bits: int) -> Any:
     return (1e-12 if bits == 64 else 1e-6) / (1 - gamma)
 
 
-def start_score(truth: Truth, cell: Array, policy: Array) -> Score:
-    states, gamma = jnp.arange(len(policy)), truth.gamma[cell]
-    pairs = cell, states, policy
-    matrix = policy_matrix(truth.successors[pairs], gamma * truth.probabilities[pairs])
+def start_score(model: TrueModel, mdp_index: Array, policy: Array) -> Score:
+    states, gamma = jnp.arange(len(policy)), model.gamma[mdp_index]
+    pairs = mdp_index, states, policy
+    matrix = policy_matrix(model.successors[pairs], gamma * model.probabilities[pairs])
     inverse = jnp.linalg.inv(matrix)
-    losses = jnp.sum(inverse * truth.action_gaps[pairs], axis=1)
+    losses = jnp.sum(inverse * model.action_gaps[pairs], axis=1)
     return Score(policy, inverse, _cleaned(losses, gamma), jnp.zeros((), float))
 
 
-def follow(truth: Truth, cell: Array, score: Score, policy: Array, changed: Array) -> Score:
+def follow(
+    model: TrueModel, mdp_index: Array, score: Score, policy: Array, changed: Array
+) -> Score:
     """Bring the score up to date with `policy`. It costs nothing unless `changed`."""
 
     def one_more(carry: tuple[Score, Array]) -> tuple[Score, Array]:
-        score = switch_first(truth, cell, carry[0], policy)
+        score = switch_first(model, mdp_index, carry[0], policy)
         return score, jnp.any(score.policy != policy)
 
     return lax.while_loop(lambda carry: carry[1], one_more, (score, changed))[0]
 
 
-def for_many_switches(truth: Truth, score: Score) -> Score:
+def for_many_switches(model: TrueModel, score: Score) -> Score:
     """The same score in the form that a CPU updates fastest. `plain` undoes it."""
-    states, outcomes = len(score.policy), truth.successors.shape[-1]
+    states, outcomes = len(score.policy), model.successors.shape[-1]
     if states < _LEAST_STATES_FOR_TILES or outcomes > _MOST_OUTCOMES_FOR_TILES:
         return score
     return score._replace(inverse=inverses.tiled(inverses.plain(score.inverse)))
@@ -76,49 +78,46 @@ def plain(score: Score) -> Score:
     return score._replace(inverse=inverses.plain(score.inverse))
 
 
-def optimism(truth: Truth, q: Array) -> Array:
-    """min Q - Q* over the allowed pairs, for one cell's `truth`."""
-    margins = q - (truth.best_values[:, None] - truth.action_gaps)
+def optimism(model: TrueModel, q: Array) -> Array:
+    """min Q - Q* over the allowed pairs, for the `model` of one MDP."""
+    margins = q - (model.best_values[:, None] - model.action_gaps)
     return jnp.min(jnp.where(q > -jnp.inf, margins, jnp.inf))
 
 
-def bellman_residuals(truth: Truth, q: Array, policy: Array) -> Array:
-    """φ = V - (r_π + γ·P_π·V), for one cell's `truth`."""
+def bellman_residuals(model: TrueModel, q: Array, policy: Array) -> Array:
+    """φ = V - (r_π + γ·P_π·V), for the `model` of one MDP."""
     values = q.max(axis=1)
-    samples = truth.rewards + truth.gamma * lookup(values, truth.successors)
-    backups = jnp.sum(truth.probabilities * samples, axis=-1)
+    samples = model.rewards + model.gamma * lookup(values, model.successors)
+    backups = jnp.sum(model.probabilities * samples, axis=-1)
     taken = jnp.arange(q.shape[1]) == policy[:, None]
     return values - jnp.sum(jnp.where(taken, backups, 0), axis=1)
 
 
-def switch_first(truth: Truth, cell: Array, score: Score, policy: Array) -> Score:
+def switch_first(model: TrueModel, mdp_index: Array, score: Score, policy: Array) -> Score:
     """Adopt `policy` in the first state where it differs, if there is one."""
     states = jnp.arange(len(policy))
     position = first_true(score.policy != policy)
     differs, here = position < len(policy), states == position
-    action, gamma = get(policy, position), get(truth.gamma, cell)
+    action, gamma = get(policy, position), get(model.gamma, mdp_index)
 
-    successors, chances = (
-        get(t, cell, position, action) for t in (truth.successors, truth.probabilities)
-    )
+    pair = mdp_index, position, action
+    successors, chances = get(model.successors, *pair), get(model.probabilities, *pair)
 
     def change_in(entry_of: Callable[[Array], Array]) -> Array:
         """γ times the mean entry over the new action's successors, less the entry here."""
 
         def add(change: Array, outcome: tuple[Array, Array]) -> tuple[Array, None]:
-            return change + gamma * outcome[1] * entry_of(outcome[0]), None
+            successor, chance = outcome
+            return change + gamma * chance * entry_of(successor), None
 
-        return lax.scan(add, -entry_of(position), (successors, chances), unroll=len(chances) <= 4)[
-            0
-        ]
+        is_short = len(chances) <= 4
+        return lax.scan(add, -entry_of(position), (successors, chances), unroll=is_short)[0]
 
     # Row s of (I - γP)·inverse = I gives the old action's part without its successors.
     row = change_in(partial(inverses.row_of, score.inverse)) + here
     pivot = 1 - get(row, position)
     column = inverses.column_in(score.inverse, position)
-    residual = get(truth.action_gaps, cell, position, action) + change_in(
-        partial(get, score.losses)
-    )
+    residual = get(model.action_gaps, *pair) + change_in(partial(get, score.losses))
     growth = get(column, position) * jnp.maximum(pivot, 1 / pivot)
     rebuilding = get(score.policy, position) == _NO_ACTION
     drift = score.drift + jnp.where(rebuilding, 0, growth)

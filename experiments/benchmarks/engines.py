@@ -52,7 +52,7 @@ def stepping(repeats: int, scale: float) -> list[Row]:
     rows = []
     for engine, seeds, steps in ("walk", 32, 4e6), ("batch", 1024, 125_000):
         steps = int(steps * scale)
-        for states in 6, 50, *[500] * (engine == "walk"), 1000:
+        for states in (6, 50, 500, 1000) if engine == "walk" else (6, 50, 1000):
             mdp = garnet(states)
             ours = {
                 name: partial(simulate, AGENT, mdp, steps, seeds, engine=engine, score=name == "on")

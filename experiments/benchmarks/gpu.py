@@ -21,9 +21,10 @@ from ucbms_jax.devices import host_device
 from ucbms_jax.engines import batch, native
 from ucbms_jax.engines.programs import with_keys
 from ucbms_jax.engines.streams import seed_keys
-from ucbms_jax.simulation.block import Block, Group
+from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import gpu_round
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
 SEEDS = 1024
@@ -87,19 +88,19 @@ def gpu_agents(repeats: int, scale: float) -> Iterator[Row]:
 @_needing_cuda
 def gpu_rounds(repeats: int, scale: float) -> Iterator[Row]:
     """One round of UCB-MultiStage in which a policy changes, beside the model that `auto` uses."""
-    for states, lanes in itertools.product((6, 50, 200), (2**10, 2**14, 2**17)):
+    for states, runs in itertools.product((6, 50, 200), (2**10, 2**14, 2**17)):
         cell = Cell(AGENT, garnet(states), Options.checked(1, "batch"))
         began = time.perf_counter()
-        cost = _compiled(cell, lanes).cost(0, Counter({0: 1, 1: 1}))
-        plan = batch.plan_for(states, lanes)
+        cost = _compiled(cell, runs).cost(0, Counter({0: 1, 1: 1}))
+        plan = batch.plan_for(states, runs)
         model = gpu_round(plan, states, score=True)
         yield {
             "S": states,
-            "Runs": f"{lanes:,}",
+            "Runs": f"{runs:,}",
             "Steps ahead": plan.steps,
             "Launches": cost.launches,
             "Modelled launches": model.launches,
-            "kB a run": cost.bytes / lanes / 1e3,
+            "kB a run": cost.bytes / runs / 1e3,
             "Modelled kB": model.bytes / 1e3,
             "Compiling, s": time.perf_counter() - began,
         }
@@ -131,20 +132,20 @@ def _turns(cell: Cell) -> Counter[int]:
     with group.scope():
         block = Block(group, np.zeros(SEEDS, int), np.arange(SEEDS))
         for stop in cell.options.stops:
-            block.lanes = counted(*block.arguments(np.full(SEEDS, stop), 2**30))
-        assert (block.read(block.lanes.step) == cell.options.steps).all()
+            block.runs = counted(*block.arguments(np.full(SEEDS, stop), 2**30))
+        assert (block.read(block.runs.step) == cell.options.steps).all()
     jax.effects_barrier()
     return turns
 
 
-def _compiled(cell: Cell, lanes: int) -> Program:
+def _compiled(cell: Cell, runs: int) -> Program:
     def on_gpu(tree: Any, *leading: int) -> Any:
         place = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
         return jax.tree.map(lambda leaf: place((*leading, *leaf.shape), leaf.dtype), tree)
 
-    group = Group([cell], lanes)
-    setup, lane = jax.tree.map(lambda rows: rows[0], group.start(0, seed_keys(np.arange(1))))
-    shapes = on_gpu(group.world), *on_gpu((setup, lane, lane.step), lanes), on_gpu(lane.step)
+    group = Group([cell], runs)
+    setup, first = jax.tree.map(lambda rows: rows[0], group.start(0, seed_keys(np.arange(1))))
+    shapes = on_gpu(group.env), *on_gpu((setup, first, first.step), runs), on_gpu(first.step)
     with group.scope():
         return Program(
             jax.jit(with_keys(_tagged(None)), donate_argnums=2).lower(*shapes).compile().as_text()

@@ -67,7 +67,7 @@ def replan(
 ) -> QTable:
     """Iterate Q ← backup(V) from the current Q, until a sweep would move it by at most `tolerance`.
 
-    No sweep runs unless `changed`; under `vmap`, unless it is true in some lane.
+    No sweep runs unless `changed`; under `vmap`, unless it is true in some run.
     """
 
     def sweep(q: Array) -> Array:

@@ -60,10 +60,15 @@ def escaped(text: str, longest_word: float = float("inf")) -> str:
 
 def width(text: str) -> float:
     """In digits' widths, on the generous side."""
-    return sum(
-        _WIDTHS.get(c, 1.0 if c.isdigit() else 1.12 if c.islower() and c.isascii() else 1.65)
-        for c in _printable(text)
-    )
+    return sum(map(_character_width, _printable(text)))
+
+
+def _character_width(character: str) -> float:
+    if character in _WIDTHS:
+        return _WIDTHS[character]
+    if character.isdigit():
+        return 1.0
+    return 1.12 if character.islower() and character.isascii() else 1.65
 
 
 def _printable(text: str) -> str:

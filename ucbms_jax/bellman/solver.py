@@ -96,7 +96,8 @@ def evaluate(
     if stochastic == (policy is not None):
         raise InputError("give either policy (actions) or probabilities (their chances)")
     name, given = ("probabilities", probabilities) if stochastic else ("policy", policy)
-    size, one = mdp.num_states, (mdp.num_states, mdp.num_actions)[: 1 + stochastic]
+    size = mdp.num_states
+    one = (size, mdp.num_actions) if stochastic else (size,)  # the shape of one policy
     if is_pandas(given) and np.ndim(given) == len(one):  # type: ignore[arg-type]
         given = aligned(name, given, *mdp.labels)[0]
     traced = is_traced((mdp, given))

@@ -1,1 +1,1 @@
-"""The engines: three ways to move a block of lanes forward."""
+"""The engines: three ways to move a block of runs forward."""

@@ -14,11 +14,11 @@ from jax import Array, lax
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.vectorising import in_every_state
-from ucbms_jax.engines.lane import (
-    Lane,
+from ucbms_jax.engines.run import (
+    Environment,
+    Run,
     Setup,
     Waiting,
-    World,
     close_stage,
     greedy_policy,
     tally_losses,
@@ -35,23 +35,25 @@ MOST_OUTCOMES, MOST_COUNTS_A_TRIGGER = 64, 1024
 class Neighbours(NamedTuple):
     """For each state, the outcomes s·K + k that can begin or end there, in order."""
 
-    starts: Any  # [C, S + 1], where each state's part of `outcomes` begins
-    outcomes: Any  # [C, S·(A + 1)·K]
+    starts: Any  # [M, S + 1], where each state's part of `outcomes` begins
+    outcomes: Any  # [M, S·(A + 1)·K]
 
     @classmethod
     def of(cls, stack: MDP) -> "Neighbours":
-        cells, states, actions, width = stack.successors.shape
+        mdps, states, actions, width = stack.successors.shape
         size = states * width
         own = np.arange(size).reshape(states, 1, width)
         ends = np.where(stack.probabilities > 0, stack.successors, own // width)
         found = cls(
-            np.zeros((cells, states + 1), np.int32),
-            np.zeros((cells, size * (actions + 1)), np.int32),
+            np.zeros((mdps, states + 1), np.int32),
+            np.zeros((mdps, size * (actions + 1)), np.int32),
         )
-        for cell in range(cells):
-            keys = np.union1d(own // width * size + own, ends[cell].astype(np.int64) * size + own)
-            found.starts[cell] = np.searchsorted(keys, np.arange(states + 1) * size)
-            found.outcomes[cell, : len(keys)] = keys % size
+        for mdp_index in range(mdps):
+            keys = np.union1d(
+                own // width * size + own, ends[mdp_index].astype(np.int64) * size + own
+            )
+            found.starts[mdp_index] = np.searchsorted(keys, np.arange(states + 1) * size)
+            found.outcomes[mdp_index, : len(keys)] = keys % size
         return found
 
 
@@ -85,9 +87,9 @@ def nothing_waiting(states: int, outcomes: int) -> Waiting:
     return Waiting(*blanks)
 
 
-def waiting_in(lane: Lane) -> Waiting:
-    assert lane.waiting is not None
-    return lane.waiting
+def waiting_in(run: Run) -> Waiting:
+    assert run.waiting is not None
+    return run.waiting
 
 
 def staged(setup: Setup) -> StagedAgent[Any]:
@@ -95,132 +97,134 @@ def staged(setup: Setup) -> StagedAgent[Any]:
     return setup.agent
 
 
-def visits_to_trigger(setup: Setup, lane: Lane, position: Array) -> Array:
+def visits_to_trigger(setup: Setup, run: Run, position: Array) -> Array:
     """How many more visits to a state bring its trigger."""
-    action = get(greedy_policy(setup, lane.state), position)
-    left = staged(setup).visits_left(lane.state, position, action)
-    return left - get(waiting_in(lane).outcomes, position).sum()
+    action = get(greedy_policy(setup, run.state), position)
+    left = staged(setup).visits_left(run.state, position, action)
+    return left - get(waiting_in(run).outcomes, position).sum()
 
 
 def count_step(
-    world: World, setup: Setup, lane: Lane, active: Any = True
-) -> tuple[Lane, Transition]:
+    env: Environment, setup: Setup, run: Run, active: Any = True
+) -> tuple[Run, Transition]:
     """Take one step if `active`, and only count it. The caller sets `pending`."""
-    position, waiting = lane.position, waiting_in(lane)
-    action, count = get(greedy_policy(setup, lane.state), position), jnp.asarray(active, int)
-    draw = world.sampler.draw(setup.cell, position, action, transition_word(setup, lane.step))
+    position, waiting = run.position, waiting_in(run)
+    action, count = get(greedy_policy(setup, run.state), position), jnp.asarray(active, int)
+    draw = env.sampler.draw(setup.mdp_index, position, action, transition_word(setup, run.step))
     held = get(waiting.outcomes, position, draw.outcome) + count
-    return lane._replace(
-        step=lane.step + count,
+    return run._replace(
+        step=run.step + count,
         position=jnp.where(active, draw.next_state, position),
-        last_position=jnp.where(active, position, lane.last_position),
+        last_position=jnp.where(active, position, run.last_position),
         waiting=waiting._replace(outcomes=put(waiting.outcomes, held, position, draw.outcome)),
     ), Transition(position, action, draw.reward, draw.next_state)
 
 
-def absorb_in_turn(world: World, setup: Setup, lane: Lane) -> Lane:
+def absorb_in_turn(env: Environment, setup: Setup, run: Run) -> Run:
     """Absorb what a pending trigger needs, one outcome after another, as suits a CPU."""
-    _, states, _, width = world.truth.successors.shape
+    _, states, _, width = env.model.successors.shape
     first, end = jnp.int32(0), jnp.int32(states * width)
     if is_local(setup.agent):
         first, end = (
-            get(world.neighbours.starts, setup.cell, lane.last_position + i) for i in (0, 1)
+            get(env.neighbours.starts, setup.mdp_index, run.last_position + i) for i in (0, 1)
         )
 
-    def outcome_at(index: Array, lane: Lane) -> tuple[Transition, Array, Array]:
+    def outcome_at(index: Array, run: Run) -> tuple[Transition, Array, Array]:
         if is_local(setup.agent):
-            index = get(world.neighbours.outcomes, setup.cell, index)
+            index = get(env.neighbours.outcomes, setup.mdp_index, index)
         position, k = jnp.divmod(index.astype(jnp.uint32), width)
-        transition = _transition(world, setup, lane, position.astype(jnp.int32), k)
-        return transition, k, get(waiting_in(lane).outcomes, position, k)
+        transition = _transition(env, setup, run, position.astype(jnp.int32), k)
+        return transition, k, get(waiting_in(run).outcomes, position, k)
 
-    def next_needed(index: Array, lane: Lane) -> Array:
+    def next_needed(index: Array, run: Run) -> Array:
         def is_passed(index: Array) -> Array:
-            transition, _, count = outcome_at(index, lane)
-            return (index < end) & ~((count > 0) & _is_needed(setup, lane, transition))
+            transition, _, count = outcome_at(index, run)
+            return (index < end) & ~((count > 0) & _is_needed(setup, run, transition))
 
         return lax.while_loop(is_passed, lambda index: index + 1, index)
 
-    def absorb(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
-        index, lane = carry
-        (transition, k, count), waiting = outcome_at(index, lane), waiting_in(lane)
-        position, lane = transition.state, _absorbed(setup, lane, transition, count)
+    def absorb(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        index, run = carry
+        (transition, k, count), waiting = outcome_at(index, run), waiting_in(run)
+        position, run = transition.state, _absorbed(setup, run, transition, count)
         waiting = Waiting(
             put(waiting.outcomes, 0, position, k),
             put(waiting.unscored, get(waiting.unscored, position) + count, position),
         )
-        lane = lane._replace(
-            tally=tally_rewards(lane.tally, transition.reward, count), waiting=waiting
+        run = run._replace(
+            tally=tally_rewards(run.tally, transition.reward, count), waiting=waiting
         )
-        return next_needed(index + 1, lane), lane
+        return next_needed(index + 1, run), run
 
-    start = next_needed(jnp.where(lane.pending, first, end), lane), lane
+    start = next_needed(jnp.where(run.pending, first, end), run), run
     return lax.while_loop(lambda carry: carry[0] < end, absorb, start)[1]
 
 
-def absorb_at_once(world: World, setup: Setup, lane: Lane, everything: bool = False) -> Lane:
+def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = False) -> Run:
     """The same for all states together, as suits an accelerator. Or absorb `everything`."""
-    waiting = waiting_in(lane)
+    waiting = waiting_in(run)
     states, width = waiting.outcomes.shape
     positions, places = jnp.indices((states, width), jnp.int32)
-    listed = jax.vmap(jax.vmap(lambda *at: _transition(world, setup, lane, *at)))(positions, places)
-    needed = everything | (lane.pending & _is_needed(setup, lane, listed))
+    listed = jax.vmap(jax.vmap(lambda *at: _transition(env, setup, run, *at)))(positions, places)
+    needed = everything | (run.pending & _is_needed(setup, run, listed))
     counts = jnp.where(needed, waiting.outcomes, 0)
 
-    def absorb_column(k: Array, lane: Lane) -> Lane:
-        def absorb(lane: Lane, position: Array) -> Lane:
+    def absorb_column(k: Array, run: Run) -> Run:
+        def absorb(run: Run, position: Array) -> Run:
             *rest, count = (get(table, position, k) for table in (*listed[1:], counts))
-            return _absorbed(setup, lane, Transition(position, *rest), count)
+            return _absorbed(setup, run, Transition(position, *rest), count)
 
-        return in_every_state(absorb, lane, states)
+        return in_every_state(absorb, run, states)
 
-    lane = lax.fori_loop(0, width, absorb_column, lane, unroll=width <= 4)
-    return lane._replace(
-        tally=tally_rewards(lane.tally, listed.reward, counts),
+    run = lax.fori_loop(0, width, absorb_column, run, unroll=width <= 4)
+    return run._replace(
+        tally=tally_rewards(run.tally, listed.reward, counts),
         waiting=Waiting(waiting.outcomes - counts, waiting.unscored + counts.sum(axis=1)),
     )
 
 
-def close_if_due(world: World, setup: Setup, lane: Lane) -> Lane:
+def close_if_due(env: Environment, setup: Setup, run: Run) -> Run:
     """Close the stage of a pending trigger, once its counts are absorbed."""
-    if lane.residuals is not None:  # they are about to change
-        lane = score_visits(setup, lane, lane.pending)
+    if run.residuals is not None:  # they are about to change
+        run = score_visits(setup, run, run.pending)
     # `visits_left` promises only that a trigger comes no sooner.
-    due = lane.pending & (visits_to_trigger(setup, lane, lane.last_position) == 0)
-    return close_stage(world, setup, lane._replace(pending=due))
+    due = run.pending & (visits_to_trigger(setup, run, run.last_position) == 0)
+    return close_stage(env, setup, run._replace(pending=due))
 
 
-def score_visits(setup: Setup, lane: Lane, wanted: Any = True) -> Lane:
+def score_visits(setup: Setup, run: Run, wanted: Any = True) -> Run:
     """Put the losses of the visits so far in the tally. This must come before they change."""
-    waiting = waiting_in(lane)
+    waiting = waiting_in(run)
     held = waiting.outcomes[: len(waiting.unscored)].sum(axis=1)  # `walk` pads the table
     fresh = jnp.where(wanted, waiting.unscored + held, 0)
-    lane = tally_losses(setup, lane, fresh)
-    return lane._replace(waiting=waiting._replace(unscored=waiting.unscored - fresh))
+    run = tally_losses(setup, run, fresh)
+    return run._replace(waiting=waiting._replace(unscored=waiting.unscored - fresh))
 
 
-def caught_up(world: World, setup: Setup, lane: Lane) -> Lane:
+def caught_up(env: Environment, setup: Setup, run: Run) -> Run:
     """A copy with nothing waiting, to read from. The run goes on from the original."""
-    if lane.waiting is None:
-        return lane
-    return score_visits(setup, absorb_at_once(world, setup, lane, everything=True))
+    if run.waiting is None:
+        return run
+    return score_visits(setup, absorb_at_once(env, setup, run, everything=True))
 
 
-def _transition(world: World, setup: Setup, lane: Lane, position: Array, k: Array) -> Transition:
-    action = get(greedy_policy(setup, lane.state), position)
-    tables = world.truth.rewards, world.truth.successors
-    return Transition(position, action, *(get(t, setup.cell, position, action, k) for t in tables))
+def _transition(env: Environment, setup: Setup, run: Run, position: Array, k: Array) -> Transition:
+    action = get(greedy_policy(setup, run.state), position)
+    tables = env.model.rewards, env.model.successors
+    return Transition(
+        position, action, *(get(t, setup.mdp_index, position, action, k) for t in tables)
+    )
 
 
-def _is_needed(setup: Setup, lane: Lane, transition: Transition) -> Any:
+def _is_needed(setup: Setup, run: Run, transition: Transition) -> Any:
     """Whether a trigger in the last state could change what a transition adds, or must see it."""
     if not is_local(setup.agent):
         return True
-    return (transition.state == lane.last_position) | (transition.next_state == lane.last_position)
+    return (transition.state == run.last_position) | (transition.next_state == run.last_position)
 
 
-def _absorbed(setup: Setup, lane: Lane, transition: Transition, count: Array) -> Lane:
-    return lane._replace(
-        state=staged(setup).absorb(lane.state, transition, count),
-        tally=tally_visits(lane.tally, transition.state, transition.action, count),
+def _absorbed(setup: Setup, run: Run, transition: Transition, count: Array) -> Run:
+    return run._replace(
+        state=staged(setup).absorb(run.state, transition, count),
+        tally=tally_visits(run.tally, transition.state, transition.action, count),
     )

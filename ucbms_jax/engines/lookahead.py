@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.engines.counting import visits_to_trigger, waiting_in
-from ucbms_jax.engines.lane import Lane, Setup, World, greedy_policy, transition_word
+from ucbms_jax.engines.run import Environment, Run, Setup, greedy_policy, transition_word
 
 _BRANCHES = 8  # maps that are composed at a time
 
@@ -27,40 +27,40 @@ class Plan(NamedTuple):
 STEPWISE = Plan(16, False)
 
 
-def plan_for(states: int, lanes: int) -> Plan:
+def plan_for(states: int, runs: int) -> Plan:
     """Composing costs each run O(S) a step, which pays while it beats a step's launches."""
-    work = states * lanes
+    work = states * runs
     if states > 16 and work > 2**20:
         return Plan(64, False)
     return Plan(256 if work <= 2**14 else 128, True)
 
 
-def count_ahead(world: World, setup: Setup, lane: Lane, room: Array, plan: Plan) -> Lane:
+def count_ahead(env: Environment, setup: Setup, run: Run, room: Array, plan: Plan) -> Run:
     """Count at most `room` steps, up to and including the next trigger."""
-    waiting, policy = waiting_in(lane), greedy_policy(setup, lane.state)
+    waiting, policy = waiting_in(run), greedy_policy(setup, run.state)
     states, ahead = (
         jnp.arange(len(policy), dtype=jnp.int32),
         jnp.arange(plan.steps, dtype=jnp.int32),
     )
-    words = jax.vmap(partial(transition_word, setup))(lane.step + ahead)
+    words = jax.vmap(partial(transition_word, setup))(run.step + ahead)
 
     def draw(position: Array, word: Array) -> tuple[Array, Array]:
-        _, next_state, outcome = world.sampler.draw(
-            setup.cell, position, get(policy, position), word
+        _, next_state, outcome = env.sampler.draw(
+            setup.mdp_index, position, get(policy, position), word
         )
         return next_state, outcome
 
     if plan.composed:
         maps = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(states, words)[0]
-        path = _path_through(maps.astype(np.min_scalar_type(len(policy))), lane.position)
+        path = _path_through(maps.astype(np.min_scalar_type(len(policy))), run.position)
     else:
-        path = lax.scan(lambda here, word: (draw(here, word)[0], here), lane.position, words)[1]
+        path = lax.scan(lambda here, word: (draw(here, word)[0], here), run.position, words)[1]
     next_states, outcomes = jax.vmap(draw)(path, words)
 
     # Signed and along the last axis, XLA can tile this sum so badly that it compiles for minutes.
     is_earlier_visit = (path[:, None] == path) & (ahead[:, None] <= ahead)
     nth_visit = jnp.sum(is_earlier_visit, axis=0, dtype=jnp.uint32).astype(jnp.int32)
-    budgets = jax.vmap(partial(visits_to_trigger, setup, lane))(states)
+    budgets = jax.vmap(partial(visits_to_trigger, setup, run))(states)
     to_trigger = first_true(nth_visit >= lookup(budgets, path)) + 1
     taken = jnp.minimum(jnp.minimum(to_trigger, plan.steps), room)
     # Integer scatter-adds, unlike float ones, give the same sums in any order.
@@ -68,10 +68,10 @@ def count_ahead(world: World, setup: Setup, lane: Lane, room: Array, plan: Plan)
         ahead < taken, mode="promise_in_bounds", wrap_negative_indices=False
     )
     last, moved = jnp.maximum(taken - 1, 0), taken > 0
-    return lane._replace(
-        step=lane.step + taken,
-        position=jnp.where(moved, get(next_states, last), lane.position),
-        last_position=jnp.where(moved, get(path, last), lane.last_position),
+    return run._replace(
+        step=run.step + taken,
+        position=jnp.where(moved, get(next_states, last), run.position),
+        last_position=jnp.where(moved, get(path, last), run.last_position),
         pending=taken == to_trigger,
         waiting=waiting._replace(outcomes=counts),
     )

@@ -14,24 +14,26 @@ from ucbms_jax.engines import batch, leap, native, recorder, walk
 from ucbms_jax.engines.loops import Advance
 from ucbms_jax.errors import notify
 
-_PER_LANE, _SHARED = PartitionSpec("lanes"), PartitionSpec()
+_PER_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
 _MOST_PROGRAMS = 64
-_LANES = 2  # their position among an engine's arguments
+_RUNS = 2  # their position among an engine's arguments
 
 
 class Engine(NamedTuple):
     portable: Advance  # what an accelerator runs
     native: Advance  # what a CPU runs, as one function
     dispatched: Advance  # or operation by operation, if the agent rules that out
-    extra: Callable[[int, int], Any] = lambda *sizes: None  # the first `Lane.extra`, given S and A
+    extra: Callable[[int, int], Any] = lambda *sizes: None  # the first `Run.extra`, given S and A
 
 
 ENGINES = {
-    # A core has no launches to save, so there `batch` steps its lanes in turn.
+    # A core has no launches to save, so there `batch` steps its runs in turn.
     "batch": Engine(batch.advance, walk.advance, batch.advance_stepwise),
     "walk": Engine(walk.advance, walk.advance, walk.advance),
-    "leap": Engine(leap.advance, leap.advance, leap.advance, leap.Leaper.start),
-    "trace": Engine(recorder.advance, recorder.advance, recorder.advance, recorder.Page.start),
+    "leap": Engine(leap.advance, leap.advance, leap.advance, leap.LeapState.start),
+    "trace": Engine(
+        recorder.advance, recorder.advance, recorder.advance, recorder.TraceBuffer.start
+    ),
 }
 
 _programs: OrderedDict[Any, Any] = OrderedDict()
@@ -39,11 +41,11 @@ _compiling = threading.Lock()
 
 
 def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
-    """Where to put what lanes share, and what each has of its own."""
+    """Where to put what runs share, and what each has of its own."""
     if len(devices) == 1:
         return devices[0], devices[0]
-    mesh = Mesh(np.array(devices), ("lanes",))
-    return NamedSharding(mesh, _SHARED), NamedSharding(mesh, _PER_LANE)
+    mesh = Mesh(np.array(devices), ("runs",))
+    return NamedSharding(mesh, _SHARED), NamedSharding(mesh, _PER_RUN)
 
 
 def signature(tree: Any) -> Any:
@@ -53,7 +55,7 @@ def signature(tree: Any) -> Any:
 
 
 def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callable[..., Any]:
-    """The engine's program for such arguments. It consumes the `lanes` it is given."""
+    """The engine's program for such arguments. It consumes the `runs` it is given."""
     key = engine, tuple(devices), native.hints_enabled(), signature(arguments)
     with _compiling:
         if key not in _programs:
@@ -65,26 +67,26 @@ def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callabl
 
 
 def with_keys(advance: Advance) -> Advance:
-    """An engine for lanes that hold their JAX keys as plain arrays."""
+    """An engine for runs that hold their JAX keys as plain arrays."""
 
-    def run(world: Any, setups: Any, lanes: Any, stops: Any, fuel: Any) -> Any:
-        return keys_as_data(advance(world, setups, data_as_keys(lanes), stops, fuel))
+    def advance_with_keys(env: Any, setups: Any, runs: Any, stops: Any, rounds: Any) -> Any:
+        return keys_as_data(advance(env, setups, data_as_keys(runs), stops, rounds))
 
-    return run
+    return advance_with_keys
 
 
 def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
     def build(function: Advance, options: dict[str, Any]) -> Any:
         if len(devices) > 1:
-            # Lanes never talk to each other, so each device runs its own loop to its own end.
+            # Runs never talk to each other, so each device runs its own loop to its own end.
             function = jax.shard_map(
                 function,
-                mesh=Mesh(np.array(devices), ("lanes",)),
-                in_specs=(_SHARED, _PER_LANE, _PER_LANE, _PER_LANE, _SHARED),
-                out_specs=_PER_LANE,
+                mesh=Mesh(np.array(devices), ("runs",)),
+                in_specs=(_SHARED, _PER_RUN, _PER_RUN, _PER_RUN, _SHARED),
+                out_specs=_PER_RUN,
                 check_vma=False,
             )
-        jitted = jax.jit(function, donate_argnums=_LANES, compiler_options=options)
+        jitted = jax.jit(function, donate_argnums=_RUNS, compiler_options=options)
         return jitted.lower(*arguments).compile()
 
     if devices[0].platform != "cpu" or not native.hints_enabled():
@@ -98,9 +100,7 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
         )
     else:
         try:
-            return build(
-                native.as_one_function(tuned, _LANES), native.compiler_options(native=True)
-            )
+            return build(native.as_one_function(tuned, _RUNS), native.compiler_options(native=True))
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
             notify(

@@ -19,12 +19,12 @@ class Draw(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """Alias tables for C cells. A word's top bits pick one of W columns, each with two outcomes."""
+    """Alias tables for M MDPs. A word's top bits pick one of W columns, each with two outcomes."""
 
-    thresholds: Any  # [C, S, A, W] words; below it the first outcome is taken
-    next_states: Any  # [C, S, A, W, 2]
-    rewards: Any  # [C, S, A, W, 2]
-    outcomes: Any  # [C, S, A, W, 2], the place k in the pair's list
+    thresholds: Any  # [M, S, A, W] words; below it the first outcome is taken
+    next_states: Any  # [M, S, A, W, 2]
+    rewards: Any  # [M, S, A, W, 2]
+    outcomes: Any  # [M, S, A, W, 2], the place k in the pair's list
 
     @classmethod
     def of(cls, stack: MDP) -> "Sampler":
@@ -49,9 +49,9 @@ class Sampler(NamedTuple):
         places = np.broadcast_to(columns.astype(np.min_scalar_type(width)), aliases.shape)
         return cls(thresholds.reshape(*pairs, width), *map(both, (next_states, rewards, places)))
 
-    def draw(self, cell: Array, position: Array, action: Array, word: Array) -> Draw:
+    def draw(self, mdp_index: Array, position: Array, action: Array, word: Array) -> Draw:
         column = streams.top_bits(word, self.rewards.shape[-2].bit_length() - 1)
-        place = cell, position, action, column
+        place = mdp_index, position, action, column
         side = jnp.where(streams.is_below(word, get(self.thresholds, *place)), 0, 1)
         tables = self.rewards, self.next_states, self.outcomes
         return Draw(*(get(table, *place, side) for table in tables))

@@ -18,7 +18,7 @@ from ucbms_jax.errors import InputError, Notice, check_count, check_gamma
 from ucbms_jax.mdp import MDP
 from ucbms_jax.search.candidates import Candidates
 from ucbms_jax.simulation import simulate
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, require_agent
 from ucbms_jax.simulation.cost import slowing_step
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
 from ucbms_jax.simulation.progress import one_bar_for_all
@@ -90,8 +90,7 @@ def worst_case(
     Returns:
         The `mdp`, and its mean `mistakes` on the fresh seeds: a lower bound on the worst case.
     """
-    if not isinstance(agent, Agent):
-        raise InputError(f"expected an agent such as UCBMultiStage(), got {agent!r}")
+    require_agent(agent)
     states = check_count("states", states, 1, MOST_STATES)
     actions = check_count("actions", actions, 2, MOST_ACTIONS)
     budget, seeds = check_count("budget", budget, 1, 10**6), check_count("seeds", seeds, 1, 10**6)

@@ -1,6 +1,6 @@
 """`simulate`: many runs, scored at snapshots."""
 
-from collections import defaultdict
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -9,20 +9,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.pac import PACAgent
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation.annotations import annotated, notice_off_policy
-from ucbms_jax.simulation.block import Group
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, Shape, by_shape
 from ucbms_jax.simulation.finality import RULE
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.limits import check_memory, coarseness_notices, time_notices
 from ucbms_jax.simulation.naming import members_of, name_agents, name_mdps
-from ucbms_jax.simulation.notices import cell_notices
+from ucbms_jax.simulation.notices import cell_notices, no_learning_notice
 from ucbms_jax.simulation.options import EngineName, Options, as_steps, checked_seeds
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
+from ucbms_jax.simulation.records import Records
 from ucbms_jax.simulation.results import Assembler, shared_settings
-from ucbms_jax.simulation.runner import Records, run_block
+from ucbms_jax.simulation.runner import run_block
 
 
 def simulate(
@@ -71,24 +71,25 @@ def simulate(
         The variables described in docs/api.md.
     """
     options = Options.checked(
-        steps, engine, epsilon, record, score, until, precision, devices, snapshots
+        steps,
+        engine,
+        epsilon=epsilon,
+        record=record,
+        score=score,
+        until=until,
+        precision=precision,
+        devices=devices,
+        snapshots=snapshots,
     )
     seed_list = checked_seeds(seeds)
     agents, agent_names = members_of("agent", agent)
-    mdps, mdp_names = members_of(
-        "mdp", mdp.unstack() if isinstance(mdp, MDP) and mdp.is_stack else mdp
-    )
+    if isinstance(mdp, MDP) and mdp.is_stack:
+        mdp = mdp.unstack()
+    mdps, mdp_names = members_of("mdp", mdp)
     cells = [Cell(one_agent, one_mdp, options) for one_agent in agents for one_mdp in mdps]
     check_memory(cells, len(seed_list))
-    notices = [notice for cell in cells for notice in cell_notices(cell)]
-    notices += time_notices(cells, len(seed_list), resumable=False)
-    notices += coarseness_notices(cells)
-    if own_epsilons := epsilon is None and len({one.epsilon for one in agents}) > 1:
-        notices.append(
-            "each agent is scored at its own epsilon, so their mistakes are different measures; "
-            "to compare them, give one `epsilon` for all"
-        )
-    for notice in dict.fromkeys(notices):
+    notices = _notices_in_advance(cells, len(seed_list))
+    for notice in notices:
         notify(notice)
 
     grid = {}
@@ -110,66 +111,66 @@ def simulate(
     if "mdp" in grid:
         runs.coords["gamma"] = "mdp", [float(one.gamma) for one in mdps]
         runs.coords["pairs"] = "mdp", [int(one.allowed.sum()) for one in mdps]
-    if own_epsilons:
+    if _differ_in_epsilon(cells):
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
     if options.snapshots != options.stops:
         runs = runs.sel(step=as_steps(options.snapshots))
     notice_off_policy(runs)
-    if not any("can learn little" in notice for notice in notices):
-        _notice_no_learning(cells, assembler)
+    if options.score and not any("can learn little" in notice for notice in notices):
+        _, mistakes = assembler.variables["mistakes"]
+        if late := no_learning_notice(cells, mistakes):
+            notify(late)
     return runs
 
 
+def _notices_in_advance(cells: Sequence[Cell], seeds: int) -> list[str]:
+    notices = [notice for cell in cells for notice in cell_notices(cell)]
+    notices += time_notices(cells, seeds, resumable=False)
+    notices += coarseness_notices(cells)
+    if _differ_in_epsilon(cells):
+        notices.append(
+            "each agent is scored at its own epsilon, so their mistakes are different measures; "
+            "to compare them, give one `epsilon` for all"
+        )
+    return list(dict.fromkeys(notices))
+
+
+def _differ_in_epsilon(cells: Sequence[Cell]) -> bool:
+    return len({cell.epsilons for cell in cells}) > 1
+
+
 class _Job(NamedTuple):
+    """One block's runs."""
+
     group: Group
-    members: NDArray[Any]  # the index of each of the group's cells among all cells
-    cells: NDArray[Any]  # for each run, its cell within the group
-    runs: NDArray[Any]  # and the index of its seed
+    cell_indices: NDArray[Any]  # into the group's cells
+    seed_indices: NDArray[Any]
 
 
 def _run_cells(
     cells: Sequence[Cell], seeds: NDArray[np.int64], assembler: Assembler, progress: bool | None
-) -> dict[Any, str]:
+) -> dict[Shape, str]:
     """Fill in the assembler, and return the engine that ran the cells of each shape."""
 
     def work(job: _Job, report: Report) -> Records:
-        return run_block(job.group, job.cells, seeds[job.runs], report)
+        return run_block(job.group, job.cell_indices, seeds[job.seed_indices], report)
 
-    alike, engines = defaultdict(list), {}
-    for index, cell in enumerate(cells):
-        alike[cell.shape].append(index)
+    engines = {}
     with progress_bar(len(cells) * len(seeds), progress, "simulate") as bar:
-        for shape, members in alike.items():
+        for shape, members in by_shape(cells).items():
             group = Group([cells[index] for index in members], len(members) * len(seeds))
-            jobs, engines[shape] = _jobs(group, np.array(members), len(seeds)), group.engine
-            for job, records in in_threads(work, jobs, group.workers, bar):
-                for index in np.unique(job.cells):
-                    rows = job.cells == index
-                    assembler.add(job.members[index], job.runs[rows], records, rows)
+            engines[shape] = group.engine
+            for job, records in in_threads(work, _jobs(group, len(seeds)), group.workers, bar):
+                for index in np.unique(job.cell_indices):
+                    rows = job.cell_indices == index
+                    assembler.add(members[index], job.seed_indices[rows], records, rows)
     return engines
 
 
-def _jobs(group: Group, members: NDArray[Any], seeds: int) -> Iterator[_Job]:
-    total = len(members) * seeds
+def _jobs(group: Group, seeds: int) -> Iterator[_Job]:
+    total = len(group.cells) * seeds
     # Each block costs a call for every snapshot. Only leaps vary enough in time to want more.
-    size = -(-total // (group.workers * (4 if group.engine == "leap" else 1)))
-    size = min(size, group.capacity * len(group.devices))
+    blocks = group.workers * (4 if group.engine == "leap" else 1)
+    size = min(math.ceil(total / blocks), group.capacity * len(group.devices))
     for first in range(0, total, size):
-        yield _Job(group, members, *np.divmod(np.arange(first, min(first + size, total)), seeds))
-
-
-def _notice_no_learning(cells: Sequence[Cell], assembler: Assembler) -> None:
-    """Say so if an agent's default constants left it wrong on nearly every late step."""
-    stops = cells[0].options.stops
-    if "mistakes" not in assembler.variables or len(stops) < 2:
-        return
-    for cell, mistakes in zip(cells, assembler.variables["mistakes"][1], strict=True):
-        agent, knob = cell.given_agent, cell.given_agent.caution
-        rate = (mistakes[:, -1] - mistakes[:, -2]).mean() / float(stops[-1] - stops[-2])
-        is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
-        if is_default and rate > 0.9 and isinstance(agent, PACAgent):
-            notify(
-                f"{type(agent).__name__} still errs on {rate:.0%} of its steps at the end; with "
-                f"the default constants it needs a longer run, or else lower {knob}"
-            )
-            return
+        yield _Job(group, *np.divmod(np.arange(first, min(first + size, total)), seeds))

@@ -3,26 +3,29 @@
 import copy
 import dataclasses
 import re
-from functools import cached_property, lru_cache
-from typing import Any
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage, UCBQLearning
-from ucbms_jax.agents.base import CODE, first_state
+from ucbms_jax.agents.base import CODE
 from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.bellman import Solution, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
 from ucbms_jax.counts import MOST_EXACT_STEPS, NEVER_64_BIT
 from ucbms_jax.devices import default_platform, host_device, on_host
-from ucbms_jax.engines import counting, leap, programs
+from ucbms_jax.engines import leap, programs
 from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
 from ucbms_jax.errors import InputError
-from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.mdp import MDP
 from ucbms_jax.own_code import OwnCode, is_ours, own_code
 from ucbms_jax.scoring import resolution
-from ucbms_jax.simulation import families
+from ucbms_jax.simulation import families, shapes
 from ucbms_jax.simulation.cost import (
     CORE_SECONDS_A_STEP,
     MOST_SECONDS_A_RUN,
@@ -36,6 +39,14 @@ from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 _LEAP_BEYOND = 10**8
 
 
+class Shape(NamedTuple):
+    """Cells of one shape share one compiled program."""
+
+    agent: Any  # its `programs.signature`
+    sizes: tuple[int, ...]  # S, A and K
+    engine: str
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cell:
     """Making one only checks it. Whatever needs compiling is worked out on first use."""
@@ -46,8 +57,7 @@ class Cell:
 
     def __post_init__(self) -> None:
         agent, mdp, options = self.given_agent, self.given_mdp, self.options
-        if not isinstance(agent, Agent):
-            raise InputError(f"expected an agent such as UCBMultiStage(), got {agent!r}")
+        require_agent(agent)
         if not isinstance(mdp, MDP) or mdp.is_stack:
             raise InputError(f"expected an MDP, got {type(mdp).__name__}")
         top = 1 / (1 - mdp.gamma)
@@ -149,6 +159,16 @@ class Cell:
     def epsilons(self) -> tuple[float, ...]:
         return self.options.epsilons or (self.given_agent.epsilon,)
 
+    @property
+    def margin(self) -> float:
+        """Losses this close count as equal."""
+        return float(resolution(self.given_mdp.gamma, self.options.precision))
+
+    @property
+    def thresholds(self) -> NDArray[np.float64]:
+        """[E], the largest loss that is no mistake."""
+        return np.array(self.epsilons) + self.margin
+
     @cached_property
     def engine(self) -> str:
         return self.engine_on(default_platform())
@@ -230,8 +250,7 @@ class Cell:
         # In the user's units: a huge penalty leaves the other gaps to rounding once it is mapped.
         mdp = self.given_mdp
         best = self.solution if mdp.reward_map == (0, 1) else solve(mdp)
-        margin = resolution(mdp.gamma, self.options.precision)
-        return {e: why for e in self.epsilons if (why := why_too_coarse(mdp, e, best, margin))}
+        return {e: why for e in self.epsilons if (why := why_too_coarse(mdp, e, best, self.margin))}
 
     @cached_property
     def clips(self) -> list[float]:
@@ -239,33 +258,28 @@ class Cell:
         if "pseudo_regret" not in self.options.record:
             return [0.0] * len(self.epsilons)
         own = self.agent.horizon if isinstance(self.agent, UCBMultiStage) else None
-        return [e / (8 * (own or int(paper_horizon(self.mdp.gamma, e)))) for e in self.epsilons]
+        horizons = (own or int(paper_horizon(self.mdp.gamma, e)) for e in self.epsilons)
+        return [e / (8 * horizon) for e, horizon in zip(self.epsilons, horizons, strict=True)]
 
     @cached_property
-    def shape(self) -> Any:
-        """Cells of one shape share one compiled program."""
+    def shape(self) -> Shape:
         agent = programs.signature(self.agent_arrays)
-        return agent, self.given_mdp.successors.shape, self.engine
-
-    @property
-    def abstract_start(self) -> tuple[Any, Task]:
-        """The agent and its task, with shapes in place of arrays."""
-        return _abstract_start(self.shape[0], self.given_mdp.allowed.shape)
+        return Shape(agent, self.given_mdp.successors.shape, self.engine)
 
     def state_bytes(self) -> int:
         """The size of the agent's state, found without compiling."""
-        state = _shapes(self.shape[0], self.given_mdp.allowed.shape)[1]
-        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+        return shapes.state_bytes(self.shape.agent, self.shape.sizes)
 
     @cached_property
     def counts_first(self) -> bool:
         """Whether `walk`, `batch` and `trace` only count this cell's steps between triggers."""
-        return _counts_first(self.shape[0], self.given_mdp.successors.shape)
+        return shapes.counts_first(self.shape.agent, self.shape.sizes)
 
-    def lane_bytes(self) -> int:
+    def run_bytes(self) -> int:
         """The memory of one run in progress."""
         states, actions, outcomes = self.given_mdp.successors.shape
-        per_state = states * self.options.score + actions + outcomes + 6
+        row_of_inverse = states if self.options.score else 0
+        per_state = row_of_inverse + actions + outcomes + 6
         return self.state_bytes() + 8 * states * per_state
 
     def describe(self) -> dict[str, Any]:
@@ -301,6 +315,19 @@ class Cell:
         }
 
 
+def require_agent(agent: Any) -> None:
+    if not isinstance(agent, Agent):
+        raise InputError(f"expected an agent such as UCBMultiStage(), got {agent!r}")
+
+
+def by_shape(cells: Sequence[Cell]) -> dict[Shape, list[int]]:
+    """The indices of the cells of each shape."""
+    indices = defaultdict(list)
+    for index, cell in enumerate(cells):
+        indices[cell.shape].append(index)
+    return indices
+
+
 def _plain(value: Any) -> Any:
     if hasattr(value, "describe"):
         return value.describe()
@@ -309,27 +336,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, bool | int | float | str | None):
         return value
     return re.sub(r" at 0x\w+", "", repr(value))  # `Cell.code` tells such values apart
-
-
-def _abstract_start(agent_signature: Any, pairs: tuple[int, ...]) -> tuple[Any, Task]:
-    structure, leaves = agent_signature
-    agent = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    return agent, Task(jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(pairs, bool))
-
-
-@lru_cache(maxsize=256)
-def _shapes(agent_signature: Any, pairs: tuple[int, ...]) -> tuple[Any, Any]:
-    """The agent and its state, with shapes in place of arrays."""
-    agent, task = _abstract_start(agent_signature, pairs)
-    with on_host():
-        state = jax.eval_shape(lambda a, t: first_state(a, t, jax.random.key(0)), agent, task)
-    return agent, state
-
-
-@lru_cache(maxsize=256)
-def _counts_first(agent_signature: Any, sizes: tuple[int, ...]) -> bool:
-    states, actions, outcomes = sizes
-    with on_host():
-        return counting.can_count_first(
-            *_shapes(agent_signature, (states, actions)), states, outcomes
-        )

@@ -63,22 +63,24 @@ def walking_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, score: bool)
     states = mdp.num_states
     horizon = paper_horizon(mdp.gamma, agent.epsilon)
     triggers = min(steps / horizon, 4 * states * horizon * math.log(steps + 1))
-    return float(stepping_seconds(agent, mdp, steps) + triggers * 4e-10 * states**2 * score)
+    return float(
+        stepping_seconds(agent, mdp, steps) + (triggers * 4e-10 * states**2 if score else 0)
+    )
 
 
 def gpu_round(plan: Plan, states: int, score: bool) -> Round:
     """One round of UCB-MultiStage under `batch`, a little above what XLA compiles for an A100."""
     launches = 80 + (0 if plan.composed else 6 * plan.steps)
     ahead = plan.steps * (170 + 8 * states if plan.composed else 400)
-    return Round(launches, ahead + 1600 * states + 20 * states**2 * score)
+    return Round(launches, ahead + 1600 * states + (20 * states**2 if score else 0))
 
 
-def gpu_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, lanes: int, score: bool) -> float:
+def gpu_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, runs: int, score: bool) -> float:
     """For a block of runs of a resolved agent. It is infinite for an agent that has no model."""
-    plan = plan_for(mdp.num_states, lanes)
+    plan = plan_for(mdp.num_states, runs)
     launches, size = gpu_round(plan, mdp.num_states, score)
     rounds = _most_triggers(agent, mdp.allowed.size, steps) + steps / plan.steps
-    return rounds * (launches * _LAUNCH + 4 * _ROUND_TRIP + lanes * size * _BYTE)
+    return rounds * (launches * _LAUNCH + 4 * _ROUND_TRIP + runs * size * _BYTE)
 
 
 def _most_triggers(agent: agents.Agent[Any], pairs: int, steps: int) -> float:

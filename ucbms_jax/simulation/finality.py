@@ -1,6 +1,6 @@
 """Whether a count of mistakes is final. Arrays have one row for each run of one cell.
 
-E is the number of accuracies scored. docs/multistage.md gives the rule and its measured error.
+E is the number of accuracies scored. docs/concepts.md gives the rule and its measured error.
 """
 
 import dataclasses
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax import scoring
 from ucbms_jax.bellman import worst_values
 from ucbms_jax.mdp import graph
 from ucbms_jax.simulation.cell import Cell
@@ -56,13 +55,13 @@ def judge(cell: Cell, stops: tuple[int, ...], runs: Standing) -> tuple[Flags, Fl
     level &= stops[-1] >= _LEAST_STEPS_PER_PAIR * int(cell.mdp.allowed.sum())
     settled, certified = np.zeros_like(level), np.zeros_like(level)
     loss_here = runs.losses[np.arange(len(level)), runs.position]
-    hopeful = (level.any(axis=1) | cell.keeps_guarantee) & (loss_here <= _limits(cell).max())
+    hopeful = (level.any(axis=1) | cell.keeps_guarantee) & (loss_here <= cell.thresholds.max())
     if not hopeful.any():
         return settled, certified
     runs, level = runs.rows(hopeful), level[hopeful]
 
     visited = _reach(cell, runs.position, runs.taken)
-    right_now = np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= _limits(cell)
+    right_now = np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= cell.thresholds
     event_on_path = (runs.events_ahead & runs.taken & visited[..., None]).any(axis=(1, 2))
     only_events = cell.agent.update_spacing() is None
     frozen = right_now & (only_events & ~event_on_path)[:, None]
@@ -86,7 +85,7 @@ def is_certified(cell: Cell, q: NDArray[Any], runs: Standing | None = None) -> F
     An optimistic agent whose Q never rises will not again take an action with Q(s,a) < V*(s). It
     suffices that the other actions make no mistake in any state, or in any that `runs` can reach.
     """
-    best, margin = cell.solution, _margin(cell)
+    best, margin = cell.solution, cell.margin
     optimistic = (q >= best.q_values - margin).all(axis=(1, 2))
     remaining = (q[optimistic] >= best.values[:, None] - 2 * margin) & cell.mdp.allowed
     if runs is not None:
@@ -112,7 +111,7 @@ def _nothing_in_prospect(cell: Cell, runs: Standing) -> Flags:
     gets another turn.
     """
     values = cell.solution.values - runs.losses
-    excess = runs.q - values[..., None] - _margin(cell)
+    excess = runs.q - values[..., None] - cell.margin
     in_play = _reachable_pairs(cell, runs, runs.taken | (excess > 0))
     event = (runs.events_ahead & in_play).any(axis=(1, 2))
 
@@ -129,7 +128,7 @@ def _nothing_in_prospect(cell: Cell, runs: Standing) -> Flags:
 
 def _cannot_err(cell: Cell, pairs: Flags) -> Flags:
     """[runs, E]: whether every policy over `pairs`, which lead only to each other, is ε-optimal."""
-    mdp, limits = cell.mdp, _limits(cell)
+    mdp, limits = cell.mdp, cell.thresholds
     # The worst loss lies between the widest gap and Vmax times it, which often decides.
     losses = np.where(pairs, cell.action_gaps, 0).max(axis=(1, 2))
     unclear = (losses[:, None] <= limits) & (losses[:, None] > limits * (1 - mdp.gamma))
@@ -158,12 +157,3 @@ def _reach(cell: Cell, position: NDArray[Any], pairs: Flags) -> Flags:
     tails, heads = (run * states + ends[edge] for ends in (listed.states, listed.next_states))
     sources = np.arange(states) == position[:, None]
     return graph.reachable(sources.ravel(), tails, heads).reshape(runs, states)
-
-
-def _margin(cell: Cell) -> float:
-    return float(scoring.resolution(cell.mdp.gamma, cell.options.precision))
-
-
-def _limits(cell: Cell) -> NDArray[Any]:
-    """[E], the largest loss that is no mistake."""
-    return np.array(cell.epsilons) + _margin(cell)

@@ -33,7 +33,7 @@ def check_memory(cells: Sequence[Cell], seeds: int) -> None:
         # Blocks shrink to fit in half of what is free, down to one run for each device.
         devices = cell.options.devices or 1
         require_memory(
-            results + 2.0 * HOST_COPIES * devices * cell.lane_bytes(),
+            results + 2.0 * HOST_COPIES * devices * cell.run_bytes(),
             f"{type(cell.given_agent).__name__} on {cell.given_mdp.num_states:,} states",
             "use a smaller MDP or a model-free agent",
         )

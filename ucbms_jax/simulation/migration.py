@@ -1,4 +1,4 @@
-"""Checkpoints of earlier format versions, as today's lanes."""
+"""Checkpoints of earlier format versions, as today's runs. Stored names begin with "lane"."""
 
 from typing import Any
 
@@ -8,14 +8,13 @@ from numpy.typing import NDArray
 from ucbms_jax.agents import Agent, UCBMultiStage
 from ucbms_jax.agents.stages import Clock
 from ucbms_jax.engines.leap.idle_stages import BLIND, LAPSED, SEEN
-
-Arrays = dict[str, NDArray[Any]]
+from ucbms_jax.simulation.records import Arrays
 
 
 def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
     """The saved arrays, under the names of `fresh` and in their order."""
     if "lane.extra.last_trigger" in saved:
-        saved = saved | _leaper_of_version_2(saved, fresh)
+        saved = saved | _leap_state_of_version_2(saved, fresh)
         if isinstance(agent, UCBMultiStage):
             saved |= _unmerged(saved["lane.state.clocks"])
     name = "lane.tally.off_policy_steps"
@@ -34,7 +33,7 @@ def _array_of_version_1(name: str, saved: Arrays, like: NDArray[Any]) -> NDArray
     return array
 
 
-def _leaper_of_version_2(saved: Arrays, fresh: Arrays) -> Arrays:
+def _leap_state_of_version_2(saved: Arrays, fresh: Arrays) -> Arrays:
     quiet = (saved["lane.step"] - saved["lane.extra.last_trigger"]).astype(float)
     lacking = {name: fresh[name] for name in ("lane.extra.price", "lane.extra.sight")}
     return lacking | {"lane.extra.quiet": quiet}

@@ -42,13 +42,14 @@ def name_agents(agents: Sequence[Agent[Any]]) -> list[str]:
             for name, value in agent.parameters().items()
             if any(not np.array_equal(other[name], value) for other in kin)
         ]
-        names.append(type(agent).__name__ + f"({', '.join(differing)})" * bool(differing))
+        kind = type(agent).__name__
+        names.append(f"{kind}({', '.join(differing)})" if differing else kind)
     return _distinct(names)
 
 
 def name_mdps(mdps: Sequence[MDP]) -> list[str]:
     several = len({float(mdp.gamma) for mdp in mdps}) > 1
-    return _distinct([mdp.name + f"(gamma={mdp.gamma})" * several for mdp in mdps])
+    return _distinct([f"{mdp.name}(gamma={mdp.gamma})" if several else mdp.name for mdp in mdps])
 
 
 def _distinct(names: Sequence[str]) -> list[str]:

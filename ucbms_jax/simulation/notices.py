@@ -1,21 +1,42 @@
 """What the user should know about a cell before reading its result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ucbms_jax.agents import QLearning, StagedAgent
 from ucbms_jax.agents.base import has_own_act
+from ucbms_jax.agents.pac import PACAgent
 from ucbms_jax.agents.randomness import shared_randomness
 from ucbms_jax.devices import on_host
 from ucbms_jax.mdp import graph
 from ucbms_jax.own_code import edited_files
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import slowing_step
+from ucbms_jax.simulation.shapes import abstract_start
 
 
 def cell_notices(cell: Cell) -> list[str]:
     return [*_of_scale(cell), *_of_absorbing_states(cell), *_of_length(cell), *_of_own_agent(cell)]
+
+
+def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> str | None:
+    """For default constants that err on nearly every late step. `mistakes`: [cell, seed, step]."""
+    stops = cells[0].options.stops
+    if len(stops) < 2:
+        return None
+    for cell, counts in zip(cells, mistakes, strict=True):
+        agent, knob = cell.given_agent, cell.given_agent.caution
+        rate = (counts[:, -1] - counts[:, -2]).mean() / float(stops[-1] - stops[-2])
+        is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
+        if is_default and rate > 0.9 and isinstance(agent, PACAgent):
+            return (
+                f"{type(agent).__name__} still errs on {rate:.0%} of its steps at the end; with "
+                f"the default constants it needs a longer run, or else lower {knob}"
+            )
+    return None
 
 
 def _of_scale(cell: Cell) -> Iterator[str]:
@@ -78,6 +99,6 @@ def _of_own_agent(cell: Cell) -> Iterator[str]:
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
     with on_host():
-        notice = shared_randomness(*cell.abstract_start)
+        notice = shared_randomness(*abstract_start(cell.shape.agent, cell.shape.sizes))
     if notice:
         yield notice

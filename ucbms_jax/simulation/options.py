@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.counts import MOST_EXACT_STEPS
+from ucbms_jax.counts import needs_wide_counts
 from ucbms_jax.devices import default_platform
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
 from ucbms_jax.machine import require_memory
@@ -42,6 +42,7 @@ class Options:
         cls,
         steps: Any,
         engine: str = "auto",
+        *,
         epsilon: Any = None,
         record: str | Iterable[str] = (),
         score: bool = True,
@@ -78,25 +79,24 @@ class Options:
                 raise InputError(f"epsilon must list different values, got {epsilon}")
         shown = _snapshots(snapshots, steps)
         stops = shown if snapshots is None else _in_order([max(steps // 10, 1), *shown], steps)
-        chosen, score = tuple(name for name in RECORDS if name in names), check_flag("score", score)
         return cls(
-            steps,
-            engine,
-            epsilons,
-            chosen,
-            score,
-            until,
-            precision,
-            devices,
-            shown,
-            stops,
-            may_widen,
+            steps=steps,
+            engine=engine,
+            epsilons=epsilons,
+            record=tuple(name for name in RECORDS if name in names),
+            score=check_flag("score", score),
+            until=until,
+            precision=precision,
+            devices=devices,
+            snapshots=shown,
+            stops=stops,
+            may_widen=may_widen,
         )
 
     @property
     def is_wide(self) -> bool:
         """Whether counts are float64."""
-        return self.steps > MOST_EXACT_STEPS
+        return needs_wide_counts(self.steps)
 
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:
@@ -154,11 +154,11 @@ def _snapshots(wanted: Any, steps: int) -> tuple[int, ...]:
 
 def _in_order(marks: Iterable[int], steps: int) -> tuple[int, ...]:
     """They end with `steps`. Of those that wide counts cannot tell apart, the last listed stays."""
-    as_counted = float if steps > MOST_EXACT_STEPS else int
+    as_counted = float if needs_wide_counts(steps) else int
     distinct = {as_counted(mark): mark for mark in (*marks, steps) if mark <= steps}
     return tuple(sorted(distinct.values()))
 
 
 def as_steps(stops: Sequence[int]) -> NDArray[Any]:
     """Step numbers as a run that ends with the last of them counts them."""
-    return np.array(stops, float if stops[-1] > MOST_EXACT_STEPS else np.int64)
+    return np.array(stops, float if needs_wide_counts(stops[-1]) else np.int64)

@@ -17,7 +17,7 @@ from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.simulation.annotations import OLD_FLAGS, OWN_TRAITS, annotated
 from ucbms_jax.simulation.options import as_steps
-from ucbms_jax.simulation.runner import Records
+from ucbms_jax.simulation.records import Records
 from ucbms_jax.storage import check_format, replacing
 
 FORMAT_VERSION = 1
@@ -104,9 +104,8 @@ class Assembler:
             for name, (dims, array) in self.variables.items()
         }
         dataset = xr.Dataset(data, self.coords, as_attributes(attributes))
-        return dataset.transpose(
-            *self.grid, "seed", *["epsilon"] * self.several_epsilons, "step", ...
-        )
+        epsilon = ["epsilon"] if self.several_epsilons else []
+        return dataset.transpose(*self.grid, "seed", *epsilon, "step", ...)
 
 
 def _blanks_as_nan(name: str, array: np.ndarray) -> np.ndarray:

@@ -1,9 +1,7 @@
 """Take one block of runs through its snapshots, with checkpoints and early stopping."""
 
-import dataclasses
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,60 +9,31 @@ from numpy.typing import NDArray
 
 from ucbms_jax.scoring import resolution
 from ucbms_jax.simulation import finality
-from ucbms_jax.simulation.block import Block, Group
-from ucbms_jax.simulation.migration import Arrays as Arrays
+from ucbms_jax.simulation.block import Block
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import GRID, as_steps
 from ucbms_jax.simulation.progress import Cancelled, Report
-
-LEAP_COUNTS = ("leaps", "leapt_steps", "discarded_leaps", "lapsed_skips")
-
-
-@dataclasses.dataclass
-class Records:
-    """What some runs leave behind. Every array has one row for each run."""
-
-    history: Arrays  # [runs, snapshots, ...]
-    final: Arrays  # [runs, ...]
-
-    def flat(self) -> Arrays:
-        parts = {"history": self.history, "final": self.final}
-        return {f"{part}.{k}": v for part, arrays in parts.items() for k, v in arrays.items()}
-
-    @classmethod
-    def from_flat(cls, arrays: Arrays) -> "Records":
-        def part(prefix: str) -> Arrays:
-            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
-        return cls(part("history."), part("final."))
-
-
-@dataclasses.dataclass(frozen=True)
-class Checkpoints:
-    """Where a block's progress is kept. A checkpoint can also begin a longer run."""
-
-    resume: Arrays | None
-    save: Callable[[Arrays], None]
-    seconds: float
+from ucbms_jax.simulation.records import LEAP_COUNTS, Arrays, Checkpoints, Records
 
 
 def run_block(
     group: Group,
-    cells: NDArray[Any],
+    cell_indices: NDArray[Any],
     seeds: NDArray[np.int64],
     report: Report,
     checkpoints: Checkpoints | None = None,
 ) -> Records:
     with group.scope():
-        return _Run(Block(group, cells, seeds), report, checkpoints).finish()
+        return _Runner(Block(group, cell_indices, seeds), report, checkpoints).finish()
 
 
-class _Run:
+class _Runner:
     def __init__(self, block: Block, report: Report, checkpoints: Checkpoints | None) -> None:
         self.block, self.report, self.checkpoints = block, report, checkpoints
-        self.options, self.runs = block.group.options, len(block.cells)
+        self.options, self.size = block.group.options, len(block.cell_indices)
         self.leaping = block.group.engine == "leap"
         self.stops = as_steps(self.options.stops)
-        self.records = Records({}, {"stopped_at": np.zeros(self.runs, self.stops.dtype)})
+        self.records = Records({}, {"stopped_at": np.zeros(self.size, self.stops.dtype)})
         self.taken, self.reported, self.saved_at = 0, 0.0, time.monotonic()
         if checkpoints is not None and checkpoints.resume is not None:
             self._restore(checkpoints.resume)
@@ -76,7 +45,8 @@ class _Run:
     def finish(self) -> Records:
         stops = self.options.stops
         # Where a leap ends shapes its draws, so only the grid's steps can begin a longer run.
-        last_shared = len(stops) - 1 - (self.leaping and stops[-1] not in GRID)
+        ends_off_grid = self.leaping and stops[-1] not in GRID
+        last_shared = len(stops) - (2 if ends_off_grid else 1)
         while self.taken < len(stops) and self.going.any():
             targets, arrived = np.where(self.going, self.stops[self.taken], 0), False
             while not arrived:
@@ -93,14 +63,16 @@ class _Run:
             self._snapshot()
         if self.taken <= last_shared:
             self._checkpoint(always=True)
-        self.report(self.runs - self.reported)
+        self.report(self.size - self.reported)
         if (mistakes := self.records.history.get("mistakes")) is not None:
             mistakes[:] = np.fmax.accumulate(mistakes, axis=1)  # a stopped run keeps its count
         return self.records
 
     def _report(self, steps: NDArray[Any]) -> None:
         total = self.options.steps
-        shares = np.log1p(steps / 1e3) / math.log1p(total / 1e3) if self.leaping else steps / total
+        shares = steps / total
+        if self.leaping:  # each decade takes about as long
+            shares = np.log1p(steps / 1e3) / math.log1p(total / 1e3)
         done = float(np.where(self.going, shares, 1).sum())
         self.report(done - self.reported)
         self.reported = done
@@ -130,9 +102,9 @@ class _Run:
             self._conclude()
 
     def _gap_regret(self, visits: NDArray[Any]) -> NDArray[Any]:
-        totals = np.zeros(self.runs)
-        for index in np.unique(self.block.cells):
-            cell, runs = self.block.group.cells[index], self.block.cells == index
+        totals = np.zeros(self.size)
+        for index in np.unique(self.block.cell_indices):
+            cell, runs = self.block.group.cells[index], self.block.cell_indices == index
             # Over 10^18 visits, even the rounding between two tied actions would add up.
             gaps = np.where(cell.action_gaps > resolution(cell.mdp.gamma, 64), cell.action_gaps, 0)
             totals[runs] = (visits[runs] * gaps).sum(axis=(1, 2))
@@ -140,7 +112,7 @@ class _Run:
 
     def _column(self, name: str, like: NDArray[Any]) -> NDArray[Any]:
         if name not in self.records.history:
-            shape = self.runs, len(self.options.stops), *like.shape[1:]
+            shape = self.size, len(self.options.stops), *like.shape[1:]
             whole = np.int32 if name == "policy" else np.int64
             blank = np.full(shape, np.nan) if like.dtype.kind == "f" else np.full(shape, -1, whole)
             self.records.history[name] = blank
@@ -149,31 +121,34 @@ class _Run:
     def _conclude(self) -> None:
         """Fill in the final records of the runs that end at this snapshot."""
         block = self.block
-        ending = self.going & (self.taken == len(self.options.stops))
         q, *outlook = block.of_agents("q_values", "policy", "events_ahead", "fixed_states")
-        stopped_at = np.full(self.runs, self.stops[self.taken - 1])
+        stopped_at = np.full(self.size, self.stops[self.taken - 1])
         values = {"q_values": q.astype(float), "stopped_at": stopped_at}
-        if block.lanes.score is not None:
-            mistakes = self.records.history["mistakes"][:, : self.taken]
-            position, losses = block.read((block.lanes.position, block.lanes.score.losses))
-            standing = finality.Standing(mistakes, position, losses, q, *outlook)
-            values["settled"], values["certified"] = self._judge(standing)
-            if self.options.until:
-                ending |= self.going & values["settled"].all(axis=1)
+        if self.options.score:
+            values["settled"], values["certified"] = self._judge(q, *outlook)
         if "visits" in self.options.record:
             values["visits"] = np.asarray(block.tally(visits=True).visits, self.stops.dtype)
         if self.leaping:
-            values |= {name: block.read(getattr(block.lanes.extra, name)) for name in LEAP_COUNTS}
+            values |= {name: block.read(getattr(block.runs.extra, name)) for name in LEAP_COUNTS}
+
+        is_last = self.taken == len(self.stops)  # or else `until` is set
+        ending = self.going if is_last else self.going & values["settled"].all(axis=1)
         for name, value in values.items():
             self.records.final.setdefault(name, np.zeros_like(value))[ending] = value[ending]
 
-    def _judge(self, standing: finality.Standing) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def _judge(
+        self, q: NDArray[Any], *outlook: NDArray[Any]
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """`finality.judge` of each cell's runs that are still going."""
         block, stops = self.block, self.options.stops[: self.taken]
-        settled, certified = np.zeros((2, *standing.mistakes[:, -1].shape), bool)
-        for index in np.unique(block.cells[self.going]):
-            runs = (block.cells == index) & self.going
-            cell = block.group.cells[index]
-            settled[runs], certified[runs] = finality.judge(cell, stops, standing.rows(runs))
+        assert block.runs.score is not None
+        mistakes = self.records.history["mistakes"][:, : self.taken]
+        position, losses = block.read((block.runs.position, block.runs.score.losses))
+        standing = finality.Standing(mistakes, position, losses, q, *outlook)
+        settled, certified = np.zeros((2, *mistakes[:, -1].shape), bool)
+        for index in np.unique(block.cell_indices[self.going]):
+            cell, rows = block.group.cells[index], (block.cell_indices == index) & self.going
+            settled[rows], certified[rows] = finality.judge(cell, stops, standing.rows(rows))
         return settled, certified
 
     def _checkpoint(self, always: bool) -> None:
@@ -181,7 +156,7 @@ class _Run:
         if keeper is None or not (always or time.monotonic() - self.saved_at >= keeper.seconds):
             return
         history = {name: array[:, : self.taken] for name, array in self.records.history.items()}
-        records, taken = Records(history, self.records.final), np.full(self.runs, self.taken)
+        records, taken = Records(history, self.records.final), np.full(self.size, self.taken)
         keeper.save(self.block.export() | records.flat() | {"taken": taken})
         self.saved_at = time.monotonic()
 

@@ -5,15 +5,15 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from ucbms_jax import scoring
 from ucbms_jax.agents import Agent
-from ucbms_jax.engines.recorder import PAGE
+from ucbms_jax.engines.recorder import BUFFER_STEPS
 from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation.annotations import source_of_constants
-from ucbms_jax.simulation.block import Block, Group
+from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.limits import check_memory
 from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import EngineName, Options
@@ -43,7 +43,7 @@ def trace(
     if np.ndim(epsilon):  # type: ignore[arg-type]
         raise InputError("trace scores one epsilon; compare its `loss` with others")
     stepper = "walk" if engine == "auto" else engine
-    options = Options.checked(steps, stepper, epsilon, score=score, precision=precision)
+    options = Options.checked(steps, stepper, epsilon=epsilon, score=score, precision=precision)
     seed = check_count("seed", seed, 0, 2**63 - 1)
     require_memory(100.0 * options.steps, f"a trace of {options.steps:,} steps", "use simulate")
     cell = Cell(agent, mdp, options)
@@ -51,21 +51,21 @@ def trace(
     for notice in *cell_notices(cell), *cell.coarseness.values():
         notify(notice)
 
-    def write_pages(group: Group, report: Report) -> list[Any]:
+    def fill_buffers(group: Group, report: Report) -> list[Any]:
         with group.scope():
-            block, pages = Block(group, np.zeros(1, int), np.array([seed])), []
-            for first in range(0, options.steps, PAGE):
-                stop = np.array([min(first + PAGE, options.steps)])
+            block, buffers = Block(group, np.zeros(1, int), np.array([seed])), []
+            for first in range(0, options.steps, BUFFER_STEPS):
+                stop = np.array([min(first + BUFFER_STEPS, options.steps)])
                 while block.advance(stop) < stop:
                     report(0)
-                pages.append(block.read(block.lanes.extra))
+                buffers.append(block.read(block.runs.extra))
                 report(int(stop[0]) - first)
-            return pages
+            return buffers
 
     with progress_bar(options.steps, progress, "trace") as bar:
-        [(_, pages)] = in_threads(write_pages, [Group([cell], 1, "trace")], 1, bar)
+        [(_, buffers)] = in_threads(fill_buffers, [Group([cell], 1, "trace")], 1, bar)
     state, action, reward, next_state, loss = (
-        np.concatenate(column, axis=1)[0, : options.steps] for column in zip(*pages, strict=True)
+        np.concatenate(column, axis=1)[0, : options.steps] for column in zip(*buffers, strict=True)
     )
     states, actions = map(np.array, cell.mdp.labels)
     data = {
@@ -75,8 +75,8 @@ def trace(
         "next_state": states[next_state],
     }
     if score:
-        threshold = cell.epsilons[0] + scoring.resolution(mdp.gamma, options.precision)
-        data |= {"loss": loss.astype(float), "mistake": loss > loss.dtype.type(threshold)}
+        threshold = loss.dtype.type(cell.thresholds[0])
+        data |= {"loss": loss.astype(float), "mistake": loss > threshold}
     source = source_of_constants(cell.describe() | {"agent_family": cell.agent_family})
     about = {"steps": options.steps, "seed": seed, "constants_from": source}
     return xr.Dataset(

@@ -21,7 +21,7 @@ from ucbms_jax.plots.points import Series, draw_series
 from ucbms_jax.plots.style import axes_or_new
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import open_results, save_results
-from ucbms_jax.simulation.runner import LEAP_COUNTS
+from ucbms_jax.simulation.records import LEAP_COUNTS
 from ucbms_jax.studies.workbench import Workbench
 
 _QUICK = {"seeds": 2, "gamma": [0.8, 0.9, 0.95], "mdps": ["bandit"], "agents": [{"name": "RMax"}]}

@@ -14,12 +14,12 @@ from typing import Any
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError, SweepError, check_count, notify
 from ucbms_jax.simulation.progress import deferring_signals
+from ucbms_jax.simulation.records import Arrays
 from ucbms_jax.simulation.results import versions
-from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.sweeps import local_cluster, worker
-from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
-from ucbms_jax.sweeps.packing import Pack
-from ucbms_jax.sweeps.shipping import Parcel
+from ucbms_jax.sweeps.packing import BlockPlan
+from ucbms_jax.sweeps.shipping import PickledCell
+from ucbms_jax.sweeps.writer import GRACE_SECONDS, ResultWriter
 
 _QUIET_SECONDS = 3.0  # without workers, before saying so
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
@@ -81,19 +81,26 @@ class Cluster:
             self._compare_versions(value[1])
         return kinds or [Hardware("cpu", 1, 0)]  # if they have all just left
 
-    def run(self, packs: Sequence[Pack], ledger: Ledger, bar: Any) -> None:
-        """Store each unit's result or failure. Dask reruns a slice whose worker dies."""
-        study, waiting = ledger.study, deque(packs)
-        running: dict[Any, tuple[Pack, float]] = {}
+    def run(self, plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:
+        """Store each unit's result or failure. Dask reruns a task whose worker dies."""
+        study, waiting = writer.study, deque(plans)
+        running: dict[Any, tuple[BlockPlan, float]] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-        def submit(pack: Pack, checkpoint: Arrays | None, progress: float) -> None:
-            parts = list(map(Parcel.of, pack.cells))
-            work = parts, pack.engine, pack.owners, pack.seeds, checkpoint, study.checkpoint_seconds
-            call = worker.sealed(worker.run_slice, self.sweep_id, *work)
+        def submit(plan: BlockPlan, checkpoint: Arrays | None, progress: float) -> None:
+            parts = list(map(PickledCell.of, plan.cells))
+            work = (
+                parts,
+                plan.engine,
+                plan.cell_indices,
+                plan.seeds,
+                checkpoint,
+                study.checkpoint_seconds,
+            )
+            call = worker.sealed(worker.run_to_checkpoint, self.sweep_id, *work)
             with self._connected():
                 future = self.client.submit(pickle.loads, call, key=f"ucbms-{uuid.uuid4().hex}")
-            running[future] = pack, progress
+            running[future] = plan, progress
             future.add_done_callback(finished.put)
 
         def collect(go_on: bool) -> None:
@@ -102,21 +109,21 @@ class Cluster:
             except queue.Empty:
                 bar.update(0)
                 return
-            pack, before = running.pop(future)
+            plan, before = running.pop(future)
             with self._connected():
                 answer = future.exception() if future.status == "error" else future.result()
             outcome, part = self._opened(answer, "a Dask worker")
             if outcome == "failed":
-                waiting.extend(ledger.fail(pack, part))
+                waiting.extend(writer.fail(plan, part))
                 return
             self._compare_versions(part.made_by)
             bar.update(min(part.progress - before, bar.total - bar.n))
             if part.checkpoint is not None:
-                ledger.keep(pack, part.made_by, part.checkpoint)
+                writer.keep(plan, part.made_by, part.checkpoint)
             if part.records is not None:
-                ledger.finish(pack, part.made_by, part.records)
+                writer.finish(plan, part.made_by, part.records)
             elif go_on:
-                submit(pack, part.checkpoint, part.progress)
+                submit(plan, part.checkpoint, part.progress)
 
         try:
             with deferring_signals() as deliver_signals:
@@ -124,8 +131,8 @@ class Cluster:
                     # Workers may join at any time; a short queue keeps checkpoints out of memory.
                     room = 2 * max(self._threads(), 1) - len(running)
                     for _ in range(min(room, len(waiting))):
-                        pack = waiting.popleft()
-                        submit(pack, pack.resume(ledger.store), 0.0)
+                        plan = waiting.popleft()
+                        submit(plan, plan.resume(writer.store), 0.0)
                     if not running:
                         return
                     collect(go_on=True)
@@ -139,7 +146,7 @@ class Cluster:
             raise
 
     def _threads(self) -> int:
-        """How many slices can run at once. It says so when that is none for long."""
+        """How many tasks can run at once. It says so when that is none for long."""
         if self.check_alive is not None:
             self.check_alive()
         with self._connected():

@@ -14,22 +14,23 @@ import xarray as xr
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError, SweepError, Terminated, notify
 from ucbms_jax.machine import usable_cores
-from ucbms_jax.simulation.block import Group
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.limits import coarseness_notices, result_bytes, time_notices
 from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.placement import block_shape, uses_devices, workers_that_fit
 from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
+from ucbms_jax.simulation.records import Checkpoints
 from ucbms_jax.simulation.results import versions
-from ucbms_jax.simulation.runner import Checkpoints, run_block
+from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps import cluster, locks
-from ucbms_jax.sweeps.ledger import GRACE_SECONDS, Ledger
-from ucbms_jax.sweeps.packing import Pack, packs
+from ucbms_jax.sweeps.packing import BlockPlan, plan_blocks
 from ucbms_jax.sweeps.planning import missing_units, parse_shard, seconds_per_run, unit_bytes
 from ucbms_jax.sweeps.reader import assemble
 from ucbms_jax.sweeps.store import Store, manifest_of
 from ucbms_jax.sweeps.study import Study
+from ucbms_jax.sweeps.writer import GRACE_SECONDS, ResultWriter
 
 Config = Study | Mapping[str, Any] | str | os.PathLike[str]
 _SECONDS_PER_COMPILATION = 5
@@ -97,10 +98,10 @@ def run_sweep(
             for notice in time_notices(unfinished, share, resumable=True):
                 notify(notice)
 
-        runs, ledger = sum(len(unit.seeds) for unit in units), Ledger(study, store)
+        runs, writer = sum(len(unit.seeds) for unit in units), ResultWriter(study, store)
         bar = stack.enter_context(progress_bar(runs, progress, "sweep"))
-        (_in_process if dask is None else dask.run)(list(packs(units, machines)), ledger, bar)
-    if failures := ledger.failures:
+        (_in_process if dask is None else dask.run)(list(plan_blocks(units, machines)), writer, bar)
+    if failures := writer.failures:
         listed = "; ".join(f"{title} ({why})" for title, why in failures.items())
         raise SweepError(f"{len(failures)} of {len(study.entries)} cells failed: {listed}")
     return runs - sum(unit.outdated for unit in units if unit.checkpoint)
@@ -130,36 +131,36 @@ def _notices(study: Study) -> list[str]:
     return list({notice.split(":")[0]: notice for notice in notices}.values())
 
 
-def _in_process(work_list: Sequence[Pack], ledger: Ledger, bar: Any) -> None:
-    study, here = ledger.study, Hardware.here()
+def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:
+    study, here = writer.study, Hardware.here()
 
     @lru_cache(maxsize=usable_cores())
     def group_of(cells: tuple[Cell, ...], runs: int, engine: str) -> Group:
         return Group(cells, runs, engine, at_least=runs)
 
-    def work(pack: Pack, report: Report) -> None:
-        engine = pack.engine_here
+    def work(plan: BlockPlan, report: Report) -> None:
+        engine = plan.engine_here
         made_by = versions() | {"engine": engine}
-        keep = partial(ledger.keep, pack, made_by)
-        checkpoints = Checkpoints(pack.resume(ledger.store), keep, study.checkpoint_seconds)
+        keep = partial(writer.keep, plan, made_by)
+        checkpoints = Checkpoints(plan.resume(writer.store), keep, study.checkpoint_seconds)
         try:
-            group = group_of(pack.cells, len(pack.seeds), engine)
-            records = run_block(group, pack.owners, pack.seeds, report, checkpoints)
+            group = group_of(plan.cells, len(plan.seeds), engine)
+            records = run_block(group, plan.cell_indices, plan.seeds, report, checkpoints)
         except OSError:
             raise  # a full disk is no fault of the cell, and would fail the rest too
         except Exception as error:
-            for part in ledger.fail(pack, error):
+            for part in writer.fail(plan, error):
                 work(part, report)
         else:
-            ledger.finish(pack, made_by, records)
+            writer.finish(plan, made_by, records)
 
     @cache
     def workers_for(cell: Cell, engine: str) -> int:
         return workers_that_fit(cell, block_shape(cell, engine, len(study.seeds), here))
 
     by_workers = defaultdict(list)
-    for pack in work_list:
-        by_workers[workers_for(pack.cells[0], pack.engine_here)].append(pack)
+    for plan in plans:
+        by_workers[workers_for(plan.cells[0], plan.engine_here)].append(plan)
     for workers, alike in by_workers.items():
         with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
             for _ in finished:
@@ -176,12 +177,12 @@ def dry_run(
     units = list(missing_units(study, store, parse_shard(shard), False))
     left: dict[str, int] = defaultdict(int)
     engines, seconds, memory = {}, 0.0, 0.0
-    for pack in packs(units, [here]):
-        cell, runs = pack.cells[0], len(pack.seeds)
-        shape = block_shape(cell, pack.engine_here, runs, here)
-        memory = max(memory, shape.workers * unit_bytes(cell, shape.lanes, runs))
-        for unit in pack.units:
-            cell, engines[unit.entry.key] = unit.entry.cell, pack.engine_here
+    for plan in plan_blocks(units, [here]):
+        cell, runs = plan.cells[0], len(plan.seeds)
+        shape = block_shape(cell, plan.engine_here, runs, here)
+        memory = max(memory, shape.workers * unit_bytes(cell, shape.size, runs))
+        for unit in plan.units:
+            cell, engines[unit.entry.key] = unit.entry.cell, plan.engine_here
             left[unit.entry.key] += len(unit.seeds)
             seconds += len(unit.seeds) * seconds_per_run(cell, cell.engine) / usable_cores()
     shapes = len({unit.entry.cell.shape for unit in units})

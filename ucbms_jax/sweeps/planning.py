@@ -14,9 +14,9 @@ from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import walking_seconds
 from ucbms_jax.simulation.limits import result_bytes
 from ucbms_jax.simulation.placement import HOST_COPIES, block_shape
-from ucbms_jax.simulation.runner import Arrays
+from ucbms_jax.simulation.records import Arrays
 from ucbms_jax.sweeps.store import Kind, Store, Stored
-from ucbms_jax.sweeps.study import Entry, Study
+from ucbms_jax.sweeps.study import Study, StudyCell
 
 _UNIT_SECONDS = 10.0
 _UNIT_RESULT_BYTES = 2**27
@@ -24,10 +24,10 @@ _LEAST_UNITS = 8
 _LEAP_SNAPSHOT_SECONDS = 0.05
 
 
-class Unit(NamedTuple):
+class WorkUnit(NamedTuple):
     """Some seeds of one cell, which run in one block and are stored as one file."""
 
-    entry: Entry
+    entry: StudyCell
     seeds: NDArray[np.int64]
     checkpoint: Path | None
     outdated: int = 0  # how many have a result already, with flags from an earlier rule
@@ -58,9 +58,9 @@ def seconds_per_run(cell: Cell, engine: str) -> float:
     return walking_seconds(cell.agent, cell.given_mdp, cell.options.steps, cell.options.score)
 
 
-def unit_bytes(cell: Cell, lanes: int, runs: int) -> float:
-    """The memory of a block of `lanes` while it makes `runs` runs."""
-    return HOST_COPIES * lanes * cell.lane_bytes() + 2 * runs * result_bytes(cell)
+def unit_bytes(cell: Cell, slots: int, runs: int) -> float:
+    """The memory of a block of so many `slots` while it makes `runs` runs."""
+    return HOST_COPIES * slots * cell.run_bytes() + 2 * runs * result_bytes(cell)
 
 
 def most_runs(cell: Cell) -> int:
@@ -75,12 +75,12 @@ def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
     shape = block_shape(cell, cell.engine, len(study.seeds), hardware)
     spread = len(study.seeds) * len(study.entries) / _LEAST_UNITS
     wanted = min(_UNIT_SECONDS / seconds_per_run(cell, cell.engine), spread, len(study.seeds))
-    return min(shape.devices * math.ceil(wanted / shape.devices), shape.lanes, most_runs(cell))
+    return min(shape.devices * math.ceil(wanted / shape.devices), shape.size, most_runs(cell))
 
 
 def missing_units(
     study: Study, store: Store | None, shard: tuple[int, int] = (0, 1), repair: bool = True
-) -> Iterator[Unit]:
+) -> Iterator[WorkUnit]:
     """The shard's units that have no result yet, each with its furthest usable checkpoint."""
     here, passed, planned = Hardware.here(), 0, set()
     order = np.arange(len(study.seeds))
@@ -108,13 +108,13 @@ def missing_units(
             for part in np.split(places, np.flatnonzero(np.diff(shares[places])) + 1):
                 if len(part):
                     stale = int(outdated[part].sum())
-                    yield Unit(entry, study.seeds[part], source, stale, progress)
+                    yield WorkUnit(entry, study.seeds[part], source, stale, progress)
 
 
 def _checkpoints(
-    study: Study, entry: Entry, store: Store, repair: bool
+    study: Study, entry: StudyCell, store: Store, repair: bool
 ) -> list[tuple[Path, Any, NDArray[np.int64]]]:
-    """Each usable file, furthest first, with its `Unit.progress` and the seeds that it can resume.
+    """Each usable file, furthest first, with its `progress` and the seeds that it can resume.
 
     Several hold the same seed if the work was once divided in another way.
     """
@@ -129,7 +129,7 @@ def _checkpoints(
 
 
 def _stored(
-    study: Study, entry: Entry, store: Store, kind: Kind, repair: bool
+    study: Study, entry: StudyCell, store: Store, kind: Kind, repair: bool
 ) -> Iterator[tuple[Path, Stored]]:
     """Results of this length, or checkpoints of at most this length."""
     for steps, path in store.paths((entry.key, *entry.earlier_keys), kind):

@@ -12,8 +12,8 @@ from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.simulation.annotations import OLD_FLAGS, annotated, notice_off_policy
 from ucbms_jax.simulation.finality import RULE
+from ucbms_jax.simulation.records import Records
 from ucbms_jax.simulation.results import Assembler, shared_settings
-from ucbms_jax.simulation.runner import Records
 from ucbms_jax.sweeps.store import DamagedManifest, Manifest, Store
 
 

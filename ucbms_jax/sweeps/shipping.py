@@ -13,7 +13,7 @@ from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 
 
-class Parcel(NamedTuple):
+class PickledCell(NamedTuple):
     mdp: MDP
     options: Options
     by_name: bytes  # the agent, to be imported
@@ -21,7 +21,7 @@ class Parcel(NamedTuple):
     with_code: bytes | None
 
     @classmethod
-    def of(cls, cell: Cell) -> "Parcel":
+    def of(cls, cell: Cell) -> "PickledCell":
         agent, code = cell.given_agent, cell.code
         with_code = code and _with_code(agent, code.modules)
         return cls(

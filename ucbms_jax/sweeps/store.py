@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.simulation.finality import RULE
+from ucbms_jax.simulation.records import Arrays
 from ucbms_jax.simulation.results import versions
-from ucbms_jax.simulation.runner import Arrays
 from ucbms_jax.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
-from ucbms_jax.sweeps.study import Entry, Study
+from ucbms_jax.sweeps.study import Study, StudyCell
 
 FORMAT_VERSION, CHECKPOINT_VERSION = 1, 3
 Kind = Literal["result", "checkpoint"]
@@ -98,12 +98,12 @@ class Store:
     def continued(self, study: Study) -> Study:
         """The study, with each cell on the engine that `auto` once chose for it here, if it did."""
 
-        def is_begun(entry: Entry) -> bool:
+        def is_begun(entry: StudyCell) -> bool:
             keys = entry.key, *entry.earlier_keys
             files = (*self.paths(keys, "result"), *self.paths(keys, "checkpoint"))
             return any(steps == study.options.steps for steps, _ in files)
 
-        def chosen(entry: Entry) -> Entry:
+        def chosen(entry: StudyCell) -> StudyCell:
             former = entry.on_former_engine()
             return former if former and is_begun(former) and not is_begun(entry) else entry
 

@@ -35,8 +35,8 @@ _MAX_CONFIG_BYTES = 2**22
 _BUILT_FOR_GAMMA = {"hard": "transitions", "bandit": "rewards"}
 
 
-class Entry(NamedTuple):
-    """One cell of a study."""
+class StudyCell(NamedTuple):
+    """A cell, with its place in a study and in that study's folder."""
 
     place: tuple[int, ...]  # along `DIMS`
     title: str
@@ -44,7 +44,7 @@ class Entry(NamedTuple):
     cell: Cell
     earlier_keys: tuple[str, ...]  # under which older folders may hold the same runs
 
-    def on_former_engine(self) -> "Entry | None":
+    def on_former_engine(self) -> "StudyCell | None":
         """As `auto` ran it when it went by the states alone, if that was another way."""
         cell, states = self.cell, self.cell.given_mdp.num_states
         options, is_staged = cell.options, isinstance(cell.given_agent, StagedAgent)
@@ -68,7 +68,7 @@ class Study:
 
     config: Mapping[str, Any]
     grid: dict[str, list[Any]]
-    entries: list[Entry]
+    entries: list[StudyCell]
     seeds: NDArray[np.int64]
     options: Options
     checkpoint_seconds: float
@@ -144,7 +144,7 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
             cell = Cell(make_agent(agent.source, parameters), made[place[1:]], own)
             check_memory([cell], 1)
             key, *earlier = keys_of(cell)
-            entries.append(Entry(place, title, key, cell, tuple(earlier)))
+            entries.append(StudyCell(place, title, key, cell, tuple(earlier)))
     if not entries:
         raise InputError("max_gamma leaves no cell to run")
     labels: list[Any] = [[v.label for v in agents], [v.label for v in mdps], gammas, epsilons]

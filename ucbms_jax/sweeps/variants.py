@@ -134,4 +134,5 @@ def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator
         parameters = dict(zip(axes, values, strict=True))
         show = briefly if kind == "agents" else str
         suffix = ", ".join(f"{key}={show(parameters[key])}" for key in shown)
-        yield Variant(f"{label or stem}" + f"({suffix})" * bool(suffix), source, parameters)
+        name = str(label or stem)
+        yield Variant(f"{name}({suffix})" if suffix else name, source, parameters)

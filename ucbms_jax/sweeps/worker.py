@@ -22,17 +22,18 @@ from ucbms_jax.compilations import repair_damaged_entries
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.machine import require_memory
-from ucbms_jax.simulation.block import Group
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.progress import Cancelled
+from ucbms_jax.simulation.records import Arrays, Checkpoints, Records
 from ucbms_jax.simulation.results import versions
-from ucbms_jax.simulation.runner import Arrays, Checkpoints, Records, run_block
+from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps.planning import unit_bytes
-from ucbms_jax.sweeps.shipping import Parcel
+from ucbms_jax.sweeps.shipping import PickledCell
 
 _interrupted: set[str] = set()
 
 
-class Slice(NamedTuple):
+class BlockProgress(NamedTuple):
     """A block's work until its next checkpoint."""
 
     checkpoint: Arrays | None
@@ -81,15 +82,15 @@ def interrupt(sweep_id: str) -> None:
     _interrupted.add(sweep_id)
 
 
-def run_slice(
+def run_to_checkpoint(
     sweep_id: str,
-    parcels: list[Parcel],
+    pickled: list[PickledCell],
     engine: str | None,
-    owners: NDArray[Any],
+    cell_indices: NDArray[Any],
     seeds: NDArray[np.int64],
     resume: Arrays | None,
     seconds: float,
-) -> Slice:
+) -> BlockProgress:
     """Run until a checkpoint is due."""
     latest: Arrays | None = None
     began, progress = time.monotonic(), 0.0
@@ -108,16 +109,16 @@ def run_slice(
             raise Cancelled
 
     # A worker that joined late may be smaller than those that the blocks were sized for.
-    cells = [parcel.opened() for parcel in parcels]
+    cells = [one.opened() for one in pickled]
     group = Group(cells, len(seeds), engine or cells[0].engine, at_least=len(seeds))
     _check_memory(unit_bytes(cells[0], len(group.devices) * group.capacity, len(seeds)))
     try:
         report(0)
         checkpoints = Checkpoints(resume, save, seconds)
-        records = run_block(group, owners, seeds, report, checkpoints)
+        records = run_block(group, cell_indices, seeds, report, checkpoints)
     except Cancelled:
         records = None
-    return Slice(latest, records, progress, versions() | {"engine": group.engine})
+    return BlockProgress(latest, records, progress, versions() | {"engine": group.engine})
 
 
 def _check_memory(needed: float) -> None:

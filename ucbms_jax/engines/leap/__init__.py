@@ -2,7 +2,7 @@
 
 from ucbms_jax.engines.leap.cost import MAX_STATES
 from ucbms_jax.engines.leap.engine import advance
-from ucbms_jax.engines.leap.leaper import Leaper
 from ucbms_jax.engines.leap.outcome_lists import OutcomeLists
+from ucbms_jax.engines.leap.state import LeapState
 
-__all__ = ["MAX_STATES", "Leaper", "OutcomeLists", "advance"]
+__all__ = ["MAX_STATES", "LeapState", "OutcomeLists", "advance"]

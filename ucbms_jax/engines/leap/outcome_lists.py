@@ -11,11 +11,11 @@ _SWEEPS = 64
 
 
 class OutcomeLists(NamedTuple):
-    widths: Any  # [C, S, A], without the padding
-    # [C, S, A, K], the chance of the later outcomes with the same next state, which are the other
+    widths: Any  # [M, S, A], without the padding
+    # [M, S, A, K], the chance of the later outcomes with the same next state, which are the other
     # values of a random reward. `None` if there are none.
     later: Any
-    # [C, S, A], under Q* even if every outcome were the worst of its list. For UCB-MultiStage only.
+    # [M, S, A], under Q* even if every outcome were the worst of its list. For UCB-MultiStage only.
     least_targets: Any
 
     @classmethod
@@ -35,11 +35,11 @@ def _least_targets(stack: MDP) -> Any:
     """Value iteration from 0 rises towards the worst case, so it may stop anywhere."""
     rewards = np.where(stack.probabilities > 0, stack.rewards, np.inf)
     gamma = np.reshape(stack.gamma, (-1, 1, 1, 1))
-    cells = np.arange(len(rewards)).reshape(-1, 1, 1, 1)
+    mdps = np.arange(len(rewards)).reshape(-1, 1, 1, 1)
     values = np.zeros(rewards.shape[:2])
     for _ in range(_SWEEPS):
         targets = np.where(
-            stack.allowed, (rewards + gamma * values[cells, stack.successors]).min(axis=-1), 0
+            stack.allowed, (rewards + gamma * values[mdps, stack.successors]).min(axis=-1), 0
         )
         values = targets.max(axis=-1)
     return targets

@@ -13,76 +13,76 @@ from ucbms_jax.agents.rmax import MoRMaxState, would_attempt
 from ucbms_jax.arrays.control_flow import for_each, for_range, when
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
-from ucbms_jax.engines.lane import Lane, Setup, World, count_events, greedy_policy
 from ucbms_jax.engines.leap import idle_stages, stage_floors
 from ucbms_jax.engines.leap.idle_stages import Pair
+from ucbms_jax.engines.run import Environment, Run, Setup, count_events, greedy_policy
 
 IDLE_BATCHES = 10_000  # MoRmax rests once this many in a row have been thrown away
 _RULE = ("absorb", "visits_left", "close", "skip_idle_triggers")
 
 
-def catch_up(world: World, setup: Setup, lane: Lane, position: Array) -> Lane:
+def catch_up(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
     """Pass the triggers that a state's greedy pair has skipped."""
     if not isinstance(setup.agent, UCBMultiStage):
-        return lane
-    pair, sights = _greedy_pair(world, setup, lane, position), lane.extra.sight
-    state, sight, passed = idle_stages.catch_up(lane.state, get(sights, *pair[:2]), pair)
-    extra = lane.extra._replace(sight=put(sights, sight, *pair[:2]))
-    return lane._replace(state=state, extra=extra, tally=count_events(lane.tally, passed))
+        return run
+    pair, sights = _greedy_pair(env, setup, run, position), run.extra.sight
+    state, sight, passed = idle_stages.catch_up(run.state, get(sights, *pair[:2]), pair)
+    extra = run.extra._replace(sight=put(sights, sight, *pair[:2]))
+    return run._replace(state=state, extra=extra, tally=count_events(run.tally, passed))
 
 
-def review(world: World, setup: Setup, lane: Lane, everywhere: Array) -> Lane:
+def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
     """Make the proofs afresh where the last trigger could have changed them, or `everywhere`."""
     agent, floor_of = staged(setup), _floor_for(setup.agent)
     is_mormax = _keeps_rule_of(agent, MoRMax)
     has_own = type(agent).skip_idle_triggers is not StagedAgent.skip_idle_triggers
     if not (floor_of or is_mormax or has_own):
-        return lane
+        return run
 
-    def review_one(position: Array, lane: Lane) -> Lane:
-        lane = catch_up(world, setup, lane, position)
-        pair, extra = _greedy_pair(world, setup, lane, position), lane.extra
+    def review_one(position: Array, run: Run) -> Run:
+        run = catch_up(env, setup, run, position)
+        pair, extra = _greedy_pair(env, setup, run, position), run.extra
         place = pair.position, pair.action
         state: Any
         if floor_of:
             before = get(extra.sight, *place)
-            state, after = idle_stages.put_off(floor_of, lane.state, before, pair)
+            state, after = idle_stages.put_off(floor_of, run.state, before, pair)
             extra, lapsed = extra._replace(sight=put(extra.sight, after, *place)), after != before
         elif is_mormax:
-            state, lapsed = _rest_or_wake(lane.state, *place)
+            state, lapsed = _rest_or_wake(run.state, *place)
         else:
-            state, lapsed = agent.skip_idle_triggers(lane.state, *place, pair.outcomes)
+            state, lapsed = agent.skip_idle_triggers(run.state, *place, pair.outcomes)
         extra = extra._replace(lapsed_skips=extra.lapsed_skips + lapsed)
-        return lane._replace(state=state, extra=extra)
+        return run._replace(state=state, extra=extra)
 
-    affected = jnp.full(len(lane.extra.rates), everywhere | (not is_local(agent)))
+    affected = jnp.full(len(run.extra.rates), everywhere | (not is_local(agent)))
     if is_local(agent):
-        affected = _with_neighbours(world, setup, lane, affected)
-    return for_each(affected, review_one, lane)
+        affected = _with_neighbours(env, setup, run, affected)
+    return for_each(affected, review_one, run)
 
 
-def _greedy_pair(world: World, setup: Setup, lane: Lane, position: Array) -> Pair:
-    place = setup.cell, position, get(greedy_policy(setup, lane.state), position)
-    tables = world.truth.probabilities, world.truth.rewards, world.truth.successors
+def _greedy_pair(env: Environment, setup: Setup, run: Run, position: Array) -> Pair:
+    place = setup.mdp_index, position, get(greedy_policy(setup, run.state), position)
+    tables = env.model.probabilities, env.model.rewards, env.model.successors
     # The floor needs V to start at Vmax, and targets that do not mix stages as Advantage's do.
     is_plain = _keeps_rule_of(setup.agent, UCBMultiStage)
     is_plain &= type(setup.agent).init is UCBMultiStage.init
-    least = get(world.outcome_lists.least_targets, *place) if is_plain else None
+    least = get(env.outcome_lists.least_targets, *place) if is_plain else None
     return Pair(*place[1:], Outcomes(*(get(table, *place) for table in tables)), least)
 
 
-def _with_neighbours(world: World, setup: Setup, lane: Lane, marked: Array) -> Array:
+def _with_neighbours(env: Environment, setup: Setup, run: Run, marked: Array) -> Array:
     """Mark the last state, and those whose greedy action can lead to it."""
-    last, width = lane.last_position, world.truth.successors.shape[-1]
+    last, width = run.last_position, env.model.successors.shape[-1]
 
     def mark(index: Array, marked: Array) -> Array:
-        outcome = get(world.neighbours.outcomes, setup.cell, index)
+        outcome = get(env.neighbours.outcomes, setup.mdp_index, index)
         position, k = jnp.divmod(outcome.astype(jnp.uint32), width)
-        action = get(greedy_policy(setup, lane.state), position)
-        leads = get(world.truth.successors, setup.cell, position, action, k)
+        action = get(greedy_policy(setup, run.state), position)
+        leads = get(env.model.successors, setup.mdp_index, position, action, k)
         return put(marked, get(marked, position) | (leads == last) | (position == last), position)
 
-    first, end = (get(world.neighbours.starts, setup.cell, last + i) for i in (0, 1))
+    first, end = (get(env.neighbours.starts, setup.mdp_index, last + i) for i in (0, 1))
     return for_range(first, end, mark, marked)
 
 

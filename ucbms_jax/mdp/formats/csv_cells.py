@@ -84,7 +84,8 @@ def read_sheet(
         if row[0].startswith("#") and not "".join(row[needed - 1 :]).strip():
             continue
         if len(row) < needed or (len(row) > width and "".join(row[width:]).strip()):
-            hint = "; quote numbers with decimal commas" * (delimiter == "," and len(row) > width)
+            may_be_split = delimiter == "," and len(row) > width
+            hint = "; quote numbers with decimal commas" if may_be_split else ""
             raise InputError(f"line {line} has {len(row)} cells, and the header {width}{hint}")
         lines.append(line)
         if len(row) < last:
@@ -219,9 +220,9 @@ def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> lis
             if whole.count(other) == 1 and not (point or stated or plain_csv):
                 raise InputError(f"{sheet.place(column, cell)} is ambiguous; set decimal to . or ,")
             whole = re.sub(r"[^\d+-]", "", whole)
-        digits = whole + "." * bool(point) + rest
+        digits = f"{whole}.{rest}" if point else whole + rest
         if other in whole or not _PLAIN_NUMBER.fullmatch(digits):
-            why = f" with the decimal mark {mark!r}" * (other in text)
+            why = f" with the decimal mark {mark!r}" if other in text else ""
             raise InputError(f"{sheet.place(column, cell)} is not a finite number{why}")
         return Decimal(digits).scaleb(-2 * percent)
 

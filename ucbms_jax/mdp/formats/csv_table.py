@@ -77,7 +77,7 @@ def read_table(
         offered = _by_key(sheet, "availability", flags, pairs, offered.size).reshape(offered.shape)
 
     def place(rows: NDArray[np.intp]) -> str:
-        shown = ", ".join(map(str, sheet.lines[rows[:8]])) + ", ..." * (len(rows) > 8)
+        shown = ", ".join(map(str, sheet.lines[rows[:8]])) + (", ..." if len(rows) > 8 else "")
         return f"line{'s' * (len(rows) > 1)} {shown}: "
 
     return Listing(
@@ -150,7 +150,7 @@ def _one_outcome(sheet: Sheet, outcome: Id | None) -> Sheet:
     if str(outcome) not in names:
         raise InputError(
             f"idoutcome holds {len(ids)} separate models ({ids[0]} to {ids[-1]}); set outcome to "
-            "one of them" + f", not {outcome!r}" * (outcome is not None)
+            "one of them" + ("" if outcome is None else f", not {outcome!r}")
         )
     chosen = codes == names.index(str(outcome))
 

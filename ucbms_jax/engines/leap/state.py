@@ -1,4 +1,4 @@
-"""What the leap engine keeps for each run, in `Lane.extra`."""
+"""What the leap engine keeps for each run, in `Run.extra`."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,8 @@ from jax import Array
 from ucbms_jax.counts import zero_counts
 
 
-class Leaper(NamedTuple):
-    draws: Array  # the place in the lane's stream for leaps
+class LeapState(NamedTuple):
+    draws: Array  # the place in the run's stream for leaps
     rates: Array  # [S], the recent share of time in each state
     pace: Array  # the recent number of steps between triggers
     quiet: Array  # steps since the last trigger
@@ -21,7 +21,7 @@ class Leaper(NamedTuple):
     lapsed_skips: Array
 
     @classmethod
-    def start(cls, states: int, actions: int) -> "Leaper":
+    def start(cls, states: int, actions: int) -> "LeapState":
         zero, never_yet = jnp.zeros((), int), jnp.zeros(())
         return cls(
             draws=zero,

@@ -1,6 +1,6 @@
 """One run in progress, and the two moves that every engine is made of.
 
-`take_step` is the cheap move: act, draw, tally, and let the agent count. It raises the lane's
+`take_step` is the cheap move: act, draw, tally, and let the agent count. It raises the run's
 `pending` flag when there is more to do. `close_stage` and `rescore` are that rarer, dearer work.
 """
 
@@ -21,14 +21,14 @@ from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines import streams
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.mdp import Task
-from ucbms_jax.scoring import Score, Truth
+from ucbms_jax.scoring import Score, TrueModel
 
 
-class World(NamedTuple):
-    """The MDPs that lanes share."""
+class Environment(NamedTuple):
+    """The M MDPs that runs share, in the forms that the engines need."""
 
     sampler: Sampler
-    truth: Truth
+    model: TrueModel
     neighbours: Any = None  # `counting.Neighbours`, for agents that need them
     outcome_lists: Any = None  # `leap.OutcomeLists`, for that engine
 
@@ -37,7 +37,7 @@ class Setup(NamedTuple):
     """What stays fixed in one run. E is the number of accuracies scored."""
 
     agent: Agent[Any]
-    cell: Array  # the run's MDP, as an index into `World`
+    mdp_index: Array  # the run's MDP, as an index into `Environment`
     keys: Array  # one word for each of `streams.STREAMS`
     thresholds: Array  # [E], a larger loss is a mistake
     clips: Array  # [E], ε/(8H)
@@ -64,7 +64,7 @@ class Waiting(NamedTuple):
     unscored: Array
 
 
-class Lane(NamedTuple):
+class Run(NamedTuple):
     """What changes in one run."""
 
     step: Array
@@ -79,16 +79,16 @@ class Lane(NamedTuple):
     waiting: Waiting | None = None  # `None` if the agent takes in every step at once
 
 
-def start_lane(
-    world: World, setup: Setup, task: Task, *, score: bool, record: Collection[str]
-) -> Lane:
-    """A lane at step 0 in state 0. It depends on the seed only if the agent takes a key."""
+def start_run(
+    env: Environment, setup: Setup, task: Task, *, score: bool, record: Collection[str]
+) -> Run:
+    """A run at step 0 in state 0. It depends on the seed only if the agent takes a key."""
     agent, zero = setup.agent, jnp.zeros((), jnp.int32)
     state = first_state(agent, task, streams.as_jax_key(setup.keys[streams.AGENT]))
     tally = Tally(zero_sums())
     scores = residuals = None
     if score:
-        scores = scoring.start_score(world.truth, setup.cell, greedy_policy(setup, state))
+        scores = scoring.start_score(env.model, setup.mdp_index, greedy_policy(setup, state))
         tally = tally._replace(mistakes=zero_counts(len(setup.thresholds)), regret=zero_sums())
     if score and has_own_act(agent) and not isinstance(agent, StagedAgent):
         tally = tally._replace(off_policy_steps=zero_counts())
@@ -101,11 +101,12 @@ def start_lane(
         tally = tally._replace(visits=zero_counts(*task.allowed.shape))
     if "counts" in record:
         example = Transition(zero, zero, jnp.zeros(()), zero)
-        names = [*jax.eval_shape(agent.update, state, example)[1], *["policy_switches"] * score]
+        _, info = jax.eval_shape(agent.update, state, example)
+        names = [*info, "policy_switches"] if score else list(info)
         tally = tally._replace(counts={name: zero_counts() for name in names})
     idle = jnp.zeros((), bool)
-    lane = Lane(zero_counts(), zero, zero, idle, state, scores, residuals, tally)
-    return _watch_values(world, setup, lane)
+    run = Run(zero_counts(), zero, zero, idle, state, scores, residuals, tally)
+    return _watch_values(env, setup, run)
 
 
 def transition_word(setup: Setup, step: Array) -> Array:
@@ -113,78 +114,70 @@ def transition_word(setup: Setup, step: Array) -> Array:
 
 
 def take_step(
-    world: World, setup: Setup, lane: Lane, active: Any = True, word: Array | None = None
-) -> tuple[Lane, Transition]:
+    env: Environment, setup: Setup, run: Run, active: Any = True, word: Array | None = None
+) -> tuple[Run, Transition]:
     """One step. Only a staged agent may be held back by a false `active`.
 
     A loop should carry `word` in from its last turn: XLA would compute it once for each use.
     """
-    agent, position = setup.agent, lane.position
-    noise = streams.uniform(streams.word(setup.keys[streams.NOISE], lane.step))
-    action = greedy = get(greedy_policy(setup, lane.state), position)
+    agent, position = setup.agent, run.position
+    noise = streams.uniform(streams.word(setup.keys[streams.NOISE], run.step))
+    action = greedy = get(greedy_policy(setup, run.state), position)
     if not isinstance(agent, StagedAgent):
-        action = agent.act(lane.state, position, noise).astype(jnp.int32)
-    if (departures := lane.tally.off_policy_steps) is not None:
+        action = agent.act(run.state, position, noise).astype(jnp.int32)
+    if (departures := run.tally.off_policy_steps) is not None:
         departures += action != greedy
-        lane = lane._replace(tally=lane.tally._replace(off_policy_steps=departures))
-    word = transition_word(setup, lane.step) if word is None else word
-    reward, next_state, _ = world.sampler.draw(setup.cell, position, action, word)
+        run = run._replace(tally=run.tally._replace(off_policy_steps=departures))
+    word = transition_word(setup, run.step) if word is None else word
+    reward, next_state, _ = env.sampler.draw(setup.mdp_index, position, action, word)
     transition = Transition(position, action, reward, next_state)
-    count = jnp.asarray(active).astype(lane.step.dtype)
+    count = jnp.asarray(active).astype(run.step.dtype)
 
-    lane = count_steps(setup, lane, transition, count)
+    run = tally_pair(setup, run, position, action, count)
+    run = run._replace(step=run.step + count, tally=tally_rewards(run.tally, reward, count))
     if isinstance(agent, StagedAgent):
-        state = agent.absorb(lane.state, transition, count)
-        lane = lane._replace(state=state)
+        state = agent.absorb(run.state, transition, count)
+        run = run._replace(state=state)
         pending = agent.visits_left(state, position, action) <= 0
     else:
-        state, info = agent.update(lane.state, transition)
-        lane = lane._replace(state=state, tally=count_events(lane.tally, info))
-        watching = lane.residuals is not None or lane.tally.optimism is not None
-        pending = watching | policy_changed(setup, lane._replace(last_position=position))
-    moved, held = (position, next_state, pending), (lane.last_position, position, lane.pending)
+        state, info = agent.update(run.state, transition)
+        run = run._replace(state=state, tally=count_events(run.tally, info))
+        watching = run.residuals is not None or run.tally.optimism is not None
+        pending = watching | policy_changed(setup, run._replace(last_position=position))
+    moved, held = (position, next_state, pending), (run.last_position, position, run.pending)
     last_position, position, pending = select(active, moved, held)
-    return lane._replace(
-        position=position, last_position=last_position, pending=pending
-    ), transition
+    return run._replace(position=position, last_position=last_position, pending=pending), transition
 
 
-def count_steps(setup: Setup, lane: Lane, transition: Transition, count: Array) -> Lane:
-    """Add `count` copies of a transition to the step number and the tally."""
-    lane = tally_pair(setup, lane, transition.state, transition.action, count)
-    tally = tally_rewards(lane.tally, transition.reward, count)
-    return lane._replace(step=lane.step + count, tally=tally)
-
-
-def tally_pair(setup: Setup, lane: Lane, position: Array, action: Array, count: Array) -> Lane:
+def tally_pair(setup: Setup, run: Run, position: Array, action: Array, count: Array) -> Run:
     """Tally `count` visits to a pair, but for their rewards."""
-    lane = tally_losses(setup, lane, count, partial(_entry, position))
-    return lane._replace(tally=tally_visits(lane.tally, position, action, count))
+    run = tally_losses(setup, run, count, partial(_entry, position))
+    return run._replace(tally=tally_visits(run.tally, position, action, count))
 
 
 def tally_losses(
-    setup: Setup, lane: Lane, visits: Array, in_states: Callable[[Array], Array] = jnp.asarray
-) -> Lane:
+    setup: Setup, run: Run, visits: Array, in_states: Callable[[Array], Array] = jnp.asarray
+) -> Run:
     """Score `visits` [S] to all states, or to those whose entries `in_states` picks from [S]."""
-    tally, axes = lane.tally, range(-visits.ndim, 0)
+    tally, axes = run.tally, range(-visits.ndim, 0)
 
     def for_each_epsilon(levels: Array) -> Array:
         return levels.reshape(-1, *[1] * visits.ndim)
 
-    if lane.score is not None:
+    if run.score is not None:
         assert tally.mistakes is not None and tally.regret is not None
-        losses = in_states(lane.score.losses)
+        losses = in_states(run.score.losses)
         wrong = jnp.where(losses > for_each_epsilon(setup.thresholds), visits, 0)
         tally = tally._replace(
             mistakes=tally.mistakes + wrong.sum(axes),
             regret=_add_copies(tally.regret, losses, visits),
         )
-    if lane.residuals is not None:
+    if run.residuals is not None:
         assert tally.pseudo_regret is not None
-        residuals = in_states(lane.residuals)
+        residuals = in_states(run.residuals)
         clipped = jnp.where(residuals >= for_each_epsilon(setup.clips), residuals, 0)
         tally = tally._replace(pseudo_regret=_add_copies(tally.pseudo_regret, clipped, visits))
-    return lane._replace(tally=tally)
+    return run._replace(tally=tally)
 
 
 def tally_rewards(tally: Tally, rewards: Array, counts: Array) -> Tally:
@@ -198,37 +191,49 @@ def tally_visits(tally: Tally, position: Array, action: Array, count: Array) -> 
     return tally._replace(visits=put(tally.visits, visits, position, action))
 
 
-def close_stage(world: World, setup: Setup, lane: Lane) -> Lane:
+def close_stage(env: Environment, setup: Setup, run: Run) -> Run:
     """Let the agent handle a pending trigger."""
     agent = setup.agent
     if isinstance(agent, StagedAgent):
-        action = get(greedy_policy(setup, lane.state), lane.last_position)
-        state, info = agent.close(lane.state, lane.last_position, action, lane.pending)
-        lane = lane._replace(state=state, tally=count_events(lane.tally, info))
-    return _watch_values(world, setup, lane._replace(pending=jnp.zeros((), bool)))
+        action = get(greedy_policy(setup, run.state), run.last_position)
+        state, info = agent.close(run.state, run.last_position, action, run.pending)
+        run = run._replace(state=state, tally=count_events(run.tally, info))
+    return _watch_values(env, setup, run._replace(pending=jnp.zeros((), bool)))
 
 
-def policy_changed(setup: Setup, lane: Lane) -> Array:
+def policy_changed(setup: Setup, run: Run) -> Array:
     """Whether the agent has left the policy that the score describes."""
-    if lane.score is None:
+    if run.score is None:
         return jnp.zeros((), bool)
-    policy = greedy_policy(setup, lane.state)
+    policy = greedy_policy(setup, run.state)
     if setup.agent.local_updates:
-        return get(policy, lane.last_position) != get(lane.score.policy, lane.last_position)
-    return jnp.any(policy != lane.score.policy)
+        return get(policy, run.last_position) != get(run.score.policy, run.last_position)
+    return jnp.any(policy != run.score.policy)
 
 
-def rescore(world: World, setup: Setup, lane: Lane) -> Lane:
+def rescore(env: Environment, setup: Setup, run: Run) -> Run:
     """Follow the agent's policy, if it has changed."""
-    if lane.score is None:
-        return lane
-    changed, policy = policy_changed(setup, lane), greedy_policy(setup, lane.state)
-    score = scoring.follow(world.truth, setup.cell, lane.score, policy, changed)
-    return count_switch(lane._replace(score=score), changed)
+    if run.score is None:
+        return run
+    changed, policy = policy_changed(setup, run), greedy_policy(setup, run.state)
+    score = scoring.follow(env.model, setup.mdp_index, run.score, policy, changed)
+    return count_switch(run._replace(score=score), changed)
 
 
-def count_switch(lane: Lane, changed: Array) -> Lane:
-    return lane._replace(tally=count_events(lane.tally, {"policy_switches": changed}))
+def with_tiled_score(env: Environment, run: Run) -> Run:
+    """The run with its score in the form that a CPU updates fastest."""
+    if run.score is None:
+        return run
+    return run._replace(score=scoring.for_many_switches(env.model, run.score))
+
+
+def with_plain_score(run: Run) -> Run:
+    """Undo `with_tiled_score`."""
+    return run if run.score is None else run._replace(score=scoring.plain(run.score))
+
+
+def count_switch(run: Run, changed: Array) -> Run:
+    return run._replace(tally=count_events(run.tally, {"policy_switches": changed}))
 
 
 def greedy_policy(setup: Setup, state: Any) -> Array:
@@ -251,17 +256,17 @@ def count_events(tally: Tally, info: Info) -> Tally:
     return tally._replace(counts=tally.counts | {k: tally.counts[k] + v for k, v in info.items()})
 
 
-def _watch_values(world: World, setup: Setup, lane: Lane) -> Lane:
+def _watch_values(env: Environment, setup: Setup, run: Run) -> Run:
     """Refresh the records that read the agent's Q."""
-    if lane.tally.optimism is None and lane.residuals is None:
-        return lane
-    truth = jax.tree.map(lambda table: get(table, setup.cell), world.truth)
-    q = setup.agent.q_values(lane.state)
-    if lane.tally.optimism is not None:
-        margin = scoring.optimism(truth, q)
-        tally = lane.tally._replace(optimism=jnp.minimum(lane.tally.optimism, margin))
-        lane = lane._replace(tally=tally)
-    if lane.residuals is not None:
-        policy = greedy_policy(setup, lane.state)
-        lane = lane._replace(residuals=scoring.bellman_residuals(truth, q, policy))
-    return lane
+    if run.tally.optimism is None and run.residuals is None:
+        return run
+    model = jax.tree.map(lambda table: get(table, setup.mdp_index), env.model)
+    q = setup.agent.q_values(run.state)
+    if run.tally.optimism is not None:
+        margin = scoring.optimism(model, q)
+        tally = run.tally._replace(optimism=jnp.minimum(run.tally.optimism, margin))
+        run = run._replace(tally=tally)
+    if run.residuals is not None:
+        policy = greedy_policy(setup, run.state)
+        run = run._replace(residuals=scoring.bellman_residuals(model, q, policy))
+    return run

@@ -1,0 +1,44 @@
+"""What can be known of an agent from the shapes of its arrays alone, without compiling.
+
+`agent_signature` is `programs.signature` of the agent, and `sizes` are an MDP's S, A and K.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+
+from ucbms_jax.agents.base import first_state
+from ucbms_jax.devices import on_host
+from ucbms_jax.engines import counting
+from ucbms_jax.mdp import Task
+
+Sizes = tuple[int, ...]
+
+
+def abstract_start(agent_signature: Any, sizes: Sizes) -> tuple[Any, Task]:
+    """The agent and its task, with shapes in place of arrays."""
+    structure, leaves = agent_signature
+    agent = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+    return agent, Task(jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(sizes[:2], bool))
+
+
+def state_bytes(agent_signature: Any, sizes: Sizes) -> int:
+    _, state = _agent_and_state(agent_signature, sizes[:2])
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+
+
+@lru_cache(maxsize=256)
+def counts_first(agent_signature: Any, sizes: Sizes) -> bool:
+    states, _, outcomes = sizes
+    agent, state = _agent_and_state(agent_signature, sizes[:2])
+    with on_host():
+        return counting.can_count_first(agent, state, states, outcomes)
+
+
+@lru_cache(maxsize=256)
+def _agent_and_state(agent_signature: Any, pairs: Sizes) -> tuple[Any, Any]:
+    agent, task = abstract_start(agent_signature, pairs)
+    with on_host():
+        state = jax.eval_shape(lambda a, t: first_state(a, t, jax.random.key(0)), agent, task)
+    return agent, state
