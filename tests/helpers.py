@@ -11,6 +11,8 @@ import numpy as np
 import ucbms_jax as ucb
 
 ROOT = Path(__file__).parent.parent
+SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 ALL_RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")
 
 

@@ -1,16 +1,21 @@
 import json
 import os
 import pty
+import re
 import select
+import shlex
 import signal
 import subprocess
 import sys
+import textwrap
 
 import pytest
 
 import ucbms_jax as ucb
 from tests.helpers import ROOT
+from ucbms_jax.catalogue import parameters_of
 from ucbms_jax.cli import main
+from ucbms_jax.numerals import numeral
 
 TABLE = """state,action,next_state,probability,reward
 low,wait,low,1,0
@@ -26,7 +31,7 @@ def ucbms(capsys, tmp_path, monkeypatch):
 
     def call(line, status=0):
         try:
-            main(line.split())
+            main(shlex.split(line))
             code = 0
         except SystemExit as stop:
             code = stop.code
@@ -136,6 +141,139 @@ def test_sweep_then_report(ucbms, tmp_path):
 def test_errors_are_one_line(ucbms, line, message):
     error = ucbms(line, status=2).err
     assert error.startswith("error: ") and message in error and error.count("\n") == 1
+
+
+QUICK = "--steps 100 --seeds 2"
+CONFIG = 'steps = 100\nseeds = 2\ngamma = 0.9\nagents = ["RMax"]\nmdps = ["table.csv"]\n'
+
+
+@pytest.mark.parametrize(
+    "words, mdp",
+    [
+        ("garnet --agent RMax:m=3", "garnet"),
+        ("--agent RMax:m=3 garnet", "garnet"),
+        ("--agent RMax:m=3 garnet:states=3 RMax:m=4", "garnet(states=3,"),
+        ("--agent RMax:m=3 table.csv", "table;"),
+        ("--agent RMax:m=3 'my table (2).csv:start=high'", "my table (2);"),
+        ("--agent RMax:m=3 --epsilon 0.1 table.csv", "table;"),
+        ("--record visits FrozenLake-v1 --no-score --agent RMax:m=3", "FrozenLake-v1"),
+        ("--agent RMax:m=3 RMax:m=4", "river_swim"),
+    ],
+)
+def test_the_mdp_may_stand_anywhere(ucbms, tmp_path, words, mdp):
+    (tmp_path / "my table (2).csv").write_text(TABLE)
+    assert ucbms(f"run {QUICK} {words}").out.startswith(f"MDP: {mdp}")
+
+
+@pytest.mark.parametrize(
+    "line, spelling",
+    [
+        ("run --agent RMax m=100", "write RMax:m=100,"),
+        ("run --agent RMax m = 100 tolerance=0.1 PSRL", "write RMax:m=100,tolerance=0.1,"),
+        ("run --agent RMax:m=100, tolerance=0.1", "write RMax:m=100,tolerance=0.1,"),
+        *(
+            (f"run --agent {miss}", "write RMax:m=100\n")
+            for miss in ("'RMax m=100'", "'RMax(m=100)'", "RMax,m=100", "RMax:m:100", "RMax 100")
+        ),
+        ("run --agent RMax --m 100", "did you mean RMax:m=100 or"),
+        ("run --agent RMax:M=100", "did you mean 'm'?"),
+        ("run RMax", "write --agent RMax"),
+        ("run garnet RMax", "agents follow --agent"),
+        ("run --agent garnet", "garnet is an MDP"),
+        ("run --agent RMax garnt", "did you mean 'garnet'?"),
+        ("run hard --agent RMax garnet", "two MDPs were given: hard and garnet"),
+        ("run steps=1e6", "write --steps 1e6"),
+        ("solve garnet states=20", "write garnet:states=20,"),
+        ("worst-case RMax m=100", "write RMax:m=100,"),
+        ("list garnt", "did you mean 'garnet'?"),
+        ("swep", "did you mean sweep?"),
+        ("sweep miss.toml --dry-run", 'write { name = "RMax", m = 100 }'),
+    ],
+)
+def test_a_near_miss_gets_the_right_spelling(ucbms, tmp_path, line, spelling):
+    (tmp_path / "miss.toml").write_text(CONFIG.replace("RMax", "RMax:m=100"))
+    error = ucbms(line, status=2).err
+    assert spelling in error and error.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "run --out taken/runs.nc",
+        "run --out dangling.nc",
+        f"run --out {'x' * 300}.nc",
+        "worst-case RMax --out table.csv",
+        "study published --out table.csv",
+        "sweep s.toml --out table.csv",
+        "sweep s.toml --out s --csv table.csv/tidy.csv",
+        "sweep s.toml --out s --csv taken",
+        "sweep s.toml --out s --csv table.csv",
+        "sweep s.toml --out s --csv s.toml",
+        "sweep s.toml --out s --csv s",
+        f"report {ROOT}/tests/version_1/sweep --out table.csv",
+    ],
+    ids=lambda line: line[:50].replace(str(ROOT), ""),
+)
+def test_outputs_are_checked_before_the_work(ucbms, tmp_path, compilations, line):
+    (tmp_path / "s.toml").write_text(CONFIG)
+    (tmp_path / "taken/runs.png").mkdir(parents=True)
+    (tmp_path / "dangling.nc").symlink_to("table.csv/runs.nc")
+    assert "error: cannot write" in ucbms(line, status=2).err
+    assert not compilations and (tmp_path / "table.csv").read_text() == TABLE
+
+
+def test_each_command_states_its_epsilon(ucbms, tmp_path):
+    (tmp_path / "s.toml").write_text(CONFIG)
+    for line, statement in {
+        f"run table.csv {QUICK} --agent RMax": "against epsilon = 0.01.",
+        f"run table.csv {QUICK} --agent RMax:epsilon=0.5 --epsilon 0.2": "given epsilon = 0.5.",
+        "sweep s.toml --dry-run": "epsilon = 0.1, as the config sets none",
+        "sweep s.toml --out s --csv new/tidy.csv": "epsilon = 0.1, as the config sets none",
+        "report s": "against epsilon = 0.1.",
+        "solve hard": "hard(gamma=0.9, epsilon=0.1,",
+        "solve hard --json": '"epsilon": 0.1',
+    }.items():
+        assert statement in ucbms(line).out
+    assert "against epsilon = 0.1." in (tmp_path / "s/report.html").read_text("utf-8")
+
+
+def test_list_explains_every_parameter(ucbms):
+    for name in *ucb.agents.CATALOGUE, *ucb.mdps.CATALOGUE:
+        out = ucbms(f"list {name}").out
+        explained = re.findall(r"^    (\w+)=\S+  +\S", out, re.MULTILINE)
+        assert explained == parameters_of(name) and "Not described" not in out
+    assert "The samples after which a pair is known" in ucbms("list r-max").out
+
+
+def test_the_config_in_the_help_of_sweep_is_whole(ucbms, tmp_path):
+    config = re.search(r"\n\n(    steps = .*?)\n\n", ucbms("sweep --help").out, re.DOTALL)[1]
+    (tmp_path / "s.toml").write_text(textwrap.dedent(config))
+    assert "Cells: 12," in ucbms("sweep s.toml --dry-run").out
+
+
+@pytest.mark.parametrize(
+    "value, digits, text",
+    [
+        (0.05, None, "0.05"),
+        (-0.0, None, "0"),
+        (1e-4, None, "0.0001"),
+        (4e-10, None, "4e-10"),
+        (50818.3, 3, "50,800"),
+        (999_999.7, None, "1e6"),
+        (-7.80791e10, 3, "-7.81e10"),
+        (10**36, None, "1e36"),
+        (2**20 + 1, None, "1,048,577"),
+        (float("inf"), 3, "inf"),
+    ],
+)
+def test_the_style_of_numbers(value, digits, text):
+    assert numeral(value, digits) == text
+
+
+def test_a_run_prints_its_numbers_in_that_style(ucbms):
+    said = "".join(ucbms("run --steps 1e6 --seeds 2 --agent UCBMultiStage --epsilon 1e-5"))
+    assert "1e6 steps" in said and "100,000" in said and "epsilon = 1e-5" in said
+    assert not re.search(r"\de(\+|-0)|(?<![\d.=])\d{4,}", said)
 
 
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():

@@ -22,6 +22,7 @@ from ucbms_jax.studies import STUDIES
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 LAYERS = [
+    ["numerals", "spelling"],
     ["errors"],
     [
         "machine",

@@ -119,25 +119,28 @@ def test_unsettled_and_stopped_runs_are_marked():
     marks = {line.get_marker(): list(line.get_xdata()) for line in ax.lines}
     assert (marks["^"], marks["|"]) == ([1e18], [STEPS[120]])
     text = as_text(analysis.summary_table(runs.assign(certified=runs["settled"]).isel(gamma=0)))
-    assert text["median"].tolist() == ["≥1050", "10500"] and text["stopped"].tolist() == ["0", "2"]
+    assert text["median"].tolist() == ["≥1,050", "10,500"] and text["stopped"].tolist() == [
+        "0",
+        "2",
+    ]
 
 
 def test_learning_curves_look_where_learning_happens():
     ax = plots.learning_curves(made_up([[1e9, 1e10, 1e11]]), ax=plots.new_axes())
     left, right = np.log10(ax.get_xlim())
     assert 8 <= left < 9 and 12 < right < 15 and ax.get_ylim()[0] > 1e7
-    assert "up to 1e+18" in ax.get_xlabel()
+    assert "up to 1e18" in ax.get_xlabel()
 
 
 @pytest.mark.parametrize(
     "numbers, texts",
     [
-        ((123456789, 121e6, 126e6), ["1.235e+08", "1.210e+08", "1.260e+08"]),
-        ((123456789, 81e6, 166e6), ["1.2e+08", "8e+07", "1.7e+08"]),
+        ((123456789, 121e6, 126e6), ["1.235e8", "1.210e8", "1.260e8"]),
+        ((123456789, 81e6, 166e6), ["1.2e8", "8e7", "1.7e8"]),
         ((4.25713, 4.25012, 4.26414), ["4.257", "4.250", "4.265"]),
-        ((37123.4, 36511.0, 37740.0), ["37100", "36500", "37800"]),
+        ((37123.4, 36511.0, 37740.0), ["37,100", "36,500", "37,800"]),
         ((0.5, -0.31, 1.29), ["0.5", "-0.4", "1.3"]),
-        ((123456789, np.nan, np.nan), ["1.23e+08", "", ""]),
+        ((123456789, np.nan, np.nan), ["1.23e8", "", ""]),
     ],
 )
 def test_digits_end_where_the_interval_begins(numbers, texts):

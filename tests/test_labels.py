@@ -158,7 +158,7 @@ def test_fits_reports_and_bare_slices_know_of_the_step_too(tmp_path):
     with pytest.raises(ValueError, match="0 of 3 have them"):
         analysis.fit_scaling(early)
     page = write_report(early, tmp_path).read_text("utf-8")
-    assert "6 counts have not settled" in page and "up to 1e+06 steps" in page
+    assert "6 counts have not settled" in page and "up to 1e6 steps" in page
     with pytest.warns(ucb.Notice, match="dropped `step`"):
         analysis.fit_scaling(runs.isel(step=-1, drop=True))
 
@@ -279,7 +279,7 @@ def with_penalty(penalty, second=None):
     [
         (with_penalty(-1000), 10.003),
         (with_penalty(-1000, -5), 10.003),
-        (with_penalty(-1e12), 1e10),
+        (with_penalty(-1e12), "1e10"),
         (ucb.MDP.from_arrays(RIVER.to_arrays()[0], RIVER.mean_rewards + 1000, 0.9), 10.003),
         (ucb.MDP.from_arrays(RIVER.to_arrays()[0], RIVER.mean_rewards / 1000, 0.9), None),
     ],
@@ -289,7 +289,7 @@ def test_an_epsilon_that_hides_the_gaps_is_named_and_marked(mdp, units, tmp_path
         runs = ucb.simulate(QLearning(epsilon=0.01, exploration=0), mdp, 1000, 2)
     assert runs["mistakes"].max() == 0  # it never swims
     assert any("too coarse" in str(notice.message) for notice in notices)
-    assert units is None or f"0.01 is {units:g} in the MDP's units" in str(notices[0].message)
+    assert units is None or f"0.01 is {units} in the MDP's units" in str(notices[0].message)
     ucb.save_results(runs, tmp_path / "runs.nc")
     row = analysis.summary_table(ucb.open_results(tmp_path / "runs.nc")).iloc[0]
     assert "too coarse" in row["note"] and row.get("epsilon in MDP's units") == pytest.approx(units)

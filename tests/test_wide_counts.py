@@ -116,7 +116,7 @@ def test_sweeps_files_statistics_and_plots(tmp_path, capsys):
     xr.testing.assert_equal(ucb.open_results(tmp_path / "runs.nc"), runs)
     np.testing.assert_allclose(ucb.analysis.summarize(final)["mean"], final.mean("seed"))
     main(["report", str(tmp_path / "extended"), "--out", str(tmp_path)])
-    assert "1e+30" in (tmp_path / "report.html").read_text("utf-8")
+    assert "1e30 steps" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_batched_ucb_q_learning_settles_at_the_published_constants():

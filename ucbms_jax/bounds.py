@@ -10,10 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ucbms_jax.errors import InputError
+from ucbms_jax.numerals import numeral
+
+__all__ = ["BOUNDS", "LOWER_BOUND", "Bound", "upper_bound"]
 
 
 class Bound(NamedTuple):
-    """S^states · A · ln(1/p) / (ε^accuracy · (1-γ)^horizon)."""
+    """S^states · A · ln(1/p) / (ε^accuracy · (1-γ)^horizon).
+
+    Attributes:
+        states: The power of S.
+        accuracy: The power of 1/ε.
+        horizon: The power of 1/(1-γ).
+        symbol: "Õ" for an upper bound, and "Ω" for a lower one.
+    """
 
     states: int
     accuracy: int
@@ -28,6 +38,18 @@ class Bound(NamedTuple):
         epsilon: ArrayLike,
         failure_prob: ArrayLike = 0.05,
     ) -> Any:
+        """Evaluate the bound.
+
+        Args:
+            states: S.
+            actions: A.
+            gamma: γ.
+            epsilon: ε.
+            failure_prob: p.
+
+        Returns:
+            Its value, without constants, in the broadcast shape of the arguments.
+        """
         s, a, g, e, p = (
             np.asarray(x, float) for x in (states, actions, gamma, epsilon, failure_prob)
         )
@@ -37,8 +59,9 @@ class Bound(NamedTuple):
 
     @property
     def label(self) -> str:
+        """The formula, for a legend."""
         size = "S²A" if self.states == 2 else "SA"
-        rate = f"{size}/(ε^{self.accuracy}·(1-γ)^{self.horizon:g})"
+        rate = f"{size}/(ε^{self.accuracy}·(1-γ)^{numeral(self.horizon)})"
         return f"{self.symbol}({rate}), order only, without constants"
 
 
@@ -59,10 +82,16 @@ BOUNDS = {
 
 
 def upper_bound(agent: object) -> Bound:
-    """The bound of an agent, an agent class or its name.
+    """Look up an agent's published bound.
 
     >>> upper_bound("UCBMultiStage").horizon
     5.5
+
+    Args:
+        agent: An agent, an agent class or its name.
+
+    Returns:
+        Its `Bound`.
     """
     name = agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
     if name not in BOUNDS:

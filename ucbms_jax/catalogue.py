@@ -27,10 +27,12 @@ def _find(name: str, known: Mapping[str, Any]) -> str | None:
 
 def agent_class(name: str, folder: Path = Path()) -> type[agents.Agent[Any]]:
     """A built-in agent, or the user's package.module.Class, which is then imported."""
-    if found := _find(name, agents.CATALOGUE):
+    if found := built_in_agent(name):
         return agents.CATALOGUE[found]
     if "." in name or ":" in name:
         return import_agent(name, folder)
+    if family := built_in_mdp(name):
+        raise InputError(f"{family} is an MDP, where an agent is needed; ucbms list shows both")
     return agents.CATALOGUE[check_choice("agent", name, [*agents.CATALOGUE, "your module.Class"])]
 
 
@@ -53,6 +55,18 @@ def make_agent(source: Any, parameters: Mapping[str, Any]) -> agents.Agent[Any]:
     if lacking := [k for k, v in defaults.items() if v is MISSING and k not in parameters]:
         raise InputError(f"{kind.__name__} needs a value for {', '.join(lacking)}")
     return kind(**parameters)
+
+
+def built_in_agent(name: str) -> str | None:
+    return _find(name, agents.CATALOGUE)
+
+
+def parameters_of(name: str) -> list[str]:
+    """Those of a built-in agent or MDP; none for any other name."""
+    if kind := built_in_agent(name):
+        return list(defaults_of(agents.CATALOGUE[kind]))
+    family = built_in_mdp(name)
+    return list(inspect.signature(mdps.CATALOGUE[family]).parameters) if family else []
 
 
 def built_in_mdp(name: str) -> str | None:
@@ -81,7 +95,7 @@ def make_mdp(
             raise InputError(
                 f"{name} is both a built-in MDP and a file; write ./{name} for the file, or move it"
             )
-        accepted = inspect.signature(mdps.CATALOGUE[family]).parameters
+        accepted = parameters_of(family)
         for option in options:
             check_choice(f"parameter of {family}", option, [*accepted, "terminal"])
         shared = {"gamma": gamma, "epsilon": epsilon}
@@ -93,6 +107,8 @@ def make_mdp(
             raise InputError(f"{name} holds no discount; give gamma")
         return MDP.from_gymnasium(name, gamma, terminal=terminal, **options)
     if not (path.exists() or path.suffix or len(Path(name).parts) > 1):
+        if kind := built_in_agent(name):
+            raise InputError(f"{kind} is an agent, where an MDP is needed; ucbms list shows both")
         check_choice("MDP", name, [*mdps.CATALOGUE, "a file", "a Gymnasium id"])
     for option in options:
         check_choice("option for a file", option, [*_FILE_OPTIONS, "terminal"])

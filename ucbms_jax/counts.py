@@ -28,7 +28,11 @@ def needs_wide_counts(steps: int) -> bool:
 
 
 def count_type() -> Any:
-    """The dtype for an agent's counts: an integer, or float64 in a run of over 10^18 steps."""
+    """Choose the dtype for an agent's counts.
+
+    Returns:
+        An integer type, or float64 in a run of over 10^18 steps.
+    """
     return jnp.result_type(float if wide_counts.value else int)
 
 

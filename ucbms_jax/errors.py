@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from ucbms_jax.numerals import numeral
+
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the place."""
@@ -51,15 +53,25 @@ def check_count(name: str, value: Any, low: int = 1, high: int | None = None) ->
         raise InputError(f"{name} must be at least {low}, got {value}")
     ceiling = 10**300 if high is None else high
     if number > ceiling:
-        shown = f"{ceiling:,}" if ceiling < 10**12 else f"{ceiling:.4g}"
-        raise InputError(f"{name} must be at most {shown}, got {value}")
+        raise InputError(f"{name} must be at most {numeral(ceiling)}, got {value}")
     return int(number)
 
 
 def check_real(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, closed: bool = False
 ) -> float:
-    """Return a finite number in (low, high), or in [low, high] if `closed`."""
+    """Raise `InputError` unless a value is a finite number in a range; by default above 0.
+
+    Args:
+        name: What to call it in the message.
+        value: A number, or text that spells one.
+        low: The lower end of the range.
+        high: Its upper end.
+        closed: Whether the ends are allowed.
+
+    Returns:
+        The value as a float.
+    """
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -67,9 +79,13 @@ def check_real(
     inside = low <= number <= high if closed else low < number < high
     if not (inside and math.isfinite(number)):
         if high == math.inf:
-            wanted = f"a finite number {'at least' if closed else 'above'} {low:g}"
+            wanted = f"a finite number {'at least' if closed else 'above'} {numeral(low)}"
         else:
-            wanted = f"in [{low:g}, {high:g}]" if closed else f"in ({low:g}, {high:g})"
+            wanted = (
+                f"in [{numeral(low)}, {numeral(high)}]"
+                if closed
+                else f"in ({numeral(low)}, {numeral(high)})"
+            )
         raise InputError(f"{name} must be {wanted}, got {value}")
     return number
 
@@ -98,6 +114,7 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     options = list(choices)
     if isinstance(value, str) and value in options:
         return value
-    nearest = difflib.get_close_matches(str(value), options, n=1)
+    nearest = [option for option in options if option.lower() == str(value).lower()]
+    nearest = nearest or difflib.get_close_matches(str(value), options, n=1)
     hint = f"did you mean {nearest[0]!r}? Choose" if nearest else "choose"
     raise InputError(f"unknown {name} {value!r}; {hint} from {', '.join(options)}")

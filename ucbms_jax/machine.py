@@ -8,6 +8,7 @@ from pathlib import Path
 import psutil
 
 from ucbms_jax.errors import InputError
+from ucbms_jax.numerals import numeral
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For versions 2 and 1 of cgroups: the limit, the use, and the part of it that is only file cache.
@@ -68,6 +69,6 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse work that would not fit, before anything is allocated for it."""
     if needed > 2**26 and needed > (free := usable_memory()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory "
-            f"but {free / 1e9:,.1f} GB is free; {remedy}"
+            f"{what} needs about {numeral(round(needed / 1e9, 1), 3)} GB of memory "
+            f"but {numeral(round(free / 1e9, 1), 3)} GB is free; {remedy}"
         )

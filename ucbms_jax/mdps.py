@@ -1,4 +1,4 @@
-"""Standard benchmark MDPs, with rewards in [0, 1]. docs/mdps.md gives their sources."""
+"""Standard benchmark MDPs, with rewards in [0, 1]. `CATALOGUE` holds them by name."""
 
 import dataclasses
 import functools
@@ -11,6 +11,24 @@ import numpy as np
 from ucbms_jax.errors import InputError, check_count, check_flag, check_gamma, check_real
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions, check_size
+from ucbms_jax.numerals import numeral
+
+__all__ = [
+    "CATALOGUE",
+    "bandit",
+    "combination_lock",
+    "deep_sea",
+    "garnet",
+    "garnets",
+    "gridworld",
+    "hard",
+    "jump_river_swim",
+    "n_chain",
+    "river_swim",
+    "safe_or_risky",
+    "six_arms",
+    "trapdoor",
+]
 
 CATALOGUE: dict[str, Callable[..., MDP]] = {}
 _Arguments = ParamSpec("_Arguments")
@@ -39,8 +57,13 @@ def river_swim(
     """RiverSwim (Strehl and Littman, 2008), with its rewards divided by 10,000.
 
     Args:
-        start: The first state; as published, 1 or 2 with equal chances.
+        gamma: The discount γ, in (0, 1).
+        states: The length of the river, at least 3.
+        start: The first state. If unset it is 1 or 2 with equal chances, as published.
         mean_rewards: Pay 0.3 on every swim in the last state, in place of 1 when it succeeds.
+
+    Returns:
+        The MDP. Action 0 drifts left, and action 1 swims right against the current.
     """
     last = _sized("states", states, 3) - 1
     inner, mean_rewards = np.arange(1, last), check_flag("mean_rewards", mean_rewards)
@@ -58,7 +81,14 @@ def river_swim(
 
 @_catalogued
 def jump_river_swim(gamma: float = 0.99) -> MDP:
-    """JumpRiverSwim (Wei et al., 2020): RiverSwim, but any step may jump to a random state."""
+    """JumpRiverSwim (Wei et al., 2020): RiverSwim, but any step may jump to a random state.
+
+    Args:
+        gamma: The discount γ, in (0, 1).
+
+    Returns:
+        The MDP, with six states and two actions.
+    """
     chances, rewards = river_swim(gamma).to_arrays()[0], np.zeros((6, 2, 1))
     rewards[0, 0], rewards[5, 1] = 0.2, 1
     states, actions, following = np.indices(chances.shape)
@@ -69,7 +99,15 @@ def jump_river_swim(gamma: float = 0.99) -> MDP:
 
 @_catalogued
 def six_arms(gamma: float = 0.9) -> MDP:
-    """SixArms (Strehl and Littman, 2008), with its rewards divided by 6,000."""
+    """SixArms (Strehl and Littman, 2008), with its rewards divided by 6,000.
+
+    Args:
+        gamma: The discount γ, in (0, 1).
+
+    Returns:
+        The MDP. State 0 is a hub, whose six actions lead to six rooms. Those that pay more are
+        harder to enter.
+    """
     arms = np.arange(6)
     entry = np.array([1, 0.15, 0.10, 0.05, 0.03, 0.01])
     pay = np.array([50, 133, 300, 800, 1660, 6000]) / 6000
@@ -99,13 +137,21 @@ def hard(
     Each copy has four states: delay, bandit, good and bad. A wrong arm costs 8γε.
 
     Args:
+        gamma: The discount γ, above 0.5.
+        epsilon: The accuracy ε that it is built to be hard for; at most 1/(32(1-γ)).
         copies: How many are chained in a ring.
-        seed: Draws each copy's good arm. Without it the good arm is the last.
+        actions: The number of arms, of which one is good.
+        seed: Draws each copy's good arm. If unset, the good arm is the last.
+
+    Returns:
+        The MDP, with four states for each copy.
     """
     gamma, epsilon = check_real("gamma", check_gamma(gamma), 0.5, 1), check_real("epsilon", epsilon)
     edge = 16 * epsilon * (1 - gamma)
     if edge > 0.5 + 1e-12:
-        raise InputError(f"hard needs epsilon at most 1/(32(1-γ)) = {epsilon / edge / 2:.4g}")
+        raise InputError(
+            f"hard needs epsilon at most 1/(32(1-γ)) = {numeral(epsilon / edge / 2, 4)}"
+        )
     copies, actions = check_count("copies", copies), check_count("actions", actions, 2)
     check_size(4 * copies, actions, 2)
     arms, delay = np.arange(actions), 4 * np.arange(copies)[:, None]
@@ -132,6 +178,13 @@ def bandit(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
     """One state with two arms, of which the first loses just over ε.
 
     They pay 0.5 - 1.01·ε(1-γ) and 0.5, without noise.
+
+    Args:
+        gamma: The discount γ, in (0, 1).
+        epsilon: The accuracy ε that it is built to be hard for.
+
+    Returns:
+        The MDP, with one state and two actions.
     """
     gamma, epsilon = check_gamma(gamma), check_real("epsilon", epsilon)
     gap = 1.01 * epsilon * (1 - gamma)
@@ -155,8 +208,14 @@ def safe_or_risky(
     states, and lead to a random one of the rest.
 
     Args:
+        gamma: The discount γ, in (0, 1).
+        epsilon: The accuracy ε that it is built to be hard for; at most 0.25.
         copies: N, the number of states with that choice.
-        seed: Draws each state's best action, which may be the safe one. Without it, it is the last.
+        actions: How many there are in each state, with the safe one.
+        seed: Draws each state's best action, which may be the safe one. If unset, it is the last.
+
+    Returns:
+        The MDP, with `copies` + 2 states.
     """
     epsilon = _check_epsilon("safe_or_risky", epsilon, most=0.25)
     copies, actions = check_count("copies", copies), check_count("actions", actions, 2)
@@ -182,6 +241,13 @@ def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
 
     From state 0, action 1 leads to state 1. So does action 0, but for a chance of 10ε to fall to
     state 2. Both lead back to 0. Every step pays 1, except in state 2.
+
+    Args:
+        gamma: The discount γ, in (0, 1).
+        epsilon: The accuracy ε that it is built to be hard for; at most 0.1.
+
+    Returns:
+        The MDP, with three states and two actions.
     """
     fall = min(10 * _check_epsilon("trapdoor", epsilon, most=0.1), 1)
     return _assemble(
@@ -199,7 +265,18 @@ def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
 def garnet(
     states: int = 6, actions: int = 2, branching: int = 3, gamma: float = 0.9, seed: int = 0
 ) -> MDP:
-    """A random MDP: `branching` successors for each pair, and a uniform reward for each state."""
+    """A random MDP: `branching` successors for each pair, and a uniform reward for each state.
+
+    Args:
+        states: S, the number of states.
+        actions: A, the number of actions.
+        branching: How many next states each pair can lead to.
+        gamma: The discount γ, in (0, 1).
+        seed: Fixes the draw. Another seed gives another MDP.
+
+    Returns:
+        The MDP, which starts in state 0.
+    """
     states, actions = check_count("states", states), check_count("actions", actions)
     branching = check_count("branching", branching, 1, states)
     check_size(states, actions, branching)
@@ -220,14 +297,35 @@ def garnet(
 def garnets(
     count: int, states: int = 6, actions: int = 2, branching: int = 3, gamma: float = 0.9
 ) -> MDP:
-    """A stack of the Garnets with seeds 0 to count - 1."""
+    """A stack of Garnets.
+
+    Args:
+        count: How many; their seeds are 0 to count - 1.
+        states: S, the number of states.
+        actions: A, the number of actions.
+        branching: How many next states each pair can lead to.
+        gamma: The discount γ, in (0, 1).
+
+    Returns:
+        One MDP whose arrays have a leading axis of that length.
+    """
     seeds = range(check_count("count", count, 1, 10**6))
     return MDP.stack([garnet(states, actions, branching, gamma, seed) for seed in seeds])
 
 
 @_catalogued
 def n_chain(states: int = 5, gamma: float = 0.9, *, slip: float = 0.2) -> MDP:
-    """NChain (Strens, 2000; as in OpenAI Gym), with its rewards divided by 10."""
+    """NChain (Strens, 2000; as in OpenAI Gym), with its rewards divided by 10.
+
+    Args:
+        states: The length of the chain.
+        gamma: The discount γ, in (0, 1).
+        slip: The chance that the other action happens instead.
+
+    Returns:
+        The MDP. Action 0 goes on, and pays 1 in the last state. Action 1 pays 0.2 and goes back to
+        the start.
+    """
     states, slip = _sized("states", states, 2), check_real("slip", slip, 0, 1, closed=True)
     chain = np.arange(states)[:, None]
     return _assemble(
@@ -244,6 +342,14 @@ def deep_sea(size: int = 5, gamma: float = 0.9, *, seed: int = 0) -> MDP:
     """DeepSea (bsuite) as a continuing task: the last row leads back to the top left corner.
 
     State row·size + column. Moving left pays 0.01/size, and moving right in the last column pays 1.
+
+    Args:
+        size: The number of rows, and of columns.
+        gamma: The discount γ, in (0, 1).
+        seed: Draws which action moves right in each state.
+
+    Returns:
+        The MDP, with size² states.
     """
     size = check_count("size", size, 2)
     cells = np.arange(_sized("size", size**2, 4))
@@ -264,7 +370,16 @@ def deep_sea(size: int = 5, gamma: float = 0.9, *, seed: int = 0) -> MDP:
 
 @_catalogued
 def combination_lock(length: int = 5, gamma: float = 0.9, *, seed: int = 0) -> MDP:
-    """A secret action advances and the other resets. The goal, state `length`, always pays 1."""
+    """A secret action advances and the other resets. The goal, state `length`, always pays 1.
+
+    Args:
+        length: How many right actions in a row open the lock.
+        gamma: The discount γ, in (0, 1).
+        seed: Draws the secret actions.
+
+    Returns:
+        The MDP, with `length` + 1 states.
+    """
     dials = np.arange(length := _sized("length", length, 1))
     secret = _generator(seed).integers(2, size=length)
     return _assemble(
@@ -283,6 +398,15 @@ def gridworld(rows: int = 4, columns: int = 4, gamma: float = 0.9, *, slip: floa
 
     State row·columns + column. Actions are up, right, down and left; with chance `slip` the move
     goes to one side or the other instead.
+
+    Args:
+        rows: The height of the grid.
+        columns: Its width.
+        gamma: The discount γ, in (0, 1).
+        slip: The chance of moving to a side.
+
+    Returns:
+        The MDP, with four actions.
     """
     rows, columns = check_count("rows", rows), check_count("columns", columns)
     slip = check_real("slip", slip, 0, 1, closed=True)
@@ -298,7 +422,9 @@ def gridworld(rows: int = 4, columns: int = 4, gamma: float = 0.9, *, slip: floa
 
 def _check_epsilon(family: str, epsilon: float, most: float) -> float:
     if (epsilon := check_real("epsilon", epsilon)) > most:
-        raise InputError(f"{family} needs epsilon at most {most:.4g}, got {epsilon:g}")
+        raise InputError(
+            f"{family} needs epsilon at most {numeral(most, 4)}, got {numeral(epsilon)}"
+        )
     return epsilon
 
 

@@ -15,13 +15,21 @@ from matplotlib.axes import Axes
 from ucbms_jax import plots
 from ucbms_jax.analysis.digits import as_text, condensed
 from ucbms_jax.analysis.latex import to_latex
-from ucbms_jax.analysis.reading import each_cell, final, is_too_coarse, stored_cells
+from ucbms_jax.analysis.reading import (
+    each_cell,
+    epsilon_statement,
+    final,
+    is_too_coarse,
+    stored_cells,
+)
 from ucbms_jax.analysis.scaling import AXES, axis_dims
 from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
 from ucbms_jax.errors import InputError
+from ucbms_jax.numerals import numeral
 from ucbms_jax.plots.style import picture
 from ucbms_jax.storage import replacing
 
+FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
 _MOST_FIGURES = 24  # of each kind
 
 
@@ -49,6 +57,8 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     cells = stored_cells(runs)
     template = files("ucbms_jax").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True).render(
+        numeral=numeral,
+        epsilon=epsilon_statement(runs),
         title=runs.attrs.get("title", "ucbms-jax report"),
         done=int(done.sum()),
         missing=max(min(len(cells) * runs.sizes["seed"], done.size) - int(done.sum()), 0),

@@ -50,6 +50,9 @@ def parameter(*, default: Any, check: Check | None = None, static: bool = False)
         default: `None` stands for a constant that `resolve` works out from the task.
         check: Takes the name and a value; returns the value normalised, or raises `InputError`.
         static: Whether the value fixes shapes or code, so that a new one compiles again.
+
+    Returns:
+        A dataclass field, to assign to an annotated name in the class.
     """
     return dataclasses.field(default=default, metadata={"check": check, "static": static})
 
@@ -80,10 +83,12 @@ class Agent(Generic[State]):
 
     Subclasses become frozen dataclasses and pytrees by themselves. They define `init`, `update`
     and `q_values`; the rest has defaults.
+
+    Args:
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
     """
 
     epsilon: float = parameter(default=0.1, check=positive)
-    """The accuracy ε that the agent aims for, and that its mistakes are counted against."""
 
     caution: ClassVar[str | None] = None
     """The one parameter to tune: larger values explore for longer."""
@@ -124,80 +129,175 @@ class Agent(Generic[State]):
                 vars(self)[field.name] = check(field.name, value)
 
     def parameters(self) -> dict[str, Any]:
-        """Every parameter by name."""
+        """List the parameters.
+
+        Returns:
+            Every parameter by name.
+        """
         return {field.name: getattr(self, field.name) for field in _fields(type(self))}
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some parameters changed."""
+        """Change some parameters.
+
+        Args:
+            **changes: New values, by name.
+
+        Returns:
+            A copy with those values.
+        """
         return type(self)(**(self.parameters() | changes))
 
     def with_defaults(self, **defaults: Any) -> Self:
-        """A copy in which those of the named parameters that are `None` take the given values."""
+        """Fill in parameters that are `None`.
+
+        Args:
+            **defaults: Values by name. Those of parameters that are already set are ignored.
+
+        Returns:
+            A copy with those values.
+        """
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def resolve(self, task: Task) -> Self:
-        """A copy in which every constant left as `None` has its default value for `task`."""
+        """Work out the constants that were left as `None`.
+
+        Args:
+            task: γ and the allowed actions.
+
+        Returns:
+            A copy in which they have their default values for that task.
+        """
         return self
 
     def on_scale(self, zero_value: float) -> Self:
-        """A copy for rewards that were mapped into [0, 1]. It comes before `resolve`.
+        """Allow for rewards that were mapped into [0, 1]. It comes before `resolve`.
 
-        `zero_value` is what the MDP's own reward of 0, received for ever, is then worth.
+        Args:
+            zero_value: What the MDP's own reward of 0, received for ever, is then worth.
+
+        Returns:
+            A copy for that scale; by default the agent itself.
         """
         return self
 
     def advice(self, task: Task, steps: int) -> str | None:
-        """Why this resolved agent cannot learn in `steps` steps and what to change, if so."""
+        """Say why this resolved agent cannot learn in a run of some length.
+
+        Args:
+            task: γ and the allowed actions.
+            steps: That length.
+
+        Returns:
+            The reason and what to change, for a notice; or `None` if it can.
+        """
         return None
 
     def keeps_guarantee(self, task: Task) -> bool:
-        """Whether these resolved constants are cautious enough for the agent's PAC analysis.
+        """Check that these resolved constants are cautious enough for a PAC analysis.
 
         Only then are its values taken to stay optimistic, and only then can a run be certified.
+
+        Args:
+            task: γ and the allowed actions.
+
+        Returns:
+            Whether they are; by default false.
         """
         return False
 
     def events_ahead(self, state: State) -> Array:
-        """[S, A], the pairs with a scheduled event still to come.
+        """Find the pairs with a scheduled event still to come.
 
         An event can move Q far at once, however long the run has been quiet: a first batch, a
         reference switch or a doubled stage. A run that one could upset has not settled. By default
         there are none, but a randomised agent might turn to any pair at any time.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            [S, A], true for those pairs.
         """
         return jnp.full(self.q_values(state).shape, takes_key(self))
 
     def fixed_states(self, state: State) -> Array:
-        """[S], the states whose greedy action can never change again."""
+        """Find the states whose greedy action can never change again.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            [S], true for those states; by default for none.
+        """
         return jnp.zeros(len(self.q_values(state)), bool)
 
     def update_spacing(self) -> float | None:
-        """The visits between a pair's ordinary updates, as a share of all its visits so far.
+        """Say how far apart a pair's ordinary updates are.
 
-        `None` means that there are none: Q changes only at the `events_ahead`.
+        Returns:
+            The visits between two of them, as a share of all the pair's visits so far. `None` means
+            that Q changes only at the `events_ahead`.
         """
         return 0.0
 
     def init(self, task: Task) -> State:
-        """The state before the first step: a pytree of arrays, which may include JAX keys.
+        """Make the state before the first step.
 
         A randomised agent defines `init(self, task, key)`, and gets a key of its own for each run.
+
+        Args:
+            task: γ and the allowed actions.
+
+        Returns:
+            A pytree of arrays, which may include JAX keys.
         """
         raise NotImplementedError(f"{type(self).__name__} must define init")
 
     def update(self, state: State, transition: Transition) -> tuple[State, Info]:
-        """Learn from one step."""
+        """Learn from one step.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+            transition: One step, with its reward in [0, 1].
+
+        Returns:
+            The new state, and a dict of scalar flags or counts that `record="counts"` adds up.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define update")
 
     def q_values(self, state: State) -> Array:
-        """The estimates [S, A], with -inf for actions that are not allowed."""
+        """Read the estimates of Q.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            [S, A], with -inf for actions that are not allowed.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define q_values")
 
     def policy(self, state: State) -> Array:
-        """The greedy action [S] in each state, the lowest on ties. This is what is scored."""
+        """Read the policy. This is what is scored.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            [S], the action in each state; by default the greedy one, and the lowest on ties.
+        """
         return jnp.argmax(self.q_values(state), axis=1).astype(jnp.int32)
 
     def act(self, state: State, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
-        """The action to take in MDP state `position`. `noise` is uniform on [0, 1)."""
+        """Choose the action to take.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+            position: The state of the MDP, as an index.
+            noise: A number uniform on [0, 1), for an agent that explores.
+
+        Returns:
+            Its index; by default the policy's.
+        """
         return get(self.policy(state), position)
 
 
@@ -206,6 +306,9 @@ class StagedAgent(Agent[State]):
 
     It defines `absorb`, `visits_left` and `close` in place of `update`, and acts greedily. The
     engines then do only the counting on most steps, and `leap` can run it.
+
+    Args:
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
     """
 
     wide_counts: ClassVar[bool] = False
@@ -217,32 +320,73 @@ class StagedAgent(Agent[State]):
     _local_stages: ClassVar[bool] = False
 
     def absorb(self, state: State, transition: Transition, count: Array) -> State:
-        """Take in `count` copies of a transition, from 0 to `visits_left`.
+        """Take in several copies of one transition.
 
-        It must not change the policy, Q, or `visits_left` in any other state, and the order of
-        the calls between two triggers must not matter.
+        It must not change the policy, Q, or `visits_left` in any other state, and the order of the
+        calls between two triggers must not matter.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+            transition: One step, with its reward in [0, 1].
+            count: How many, from 0 to `visits_left`.
+
+        Returns:
+            The new state.
         """
         raise NotImplementedError(f"{type(self).__name__} must define absorb")
 
     def visits_left(self, state: State, position: Array, action: Array) -> Array:
-        """How many more visits to the pair bring its next trigger: 0 when one is due."""
+        """Count down to a pair's next trigger.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+            position: The state of the MDP, as an index.
+            action: The action, as an index.
+
+        Returns:
+            How many more visits bring it; 0 when it is due.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define visits_left")
 
     def close(self, state: State, position: Array, action: Array, due: Array) -> tuple[State, Info]:
-        """Handle the pair's trigger if `due`; otherwise change nothing."""
+        """Handle a pair's trigger.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+            position: The state of the MDP, as an index.
+            action: The action, as an index.
+            due: Whether it has come. If not, nothing may change.
+
+        Returns:
+            The new state, and a dict of scalar flags or counts that `record="counts"` adds up.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define close")
 
     def skip_idle_triggers(
         self, state: State, position: Array, action: Array, outcomes: Outcomes
     ) -> tuple[State, Array]:
-        """Put off triggers that provably would change nothing. Only `leap` calls it.
+        """Put off a pair's triggers that provably would change nothing. Only `leap` calls it.
 
-        Also returns whether an earlier proof has lapsed, which the result counts.
+        Args:
+            state: The agent's state, from `init` or `update`.
+            position: The state of the MDP, as an index.
+            action: The action, as an index.
+            outcomes: The pair's true `probabilities`, `rewards` and `next_states`.
+
+        Returns:
+            The new state, and whether an earlier proof has lapsed, which the result counts.
         """
         return state, jnp.zeros((), bool)
 
     def skipped_info(self, state: State) -> Info:
-        """The info of skipped triggers that have passed, and that `close` has yet to report."""
+        """Account for skipped triggers that have passed.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            The counts that `close` has yet to report for them; by default none.
+        """
         return {}
 
     def update(self, state: State, transition: Transition) -> tuple[State, Info]:

@@ -31,16 +31,21 @@ class BatchedUCBQState(NamedTuple):
 class BatchedUCBQLearning(StagedAgent[Any], UCBQLearning):
     """Our variant of `UCBQLearning`, which updates in batches. It is not in Dong et al.'s paper.
 
-    After k visits, a pair collects n = max(1, ⌊k/(M·H)⌋) samples, and makes n updates at once:
+    After k visits, a pair collects n = max(1, ⌊k/(M·H)⌋) samples, and makes n updates at once::
 
-        Q ← w·Q + (1-w)·(the batch's mean of r + b_i + γ·max Q̂(s',·)),  w = Π(1 - α_i).
+        Q ← w·Q + (1-w)·(the batch's mean of r + b_i + γ·max Q̂(s',·)),  w = Π(1 - α_i)
 
     It is the exact agent for a pair's first 2·M·H visits, and tends to it as M grows. Their theorem
     does not cover it, so its runs are never certified.
 
     Args:
-        resolution: M. Time under `leap` grows in proportion. The other arguments are those of
-            `UCBQLearning`.
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        bonus_scale: c, which multiplies the bonus.
+        horizon: H, which sets the learning rate. It is not rounded, and its default is partly a
+            reconstruction.
+        resolution: M. A larger one gives smaller batches, and time under `leap` grows in
+            proportion.
     """
 
     resolution: float = parameter(default=8.0, check=positive)

@@ -28,6 +28,11 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
 
     It gives a notice if `act` departs from the scored `policy`, or if every run would draw the same
     random numbers.
+
+    Args:
+        agent: An instance of a subclass of `Agent`.
+        mdp: What to run it on; by default a small MDP with some unavailable actions.
+        steps: How long to run it.
     """
     if not isinstance(agent, Agent):
         raise ContractError(f"expected an instance of a subclass of Agent, got {agent!r}")

@@ -14,6 +14,7 @@ from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.counts import as_count, ceil_count
 from ucbms_jax.errors import check_count, check_flag
 from ucbms_jax.mdp import Task
+from ucbms_jax.numerals import numeral
 
 
 def _count_or_infinity(name: str, value: Any) -> int:
@@ -35,11 +36,14 @@ class MBIEEB(PlanningAgent[MBIEState]):
     After each new sample it solves Q = r̂ + γ·P̂·V + β/√n, with unvisited pairs held at Vmax.
 
     Args:
-        beta: β; by default √(ln(2SAm/δ)/2)/(1-γ).
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
+        beta: β, the size of the bonus; by default √(ln(2SAm/p)/2)/(1-γ).
         m: Only a pair's first m samples are used; `math.inf` for all. The default is a sufficient
             value derived here.
-        clip: Cap Q at Vmax. The paper does not, but with its β a visited pair would then outrank
-            an unvisited one.
+        clip: Cap Q at Vmax. The paper does not, but with its β a visited pair would then outrank an
+            unvisited one.
     """
 
     beta: float | None = parameter(default=None, check=non_negative)
@@ -66,7 +70,9 @@ class MBIEEB(PlanningAgent[MBIEState]):
         root = math.sqrt(max(steps / int(task.allowed.sum()), 1))
         if self.beta < root:
             return None
-        return f"its bonus is still above 1 at the end; lower beta to about {0.02 * root:.1g}"
+        return (
+            f"its bonus is still above 1 at the end; lower beta to about {numeral(0.02 * root, 1)}"
+        )
 
     def init(self, task: Task) -> MBIEState:
         agent = self.resolve(task)

@@ -23,6 +23,7 @@ from ucbms_jax.arrays.vectorising import is_for_a_device
 from ucbms_jax.counts import add_counts, as_count, ceil_count, count_type, never
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import Task
+from ucbms_jax.numerals import numeral
 
 _GROUP, _GROUP_SIZE, _LEFT = range(3)
 
@@ -40,17 +41,21 @@ class MedianState(NamedTuple):
 
 
 class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
-    """Median-PAC (Pazis, Parr and How, 2016), as reconstructed. See docs/agents.md.
+    """Median-PAC (Pazis, Parr and How, 2016), as reconstructed.
 
     A pair's samples come in sets that double in size, each cut into k_m groups of consecutive
-    samples. When a set is full it replaces the last, and the agent iterates
+    samples. When a set is full it replaces the last, and the agent iterates::
 
-        Q = min(Vmax, c·ε_b/√|u| + the median over groups of the mean of r + γ·V(s')).
+        Q = min(Vmax, c·ε_b/√|u| + the median over groups of the mean of r + γ·V(s'))
 
     Args:
-        bonus_scale: c. The theorem needs 1.
-        tolerance: ε_a; by default ε(1-γ)/5. ε_b = ε_a·√k.
-        groups: k_m. It fixes shapes, so under `jit` with a traced γ or ε it must be given.
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        tolerance: ε_a, the Bellman residual at which planning stops; by default ε(1-γ)/5. ε_b =
+            ε_a·√k.
+        bonus_scale: c, which multiplies the bonus. The theorem needs 1.
+        groups: k_m, the groups in a set; by default it grows as ln(SA/p). It fixes shapes, so under
+            `jit` with a traced γ or ε it must be given.
         max_samples: k, the size of the last set; by default k_m·2^⌈log2(Vmax²/ε_a²)⌉.
     """
 
@@ -84,7 +89,10 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
         unscaled = self.tolerance * (self.max_samples / share) ** 0.5
         if self.bonus_scale * unscaled < 1:
             return None
-        return f"its bonus is still above 1 at the end; lower bonus_scale to {0.02 / unscaled:.1g}"
+        return (
+            "its bonus is still above 1 at the end; lower bonus_scale to "
+            f"{numeral(0.02 / unscaled, 1)}"
+        )
 
     def events_ahead(self, state: MedianState) -> Array:
         return state.cursors[..., _GROUP_SIZE] < never()

@@ -28,16 +28,18 @@ class UCBMultiStage(MultiStageBase):
     (64, 8)
 
     Args:
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
         bonus_scale: c, which multiplies each bonus before its cap. The theorem needs 1. A value
             such as 0.001 learns within a million steps.
-        horizon: H, the length of the first stage; by default ln(8/((1-γ)ε))/ln(1/γ), and at
-            least 1/(1-γ).
+        horizon: H, the length of the first stage; by default ln(8/((1-γ)ε))/ln(1/γ), and at least
+            1/(1-γ).
         stage_repeats: B, the number of type-I stages of each length; by default √H. With 0 there
             are none.
         max_visits: N0, after which a pair is not updated; by default S³AH⁵·ln(4H²S/ε)·ι/ε².
         log_term: ι, the logarithm in each bonus; by default ln(2/p).
-        union_bound: Divide p by the factor that ends the paper's proof, so that p is the chance
-            of any failure in the whole run.
+        union_bound: Divide p by the factor that ends the paper's proof, so that p is the chance of
+            any failure in the whole run.
     """
 
     _safe_when_larger = ("bonus_scale", "horizon", "log_term")

@@ -15,6 +15,7 @@ from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.counts import as_count, ceil_count
 from ucbms_jax.errors import check_count, check_flag
 from ucbms_jax.mdp import Task
+from ucbms_jax.numerals import numeral
 
 
 class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
@@ -77,9 +78,10 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         if self.bonus_scale * unscaled < 1:
             return None
         return (
-            f"its bonus is still about {self.bonus_scale * unscaled:.3g} at the end, against "
-            f"rewards of at most 1; lower bonus_scale to about {0.02 / unscaled:.1g} (which voids "
-            "the theorem), or keep it and run 1e12 steps or more, which the leap engine can"
+            f"its bonus is still about {numeral(self.bonus_scale * unscaled, 3)} at the end, "
+            "against rewards of at most 1; lower bonus_scale to about "
+            f"{numeral(0.02 / unscaled, 1)} (which voids the theorem), or keep it and run 1e12 "
+            "steps or more, which the leap engine can"
         )
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:

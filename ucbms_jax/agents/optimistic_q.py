@@ -14,15 +14,16 @@ from ucbms_jax.mdp import Task
 class OptimisticQ(BonusQLearning):
     """Optimistic Q-learning (Wei, Jafarnia-Jahromi, Luo, Sharma and Jain, 2020), as in their code.
 
-    Q and Q̂ start at H + Vmax. On a pair's k-th visit, with α = (H+1)/(H+k),
+    Q and Q̂ start at H + Vmax. On a pair's k-th visit, with α = (H+1)/(H+k)::
 
-        Q ← (1-α)·Q + α·(r + γ·max Q̂(s',·) + c·√(H/k)),  Q̂ ← min(Q̂, Q).
+        Q ← (1-α)·Q + α·(r + γ·max Q̂(s',·) + c·√(H/k)),  Q̂ ← min(Q̂, Q)
 
     It was made for the average reward, and has no PAC guarantee.
 
     Args:
-        bonus_scale: c. Their experiments use 1, with γ = 0.99.
-        horizon: H; by default γ/(1-γ).
+        epsilon: The accuracy ε that its mistakes are counted against.
+        bonus_scale: c, which multiplies the bonus. Their experiments use 1, with γ = 0.99.
+        horizon: H, which sets the learning rate and the bonus; by default γ/(1-γ).
     """
 
     def resolve(self, task: Task) -> Self:

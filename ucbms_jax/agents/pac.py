@@ -5,6 +5,7 @@ from typing import ClassVar
 from ucbms_jax.agents.base import State, parameter, probability
 from ucbms_jax.agents.q_table import TableAgent
 from ucbms_jax.mdp import Task
+from ucbms_jax.numerals import numeral
 
 
 class PACAgent(TableAgent[State]):
@@ -34,6 +35,6 @@ def too_few_steps(task: Task, steps: int, name: str, visits: int) -> str | None:
     if visits <= share:
         return None
     return (
-        f"it needs {visits:.3g} visits to a pair before it learns from it, and gets about "
-        f"{share:.3g}; lower {name} (which voids the theorem), or run far more steps"
+        f"it needs {numeral(visits, 3)} visits to a pair before it learns from it, and gets about "
+        f"{numeral(share, 3)}; lower {name} (which voids the theorem), or run far more steps"
     )

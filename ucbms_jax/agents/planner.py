@@ -65,9 +65,16 @@ class Samples(NamedTuple):
 def replan(
     table: QTable, backup: Callable[[Array], Array], tolerance: Array, changed: Array | bool = True
 ) -> QTable:
-    """Iterate Q ← backup(V) from the current Q, until a sweep would move it by at most `tolerance`.
+    """Iterate Q ← backup(V), from the current Q.
 
-    No sweep runs unless `changed`; under `vmap`, unless it is true in some run.
+    Args:
+        table: Where to start.
+        backup: Takes V [S], and returns Q [S, A].
+        tolerance: It stops once a sweep would move Q by at most this.
+        changed: No sweep runs unless this is true; under `vmap`, unless it is true in some run.
+
+    Returns:
+        The new table.
     """
 
     def sweep(q: Array) -> Array:

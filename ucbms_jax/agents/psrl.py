@@ -29,13 +29,14 @@ class PSRL(StagedAgent[PSRLState]):
     """Posterior sampling (Osband, Russo and Van Roy, 2013), for a task that never ends.
 
     An episode draws an MDP from the posterior, and follows its optimal policy until some pair's
-    count has doubled. A pair with n visits draws
+    count has doubled. A pair with n visits draws::
 
-        P ~ Dirichlet(a + the counts of its next states),  r ~ N(Σr/(n + 1), σ²/(n + 1)).
+        P ~ Dirichlet(a + the counts of its next states),  r ~ N(Σr/(n + 1), σ²/(n + 1))
 
     It has no PAC guarantee, and any draw may err again, so its counts never settle.
 
     Args:
+        epsilon: The accuracy ε that its mistakes are counted against.
         concentration: a, the prior's count of each next state.
         reward_noise: σ, the deviation of a reward and of the prior on its mean.
         tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
@@ -52,6 +53,15 @@ class PSRL(StagedAgent[PSRLState]):
         return self.with_defaults(tolerance=1e-7 * self.epsilon * (1 - task.gamma))
 
     def init(self, task: Task, key: Array) -> PSRLState:  # type: ignore[override]
+        """Make the state before the first step.
+
+        Args:
+            task: γ and the allowed actions.
+            key: A JAX random key of this run's own.
+
+        Returns:
+            Its state.
+        """
         none = jnp.zeros(task.allowed.shape, count_type())
         successors = jnp.zeros((*none.shape, len(none)), count_type())
         rewards, gamma = jnp.zeros(none.shape), jnp.asarray(task.gamma, float)

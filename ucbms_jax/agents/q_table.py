@@ -11,21 +11,53 @@ from ucbms_jax.mdp import Task
 
 
 class QTable(NamedTuple):
-    q: Array  # [S, A], -inf where the action is not allowed
-    values: Array  # [S], V = max Q
-    policy: Array  # [S], the lowest action that attains V
+    """A Q table that keeps its own maxima.
+
+    Attributes:
+        q: [S, A], -inf where the action is not allowed.
+        values: [S], V = max Q.
+        policy: [S], the lowest action that attains V.
+    """
+
+    q: Array
+    values: Array
+    policy: Array
 
     @classmethod
     def of(cls, q: Array) -> "QTable":
+        """Find the maxima of Q.
+
+        Args:
+            q: [S, A], with -inf where the action is not allowed.
+
+        Returns:
+            The table.
+        """
         return cls(q, q.max(axis=1), q.argmax(axis=1).astype(jnp.int32))
 
     @classmethod
     def optimistic(cls, task: Task) -> "QTable":
-        """Q = Vmax for every allowed pair."""
+        """Start with Q = 1/(1-γ) for every allowed pair.
+
+        Args:
+            task: γ and the allowed actions.
+
+        Returns:
+            The table.
+        """
         return cls.of(jnp.where(task.allowed, 1 / (1 - jnp.asarray(task.gamma, float)), -jnp.inf))
 
     def assign(self, position: Array, action: Array, value: Array) -> "QTable":
-        """Set one entry, in O(A)."""
+        """Set one entry, in O(A).
+
+        Args:
+            position: The state of the MDP, as an index.
+            action: The action, as an index.
+            value: The new Q of that pair.
+
+        Returns:
+            The table with that entry, and with its state's value and action up to date.
+        """
         q = put(self.q, value, position, action)
         best, greedy = best_of(get(q, position))
         return QTable(q, put(self.values, best, position), put(self.policy, greedy, position))

@@ -33,8 +33,11 @@ class RMax(BatchAgent[RMaxState], PlanningAgent[RMaxState]):
     A pair is worth Vmax until its m-th sample. Its model is then frozen, and the agent plans again.
 
     Args:
-        m: The sources give only its order. The default is a sufficient value derived here:
-            ⌈2(S·ln 2 + ln(2SA/δ))/τ²⌉ with τ = ε(1-γ)²/4.
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
+        m: The samples after which a pair is known. The sources give only its order. The default is
+            a sufficient value derived here: ⌈2(S·ln 2 + ln(2SA/p))/τ²⌉ with τ = ε(1-γ)²/4.
     """
 
     _safe_when_larger = ("m",)
@@ -97,16 +100,20 @@ class MoRMaxState(NamedTuple):
 
 
 class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
-    """MoRmax (Szita and Szepesvári, 2010). The rule and m are reconstructions (docs/agents.md).
+    """MoRmax (Szita and Szepesvári, 2010). The rule and m are reconstructions.
 
     As R-max, but a pair is estimated afresh from a batch of m samples whenever its Q has fallen by
     more than ε2 since its last attempt. The new estimate is kept only if it does not raise Q.
 
     Args:
-        m: By default ⌈ln(2U/δ)/(2ε2²(1-γ)²)⌉, where U = SA(1 + 1/((1-γ)ε2)) bounds the attempts.
-            That is derived here, has no PAC proof, and is probably 20 times too small.
-        margin: ε2; by default ε(1-γ)/15.
-        from_source: Let m default to 1800·ln(144S²A²/(δε(1-γ)²))/(ε²(1-γ)⁴), which is that of
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
+        m: The samples in a batch; by default ⌈ln(2U/p)/(2ε2²(1-γ)²)⌉, where U = SA(1 + 1/((1-γ)ε2))
+            bounds the attempts. That is derived here, has no PAC proof, and is probably 20 times
+            too small.
+        margin: ε2, how far Q must fall before a pair is estimated again; by default ε(1-γ)/15.
+        from_source: Let m default to 1800·ln(144S²A²/(pε(1-γ)²))/(ε²(1-γ)⁴), which is that of
             Dann's code with its horizon read as 1/(1-γ).
     """
 

@@ -14,6 +14,7 @@ from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import accumulate, total, zero_sums
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.mdp import Task
+from ucbms_jax.numerals import numeral
 
 
 class UCBQState(NamedTuple):
@@ -77,14 +78,17 @@ class BonusQLearning(TableAgent[UCBQState]):
 class UCBQLearning(BonusQLearning, PACAgent[UCBQState]):
     """Q-learning with UCB (Dong, Wang, Chen and Wang, 2019).
 
-    On a pair's k-th visit, with α = (H+1)/(H+k),
+    On a pair's k-th visit, with α = (H+1)/(H+k)::
 
         Q ← (1-α)·Q + α·(r + b_k + γ·max Q̂(s',·)),  Q̂ ← min(Q̂, Q),
-        b_k = c·4√2/(1-γ)·√(H·ln(SA(k+1)(k+2)/δ)/k).
+        b_k = c·4√2/(1-γ)·√(H·ln(SA(k+1)(k+2)/p)/k)
 
     Args:
-        bonus_scale: c. The theorem needs 1.
-        horizon: H, not rounded. Its default is partly a reconstruction (docs/agents.md).
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        bonus_scale: c, which multiplies the bonus. The theorem needs 1.
+        horizon: H, which sets the learning rate. It is not rounded, and its default is partly a
+            reconstruction.
     """
 
     _safe_when_larger = ("bonus_scale", "horizon")
@@ -107,9 +111,9 @@ class UCBQLearning(BonusQLearning, PACAgent[UCBQState]):
         if bonus < 1:
             return None
         return (
-            f"its bonus is still about {bonus:.3g} at the end, against rewards of at most 1; "
-            f"lower bonus_scale to about {0.02 * self.bonus_scale / bonus:.1g} (which voids the "
-            "theorem)"
+            f"its bonus is still about {numeral(bonus, 3)} at the end, against rewards of at most "
+            f"1; lower bonus_scale to about {numeral(0.02 * self.bonus_scale / bonus, 1)} (which "
+            "voids the theorem)"
         )
 
     def _bonus(

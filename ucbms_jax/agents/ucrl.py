@@ -32,16 +32,21 @@ class UCRLState(NamedTuple):
 
 
 class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
-    """UCRLγ (Lattimore and Hutter, 2012), for any number of successors. See docs/agents.md.
+    """UCRLγ (Lattimore and Hutter, 2012), for any number of successors.
 
     An episode keeps one optimistic policy until the knownness of some pair changes, and for H steps
     more. Then it plans by extended value iteration over an interval for every transition. The
     interval and its extension beyond two successors are reconstructions.
 
     Args:
+        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        failure_prob: p, the chance of failure that its constants allow for.
+        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
         confidence_scale: Multiplies L1, and so both m and the squared interval widths.
-        log_term: L1 = ln(2/δ1). The intervals add ln S to it.
-        m: Knownness changes at ⌈z·2^i·w_min·m⌉ visits, for z in 2, 6, 14, ...
+        log_term: L1 = ln(2/δ1), the logarithm in each confidence interval. The intervals add ln S
+            to it.
+        m: The scale of the visit counts that end an episode. A pair's knownness changes at
+            ⌈z·2^i·w_min·m⌉ visits, for z in 2, 6, 14, ...
         horizon: H, the length of the delay phase.
     """
 

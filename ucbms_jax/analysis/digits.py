@@ -7,8 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from ucbms_jax.numerals import numeral, written
+
 LOW, HIGH = "95% low", "95% high"
 _SETTINGS = ("gamma", "epsilon", "agent's epsilon", "p")
+_IDS = ("seed", "state", "action")
 _ROUNDING = {LOW: ROUND_FLOOR, HIGH: ROUND_CEILING, "PAC high": ROUND_CEILING}
 _OTHER_ESTIMATES = ("median", "PAC quantile")
 _DIGITS_WITHOUT_INTERVAL, _MOST_DIGITS = 3, 6
@@ -25,20 +28,29 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=table.columns)
 
 
+def numbered_notes(texts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A table of texts with its notes as sentences. Those of only some rows leave a number."""
+    if "note" not in texts:
+        return texts, []
+    lists = [list(filter(None, text.split("; "))) for text in texts["note"]]
+    distinct = list(dict.fromkeys(note for own in lists for note in own))
+    varying = [note for note in distinct if not all(note in own for own in lists)]
+    numbers = {note: str(number) for number, note in enumerate(varying, 1)}
+    sentences = [f"Note: {note}." for note in distinct if note not in numbers]
+    sentences += [f"Note {number}: {note}." for note, number in numbers.items()]
+    if not numbers:
+        return texts.drop(columns="note"), sentences
+    marks = [", ".join(numbers[note] for note in own if note in numbers) for own in lists]
+    return texts.assign(note=marks), sentences
+
+
 def condensed(texts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """A table of texts less its notes and the columns that never change, and sentences for them."""
-    kept, shared, notes = [], [], []
+    texts, notes = numbered_notes(texts)
+    kept: list[Any] = []
+    shared = []
     for name, column in texts.items():
-        if name == "note":
-            lists = [list(filter(None, text.split("; "))) for text in column]
-            distinct = list(dict.fromkeys(note for own in lists for note in own))
-            varying = [note for note in distinct if not all(note in own for own in lists)]
-            numbers = {note: str(number) for number, note in enumerate(varying, 1)}
-            notes = [f"Note: {note}." for note in distinct if note not in numbers]
-            notes += [f"Note {number}: {note}." for note, number in numbers.items()]
-            marks = [", ".join(numbers[note] for note in own if note in numbers) for own in lists]
-            kept += [pd.Series(marks, name=name)] if numbers else []
-        elif kept and len(column) > 1 and column.nunique() == 1:
+        if kept and len(column) > 1 and column.nunique() == 1:
             shared += [f"{name} = {column.iloc[0]}"] if column.iloc[0] else []
         elif not kept or any(column):
             kept.append(column)
@@ -62,9 +74,11 @@ def _row_as_text(row: Mapping[Any, Any]) -> dict[Any, str]:
 
 
 def _plain(name: Any, value: Any, digits: int) -> str:
-    if not isinstance(value, float):
+    if isinstance(value, bool) or not isinstance(value, int | float) or name in _IDS:
         return str(value)
-    return "" if math.isnan(value) else f"{value:.{12 if name in _SETTINGS else digits}g}"
+    if isinstance(value, int):
+        return numeral(value)
+    return "" if math.isnan(value) else numeral(value, 12 if name in _SETTINGS else digits)
 
 
 def _rounded(value: float, half_width: float, rounding: str) -> str:
@@ -79,7 +93,4 @@ def _rounded(value: float, half_width: float, rounding: str) -> str:
     place = min(place, number.adjusted())
     if isinstance(value, int) or (place < 0 and math.isnan(half_width) and value == int(value)):
         place = max(place, 0)
-    number = number.quantize(Decimal(1).scaleb(place), rounding)
-    if number.adjusted() >= -4 and (place <= 0 or number.adjusted() < 5):
-        return f"{number:f}"
-    return f"{float(number):.{number.adjusted() - place}e}"
+    return written(number.quantize(Decimal(1).scaleb(place), rounding))

@@ -22,8 +22,8 @@ class _Column(NamedTuple):
     is_numeric: bool
 
     def width_of(self, text: str) -> float:
-        # A power of ten is set as 2.5×10¹², which is a little wider than 2.5e+12.
-        return width(text) + 0.5 * (self.is_numeric and "e" in text)
+        # A power of ten is set as 2.5×10¹², which is wider than 2.5e12.
+        return width(text) + (2.15 if self.is_numeric and "e" in text else 0)
 
     @property
     def full_width(self) -> float:
@@ -41,6 +41,12 @@ def to_latex(table: pd.DataFrame) -> str:
     A small table is one `tabular`. In a larger one, text wraps, and notes and the columns that
     never change go underneath. If it is still too wide or too long it goes on in further
     `tabular`s, between which a page can break unless they are inside a float.
+
+    Args:
+        table: Such as one from `summary_table` or `fit_table`.
+
+    Returns:
+        The LaTeX source.
     """
     texts = as_text(table)
     numeric = {name for name, dtype in table.dtypes.items() if dtype.kind in "iuf"}
@@ -137,7 +143,7 @@ def _text(text: str, size: float, anchor: str, to_the_right: bool = False) -> st
 
 
 def _number(text: str) -> str:
-    power = re.fullmatch(r"(.*\d)e([+-]\d+)", text)
+    power = re.fullmatch(r"(.*\d)e(-?\d+)", text)
     if power:
         return rf"{escaped(power[1])}${{\times}}10^{{{int(power[2])}}}$"
     return escaped(text.replace("inf", "∞"))

@@ -20,7 +20,18 @@ _MOST_ITERATIONS = 500
 
 
 class PowerLaw(NamedTuple):
-    """ln(count) is normal about ln(prefactor) + exponent·ln(x), with deviation `scatter`."""
+    """ln(count) is normal about ln(prefactor) + exponent·ln(x), with deviation `scatter`.
+
+    Attributes:
+        exponent: The fitted slope on log-log axes.
+        low: The lower end of its interval.
+        high: The upper end.
+        prefactor: The fitted count at x = 1.
+        scatter: The deviation of ln(count) about the line.
+        runs: How many runs there were.
+        censored: How many of them had not settled.
+        zeros: How many had settled with no mistake.
+    """
 
     exponent: float
     low: float
@@ -28,8 +39,8 @@ class PowerLaw(NamedTuple):
     prefactor: float
     scatter: float
     runs: int
-    censored: int  # unsettled runs
-    zeros: int  # settled runs with no mistake
+    censored: int
+    zeros: int
 
     def __str__(self) -> str:
         return f"{self.exponent:.2f} [{self.low:.2f}, {self.high:.2f}]"
@@ -59,8 +70,15 @@ def fit_power_law(
     3.0
 
     Args:
-        groups: Each run's MDP, if the MDPs are a sample. The interval then allows for their
-            spread, which more seeds do not shrink.
+        x: Each run's place on the axis, above 0.
+        counts: Its final count. Runs with NaN are left out.
+        settled: Whether that count is final, for each run or for all.
+        confidence: The level of the interval.
+        groups: Each run's MDP, if the MDPs are a sample. The interval then allows for their spread,
+            which more seeds do not shrink.
+
+    Returns:
+        A `PowerLaw`.
 
     Raises:
         InputError: If fewer than three values of x have a settled, positive count.

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax.errors import InputError, notify
+from ucbms_jax.numerals import listed
 
 FLAGS = ("settled", "certified")
 DEFAULT_FAILURE_PROB = 0.05
@@ -75,6 +76,19 @@ def agent_epsilon(runs: xr.Dataset) -> xr.DataArray:
     ):
         return scored_epsilon(runs)
     return own.fillna(runs.attrs.get("epsilon", math.nan))
+
+
+def epsilon_statement(runs: xr.Dataset) -> str:
+    """A sentence on the ε that was scored, and on the agents' own if that is another."""
+    scored, own = (
+        [value for value in epsilons.values.ravel().tolist() if not math.isnan(value)]
+        for epsilons in (scored_epsilon(runs), agent_epsilon(runs))
+    )
+    given = f"The agents were given epsilon = {listed(own)}." if own else ""
+    if "mistakes" not in runs or not scored:
+        return given
+    counted = f"Mistakes are counted against epsilon = {listed(scored)}."
+    return f"{counted} {given}" if own and set(own) != set(scored) else counted
 
 
 def agent_failure_prob(runs: xr.Dataset) -> xr.DataArray:

@@ -18,6 +18,7 @@ from ucbms_jax.analysis.reading import (
     stored_cells,
 )
 from ucbms_jax.errors import InputError, check_choice, notify
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation import families
 
 AXES = {"gamma": "1/(1-γ)", "horizon": "H", "epsilon": "1/ε", "pairs": "SA"}
@@ -128,7 +129,7 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
             caveats.append("the MDPs are taken to be one family because their names are alike")
     present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
     if missing := int((runs.sizes.get("seed", 0) - present).where(present > 0, 0).sum()):
-        caveats.append(f"{missing:,} runs are missing, and may be the slower ones")
+        caveats.append(f"{numeral(missing)} runs are missing, and may be the slower ones")
 
     spread = xr.broadcast(*columns.values())
     table = {
@@ -139,9 +140,16 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
 
 
 def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
-    """A row with `x`, `mistakes` and `settled` for each run. Only that axis may vary in `runs`.
+    """List the points that a fit along one axis would use.
 
-    Where the MDPs are a sample, such as several at one x, a column `mdp` tells them apart.
+    Args:
+        runs: A result in which only that axis and the seed vary.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
+            "pairs" for SA.
+
+    Returns:
+        A table with `x`, `mistakes` and `settled` for each run. Where the MDPs are a sample, such
+        as several at one x, a column `mdp` tells them apart.
     """
     points, caveats = points_and_caveats(runs, against)
     for caveat in caveats:
@@ -150,7 +158,16 @@ def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
 
 
 def fit_scaling(runs: xr.Dataset, against: str = "gamma", confidence: float = 0.95) -> PowerLaw:
-    """`fit_power_law` of the final mistakes against "gamma", "horizon", "epsilon" or "pairs".
+    """Fit a power law to the final mistakes along one axis.
+
+    Args:
+        runs: A result in which only that axis and the seed vary.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
+            "pairs" for SA.
+        confidence: The level of the interval.
+
+    Returns:
+        A `PowerLaw`, from `fit_power_law`.
 
     Raises:
         InputError: If anything else varies along the axis, or too few counts have settled.
@@ -165,10 +182,18 @@ def fit_points(points: pd.DataFrame, confidence: float = 0.95) -> PowerLaw:
 
 
 def local_slopes(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
-    """The log-log slope of the geometric mean between neighbouring values of x, with its error.
+    """Find the log-log slope of the geometric mean between neighbouring values of x.
 
-    It is NaN next to a value with an unsettled or zero count, whose mean is unknown. Where the
-    MDPs are a sample, the error is over MDPs.
+    It is NaN next to a value with an unsettled or zero count, whose mean is unknown. Where the MDPs
+    are a sample, the error is over MDPs.
+
+    Args:
+        runs: A result in which only that axis and the seed vary.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
+            "pairs" for SA.
+
+    Returns:
+        A table with `from`, `to`, `slope` and `standard_error` for each two neighbours.
     """
     check_fit(runs, against)
     return slopes_of_points(scaling_points(runs, against))

@@ -17,6 +17,7 @@ from ucbms_jax.analysis.reading import (
     scored_epsilon,
 )
 from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.annotations import ENDS_AT_STOP, MAY_STICK
 
 _COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
@@ -43,8 +44,8 @@ def _usable(values: xr.DataArray) -> xr.DataArray:
             )
         else:
             notify(
-                f"as few as {fewest:,} of {seeds:,} runs have a value, and the statistics are of "
-                "those only; runs that are missing may be the slower ones"
+                f"as few as {numeral(fewest)} of {numeral(seeds)} runs have a value, and the "
+                "statistics are of those only; runs that are missing may be the slower ones"
             )
     return without_survivors(values)
 
@@ -79,11 +80,21 @@ def bootstrap(
     resamples: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """A statistic over seeds as `estimate`, with a seeded interval from `low` to `high`.
+    """Estimate a statistic over seeds, with an interval.
 
-    `statistic` must take an `axis`. The interval is NaN when all seeds have one value, and
-    below 8 seeds; below 16 for the mean of an agent without its guarantee, and below 30 for
-    anything but a mean or a median. It cannot allow for an outcome that no seed has met.
+    The interval is NaN when all seeds have one value, and below 8 seeds; below 16 for the mean of
+    an agent without its guarantee, and below 30 for anything but a mean or a median. It cannot
+    allow for an outcome that no seed has met.
+
+    Args:
+        values: A variable of a result, with a `seed` dimension.
+        statistic: A function such as `np.median`, which takes an `axis`.
+        confidence: The level of the interval.
+        resamples: How many times to resample the seeds.
+        seed: Fixes the resampling.
+
+    Returns:
+        An `xarray.Dataset` with `estimate`, `low` and `high`, over the other dimensions.
     """
     values, least = _usable(values), least_seeds(values, statistic)
     result = quiet_bootstrap(values, statistic, confidence, resamples, seed)
@@ -120,9 +131,16 @@ def quiet_bootstrap(
 def summarize(
     values: xr.DataArray, quantiles: Sequence[float] = (0.1, 0.5, 0.9), **options: Any
 ) -> xr.Dataset:
-    """The number of `seeds`, the `mean` with its `low` and `high`, and some `quantiles`.
+    """Summarise a variable over seeds.
 
-    A quantile is NaN if not even one seed is expected beyond it.
+    Args:
+        values: A variable of a result, with a `seed` dimension.
+        quantiles: Their levels. A quantile is NaN if not even one seed is expected beyond it.
+        **options: Those of `bootstrap`, such as `confidence`.
+
+    Returns:
+        An `xarray.Dataset` with the number of `seeds`, the `mean` with its `low` and `high`, and
+        the `quantiles`.
     """
     levels = [check_real("a quantile", level, 0, 1, closed=True) for level in quantiles]
     values = _usable(values)
@@ -132,7 +150,7 @@ def summarize(
     unsupported = (present > 0) & (present < needed)
     if unsupported.any():
         most = int(needed.where(unsupported).max())
-        notify(f"some of the quantiles need up to {most:,} seeds, so they are NaN")
+        notify(f"some of the quantiles need up to {numeral(most)} seeds, so they are NaN")
     return summary.assign(seeds=present, quantiles=found.where(~unsupported))
 
 
@@ -150,12 +168,18 @@ def seed_quantiles(values: xr.DataArray, levels: Sequence[float]) -> xr.DataArra
 def pac_quantile(
     runs: xr.Dataset, failure_prob: float | None = None, confidence: float = 0.95
 ) -> xr.Dataset:
-    """The (1-p) quantile of the final mistakes, which is what a PAC bound limits.
+    """Estimate the (1-p) quantile of the final mistakes, which is what a PAC bound limits.
 
-    p is each agent's own unless it is given, and is returned as a coordinate. The `estimate` is
-    NaN with fewer than 1/p seeds. `low` and `high` are order statistics, so the interval assumes
-    nothing; `high` is inf when there are too few seeds to bound the quantile. `lower_bound` is
-    true if an unsettled run could still raise the estimate.
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+        failure_prob: p; by default each agent's own.
+        confidence: The level of the interval.
+
+    Returns:
+        An `xarray.Dataset` with p as a coordinate. Its `estimate` is NaN with fewer than 1/p seeds.
+        `low` and `high` are order statistics, so the interval assumes nothing; `high` is inf when
+        there are too few seeds to bound the quantile. `lower_bound` is true if an unsettled run
+        could still raise the estimate.
     """
     chance = agent_failure_prob(runs)
     if failure_prob is not None:
@@ -166,7 +190,10 @@ def pac_quantile(
     result = quiet_pac_quantile(counts, final(runs, "settled"), chance, confidence)
     if (unsupported := result["estimate"].isnull() & counts.notnull().any("seed")).any():
         level = 1 - float(chance.where(unsupported).min())
-        notify(f"the {level:g} quantile needs {seeds_for_quantile(level):,} seeds, so it is NaN")
+        notify(
+            f"the {numeral(level)} quantile needs {numeral(seeds_for_quantile(level))} seeds, so "
+            "it is NaN"
+        )
     return result
 
 
@@ -195,12 +222,21 @@ def quiet_pac_quantile(
 def compare(
     runs: xr.Dataset, first: str, second: str, name: str = "mistakes", **options: Any
 ) -> xr.Dataset:
-    """Two agents' final values, paired by seed.
+    """Compare two agents' final values, paired by seed.
 
-    `difference` (first less second) has an interval from `low` to `high`. `first_lower` is the
-    share of seeds where the first is lower, counting ties as half. Unless `unsettled` is 0, this
-    compares the counts so far and not the sample complexities. Coordinates give the `epsilon`
-    that was scored, and each agent's own ε, p and source of constants.
+    Args:
+        runs: A result with an `agent` dimension.
+        first: One agent's label along it.
+        second: The other's.
+        name: The variable to compare.
+        **options: Those of `bootstrap`, such as `confidence`.
+
+    Returns:
+        An `xarray.Dataset`. `difference` (first less second) has an interval from `low` to `high`.
+        `first_lower` is the share of seeds where the first is lower, counting ties as half. Unless
+        `unsettled` is 0, this compares the counts so far and not the sample complexities.
+        Coordinates give the `epsilon` that was scored, and each agent's own ε, p and source of
+        constants.
 
     Raises:
         InputError: If the two agents' mistakes were counted against different values of ε.
@@ -213,8 +249,9 @@ def compare(
     scored = [scored_epsilon(side) for side in sides.values()]
     if name in _COUNTED_AGAINST_EPSILON and not scored[0].equals(scored[1]):
         raise InputError(
-            f"{first} was scored at epsilon = {scored[0].item():g} and {second} at "
-            f"{scored[1].item():g}, so their {name} cannot be compared; simulate with one `epsilon`"
+            f"{first} was scored at epsilon = {numeral(scored[0].item())} and {second} at "
+            f"{numeral(scored[1].item())}, so their {name} cannot be compared; simulate with one "
+            "`epsilon`"
         )
     one, other = (final(side, name).reset_coords(drop=True) for side in sides.values())
     difference = _usable((one - other).assign_attrs(one.attrs).rename(name))

@@ -29,14 +29,20 @@ from ucbms_jax.analysis.statistics import (
     without_survivors,
 )
 from ucbms_jax.errors import InputError
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.annotations import OWN_TRAITS, off_policy_share
 from ucbms_jax.storage import as_cell, replacing
 
 
 def tidy(runs: xr.Dataset) -> pd.DataFrame:
-    """One row for each run and snapshot, without the variables over states.
+    """Lay a result out as one long table.
 
-    `settled` and `certified` are true only from the step at which their run ended.
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+
+    Returns:
+        A table with a row for each run and snapshot, without the variables over states. `settled`
+        and `certified` are true only from the step at which their run ended.
     """
     scalars = runs.drop_dims(["state", "action"], errors="ignore")
     scalars = scalars.drop_vars(OWN_TRAITS, errors="ignore").assign_coords(
@@ -55,10 +61,16 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
 
 
 def summary_table(runs: xr.Dataset) -> pd.DataFrame:
-    """One row for each cell, on its final mistakes, or on its reward if it was not scored.
+    """Summarise the final mistakes, or the reward of runs that were not scored.
 
-    `epsilon` is the ε that was scored, and `p` that of the PAC quantile. `constants` says where the
-    agent's come from, and `note` holds whatever limits the row's numbers.
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+
+    Returns:
+        A table with a row for each agent, MDP, γ and ε. It has the mean with its 95% interval, the
+        median, the PAC quantile, and how many seeds have settled. `epsilon` is the ε that was
+        scored, and `p` that of the PAC quantile. `constants` says where the agent's come from, and
+        `note` holds whatever limits the row's numbers.
     """
     name = "mistakes" if "mistakes" in runs else "reward"
     values = final(runs, name)
@@ -112,10 +124,15 @@ def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
 def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Iterator[str]:
     seeds = row["seeds"]
     if seeds < runs.sizes["seed"]:
-        yield f"only {seeds:,} of {runs.sizes['seed']:,} runs are done, perhaps the quicker ones"
+        yield (
+            f"only {numeral(seeds)} of {numeral(runs.sizes['seed'])} runs are done, perhaps the "
+            "quicker ones"
+        )
     yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0)
     if (share := row.get("off policy", 0)) > 0:
-        yield f"{100 * share:.2g}% of steps left the scored policy, at a cost not in mistakes"
+        yield (
+            f"{numeral(100 * share, 2)}% of steps left the scored policy, at a cost not in mistakes"
+        )
     if row.get("settled", seeds) < seeds:
         yield "unsettled counts are lower bounds"
     if row.get("stopped"):
@@ -126,11 +143,14 @@ def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Ite
         yield "equal seeds give no interval"
     else:
         unseen = 100 * (1 - 0.05 ** (1 / seeds))
-        yield f"up to {unseen:.2g}% of runs may be unlike every seed here, unseen by the interval"
+        yield (
+            f"up to {numeral(unseen, 2)}% of runs may be unlike every seed here, unseen by the "
+            "interval"
+        )
     if math.isnan(row.get("p", 0)):
         yield "this slice has dropped the agent's p"
     elif math.isnan(row.get("PAC quantile", 0)):
-        yield f"the PAC quantile needs {seeds_for_quantile(1 - row['p']):,} seeds"
+        yield f"the PAC quantile needs {numeral(seeds_for_quantile(1 - row['p']))} seeds"
 
 
 def _doubts(runs: xr.Dataset, coarse: bool, settled: bool) -> Iterator[str]:
@@ -150,7 +170,15 @@ def varying_axes(runs: xr.Dataset) -> list[str]:
 
 
 def fit_table(runs: xr.Dataset) -> pd.DataFrame:
-    """A power-law fit along every axis that varies, or the reason why there is none."""
+    """Fit a power law along every axis that has three or more values.
+
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+
+    Returns:
+        A table with a row for each series and axis. It has the exponent with its 95% interval and
+        the local slopes, or a `note` on why there is no fit.
+    """
     rows = []
     for against in varying_axes(runs):
         for name, series in each_series(runs, against):
@@ -182,7 +210,12 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
 
 
 def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table, or a result in tidy form. Text like a formula gets an apostrophe."""
+    """Write a CSV file with every digit. Text like a formula gets an apostrophe.
+
+    Args:
+        data: A table, or a result, which is written as `tidy` gives it.
+        path: The file.
+    """
     table = (tidy(data) if isinstance(data, xr.Dataset) else data).copy()
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(as_cell)

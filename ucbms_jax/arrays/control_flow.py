@@ -20,10 +20,18 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`change(tree)` if `condition`, in place.
+    """Do work that is rarely due, in place.
 
     Unlike `lax.cond` it copies nothing, and under `vmap` it is skipped when no run needs it. It
     also makes XLA finish whatever `change` reads before `tree` is overwritten.
+
+    Args:
+        condition: A scalar boolean.
+        change: Takes the pytree, and returns one of the same shapes.
+        tree: Any pytree of arrays.
+
+    Returns:
+        `change(tree)` if `condition`, and otherwise `tree`.
     """
     done = jnp.zeros_like(condition)
     return lax.while_loop(lambda c: c[1], lambda c: (change(c[0]), done), (tree, condition))[0]

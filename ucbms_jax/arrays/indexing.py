@@ -8,7 +8,15 @@ from ucbms_jax.arrays.vectorising import writer_for
 
 
 def get(table: Array, *index: ArrayLike) -> Array:
-    """`table[index]` for scalar, non-negative indices."""
+    """Read one entry or row of a table.
+
+    Args:
+        table: An array.
+        *index: A scalar, non-negative index for each of its first axes.
+
+    Returns:
+        `table[index]`.
+    """
     rest = table.shape[len(index) :]
     sizes = (1,) * len(index) + rest
     block = lax.dynamic_slice(table, _start(table, index), sizes, allow_negative_indices=False)
@@ -16,7 +24,16 @@ def get(table: Array, *index: ArrayLike) -> Array:
 
 
 def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
-    """`table.at[index].set(value)`, without the scatter that keeps a CPU loop from going native."""
+    """Write one entry or row of a table, in place inside a compiled loop.
+
+    Args:
+        table: An array.
+        value: What to write there.
+        *index: A scalar, non-negative index for each of its first axes.
+
+    Returns:
+        `table.at[index].set(value)`, without the scatter that would slow a CPU loop.
+    """
     rest = table.shape[len(index) :]
     block = jnp.broadcast_to(jnp.asarray(value, table.dtype), (1,) * len(index) + rest)
     return writer_for(index)(table, block, _start(table, index))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ucbms_jax.bellman.hardness_measures import real_gaps
 from ucbms_jax.bellman.solver import Solution, solve
 from ucbms_jax.mdp import MDP, graph
+from ucbms_jax.numerals import numeral
 
 _MATERIAL_LOSS = 0.1  # of the optimal value
 
@@ -55,12 +56,13 @@ def why_too_coarse(mdp: MDP, epsilon: float, best: Solution, margin: float = 0) 
     if 2 * wrong < choices and found.loss < _MATERIAL_LOSS * abs(best.values[found.states]).max():
         return None
 
-    units = f" ({epsilon * scale:.6g} in its own units)" if mapped else ""
-    remedy = f"lower epsilon to well under {found.loss / scale:.2g}"
+    units = f" ({numeral(epsilon * scale)} in its own units)" if mapped else ""
+    remedy = f"lower epsilon to well under {numeral(found.loss / scale, 2)}"
     if gaps.max() > 10 * threshold:
         remedy += ", or, if a penalty sets the scale, leave that action out (`allowed`)"
     return (
-        f"epsilon = {epsilon:g}{units} is too coarse for {mdp.name}, so a failed run can look "
-        f"perfect: a policy can be wrong in {wrong:,} of the {len(found.states):,} states that it "
-        f"visits, lose {found.loss:.3g}, and make no mistake; {remedy}"
+        f"epsilon = {numeral(epsilon)}{units} is too coarse for {mdp.name}, so a failed run can "
+        f"look perfect: a policy can be wrong in {numeral(wrong)} of the "
+        f"{numeral(len(found.states))} states that it visits, lose {numeral(found.loss, 3)}, and "
+        f"make no mistake; {remedy}"
     )

@@ -15,20 +15,42 @@ MAX_DIAMETER_STATES = 500
 
 
 class Hardness(NamedTuple):
-    """Gaps V*(s) - Q*(s,a), the span and the loss are in the MDP's own reward units."""
+    """How hard an MDP is. Gaps V*(s) - Q*(s,a), the span and the loss are in its own reward units.
 
-    smallest_gap: float | None  # `None` if every action is optimal
-    span: float  # of V*
-    worst_loss: float  # the most that any policy loses in any state
-    diameter: float | None  # inf if some state cannot reach another; `None` if too large to find
+    Attributes:
+        smallest_gap: The least positive gap; `None` if every action is optimal.
+        span: The largest V* less the smallest.
+        worst_loss: The most that any policy loses in any state.
+        diameter: The longest of the shortest expected times from one state to another. It is inf if
+            some state cannot reach another, and `None` if it is too large to find.
+        closed_classes: How many sets of states there are that no action leaves, and whose states
+            all reach each other.
+        bad_actions: The allowed pairs whose gap exceeds ε.
+        pairs: All allowed pairs.
+        trivial: Whether no policy at all can make a mistake at ε.
+    """
+
+    smallest_gap: float | None
+    span: float
+    worst_loss: float
+    diameter: float | None
     closed_classes: int
-    bad_actions: int  # allowed pairs whose gap exceeds ε
+    bad_actions: int
     pairs: int
-    trivial: bool  # whether no policy at all can make a mistake at ε
+    trivial: bool
 
 
 def hardness(mdp: MDP, epsilon: float = 0.1, solution: Solution | None = None) -> Hardness:
-    """Measures of difficulty at accuracy `epsilon`, which is on the scale of rewards in [0, 1]."""
+    """Measure how hard an MDP is to learn.
+
+    Args:
+        mdp: One MDP.
+        epsilon: The accuracy ε, on the scale of rewards in [0, 1].
+        solution: `solve(mdp)`, if you already have it.
+
+    Returns:
+        A `Hardness`.
+    """
     threshold = check_real("epsilon", epsilon) * mdp.reward_map[1]
     values, q_values, _ = solution or solve(mdp)
     gaps = real_gaps(mdp, values, q_values)[mdp.allowed]

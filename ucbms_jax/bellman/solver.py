@@ -17,6 +17,7 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import as_floats
 from ucbms_jax.mdp.formats.frames import aligned, is_pandas
 from ucbms_jax.mdp.rounding import SUM_TOLERANCE, allowance_for_floats, unit_of
+from ucbms_jax.numerals import numeral
 
 MAX_DENSE_STATES = 600
 _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
@@ -46,11 +47,17 @@ def _evaluate_pairs(stack: MDP, policies: Any) -> Any:
 
 
 class Solution(NamedTuple):
-    """Optimal values, in the MDP's own reward units. A batch of MDPs adds a leading axis."""
+    """Optimal values, in the MDP's own reward units. A batch of MDPs adds a leading axis.
 
-    values: Any  # [S]
-    q_values: Any  # [S, A], -inf for unavailable actions
-    policy: Any  # [S], the index of the lowest optimal action
+    Attributes:
+        values: [S], V*.
+        q_values: [S, A], Q*; -inf for unavailable actions.
+        policy: [S], the index of the lowest optimal action.
+    """
+
+    values: Any
+    q_values: Any
+    policy: Any
 
 
 def solve(mdp: MDP | Sequence[MDP]) -> Solution:
@@ -62,6 +69,12 @@ def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     >>> from ucbms_jax import mdps
     >>> solve(mdps.river_swim(gamma=0.95)).values[0].round(5).item()
     0.61379
+
+    Args:
+        mdp: One MDP; or a stack or a list, which adds a leading axis to the answer.
+
+    Returns:
+        A `Solution`, with `values`, `q_values` and `policy`.
     """
     mdp = _as_mdp(mdp)
     if is_traced(mdp):
@@ -81,7 +94,7 @@ def evaluate(
     *,
     probabilities: ArrayLike | None = None,
 ) -> Any:
-    """The values [..., S] of policies. With a stack or list of MDPs, give one for all or for each.
+    """Find the exact values of policies.
 
     >>> from ucbms_jax import MDP
     >>> coins = MDP.from_arrays([[[1], [1]]], [[0, 1]], gamma=0.5)
@@ -89,8 +102,12 @@ def evaluate(
     [1.5]
 
     Args:
+        mdp: One MDP. With a stack or a list, give one policy for all or one for each.
         policy: Deterministic policies [..., S], as action indices.
         probabilities: In its place, stochastic ones [..., S, A]: the chance of each action.
+
+    Returns:
+        The values [..., S], in the MDP's own reward units.
     """
     mdp, stochastic = _as_mdp(mdp), probabilities is not None
     if stochastic == (policy is not None):
@@ -134,7 +151,14 @@ def evaluate(
 
 
 def worst_values(mdp: MDP) -> Any:
-    """The values of the worst policy over the allowed actions."""
+    """Find the values of the worst policy.
+
+    Args:
+        mdp: One MDP.
+
+    Returns:
+        [S], the least value of any policy over the allowed actions.
+    """
     return -solve(dataclasses.replace(mdp, rewards=-mdp.rewards)).values
 
 
@@ -182,15 +206,21 @@ def _checked_chances(mdp: MDP, given: Any) -> Any:
     for row, state, action in np.argwhere(~(chances >= 0) | ((chances > 0) & ~mdp.allowed))[:1]:
         chance = chances[row, state, action]
         why = "which is not available" if chance > 0 else "which is no probability"
-        raise InputError(f"probabilities has {chance:g} for {labels.pair(state, action)}, {why}")
+        raise InputError(
+            f"probabilities has {numeral(chance)} for {labels.pair(state, action)}, {why}"
+        )
     sums = chances.sum(axis=-1)
     rows = np.repeat(np.arange(sums.size), mdp.num_actions)
     allowance = allowance_for_floats(rows, chances.ravel(), sums.size, unit_of(given))
     for row, state in np.argwhere(~(abs(sums - 1) <= allowance.reshape(sums.shape)))[:1]:
         where = f"state {labels.states[state]!r}"
-        raise InputError(f"the probabilities in {where} sum to {sums[row, state]:.9g}, not 1")
+        raise InputError(
+            f"the probabilities in {where} sum to {numeral(sums[row, state], 9)}, not 1"
+        )
     if (worst := abs(sums - 1).max(initial=0)) > SUM_TOLERANCE:
-        notify(f"the policy's probabilities were renormalised; a sum was off by {worst:.2g}")
+        notify(
+            f"the policy's probabilities were renormalised; a sum was off by {numeral(worst, 2)}"
+        )
     return chances / sums[..., None]
 
 

@@ -7,47 +7,101 @@ from collections.abc import Mapping
 from dataclasses import MISSING
 from typing import Any
 
+import docstring_parser
+
 from ucbms_jax import agents, bounds, mdps
 from ucbms_jax.agents.credits import CREDITS
-from ucbms_jax.catalogue import agent_class, built_in_mdp, defaults_of
+from ucbms_jax.catalogue import agent_class, built_in_agent, built_in_mdp, defaults_of
+from ucbms_jax.cli.specs import parse_spec
+from ucbms_jax.errors import check_choice
+from ucbms_jax.numerals import as_typed
 from ucbms_jax.own_code import is_ours
+
+_WIDTH = 100
+_OWN_EPSILON = (
+    "The epsilon shown is the default in Python. Unless they are given one, ucbms run takes 0.01,\n"
+    "worst-case 0.05, and solve and sweep 0.1."
+)
 
 
 def execute(options: Namespace) -> None:
-    for name in options.names:
+    for name, _ in map(parse_spec, options.names):
         if family := built_in_mdp(name):
-            _show_mdp(family)
-        else:
-            kind = agent_class(name)
-            _show_agent(kind.__name__ if is_ours(kind) else name, kind)
-    if options.names:
-        return
-    print("Agents (auto: worked out from the MDP, epsilon and failure_prob)")
-    for name, kind in agents.CATALOGUE.items():
-        _show_agent(name, kind)
-    print("\nMDPs (a CSV, npz or .mat file, or a Gymnasium id, also serves)")
-    for name in mdps.CATALOGUE:
-        _show_mdp(name)
+            _show_mdp(family, explain=True)
+            continue
+        if not (built_in_agent(name) or "." in name or ":" in name):
+            check_choice("agent or MDP", name, [*agents.CATALOGUE, *mdps.CATALOGUE])
+        kind = agent_class(name)
+        _show_agent(kind.__name__ if is_ours(kind) else name, kind, explain=True)
+    if not options.names:
+        print("Agents (auto: worked out from the MDP, epsilon and failure_prob)")
+        for name, kind in agents.CATALOGUE.items():
+            _show_agent(name, kind, explain=False)
+        print("\nMDPs (a CSV, npz or .mat file, or a Gymnasium id, also serves)")
+        for name in mdps.CATALOGUE:
+            _show_mdp(name, explain=False)
+        print("\nucbms list NAME explains each parameter.")
+        print("Name an agent of your own as package.module.Class.")
     print("\nSet parameters as in: ucbms run garnet:states=50,actions=4 --agent RMax:m=20")
-    print("Name an agent of your own as package.module.Class.")
+    print(_OWN_EPSILON)
 
 
-def _show_agent(name: str, kind: type[agents.Agent[Any]]) -> None:
-    engines = "walk, batch" + ", leap" * issubclass(kind, agents.StagedAgent)
-    tune = f"tune: {kind.caution}; " if kind.caution else ""
+def _show_agent(name: str, kind: type[agents.Agent[Any]], explain: bool) -> None:
+    defaults = {key: _default(value, "auto") for key, value in defaults_of(kind).items()}
+    facts = []
+    if name in CREDITS:
+        facts.append(f"constants: {CREDITS[name].constants}")
+    if kind.caution:
+        facts.append(f"tune: {kind.caution}")
+    can_leap = issubclass(kind, agents.StagedAgent)
+    facts.append("engines: walk, batch, leap" if can_leap else "engines: walk, batch")
     bound = bounds.BOUNDS[name].label if name in bounds.BOUNDS else "none"
-    defaults = {k: "(needed)" if v is MISSING else v for k, v in defaults_of(kind).items()}
-    source = f"constants: {CREDITS[name].constants}; " if name in CREDITS else ""
-    _show(name, kind, defaults, f"{source}{tune}engines: {engines}", f"bound: {bound}")
+    _show(name, kind, defaults, explain, notes=("; ".join(facts), f"bound: {bound}"))
 
 
-def _show_mdp(name: str) -> None:
+def _show_mdp(name: str, explain: bool) -> None:
     parameters = inspect.signature(mdps.CATALOGUE[name]).parameters
-    _show(name, mdps.CATALOGUE[name], {key: one.default for key, one in parameters.items()})
+    defaults = {key: _default(one.default, "(unset)") for key, one in parameters.items()}
+    _show(name, mdps.CATALOGUE[name], defaults, explain)
 
 
-def _show(name: str, source: Any, parameters: Mapping[str, Any], *notes: str) -> None:
-    settings = ", ".join(f"{k}={'auto' if v is None else v}" for k, v in parameters.items())
+def _default(value: Any, unset: str) -> str:
+    if value is MISSING:
+        return "(needed)"
+    return unset if value is None else as_typed(value)
+
+
+def _show(
+    name: str, source: Any, defaults: Mapping[str, str], explain: bool, notes: tuple[str, ...] = ()
+) -> None:
+    doc = docstring_parser.parse(source.__doc__ or "")
+    settings = [f"{key}={value}" for key, value in defaults.items()]
     print(f"\n  {name}")
-    for line in (source.__doc__ or "").partition("\n")[0], settings, *notes:
-        print(textwrap.fill(line, 100, initial_indent="    ", subsequent_indent="      "))
+    if not explain:
+        for line in doc.short_description or "", ", ".join(settings), *notes:
+            _print(line)
+        return
+
+    for line in doc.short_description or "", *notes:
+        _print(line)
+    if rule := (doc.long_description or "").partition(">>>")[0].strip():
+        print("\n" + textwrap.indent(rule.replace("::\n", ":\n"), "    "))
+    print()
+    meanings, width = _meanings(source), max(map(len, settings)) + 2
+    for key, setting in zip(defaults, settings, strict=True):
+        meaning = meanings.get(key, "Not described under Args in the docstring.")
+        _print(f"{setting:<{width}}{meaning}", hanging=width)
+
+
+def _meanings(source: Any) -> dict[str, str]:
+    """What a docstring says of each argument. A class also has those of its parents."""
+    return {
+        argument.arg_name: " ".join(argument.description.split())
+        for owner in reversed(getattr(source, "__mro__", (source,)))
+        for argument in docstring_parser.parse(owner.__doc__ or "").params
+        if argument.description
+    }
+
+
+def _print(text: str, hanging: int = 2) -> None:
+    print(textwrap.fill(text, _WIDTH, initial_indent="    ", subsequent_indent=" " * (4 + hanging)))

@@ -1,10 +1,13 @@
 """The command line's grammar."""
 
 import argparse
-import difflib
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from ucbms_jax import __version__
+from ucbms_jax.cli import near_misses
+
+Add = Callable[..., Any]
 
 FILE_OPTIONS = {
     "terminal": "absorb (the default) or restart: what absorbing states do",
@@ -20,23 +23,61 @@ _MDP_HELP = (
 )
 
 
+_SWEEP_HELP = """\
+A config is a TOML file. This is a whole one:
+
+    steps = 1e6
+    seeds = 20
+    gamma = [0.8, 0.9]
+    epsilon = 0.01
+    mdps = ["river_swim", { name = "garnet", states = 10 }]
+    agents = [{ name = "UCBMultiStage", bonus_scale = 0.001 }, { name = "RMax", m = [10, 100] }]
+
+It runs every agent on every MDP, at each gamma and epsilon (0.1 if it is left out). A list gives a
+parameter several values. An MDP's name may be a file beside the config, such as "model.csv". Other
+keys: until = "settled", record, engine, score, precision, devices, title and checkpoint_seconds.
+
+    ucbms sweep study.toml --out results/mine
+    ucbms report results/mine
+"""
+_RUN_HELP = """\
+examples:
+    ucbms run garnet:states=20 --agent RMax:m=100 UCBMultiStage:bonus_scale=0.001
+    ucbms run --agent RMax model.csv --gamma 0.9 --steps 1e15 --until settled --out results/mine
+"""
+
+
 class _Parser(argparse.ArgumentParser):
     """It takes no abbreviations: `--seed 3` would mean `--seeds 3`, which is three seeds."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
 
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        options, unknown = super().parse_known_args(args, namespace)
-        flags = [flag for action in self._actions for flag in action.option_strings]
-        for given in (word.partition("=")[0] for word in unknown if word.startswith("--")):
-            nearest = [flag for flag in flags if flag.startswith(given)]
-            if nearest := nearest or difflib.get_close_matches(given, flags, n=1):
-                self.error(f"unrecognized option {given}; did you mean {' or '.join(nearest)}?")
-        return options, unknown
-
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+        self.exit(
+            2, f"error: {near_misses.with_nearest_choice(message)} (see {self.prog} --help)\n"
+        )
+
+
+class _Command(_Parser):
+    """The parser of one command, which answers a near miss with the right spelling."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        takes_one_value = {
+            flag: action.nargs is None for action in self._actions for flag in action.option_strings
+        }
+        if hint := near_misses.for_stray_settings(args, takes_one_value):
+            self.error(hint)
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown and not unknown[0].startswith("-") and "named_mdp" in options:
+            self.error(
+                f"both {options.mdp} and {unknown[0]} stand as the MDP; agents follow --agent"
+            )
+        for given in (word for word in unknown if word.startswith("--")):
+            if nearest := near_misses.for_unknown_flag(given, args, takes_one_value):
+                flag = given.partition("=")[0]
+                self.error(f"unrecognized option {flag}; did you mean {' or '.join(nearest)}?")
+        return options, unknown
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -44,13 +85,29 @@ def build_parser() -> argparse.ArgumentParser:
         prog="ucbms", description="Simulate PAC reinforcement learning on tabular MDPs."
     )
     parser.add_argument("--version", action="version", version=f"ucbms-jax {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", parser_class=_Command)
 
-    def command(name: str, summary: str) -> Any:
-        return commands.add_parser(name, help=summary, description=summary).add_argument
+    def command(name: str, summary: str, epilog: str | None = None) -> Add:
+        layout = argparse.RawDescriptionHelpFormatter
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, formatter_class=layout
+        ).add_argument
 
-    add = command("run", "run agents on an MDP over many seeds; with no arguments, a demo")
-    add("mdp", nargs="?", metavar="MDP", help=f"{_MDP_HELP} (default river_swim)")
+    _run(
+        command("run", "run agents on an MDP over many seeds; with no arguments, a demo", _RUN_HELP)
+    )
+    _solve(command("solve", "print an MDP's optimal values and policy, and how hard it is"))
+    _sweep(command("sweep", "run or resume the study in a TOML file", _SWEEP_HELP))
+    _report(command("report", "write an HTML page, with figures and tables, for stored results"))
+    _worst_case(command("worst-case", "search for the MDP on which an agent makes most mistakes"))
+    _study(command("study", "run or resume one of the studies behind the published results"))
+    _list(command("list", "show the agents and MDPs, or explain the parameters of some"))
+    return parser
+
+
+def _run(add: Add) -> None:
+    where = "It may come before or after the options (default river_swim)"
+    add("mdp", nargs="?", metavar="MDP", help=f"{_MDP_HELP}. {where}")
     add("--mdp", dest="named_mdp", metavar="MDP", help="the same, as an option")
     add(
         "--agent",
@@ -73,8 +130,17 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seeds", default="100", help="a count, or a list such as 3,7 (default 100)")
     add("--bonus-scale", help="multiplies the bonus of agents that have one; the papers use 1")
     add("--failure-prob", help="the failure probability p (default 0.05)")
-    add("--engine", default="auto", help="auto, walk, batch or leap")
-    add("--until", metavar="settled", help="stop each run once its count has settled")
+    add(
+        "--engine",
+        default="auto",
+        help="walk takes each step on CPU cores, batch does so on a GPU or TPU, and leap draws "
+        "long stretches at once; auto, the default, chooses",
+    )
+    add(
+        "--until",
+        metavar="settled",
+        help="stop each run once its mistakes have stopped growing and none is in prospect",
+    )
     add(
         "--record",
         nargs="+",
@@ -89,15 +155,21 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", help="a folder for runs.nc and runs.png, or the path of a .nc file")
     _add_file_options(add)
 
-    add = command("solve", "print an MDP's optimal values and policy, and how hard it is")
+
+def _solve(add: Add) -> None:
     add("mdp", metavar="MDP", help=_MDP_HELP)
     add("--gamma", help="the discount")
-    add("--epsilon", default="0.1", help="the accuracy to judge hardness at (default 0.1)")
+    add(
+        "--epsilon",
+        default="0.1",
+        help="the accuracy to judge hardness at, and that of an MDP such as `hard` (default 0.1)",
+    )
     add("--json", action="store_true", help="print values and policy as JSON")
     add("--all", action="store_true", help="list every state, not only the first 50")
     _add_file_options(add)
 
-    add = command("sweep", "run or resume the study in a TOML file")
+
+def _sweep(add: Add) -> None:
     add("config", help="the study's TOML file")
     add("--out", help="the folder for its results")
     add("--dry-run", action="store_true", help="print the cells, compilations, memory and time")
@@ -106,11 +178,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--local-cluster", metavar="WORKERS", help="start a Dask cluster on loopback")
     add("--csv", metavar="FILE", help="also write the results as tidy CSV")
 
-    add = command("report", "write an HTML page, with CSV and LaTeX tables, for stored results")
+
+def _report(add: Add) -> None:
     add("results", help="a sweep's folder or its study.json, or what `run --out` wrote")
     add("--out", help="the folder to write to (default: beside the results)")
 
-    add = command("worst-case", "search for the MDP on which an agent makes most mistakes")
+
+def _worst_case(add: Add) -> None:
     add("agent", metavar="NAME[:key=value,...]", help="the agent (see ucbms list)")
     add("--gamma", default="0.9", help="the discount (default 0.9)")
     add("--epsilon", help="the accuracy (default 0.05)")
@@ -122,16 +196,17 @@ def build_parser() -> argparse.ArgumentParser:
     add("--steps", help="the longest run (default: as far as the agent can leap, or else 1e6)")
     add("--out", help="a folder for the winner as mdp.npz and mdp.csv, and its runs as runs.nc")
 
-    add = command("study", "run or resume one of the studies behind the published results")
+
+def _study(add: Add) -> None:
     add("name", choices=STUDIES, metavar="NAME", help=f"one of {', '.join(STUDIES)}")
     add("--quick", action="store_true", help="a small size, to see that it runs")
     add("--out", default="results", help="it writes to OUT/NAME (default results)")
 
-    add = command("list", "show the agents and MDPs with their parameters")
-    add("names", nargs="*", metavar="NAME", help="show only these, or an agent of your own")
-    return parser
+
+def _list(add: Add) -> None:
+    add("names", nargs="*", metavar="NAME", help="agents or MDPs to explain, or your own agent")
 
 
-def _add_file_options(add: Any) -> None:
+def _add_file_options(add: Add) -> None:
     for name, summary in FILE_OPTIONS.items():
         add(f"--{name}", help=summary)

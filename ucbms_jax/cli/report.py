@@ -3,8 +3,10 @@
 from argparse import Namespace
 from pathlib import Path
 
+from ucbms_jax.analysis.reading import epsilon_statement
+from ucbms_jax.cli.outputs import check_writable
 from ucbms_jax.errors import InputError
-from ucbms_jax.report import write_report
+from ucbms_jax.report import FILES, write_report
 from ucbms_jax.simulation import open_results
 from ucbms_jax.sweeps import open_sweep
 
@@ -17,5 +19,8 @@ def execute(options: Namespace) -> None:
         if (path / "study.json").exists():
             raise InputError(f"{path} holds a run and a sweep; name its runs.nc or its study.json")
         path /= "runs.nc"
-    runs, folder = (open_sweep(path), path) if path.is_dir() else (open_results(path), path.parent)
-    print(f"Wrote {write_report(runs, options.out or folder)}, with its tables beside it.")
+    runs = open_sweep(path) if path.is_dir() else open_results(path)
+    folder = Path(options.out or (path if path.is_dir() else path.parent))
+    check_writable(*(folder / name for name in FILES))
+    page = write_report(runs, folder)
+    print(f"{epsilon_statement(runs)}\nWrote {page}, with its tables beside it.".lstrip())

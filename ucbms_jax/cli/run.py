@@ -8,38 +8,44 @@ from typing import Any
 import xarray as xr
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.catalogue import agent_class, defaults_of, make_agent
+from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
 from ucbms_jax.cli.outputs import check_writable, keep_earlier
 from ucbms_jax.cli.printing import print_settings, print_summary
-from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec
+from ucbms_jax.cli.specs import mdp_from, names_an_mdp, parse_seeds, parse_spec
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation import save_results, simulate
 from ucbms_jax.simulation.options import Options
+from ucbms_jax.spelling import meant
 
-DEMO_BONUS_SCALE = 0.001
+DEFAULT_EPSILON, DEMO_BONUS_SCALE = 0.01, 0.001
 _DEMO_STEPS = 10**9  # longer runs can afford the paper's constants
 
 
 def execute(options: Namespace) -> None:
-    if options.mdp and options.named_mdp:
-        raise InputError(f"two MDPs were given: {options.mdp} and {options.named_mdp}")
+    mdp_spec = _taken_mdp(options)
     if len(options.epsilon or []) > 1:
         raise InputError("--epsilon is given twice; give it once, with the agents' own value first")
-    epsilons = [check_real("epsilon", value) for value in (options.epsilon or [[0.01]])[0]]
+    given = options.epsilon[0] if options.epsilon else []
+    epsilons = [check_real("epsilon", value) for value in given]
+    epsilon = epsilons[0] if epsilons else DEFAULT_EPSILON
+    scored = epsilons if len(epsilons) > 1 else epsilon
+
     seeds, limits = parse_seeds(options.seeds), Options.checked(1, score=not options.no_score)
     with checking_states(limits.check_states):
-        mdp = mdp_from(options.mdp or options.named_mdp or "river_swim", options, epsilons[0], 0.9)
+        mdp = mdp_from(mdp_spec, options, epsilon, fallback_gamma=0.9)
     demo = not options.agent and options.bonus_scale is None and options.engine != "leap"
     demo &= check_count("steps", options.steps) <= _DEMO_STEPS
     shared = {
         "bonus_scale": DEMO_BONUS_SCALE if demo else options.bonus_scale,
         "failure_prob": options.failure_prob,
     }
-    agents = _agents(options.agent or ["UCBMultiStage"], epsilons[0], shared)
+    agents = _agents(options.agent or ["UCBMultiStage"], epsilon, shared)
     path = None
     if out := options.out:
-        path = check_writable(Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc"))
+        path = Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc")
+        check_writable(path, path.with_suffix(".png"))
 
     began = time.perf_counter()
     runs = simulate(
@@ -48,7 +54,7 @@ def execute(options: Namespace) -> None:
         options.steps,
         seeds,
         engine=options.engine,
-        epsilon=(epsilons if len(epsilons) > 1 else epsilons[0]) if options.epsilon else None,
+        epsilon=scored if epsilons else None,
         record=options.record,
         score=not options.no_score,
         until=options.until,
@@ -66,10 +72,29 @@ def execute(options: Namespace) -> None:
         _write(runs, path)
 
 
+def _taken_mdp(options: Namespace) -> str:
+    """The MDP. One that follows an option with several values is taken out of those values."""
+    if options.mdp and built_in_agent(meant(options.mdp)[0]) and not Path(options.mdp).exists():
+        raise InputError(f"{options.mdp} is an agent; write --agent {options.mdp}")
+    found = [spec for spec in (options.mdp, options.named_mdp) if spec]
+    for values in options.agent or [], options.record, *(options.epsilon or []):
+        for word in [word for word in values[1:] if names_an_mdp(word)]:
+            values.remove(word)
+            found.append(word)
+    if len(found) > 1:
+        raise InputError(f"two MDPs were given: {found[0]} and {found[1]}; a sweep takes several")
+    return found[0] if found else "river_swim"
+
+
 def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Agent[Any]]:
     unused, agents = {name for name, value in shared.items() if value is not None}, []
     given = set(unused)
-    listed = [part for spec in specs for part in ([spec] if ":" in spec else spec.split(","))]
+    listed: list[str] = []
+    for spec in specs:
+        if listed and spec[:1].isdigit():  # `RMax 100`, for which `parse_spec` has the spelling
+            listed[-1] += f" {spec}"
+        else:  # commas may also stand between plain names
+            listed += [spec] if ":" in spec or "=" in spec else spec.split(",")
     for name, parameters in map(parse_spec, listed):
         accepted = given & defaults_of(agent_class(name)).keys()
         defaults = {"epsilon": epsilon} | {key: shared[key] for key in accepted}
@@ -90,7 +115,7 @@ def _write(runs: xr.Dataset, path: Path) -> None:
     title = f"{runs.attrs['mdp'].split('(')[0]}, γ = {runs.attrs['gamma']}"
     for symbol, setting in ("ε =", "scored_epsilon"), ("bonus scale", "bonus_scale"):
         if isinstance(runs.attrs.get(setting), float):
-            title += f", {symbol} {runs.attrs[setting]:g}"
+            title += f", {symbol} {numeral(runs.attrs[setting])}"
     ax.set_title(title, parse_math=False)
     plots.save(ax, path.with_suffix(".png"))
     print(f"Wrote {path} and {path.with_suffix('.png')}.")

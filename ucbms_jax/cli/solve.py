@@ -2,51 +2,60 @@
 
 import json
 import math
+import re
 from argparse import Namespace
+from typing import Any
 
-from ucbms_jax.bellman import hardness, solve
+from ucbms_jax.bellman import Solution, hardness, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
-from ucbms_jax.cli.specs import mdp_from
+from ucbms_jax.cli.specs import describe_mdp, mdp_from
 from ucbms_jax.errors import check_real
+from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 
 _SHOWN_STATES = 50
 
 
 def execute(options: Namespace) -> None:
     epsilon = check_real("epsilon", options.epsilon)
-    mdp = mdp_from(options.mdp, options, epsilon, None)
+    mdp = mdp_from(options.mdp, options, epsilon, fallback_gamma=None)
     best, (states, actions) = solve(mdp), mdp.labels
     values = dict(zip(states, (best.values + 0.0).tolist(), strict=True))
     policy = {state: actions[action] for state, action in zip(states, best.policy, strict=True)}
     if options.json:
-        print(json.dumps({"values": values, "policy": policy}))
+        answer: dict[str, Any] = {"values": values, "policy": policy}
+        if built_for := re.search(r"epsilon=([^,)]+)", mdp.origin):  # no other answer depends on ε
+            answer["epsilon"] = float(built_for[1])
+        print(json.dumps(answer))
         return
 
     shown = states if options.all else states[:_SHOWN_STATES]
     width = max(len(str(state)) for state in ("state", *shown))
-    print(f"{mdp.name}: {len(states):,} states, {len(actions):,} actions, gamma {mdp.gamma}\n")
+    print(describe_mdp(mdp.source or mdp.name, len(states), len(actions), mdp.gamma), end="\n\n")
     print(f"{'state':<{width}}  {'value':>16}  action")
     for state in shown:
-        print(f"{state!s:<{width}}  {values[state]:>16.10g}  {policy[state]}")
+        print(f"{state!s:<{width}}  {numeral(values[state], 10):>16}  {policy[state]}")
     if len(shown) < len(states):
-        print(f"... and {len(states) - len(shown):,} more; --all or --json lists them")
+        print(f"... and {numeral(len(states) - len(shown))} more; --all or --json lists them")
+    _print_hardness(mdp, epsilon, best)
 
-    measures, scale = hardness(mdp, epsilon, best), mdp.reward_map[1]
-    gap = (
-        "none: every action is optimal"
-        if measures.smallest_gap is None
-        else f"{measures.smallest_gap:.6g}"
-    )
-    diameter = {None: "not computed (too large)", math.inf: "infinite"}.get(measures.diameter)
-    units = f" ({epsilon * scale:g} in these reward units)" * (scale != 1)
+
+def _print_hardness(mdp: MDP, epsilon: float, best: Solution) -> None:
+    measures, (_, scale) = hardness(mdp, epsilon, best), mdp.reward_map
+    gap, diameter = "none: every action is optimal", "not computed (too large)"
+    if measures.smallest_gap is not None:
+        gap = numeral(measures.smallest_gap)
+    if measures.diameter is not None:
+        diameter = "infinite" if math.isinf(measures.diameter) else numeral(measures.diameter)
+    units = "" if scale == 1 else f" ({numeral(epsilon * scale)} in these reward units)"
     print(
         f"\nsmallest gap: {gap}\n"
-        f"span of V*: {measures.span:.6g}\n"
-        f"diameter: {diameter or f'{measures.diameter:.6g}'}\n"
-        f"closed classes: {measures.closed_classes}\n"
-        f"largest loss of any policy: {measures.worst_loss:.6g}\n"
-        f"actions worse than epsilon = {epsilon:g}{units}: "
-        f"{measures.bad_actions:,} of {measures.pairs:,}"
+        f"span of V*: {numeral(measures.span)}\n"
+        f"diameter: {diameter}\n"
+        f"closed classes: {numeral(measures.closed_classes)}\n"
+        f"largest loss of any policy: {numeral(measures.worst_loss)}\n"
+        f"actions worse than epsilon = {numeral(epsilon)}{units}: "
+        f"{numeral(measures.bad_actions)} of {numeral(measures.pairs)}"
     )
     if measures.trivial:
         print("This epsilon makes the problem trivial: no policy can make a mistake.")

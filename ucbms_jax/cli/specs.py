@@ -1,19 +1,30 @@
 """Agents and MDPs written as NAME:key=value,key=value."""
 
+import difflib
+import os
 import re
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
-from ucbms_jax.catalogue import make_mdp
+from ucbms_jax import agents, mdps, spelling
+from ucbms_jax.catalogue import built_in_agent, built_in_mdp, make_mdp, parameters_of
 from ucbms_jax.cli.parser import FILE_OPTIONS
 from ucbms_jax.errors import InputError, check_gamma
 from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.formats.toy_text import is_environment_id
+from ucbms_jax.numerals import counted, numeral
+from ucbms_jax.simulation.options import RECORDS
+
+_PLAIN = r"[^=,;:()]+=[^=,;:()]*"
 
 
 def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
+    if os.path.exists(text):
+        return text, {}
     name, colon, settings = text.rpartition(":")
-    if not colon or "=" not in settings or Path(text).exists():
+    if not os.path.exists(name):
+        _check_spelling(text)
+    if not colon or "=" not in settings:
         return text, {}
     parameters = {}
     for setting in settings.split(","):
@@ -24,6 +35,31 @@ def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
             raise InputError(f"{text!r} sets {key} twice")
         parameters[key] = _value(value.strip())
     return name, parameters
+
+
+def _check_spelling(text: str) -> None:
+    """Refuse such as RMax(m=100) or RMax:100, and give the right form."""
+    name, settings = spelling.meant(text)
+    rest, kind = text[len(name) :], built_in_agent(name)
+    if kind and re.fullmatch(r"[:=( ]\d[\d.e+-]*\)?", rest):
+        settings = {str(agents.CATALOGUE[kind].caution): rest[1:].rstrip(")")}
+    if known := parameters_of(name):
+        is_a_miss = not settings.keys().isdisjoint(known)
+    else:  # the options of a file may hold any character, and its path a colon
+        is_a_miss = bool(settings) and "/" not in text and not rest.startswith(":")
+    if is_a_miss and not re.fullmatch(rf":{_PLAIN}(,{_PLAIN})*", rest):
+        raise InputError(f"for {text!r} write {spelling.on_the_command_line(name, settings)}")
+
+
+def names_an_mdp(text: str) -> bool:
+    """Whether a word among an option's values can only be meant as the MDP."""
+    name = text if os.path.exists(text) else re.sub(r":[\w-]+=.*", "", text)
+    stem = spelling.meant(text)[0]
+    if built_in_agent(stem) or text in RECORDS or isinstance(_value(text), int | float):
+        return False
+    is_file = os.path.isfile(name) or spelling.looks_like_a_file(name)
+    is_misspelt = difflib.get_close_matches(stem, mdps.CATALOGUE, cutoff=0.8) and "." not in stem
+    return bool(is_file or built_in_mdp(stem) or is_environment_id(name) or is_misspelt)
 
 
 def parse_seeds(text: str) -> Any:
@@ -55,3 +91,8 @@ def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: floa
     parameters |= {k: v for k in FILE_OPTIONS if (v := getattr(options, k)) is not None}
     gamma = None if options.gamma is None else check_gamma(options.gamma)
     return make_mdp(name, parameters, gamma, epsilon, default_gamma=fallback_gamma)
+
+
+def describe_mdp(name: str, states: int, actions: int, gamma: float) -> str:
+    size = f"{counted(states, 'state')}, {counted(actions, 'action')}"
+    return f"MDP: {name}; {size}, gamma {numeral(gamma, 12)}"

@@ -1,6 +1,7 @@
 """ucbms worst-case"""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -11,10 +12,11 @@ from ucbms_jax.cli.outputs import check_writable, keep_earlier
 from ucbms_jax.cli.printing import print_settings, print_summary
 from ucbms_jax.cli.specs import parse_spec
 from ucbms_jax.errors import InputError
+from ucbms_jax.numerals import numeral
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import save_results
 
-_DEFAULT_EPSILON = 0.05
+DEFAULT_EPSILON = 0.05
 _FILES = ("runs.nc", "mdp.npz", "mdp.csv")
 
 
@@ -22,17 +24,16 @@ def execute(options: Namespace) -> None:
     name, parameters = parse_spec(options.agent)
     if options.epsilon is not None and "epsilon" in parameters:
         raise InputError("epsilon is given twice, for the agent and as --epsilon")
-    agent = make_agent(name, {"epsilon": options.epsilon or _DEFAULT_EPSILON} | parameters)
+    agent = make_agent(name, {"epsilon": options.epsilon or DEFAULT_EPSILON} | parameters)
     paths = [Path(options.out, file) for file in _FILES] if options.out else []
-    for path in paths:
-        check_writable(path)
+    check_writable(*paths)
 
     settings = {key: getattr(options, key) for key in ("budget", "seeds", "steps")}
     found = worst_case(
         agent, options.gamma, options.states, options.actions, options.seed, **settings
     )
     print_settings(found.runs)
-    print(f"\n{_pairs(found).to_string(index=False, float_format='{:.4g}'.format)}")
+    print(f"\n{_pairs(found).to_string(index=False, float_format=partial(numeral, digits=4))}")
     print_summary(found.runs)
     print(f"\n{found}")
     if paths:

@@ -96,7 +96,8 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
     if obstacles := native.obstacles(tuned.trace(*shapes).jaxpr.jaxpr):
         notify(
             f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
-            "so it will run many times slower; see docs/new-agent.md"
+            "so it will run many times slower; avoid sorts, matrix products and callbacks, and "
+            "read and write single entries with agents.get and agents.put"
         )
     else:
         try:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp.rounding import SUM_TOLERANCE, allowance_for_floats, unit_of
+from ucbms_jax.numerals import numeral
 
 Id = int | str
 MAX_ENTRIES = 100_000_000  # S·A·K
@@ -51,9 +52,12 @@ def checking_states(check: Callable[[int], None]) -> Iterator[None]:
 def check_size(states: int, actions: int, width: int) -> None:
     if check := _STATE_CHECK.get():
         check(states)
-    what = f"an MDP of {states:,} states, {actions:,} actions and up to {width:,} successors a pair"
+    what = (
+        f"an MDP of {numeral(states)} states, {numeral(actions)} actions and up to "
+        f"{numeral(width)} successors a pair"
+    )
     if states * actions * width > MAX_ENTRIES:
-        raise InputError(f"{what} is past the limit of {MAX_ENTRIES:,} for their product")
+        raise InputError(f"{what} is past the limit of {numeral(MAX_ENTRIES)} for their product")
     require_memory(60.0 * states * actions * width, what, "use a smaller one")
 
 
@@ -80,7 +84,7 @@ def successor_lists(
     for pair in np.flatnonzero(allowed.ravel() & (abs(sums - 1) > np.ravel(tolerance)))[:1]:
         raise InputError(
             f"{place(np.flatnonzero(pairs == pair))}the probabilities of "
-            f"{labels.pair(*divmod(int(pair), actions))} sum to {sums[pair]:.9g}, not 1"
+            f"{labels.pair(*divmod(int(pair), actions))} sum to {numeral(sums[pair], 9)}, not 1"
         )
 
     used &= listed.probabilities > 0
@@ -121,7 +125,7 @@ def _check_entries(
         ("reward", listed.rewards, ~np.isfinite(listed.rewards), "finite"),
     ):
         for entry in np.flatnonzero(bad & used)[:1]:
-            value = "NaN" if np.isnan(values[entry]) else f"{values[entry]:g}"
+            value = "NaN" if np.isnan(values[entry]) else numeral(values[entry])
             if what == "probability" and values[entry] < 0:
                 value = f"negative ({value})"
             raise InputError(
@@ -162,9 +166,9 @@ def start_distribution(start: Any, state_ids: Sequence[Id]) -> NDArray[np.float6
         raise InputError(f"start gives state {state_ids[state]!r} the chance {chances[state]}")
     error = abs(chances.sum() - 1)
     if not error <= allowance_for_floats(np.zeros(size, int), chances, 1, unit_of(start))[0]:
-        raise InputError(f"the start distribution sums to {chances.sum():.9g}, not 1")
+        raise InputError(f"the start distribution sums to {numeral(chances.sum(), 9)}, not 1")
     if error > SUM_TOLERANCE:
-        notify(f"the start distribution was renormalised; its sum was off by {error:.2g}")
+        notify(f"the start distribution was renormalised; its sum was off by {numeral(error, 2)}")
     return chances / chances.sum() if error > _EXACT else chances.copy()
 
 

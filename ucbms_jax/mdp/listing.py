@@ -10,6 +10,7 @@ from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Id, Labels, Transitions, checked_ids, start_distribution
 from ucbms_jax.mdp.graph import reachable
 from ucbms_jax.mdp.rounding import SUM_TOLERANCE, allowance_for_floats, allowance_for_text
+from ucbms_jax.numerals import numeral
 
 _SHOWN = 5
 
@@ -70,7 +71,10 @@ def announce(listing: Listing, notices: list[str]) -> None:
     """Give the notices of a completed listing, once it has passed its checks."""
     silent = SUM_TOLERANCE if listing.decimals is None else 1e-9
     if (worst := listing.largest_rounding()) > silent:
-        notify(f"rounded probabilities were renormalised; their sums were off by up to {worst:.2g}")
+        notify(
+            "rounded probabilities were renormalised; their sums were off by up to "
+            f"{numeral(worst, 2)}"
+        )
     for notice in notices:
         notify(notice)
 
@@ -93,7 +97,9 @@ def _without_marked_pairs(listing: Listing, notices: list[str]) -> Listing:
     for mark, marked in marks.items():
         if marked.any():
             first = listing.labels.pair(*np.argwhere(marked)[0])
-            notices.append(f"pairs with {mark} are unavailable ({marked.sum():,}, such as {first})")
+            notices.append(
+                f"pairs with {mark} are unavailable ({numeral(marked.sum())}, such as {first})"
+            )
             allowed = allowed & ~marked
     return listing._replace(transitions=listed, allowed=allowed)
 

@@ -40,34 +40,52 @@ Terminal = Literal["absorb", "restart"]
 
 
 class Task(NamedTuple):
-    """All that an agent may know of an MDP."""
+    """All that an agent may know of an MDP.
 
-    gamma: Any  # scalar
-    allowed: Any  # [S, A] bool
+    Attributes:
+        gamma: The discount γ.
+        allowed: [S, A], whether each action is available in each state.
+    """
+
+    gamma: Any
+    allowed: Any
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MDP:
-    """A discounted tabular MDP, stored as successor lists. Build one with `from_arrays`.
+    """A discounted tabular MDP. Build one with `load`, `from_arrays` or `from_gymnasium`.
 
-    A pair's outcomes are distinct, and ascend by next state and then by reward. So a random reward
-    repeats its next state. They are padded with entries of probability 0. As a pytree the MDP is
-    its numbers alone, so names never cause a recompilation.
+    It has S states and A actions, and each pair lists K outcomes. They are distinct, and ascend by
+    next state and then by reward, so a random reward repeats its next state. They are padded with
+    entries of probability 0. As a pytree the MDP is its numbers alone, so names never cause a
+    recompilation.
+
+    Attributes:
+        successors: [S, A, K], each outcome's next state.
+        probabilities: [S, A, K], its chance.
+        rewards: [S, A, K], its reward.
+        allowed: [S, A], whether each action is available in each state.
+        start: [S], the chance of starting in each state.
+        gamma: The discount γ.
+        name: What results and messages call it.
+        state_ids: Your own ids, in the order of the arrays. Empty stands for 0, 1, ...
+        action_ids: The same for actions.
+        source: The call that made a built-in MDP.
+        origin: The same, kept when γ or the terminal states are changed.
     """
 
-    successors: NDArray[np.int32]  # [S, A, K]
-    probabilities: NDArray[np.float64]  # [S, A, K]
-    rewards: NDArray[np.float64]  # [S, A, K]
-    allowed: NDArray[np.bool_]  # [S, A]
-    start: NDArray[np.float64]  # [S]
+    successors: NDArray[np.int32]
+    probabilities: NDArray[np.float64]
+    rewards: NDArray[np.float64]
+    allowed: NDArray[np.bool_]
+    start: NDArray[np.float64]
     gamma: float
     name: str = "mdp"
-    # The user's own ids, in the order of the arrays. Empty stands for 0, 1, ...
     state_ids: Sequence[Id] = ()
     action_ids: Sequence[Id] = ()
-    source: str = ""  # the call that made a built-in MDP
-    origin: str = ""  # the same, kept when γ or the terminal states are changed
+    source: str = ""
+    origin: str = ""
 
     @classmethod
     def from_arrays(
@@ -90,15 +108,22 @@ class MDP:
         MDP('mdp', states=2, actions=1, gamma=0.9)
 
         Args:
-            P: A dense or SciPy sparse array with three axes, a list of sparse matrices or a dict
-                of data frames (one for each action), or one sparse matrix with a row for each
-                pair. A fourth axis, in P and R alike, runs over the outcomes of a random reward.
+            P: A dense or SciPy sparse array with three axes, a list of sparse matrices or a dict of
+                data frames (one for each action), or one sparse matrix with a row for each pair. A
+                fourth axis, in P and R alike, runs over the outcomes of a random reward.
             R: Rewards for each state [S], pair [S, A] or transition (shaped as P).
+            gamma: The discount γ, in (0, 1).
             start: A state or a distribution over states; by default the first state.
             layout: P's axes: "SAS'" (the default), "ASS'", "AS'S", "SS'A", "S'SA" or "S'AS".
             reward_layout: R's axes if they are not P's: one of those, "SA" or "AS".
             allowed: [S, A], false for unavailable actions, whose P and R may hold anything. A
                 reward of -inf or a row of zeros also marks one.
+            name: What results and messages call it.
+            state_ids: Your own names for the states; by default 0, 1, ...
+            action_ids: The same for actions.
+
+        Returns:
+            The MDP.
         """
         listing = read_arrays(
             P,
@@ -141,7 +166,23 @@ class MDP:
         action_ids: Sequence[Id] | None = None,
         **checking: Any,
     ) -> "MDP":
-        """Build an MDP from parallel vectors of indices. `checking` goes to `successor_lists`."""
+        """Build an MDP from parallel vectors with an entry for each outcome.
+
+        Args:
+            listed: A `Transitions`, as `transitions` returns: the indices of the states, actions
+                and next states, and the probabilities and rewards.
+            allowed: [S, A], whether each action is available.
+            gamma: The discount γ, in (0, 1).
+            start: A state or a distribution over states; by default the first state.
+            name: What results and messages call it.
+            state_ids: Your own names for the states; by default 0, 1, ...
+            action_ids: The same for actions.
+            **checking: For the file readers: the `tolerance` of each pair's sum, and a `place` that
+                names a faulty entry.
+
+        Returns:
+            The MDP.
+        """
         gamma = check_gamma(gamma)
         labels = Listing(listed, allowed, name, state_ids, action_ids).labels
         tables = successor_lists(listed, allowed, labels, **checking)
@@ -163,15 +204,24 @@ class MDP:
         Args:
             env: An environment that has such a table, the id of one, or the bare table. A wrapper
                 is applied to the table, or else refused.
+            gamma: The discount γ, in (0, 1).
             terminal: Whether absorbing states stay so, or lead back to the start.
             start: A state or a distribution, in place of the environment's own.
-            options: For `gymnasium.make`, with an id.
+            **options: For `gymnasium.make`, with an id.
+
+        Returns:
+            The MDP, with the environment's own state numbers.
         """
         listing = read_environment(env, start_by_label(start), options)
         return cls._from_listing(listing._replace(gamma=gamma)).with_terminal(terminal)
 
     def to_gymnasium(self) -> "gymnasium.Env[int, int]":
-        """This MDP as an environment that never terminates."""
+        """This MDP as an environment that never terminates.
+
+        Returns:
+            A Gymnasium environment with a table `P`. An unavailable action acts as the state's
+            first available one.
+        """
         require_gymnasium()
         from ucbms_jax.mdp.formats.environment import TabularEnv
 
@@ -190,14 +240,21 @@ class MDP:
     ) -> "MDP":
         """Read a transition table (CSV, perhaps gzipped), or an npz or MATLAB file.
 
+        A table has a row for each outcome, and the columns `state`, `action`, `next_state`,
+        `probability` and `reward`. Many other headings are understood too. A pair with no row is an
+        unavailable action.
+
         Args:
-            path: A path, an open file, or a data frame with a table's columns (docs/mdps.md).
+            path: A path, an open file, or a data frame with a table's columns.
             gamma: Needed unless the file holds one, which it then replaces.
             start: A state's id, a mapping of ids to chances, or a vector.
             terminal: Whether absorbing states stay so, or lead back to the start.
             default_gamma: Used only if neither `gamma` nor the file gives one.
-            options: For a table: `outcome`, `encoding` and `decimal`. For plain arrays: `layout`
+            **options: For a table: `outcome`, `encoding` and `decimal`. For plain arrays: `layout`
                 and `reward_layout`.
+
+        Returns:
+            The MDP, with the ids that the file uses.
         """
         try:
             listing = files.read(path, options)
@@ -215,14 +272,26 @@ class MDP:
         return mdp.with_terminal(terminal)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write .npz, which holds everything, or a .csv(.gz) table without γ and the start."""
+        """Write the MDP to a file.
+
+        Args:
+            path: Ending in .npz, which holds everything, or in .csv or .csv.gz, for a table without
+                γ and the start.
+        """
         if self.is_stack:
             raise InputError("a file holds one MDP; save the members of `unstack()` one by one")
         files.write(self.listing(), path)
 
     @classmethod
     def stack(cls, mdps: Sequence["MDP"]) -> "MDP":
-        """Give MDPs with the same states and actions a leading batch axis, for `vmap`."""
+        """Give MDPs with the same states and actions a leading batch axis, for `vmap`.
+
+        Args:
+            mdps: MDPs of one size.
+
+        Returns:
+            One MDP whose arrays have that axis. Names and ids are dropped.
+        """
         sizes = {mdp.allowed.shape for mdp in mdps}
         if len(sizes) != 1:
             raise InputError(f"only MDPs of one size can be stacked, got sizes {sorted(sizes)}")
@@ -232,14 +301,25 @@ class MDP:
         return cls(*tables)
 
     def unstack(self) -> list["MDP"]:
-        """The members of a stack."""
+        """Take a stack apart.
+
+        Returns:
+            The MDPs, in order.
+        """
         tables = [np.asarray(getattr(self, table)) for table in TABLES]
         tables[-1] = tables[-1].tolist()
         members = [MDP(*member) for member in zip(*tables, strict=True)]
         return [m.padded(int(np.count_nonzero(m.probabilities, axis=-1).max())) for m in members]
 
     def padded(self, width: int) -> "MDP":
-        """The same MDP with K = `width`."""
+        """Add or drop outcomes of probability 0.
+
+        Args:
+            width: At least the most outcomes of any pair.
+
+        Returns:
+            The same MDP with K = `width`.
+        """
         extra = width - self.successors.shape[-1]
         if extra == 0:
             return self
@@ -248,11 +328,18 @@ class MDP:
         return dataclasses.replace(self, **lists)  # type: ignore[arg-type]
 
     def reset(self, key: jax.Array) -> jax.Array:
-        """Draw a start state, as an index. A stack takes one key, or one for each member."""
+        """Draw a start state.
+
+        Args:
+            key: A JAX random key. A stack takes one, or one for each member.
+
+        Returns:
+            The state, as an index.
+        """
         return stepping.reset(self, key)
 
     def step(self, key: jax.Array, position: ArrayLike, action: ArrayLike) -> stepping.Transition:
-        """Draw what follows an action, with its reward in the MDP's own units.
+        """Draw what follows an action.
 
         Like `reset`, it works under `jit`, `scan` and `vmap`. There, an action that is not
         available pays NaN and goes nowhere; elsewhere it is an error.
@@ -260,11 +347,26 @@ class MDP:
         >>> swap = MDP.from_arrays([[[0, 1]], [[1, 0]]], [5, 0], gamma=0.9)
         >>> [value.item() for value in swap.step(jax.random.key(0), 0, 0)]
         [0, 0, 5.0, 1]
+
+        Args:
+            key: A JAX random key. A stack takes one, or one for each member.
+            position: The current state, as an index.
+            action: The action, as an index.
+
+        Returns:
+            A `Transition`, with its reward in the MDP's own units.
         """
         return stepping.step(self, key, position, action)
 
     def with_gamma(self, gamma: Any) -> "MDP":
-        """The same MDP with another discount. A traced one becomes NaN unless it is in (0, 1)."""
+        """Change the discount.
+
+        Args:
+            gamma: In (0, 1). It may be traced, and then becomes NaN outside that range.
+
+        Returns:
+            The same MDP with that discount.
+        """
         if not isinstance(gamma, jax.core.Tracer):
             gamma = check_gamma(gamma)
         elif gamma.ndim:
@@ -276,7 +378,15 @@ class MDP:
         return dataclasses.replace(self, gamma=gamma, source="")
 
     def with_terminal(self, terminal: Terminal) -> "MDP":
-        """With "restart", a step from an absorbing state leads to the start distribution."""
+        """Choose what absorbing states do.
+
+        Args:
+            terminal: "absorb" leaves them so. With "restart", a step from one leads to the start
+                distribution.
+
+        Returns:
+            The MDP with that behaviour.
+        """
         absorbing = self.absorbing
         if check_choice("terminal", terminal, ("absorb", "restart")) == "absorb":
             return self
@@ -297,6 +407,7 @@ class MDP:
 
     @property
     def is_stack(self) -> bool:
+        """Whether the arrays have a leading axis of several MDPs."""
         return self.allowed.ndim > 2
 
     @property
@@ -314,14 +425,17 @@ class MDP:
 
     @property
     def num_states(self) -> int:
+        """S, the number of states."""
         return self.allowed.shape[-2]
 
     @property
     def num_actions(self) -> int:
+        """A, the number of actions."""
         return self.allowed.shape[-1]
 
     @property
     def task(self) -> Task:
+        """What an agent is told of this MDP."""
         return Task(self.gamma, self.allowed)
 
     @property
@@ -336,34 +450,56 @@ class MDP:
         return (0.0, 1.0) if low == 0 and high <= 1 else (low, high - low)
 
     def normalised(self) -> "MDP":
-        """The MDP as simulations see it, with `reward_map` applied."""
+        """Map the rewards into [0, 1] by `reward_map`.
+
+        Returns:
+            The MDP as simulations see it.
+        """
         offset, scale = self.reward_map
         if (offset, scale) == (0, 1):
             return self
         return dataclasses.replace(self, rewards=np.clip((self.rewards - offset) / scale, 0, 1))
 
     def fingerprint(self) -> str:
-        """A SHA-256 digest of the numbers that define the MDP."""
+        """Identify the MDP by its numbers.
+
+        Returns:
+            A SHA-256 digest, in hexadecimal. Names and ids do not affect it.
+        """
         digest = hashlib.sha256(repr(self.successors.shape).encode())
         for table in TABLES:
             digest.update(np.ascontiguousarray(getattr(self, table), "<f8").tobytes())
         return digest.hexdigest()
 
     def transitions(self) -> Transitions:
-        """Every possible transition of an allowed pair, in order."""
+        """List every possible transition of an allowed pair, in order.
+
+        Returns:
+            Five parallel vectors, `states`, `actions`, `next_states`, `probabilities` and
+            `rewards`.
+        """
         index = np.nonzero((self.probabilities > 0) & self.allowed[..., None])
         tables = self.successors, self.probabilities, self.rewards
         return Transitions(index[0], index[1], *(table[index] for table in tables))
 
     def listing(self) -> Listing:
-        """The MDP as the writers take it."""
+        """Describe the MDP as the file writers take it.
+
+        Returns:
+            Its `transitions` together with its ids, start and γ.
+        """
         ids = self.labels
         return Listing(self.transitions(), self.allowed, self.name, *ids, self.start, self.gamma)
 
     def to_arrays(self, outcomes: bool = False) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Dense P[s, a, s'] and R[s, a, s'], in which a random reward is its mean, with a notice.
+        """Give the MDP as dense arrays.
 
-        With `outcomes`, a fourth axis keeps each reward apart, as `from_arrays` takes it.
+        Args:
+            outcomes: Add a fourth axis that keeps the values of a random reward apart, as
+                `from_arrays` takes it. Otherwise each becomes its mean, with a notice.
+
+        Returns:
+            P[s, a, s'] and R[s, a, s'].
         """
         s, a, k = np.nonzero(self.probabilities)
         following = self.successors[s, a, k]

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ucbms_jax.mdp.listing import Listing
+from ucbms_jax.numerals import numeral
 
 _SHOWN_PAIRS, _SHOWN_OUTCOMES = 16, 5
 
@@ -17,18 +18,20 @@ def as_html(listing: Listing, absorbing: int) -> str:
         entries = np.flatnonzero((listed.states == state) & (listed.actions == action))
         columns = (column[entries[: _SHOWN_OUTCOMES + 1]] for column in listed[2:])
         outcomes = _first_few(
-            f"{states[following]}: {chance:.3g} ({reward:g})"
+            f"{states[following]}: {numeral(chance, 3)} ({numeral(reward)})"
             for following, chance, reward in zip(*columns, strict=True)
         )
         names = (html.escape(str(name)) for name in (states[state], actions[action]))
         rows += "<tr>" + "".join(f"<td>{cell}</td>" for cell in (*names, outcomes)) + "</tr>"
     first_states = np.flatnonzero(listing.start)[: _SHOWN_OUTCOMES + 1]
-    starts = _first_few(f"{states[state]}: {listing.start[state]:.3g}" for state in first_states)
+    starts = _first_few(
+        f"{states[state]}: {numeral(listing.start[state], 3)}" for state in first_states
+    )
     return (
         "<table><tr><th>state</th><th>action</th>"
         f"<th>next state: probability (reward)</th></tr>{rows}</table>"
-        f"<p>{min(len(pairs), _SHOWN_PAIRS)} of {len(pairs):,} pairs. Start: {starts}. "
-        f"Absorbing states: {absorbing:,}.</p>"
+        f"<p>{min(len(pairs), _SHOWN_PAIRS)} of {numeral(len(pairs))} pairs. Start: {starts}. "
+        f"Absorbing states: {numeral(absorbing)}.</p>"
     )
 
 

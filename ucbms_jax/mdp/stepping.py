@@ -13,7 +13,14 @@ from ucbms_jax.forking import check_not_forked
 
 
 class Transition(NamedTuple):
-    """One step of experience, as scalars."""
+    """One step of experience, as scalars.
+
+    Attributes:
+        state: The index of the state that the step began in.
+        action: The index of the action taken.
+        reward: What it paid.
+        next_state: The index of the state that it led to.
+    """
 
     state: Array
     action: Array

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ucbms_jax.analysis.reading import each_cell, final, variable, was_stopped
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
+from ucbms_jax.numerals import counted, numeral
 from ucbms_jax.plots.labels import legend_names
 from ucbms_jax.plots.overlap import LINE, depths, line_width
 from ucbms_jax.plots.style import (
@@ -44,6 +45,15 @@ def learning_curves(
     of mistakes ends at the last stop, and any other at the first. The view leaves out the early
     decades in which no curve bends, and the late ones in which all are level; `ax.set_xlim` and
     `ax.set_ylim` bring them back.
+
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+        name: The variable to draw, such as "regret" or "reward".
+        ax: Where to draw; by default on a new pyplot figure.
+        band: The share of seeds that the band holds.
+
+    Returns:
+        The Axes.
     """
     values, band = variable(runs, name), check_real("band", band, 0, 1, closed=True)
     if not {"seed", "step"} <= set(values.dims):
@@ -66,13 +76,15 @@ def learning_curves(
     handles = _draw(ax, curves, name, is_positive=bool(values.max() > 0 and not (values < 0).any()))
     labels, heading = legend_names(runs, cells)
     if len(set(seeds)) > 1:
-        labels = [f"{label} ({_seeds(count)})" for label, count in zip(labels, seeds, strict=True)]
+        labels = [
+            f"{label} ({counted(count, 'seed')})"
+            for label, count in zip(labels, seeds, strict=True)
+        ]
     marks = _mark_ends(ax, [cell for _, cell in cells], curves, name)
 
     spread = "range" if band == 1 else f"middle {band:.0%}"
-    heading.append(
-        f"median and {spread} of {_seeds(seeds[0]) if len(set(seeds)) == 1 else 'the seeds'}"
-    )
+    of_seeds = counted(seeds[0], "seed") if len(set(seeds)) == 1 else "the seeds"
+    heading.append(f"median and {spread} of {of_seeds}")
     if min(seeds, default=0) < runs.sizes["seed"]:
         heading.append("(the others are unfinished)")
     if cut_short:
@@ -115,7 +127,7 @@ def _frame(ax: Axes, curves: Sequence[_Curve]) -> None:
         right = drawn.max()  # where runs stopped is marked
     if right < drawn.max():
         ax.set_xlabel(
-            f"steps (every curve stays within 1% of its last height, up to {drawn.max():g})"
+            f"steps (every curve stays within 1% of its last height, up to {numeral(drawn.max())})"
         )
     if left < right:
         room = (right / left) ** 0.02
@@ -167,7 +179,3 @@ def _mark_ends(
         diagonal = Line2D(ends, ends, color="0.6", linewidth=0.8, zorder=0)
         marks["every step a mistake"] = ax.add_line(diagonal)
     return marks
-
-
-def _seeds(count: int) -> str:
-    return "1 seed" if count == 1 else f"{count:,} seeds"

@@ -17,6 +17,7 @@ from ucbms_jax.bellman import solve
 from ucbms_jax.devices import on_host
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 from ucbms_jax.plots.labels import legend_names
 from ucbms_jax.plots.style import COLOURS, axes_or_new, legend, line_style, literal
 
@@ -66,7 +67,17 @@ def _name_ticks(axis: Any, names: xr.DataArray) -> None:
 def q_convergence(
     runs: xr.Dataset, mdp: MDP, ax: Axes | None = None, seed: int | None = None
 ) -> Axes:
-    """One run's Q over time, each pair with its Q* as a dotted line; at most 14 pairs."""
+    """One run's Q over time, each pair with its Q* as a dotted line; at most 14 pairs.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="q_history"`.
+        mdp: That MDP.
+        ax: Where to draw; by default on a new pyplot figure.
+        seed: Which run; by default the first.
+
+    Returns:
+        The Axes.
+    """
     history, ax = _of_one_run(runs, "q_history", seed), axes_or_new(ax)
     best, (states, actions) = solve(mdp.normalised()).q_values, mdp.labels
     if history.shape[1:] != best.shape:
@@ -86,7 +97,16 @@ def q_convergence(
 
 
 def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None) -> Axes:
-    """One run's greedy action in each state, at each snapshot."""
+    """One run's greedy action in each state, at each snapshot.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="policy"`.
+        ax: Where to draw; by default on a new pyplot figure.
+        seed: Which run; by default the first.
+
+    Returns:
+        The Axes.
+    """
     policy, ax = _of_one_run(runs, "policy", seed), axes_or_new(ax)
     count, steps = runs.sizes["action"], policy["step"].values.astype(float)
     colours: Any = (
@@ -115,7 +135,16 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
 def visit_map(
     runs: xr.Dataset, ax: Axes | None = None, grid: tuple[int, int] | None = None
 ) -> Axes:
-    """Mean visits to each pair; with `grid` = (rows, columns), to each state laid out as a grid."""
+    """Mean visits to each pair.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="visits"`.
+        ax: Where to draw; by default on a new pyplot figure.
+        grid: Rows and columns, to show the visits to each state of a grid instead.
+
+    Returns:
+        The Axes.
+    """
     visits, ax = _of_one_cell(runs, "visits"), axes_or_new(ax)
     visits = visits.mean("seed") if "seed" in visits.dims else visits
     if grid is not None and grid[0] * grid[1] != visits.sizes["state"]:
@@ -134,7 +163,17 @@ def visit_map(
 def stage_schedules(
     agent: UCBMultiStage, mdp: MDP, ax: Axes | None = None, visits: float = 1e7
 ) -> Axes:
-    """The lengths of a pair's type-I and type-II stages over its first `visits` visits."""
+    """The lengths of a pair's type-I and type-II stages.
+
+    Args:
+        agent: One of the two UCB-MultiStage agents.
+        mdp: Its γ decides H and B, unless the agent sets them.
+        ax: Where to draw; by default on a new pyplot figure.
+        visits: How many visits to the pair to show.
+
+    Returns:
+        The Axes.
+    """
     if not isinstance(agent, UCBMultiStage):
         raise InputError(f"only the UCB-MultiStage agents have stages, not {type(agent).__name__}")
     ax, last = axes_or_new(ax), check_count("visits", visits, 1, 10**18)
@@ -147,7 +186,7 @@ def stage_schedules(
         _, grown = lax.scan(lambda d, _: (schedule.grown(d), d), schedule.horizon, length=count)
     handles: list[Line2D] = []
     lengths, labels = np.asarray(grown, float), []
-    for name, each in (f"type I (B = {repeats:,})", repeats), ("type II", 1):
+    for name, each in (f"type I (B = {numeral(repeats)})", repeats), ("type II", 1):
         if each:
             starts = 1 + np.cumsum(each * lengths) - each * lengths
             shown = starts <= last
@@ -156,5 +195,5 @@ def stage_schedules(
             labels.append(name)
     ax.set(xscale="log", yscale="log", xlabel="visits to the pair", ylabel="stage length")
     ax.grid(alpha=0.2)
-    legend(ax, handles, labels, f"H = {horizon:,}")
+    legend(ax, handles, labels, f"H = {numeral(horizon)}")
     return ax

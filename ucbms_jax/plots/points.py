@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ucbms_jax.numerals import numeral
 from ucbms_jax.plots.overlap import LINE, MARKER, depths, height_in_points, line_width
 from ucbms_jax.plots.style import UNSETTLED, line_style, marker
 
@@ -81,5 +82,5 @@ def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> li
     for slope, rise in sorted(zip(slopes, rises, strict=True), reverse=True):
         label_at = min(origin + rise, label_at - label_height)  # clear of the one above
         x, y = np.exp([ends[1], label_at])
-        ax.text(x, y, f" slope {slope:g}", color="0.35", size="x-small", va="center")
+        ax.text(x, y, f" slope {numeral(slope)}", color="0.35", size="x-small", va="center")
     return guides

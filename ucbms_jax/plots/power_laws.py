@@ -13,6 +13,7 @@ from matplotlib.ticker import NullFormatter
 from ucbms_jax.analysis.reading import was_stopped
 from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, is_rescored, scaling_points
 from ucbms_jax.errors import InputError
+from ucbms_jax.numerals import numeral
 from ucbms_jax.plots.labels import legend_names
 from ucbms_jax.plots.points import Series, draw_series, key_to_marks
 from ucbms_jax.plots.style import axes_or_new, legend
@@ -32,7 +33,17 @@ def scaling(
 
     A point is the median over runs, and its bar their range. A hollow triangle marks a point with
     unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
-    own. A grey fan in the corner shows `slopes`; by default those of the bounds for that axis.
+    own.
+
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
+            "pairs" for SA.
+        ax: Where to draw; by default on a new pyplot figure.
+        slopes: Those of a grey fan in the corner; by default those of the published bounds.
+
+    Returns:
+        The Axes.
     """
     parts, drawn, fits, has_zeros = [], [], [], False
     for label, part in each_series(runs, against):
@@ -57,7 +68,7 @@ def scaling(
     ticks = np.unique(np.concatenate([series.x for series in drawn]))
     if len(ticks) <= _MOST_TICKS:
         ax.set_xticks(
-            ticks, [f"{tick:.0f}" if 999 < tick < 1e5 else f"{tick:.3g}" for tick in ticks]
+            ticks, [numeral(round(tick), 5) if tick > 999 else numeral(tick, 3) for tick in ticks]
         )
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", bottom=False)

@@ -24,7 +24,14 @@ SIZE = (9.0, 4.8)
 
 
 def new_axes(size: tuple[float, float] = SIZE) -> Axes:
-    """Axes on a figure of their own, which needs no screen and which pyplot does not hold."""
+    """Axes on a figure of their own, which needs no screen and which pyplot does not hold.
+
+    Args:
+        size: The width and height of the figure, in inches.
+
+    Returns:
+        The Axes.
+    """
     return Figure(size, layout="constrained").subplots()
 
 
@@ -70,7 +77,12 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str =
 
 
 def save(ax: Axes, path: str | os.PathLike[str]) -> None:
-    """Write the Axes' figure as PNG, PDF or SVG. A PDF has TrueType fonts, as publishers ask."""
+    """Write a plot's figure to a file.
+
+    Args:
+        ax: What a plot returned.
+        path: Ending in .png, .pdf or .svg. A PDF has TrueType fonts, as publishers ask.
+    """
     suffix = check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
     with replacing(path) as scratch:
         scratch.write_bytes(picture(ax, suffix[1:]))

@@ -10,6 +10,7 @@ from ucbms_jax.bellman import solve
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions
+from ucbms_jax.numerals import numeral
 
 _LEAST_EXCESS = 1e-3  # of the worst policy's loss over ε, as a share of ε
 # This share at each end of a coordinate's range stands for the end itself, so a search can meet it.
@@ -33,8 +34,8 @@ class Candidates:
     def __post_init__(self) -> None:
         if self.epsilon * (1 - self.gamma) >= 1:
             raise InputError(
-                f"no policy can lose more than 1/(1-gamma) = {1 / (1 - self.gamma):.6g}, so none "
-                f"makes a mistake at epsilon = {self.epsilon:g}"
+                f"no policy can lose more than 1/(1-gamma) = {numeral(1 / (1 - self.gamma))}, so "
+                f"none makes a mistake at epsilon = {numeral(self.epsilon)}"
             )
 
     @property

@@ -16,6 +16,7 @@ from ucbms_jax.analysis.reading import final
 from ucbms_jax.counts import MOST_EXACT_STEPS
 from ucbms_jax.errors import InputError, Notice, check_count, check_gamma
 from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 from ucbms_jax.search.candidates import Candidates
 from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.cell import Cell, require_agent
@@ -32,15 +33,19 @@ _MUTATED_SHARE = 0.35
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class WorstCase:
-    """The hardest MDP that a search found. A harder one may exist, so it is a lower bound."""
+    """The hardest MDP that a search found. A harder one may exist, so it is a lower bound.
+
+    Attributes:
+        mdp: That MDP.
+        runs: The agent on `mdp`, with seeds that the search did not use.
+        history: The count of each run of the search, in order.
+        leaders: The best candidates as points, from which another search can start.
+    """
 
     mdp: MDP
     runs: xr.Dataset
-    """The agent on `mdp`, with seeds that the search did not use."""
     history: NDArray[np.float64]
-    """The count of each run of the search, in order."""
     leaders: NDArray[np.float64]
-    """The best candidates as points, from which another search can start."""
 
     @property
     def mistakes(self) -> float:
@@ -49,11 +54,12 @@ class WorstCase:
 
     def __repr__(self) -> str:
         seeds, unsettled = self.runs.sizes["seed"], int((~self.runs["settled"]).sum())
-        caveat = f", of which {unsettled:,} had not settled" if unsettled else ""
+        caveat = f", of which {numeral(unsettled)} had not settled" if unsettled else ""
         return (
-            f"{self.mistakes:.3g} mistakes, the mean of {seeds:,} fresh seeds{caveat}, on the "
-            f"hardest MDP found in {len(self.history):,} runs. This is a lower bound on the worst "
-            f"case with {self.mdp.num_states} states and {self.mdp.num_actions} actions."
+            f"{numeral(self.mistakes, 3)} mistakes, the mean of {numeral(seeds)} fresh "
+            f"seeds{caveat}, on the hardest MDP found in {numeral(len(self.history))} runs. This "
+            f"is a lower bound on the worst case with {self.mdp.num_states} states and "
+            f"{self.mdp.num_actions} actions."
         )
 
 
@@ -72,7 +78,8 @@ def worst_case(
 ) -> WorstCase:
     """Search the MDPs of one size for the one on which an agent makes most mistakes.
 
-    Each candidate gets one run, until its count settles. docs/worst-cases.md gives the method.
+    Each candidate gets one run, until its count settles. The best are changed at random to make
+    the next ones, and the winner is then run on fresh seeds.
 
     Args:
         agent: Its own ε is the one that is scored.

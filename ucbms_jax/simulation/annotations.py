@@ -10,6 +10,7 @@ import xarray as xr
 from ucbms_jax import mdps
 from ucbms_jax.agents.credits import USER_SET, constants_from
 from ucbms_jax.errors import notify
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation import families
 
 OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
@@ -110,6 +111,7 @@ def notice_off_policy(runs: xr.Dataset) -> None:
         return
     if (most := float(off_policy_share(runs).max())) > 0:
         notify(
-            f"an agent left its policy on {100 * most:.2g}% of its steps (off_policy_steps); "
-            'mistakes and regret leave their cost out, and record="gap_regret" counts it'
+            f"an agent left its policy on {numeral(100 * most, 2)}% of its steps "
+            "(off_policy_steps); mistakes and regret leave their cost out, and "
+            'record="gap_regret" counts it'
         )

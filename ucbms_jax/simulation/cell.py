@@ -23,6 +23,7 @@ from ucbms_jax.engines import leap, programs
 from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 from ucbms_jax.own_code import OwnCode, is_ours, own_code
 from ucbms_jax.scoring import resolution
 from ucbms_jax.simulation import families, shapes
@@ -63,7 +64,9 @@ class Cell:
         top = 1 / (1 - mdp.gamma)
         for epsilon in (agent.epsilon, *self.epsilons):
             if epsilon > top * (1 + 1e-9):
-                raise InputError(f"epsilon must be at most 1/(1-gamma) = {top:.6g}, got {epsilon}")
+                raise InputError(
+                    f"epsilon must be at most 1/(1-gamma) = {numeral(top)}, got {epsilon}"
+                )
         if options.may_widen:
             wide = self._would_leap() or options.steps > MAX_STEPS_32_BIT or self._too_fine(32)
             options = dataclasses.replace(options, precision=64 if wide else 32, may_widen=False)
@@ -90,8 +93,8 @@ class Cell:
         if least >= finest:
             return None
         return (
-            f"{bits}-bit arithmetic cannot resolve epsilon = {least:g} at gamma = {gamma:g}; it "
-            f"needs at least {finest:.2g}{remedy}"
+            f"{bits}-bit arithmetic cannot resolve epsilon = {numeral(least)} at gamma = "
+            f"{numeral(gamma)}; it needs at least {numeral(finest, 2)}{remedy}"
         )
 
     def _check_length(self) -> None:
@@ -102,7 +105,7 @@ class Cell:
         remedy = "use the leap engine, on one device and in 64 bits"
         if self.options.is_wide and not leaps:
             remedy = f"the leap engine {no_leap}" if no_leap else remedy
-            raise InputError(f"only leaps can pass {MOST_EXACT_STEPS:.0e} steps; {remedy}")
+            raise InputError(f"only leaps can pass {numeral(MOST_EXACT_STEPS, 1)} steps; {remedy}")
         seconds = (
             self.leaping_seconds if leaps else stepping_seconds(self.agent, self.given_mdp, steps)
         )
@@ -112,11 +115,13 @@ class Cell:
             remedy = "use a smaller or sparser MDP, or a smaller gamma"
         elif no_leap:
             hour = steps * 3600 / seconds
-            remedy = f"the leap engine {no_leap}; use fewer steps (about {hour:.0e} an hour)"
+            remedy = (
+                f"the leap engine {no_leap}; use fewer steps (about {numeral(hour, 1)} an hour)"
+            )
         kind = "steps, even by leaps," if leaps else "single steps"
         raise InputError(
-            f"one run of {steps:.3g} {kind} would take about {as_duration(seconds)}, past the "
-            f"limit of {as_duration(MOST_SECONDS_A_RUN)}; {remedy}"
+            f"one run of {numeral(steps, 3)} {kind} would take about {as_duration(seconds)}, past "
+            f"the limit of {as_duration(MOST_SECONDS_A_RUN)}; {remedy}"
         )
 
     def _would_leap(self) -> bool:
@@ -139,10 +144,10 @@ class Cell:
                 "with agents.count_type(), and set wide_counts = True"
             )
         if self.given_mdp.num_states > leap.MAX_STATES:
-            return f"is limited to {leap.MAX_STATES:,} states"
+            return f"is limited to {numeral(leap.MAX_STATES)} states"
         if self._detours > MOST_DETOURS:
             return (
-                f"is limited to {MOST_DETOURS:,} draws a leap, and the transitions of "
+                f"is limited to {numeral(MOST_DETOURS)} draws a leap, and the transitions of "
                 f"{self.given_mdp.name} are too dense for that"
             )
         return None

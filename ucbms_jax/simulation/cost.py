@@ -8,6 +8,7 @@ from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.engines.leap.cost import STEP_SECONDS, price_in_steps
 from ucbms_jax.engines.lookahead import Plan, plan_for
 from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 
 _DAY = 86_400
 _YEAR = 365 * _DAY
@@ -96,5 +97,5 @@ def _most_triggers(agent: agents.Agent[Any], pairs: int, steps: int) -> float:
 def as_duration(seconds: float) -> str:
     for name, length in ("years", _YEAR), ("days", _DAY), ("hours", 3600), ("minutes", 60):
         if seconds >= 1.5 * length:
-            return f"{float(f'{seconds / length:.2g}'):,.0f} {name}"
+            return f"{numeral(max(round(seconds / length), 2), 2)} {name}"
     return f"{seconds:.0f} s"

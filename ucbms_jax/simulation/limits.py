@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.machine import require_memory, usable_cores
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import MOST_SECONDS_A_CALL, as_duration, stepping_seconds
 from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
@@ -26,7 +27,7 @@ def check_memory(cells: Sequence[Cell], seeds: int) -> None:
     results = 1.5 * len(cells) * seeds * result_bytes(largest)
     require_memory(
         results,
-        f"the result of {len(cells) * seeds:,} runs",
+        f"the result of {numeral(len(cells) * seeds)} runs",
         "use fewer seeds, snapshots or records, or a sweep",
     )
     for cell in cells:
@@ -34,7 +35,7 @@ def check_memory(cells: Sequence[Cell], seeds: int) -> None:
         devices = cell.options.devices or 1
         require_memory(
             results + 2.0 * HOST_COPIES * devices * cell.run_bytes(),
-            f"{type(cell.given_agent).__name__} on {cell.given_mdp.num_states:,} states",
+            f"{type(cell.given_agent).__name__} on {numeral(cell.given_mdp.num_states)} states",
             "use a smaller MDP or a model-free agent",
         )
 

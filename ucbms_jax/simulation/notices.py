@@ -12,6 +12,7 @@ from ucbms_jax.agents.pac import PACAgent
 from ucbms_jax.agents.randomness import shared_randomness
 from ucbms_jax.devices import on_host
 from ucbms_jax.mdp import graph
+from ucbms_jax.numerals import numeral
 from ucbms_jax.own_code import edited_files
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import slowing_step
@@ -44,18 +45,18 @@ def _of_scale(cell: Cell) -> Iterator[str]:
     offset, scale = mdp.reward_map
     if (offset, scale) == (0, 1):
         return
-    own = ", ".join(f"{e:g} is {e * scale:.6g}" for e in cell.epsilons)
+    own = ", ".join(f"{numeral(e)} is {numeral(e * scale)}" for e in cell.epsilons)
     yield (
         f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
-        f"{abs(offset):g})/{scale:g}; epsilon, regret, reward and Q are on that scale, so "
-        f"epsilon = {own} in the MDP's units"
+        f"{numeral(abs(offset))})/{numeral(scale)}; epsilon, regret, reward and Q are on that "
+        f"scale, so epsilon = {own} in the MDP's units"
     )
     if isinstance(agent, QLearning) and agent.initial_value is not None:
         given, zero = np.min(agent.initial_value), offset / (1 - mdp.gamma)
         yield (
-            f"initial_value is on the mapped scale too, where {given:g} stands for "
-            f"{given * scale + zero:.6g} in the units of {mdp.name}; leave it out to start at 0 in "
-            f"those, or give (Q + {abs(zero):.6g})/{scale:g}"
+            f"initial_value is on the mapped scale too, where {numeral(given)} stands for "
+            f"{numeral(given * scale + zero)} in the units of {mdp.name}; leave it out to start at "
+            f"0 in those, or give (Q + {numeral(abs(zero))})/{numeral(scale)}"
         )
 
 
@@ -77,13 +78,13 @@ def _of_length(cell: Cell) -> Iterator[str]:
     with on_host():
         advice = agent.advice(mdp.task, steps)
     if advice:
-        yield f"{type(agent).__name__} can learn little in {steps:.3g} steps: {advice}"
+        yield f"{type(agent).__name__} can learn little in {numeral(steps, 3)} steps: {advice}"
     leaps_to_the_end = cell.engine == "leap" and not cell.options.until
     if leaps_to_the_end and (step := slowing_step(agent, mdp, steps)):
         yield (
-            f"UCBMultiStageAdvantage can become very slow after about {step:.0e} steps at "
-            f"gamma = {mdp.gamma:g}: its type-I stages may then be too close to lowering Q to "
-            'be skipped; until="settled" usually stops it sooner'
+            f"UCBMultiStageAdvantage can become very slow after about {numeral(step, 1)} steps at "
+            f"gamma = {numeral(mdp.gamma)}: its type-I stages may then be too close to lowering Q "
+            'to be skipped; until="settled" usually stops it sooner'
         )
 
 

@@ -12,6 +12,7 @@ from ucbms_jax.counts import needs_wide_counts
 from ucbms_jax.devices import default_platform
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
 from ucbms_jax.machine import require_memory
+from ucbms_jax.numerals import numeral
 from ucbms_jax.scoring import MAX_SCORED_STATES
 
 EngineName = Literal["auto", "batch", "walk", "leap"]
@@ -66,7 +67,8 @@ class Options:
             raise InputError(f"precision must be 32 or 64, got {precision!r}")
         if precision == 32 and not may_widen and (steps > MAX_STEPS_32_BIT or engine == "leap"):
             raise InputError(
-                f"32-bit mode cannot leap or pass {MAX_STEPS_32_BIT:.0e} steps; use precision 64"
+                f"32-bit mode cannot leap or pass {numeral(MAX_STEPS_32_BIT, 1)} steps; use "
+                "precision 64"
             )
         if devices is not None:
             devices = check_count("devices", devices, 1, jax.local_device_count())
@@ -101,8 +103,9 @@ class Options:
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:
             raise InputError(
-                f"exact scoring is limited to {MAX_SCORED_STATES:,} states, and the MDP has "
-                f"{states:,}; turn scoring off (score=False, or --no-score) to get rewards and Q"
+                f"exact scoring is limited to {numeral(MAX_SCORED_STATES)} states, and the MDP has "
+                f"{numeral(states)}; turn scoring off (score=False, or --no-score) to get rewards "
+                "and Q"
             )
 
 
@@ -114,11 +117,11 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
         )
     if isinstance(seeds, range):
         require_memory(
-            200.0 * len(seeds), f"a run of {len(seeds):,} seeds", "use fewer, or a sweep"
+            200.0 * len(seeds), f"a run of {numeral(len(seeds))} seeds", "use fewer, or a sweep"
         )
     elif (not isinstance(seeds, Sequence) and np.ndim(seeds) == 0) or isinstance(seeds, str):
         count = check_count("seeds", seeds)
-        require_memory(200.0 * count, f"a run of {count:,} seeds", "use fewer, or a sweep")
+        require_memory(200.0 * count, f"a run of {numeral(count)} seeds", "use fewer, or a sweep")
         return np.arange(count)
     listed = np.array([check_count("a seed", seed, 0, 2**63 - 1) for seed in seeds], np.int64)
     if len(listed) == 0 or len(np.unique(listed)) != len(listed):

@@ -144,7 +144,12 @@ def shared_settings(descriptions: Sequence[Mapping[str, Any]]) -> dict[str, Any]
 
 
 def save_results(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a netCDF file. An earlier file of that name survives any failure."""
+    """Write a netCDF file. An earlier file of that name survives any failure.
+
+    Args:
+        runs: A result of `simulate`, `trace` or `sweep`.
+        path: The file, usually ending in .nc.
+    """
     # HDF5 handles a full disk badly, so it writes to memory and Python writes the file.
     content = runs.to_netcdf(engine="h5netcdf")
     with replacing(path) as scratch:
@@ -152,7 +157,14 @@ def save_results(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a file from `save_results` or `ucbms run --out`."""
+    """Read a file from `save_results` or `ucbms run --out`.
+
+    Args:
+        path: The netCDF file.
+
+    Returns:
+        The result as it was saved.
+    """
     try:
         runs = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:

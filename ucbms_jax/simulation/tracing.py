@@ -10,6 +10,7 @@ from ucbms_jax.engines.recorder import BUFFER_STEPS
 from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.annotations import source_of_constants
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
@@ -33,10 +34,23 @@ def trace(
     precision: Literal[32, 64] | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Every step of the run that `simulate` makes for `seed`, under either `walk` or `batch`.
+    """Record every step of the run that `simulate` makes for one seed.
 
-    The variables are `state`, `action`, `reward` and `next_state`, in the MDP's own ids, and with
-    scoring `loss` (V* - V^π in that state) and `mistake`. Steps count from 1.
+    Args:
+        agent: One agent.
+        mdp: One MDP.
+        steps: The length of the run. Each step takes about 100 bytes.
+        seed: Which run.
+        engine: "auto", "walk" or "batch", which all make the same run. A leap cannot be traced.
+        epsilon: The accuracy to score, if not the agent's own.
+        score: False leaves out `loss` and `mistake`.
+        precision: 32 or 64 bits, as for `simulate`.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+
+    Returns:
+        An `xarray.Dataset` over `step`, which counts from 1. It has `state`, `action`, `reward` and
+        `next_state`, in the MDP's own ids, and with scoring `loss` (V* - V^π in that state) and
+        `mistake`.
     """
     if engine == "leap":
         raise InputError("the leap engine does not take single steps, so it cannot be traced")
@@ -45,7 +59,9 @@ def trace(
     stepper = "walk" if engine == "auto" else engine
     options = Options.checked(steps, stepper, epsilon=epsilon, score=score, precision=precision)
     seed = check_count("seed", seed, 0, 2**63 - 1)
-    require_memory(100.0 * options.steps, f"a trace of {options.steps:,} steps", "use simulate")
+    require_memory(
+        100.0 * options.steps, f"a trace of {numeral(options.steps)} steps", "use simulate"
+    )
     cell = Cell(agent, mdp, options)
     check_memory([cell], 1)
     for notice in *cell_notices(cell), *cell.coarseness.values():

@@ -16,6 +16,7 @@ from ucbms_jax.analysis.reading import final
 from ucbms_jax.analysis.scaling import AXES, axis_values
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.mdp import MDP
+from ucbms_jax.numerals import numeral
 from ucbms_jax.plots.labels import series_name
 from ucbms_jax.plots.points import Series, draw_series
 from ucbms_jax.plots.style import axes_or_new
@@ -82,7 +83,10 @@ def _searches(
             found.mdp.save(folder / "mdp.npz")
             about = {"search": settings, "leaders": json.dumps(found.leaders.tolist())}
             save_results(found.runs.assign_attrs(about), folder / "runs.nc")
-            print(f"{entry['name']} at gamma {gamma}: {found.mistakes:.3g} mistakes", flush=True)
+            print(
+                f"{entry['name']} at gamma {gamma}: {numeral(found.mistakes, 3)} mistakes",
+                flush=True,
+            )
         yield found
 
 

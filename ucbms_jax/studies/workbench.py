@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from ucbms_jax import analysis, plots
 from ucbms_jax.analysis.digits import as_text
-from ucbms_jax.sweeps import sweep
+from ucbms_jax.sweeps import Study, sweep
 
 
 def config_text(study: str) -> str:
@@ -24,6 +24,7 @@ class Workbench:
     name: str
     out: Path
     quick: bool
+    stated: str = ""  # the latest statement of ε
 
     def config(self, part: str | None = None) -> dict[str, Any]:
         """One sweep of the study: a table of its config, over the top-level keys."""
@@ -34,7 +35,11 @@ class Workbench:
     def sweep(self, part: str | None, quick: dict[str, Any], **changes: Any) -> xr.Dataset:
         """Run a sweep, with the keys in `quick` replaced at the quick size."""
         config = self.config(part) | changes | (quick if self.quick else {})
-        return sweep(config, self.out / (part or ""))
+        study = Study.load(config)
+        if (statement := study.epsilon_statement()) != self.stated:
+            self.stated = statement
+            print(statement, flush=True)
+        return sweep(study, self.out / (part or ""))
 
     def table(self, name: str, table: pd.DataFrame, show: bool = True) -> None:
         analysis.to_csv(table, self.out / f"{name}.csv")

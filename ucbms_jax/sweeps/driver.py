@@ -14,6 +14,7 @@ import xarray as xr
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError, SweepError, Terminated, notify
 from ucbms_jax.machine import usable_cores
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
 from ucbms_jax.simulation.group import Group
@@ -37,7 +38,18 @@ _SECONDS_PER_COMPILATION = 5
 
 
 def sweep(config: Config, out: str | os.PathLike[str], **options: Any) -> xr.Dataset:
-    """`run_sweep`, and then that study's results, as `open_sweep` gives them."""
+    """Run or resume a grid of simulations, stored in a folder as they finish.
+
+    Args:
+        config: A TOML file, a mapping of the same shape, or a `Study`. It needs `steps`, `seeds`,
+            `gamma`, `agents` and `mdps`; `ucbms sweep --help` shows one.
+        out: The folder for the results. What it already holds is not computed again.
+        **options: Those of `sweeps.run_sweep`: `shard`, `scheduler`, `local_cluster` and
+            `progress`.
+
+    Returns:
+        That study's results, as `open_sweep` gives them.
+    """
     study = Study.load(config)
     run_sweep(study, out, **options)
     return results_of(study, out)
@@ -58,15 +70,21 @@ def run_sweep(
     local_cluster: int | None = None,
     progress: bool | None = None,
 ) -> int:
-    """Compute the runs of a study that `out` lacks, and return how many there were.
+    """Compute the runs of a study that its folder lacks.
 
     Ctrl-C and SIGTERM write checkpoints before they end it.
 
     Args:
-        config: A TOML file, or a mapping of the same shape.
+        config: A TOML file, a mapping of the same shape, or a `Study`. It needs `steps`, `seeds`,
+            `gamma`, `agents` and `mdps`; `ucbms sweep --help` shows one.
+        out: The folder for the results. What it already holds is not computed again.
         shard: "i/n" does only the i-th of n parts, counting from 0.
         scheduler: The address of a running Dask scheduler.
         local_cluster: Start a Dask cluster with this many workers on loopback.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+
+    Returns:
+        How many runs were computed.
     """
     study, store, part = Study.load(config), Store(out), parse_shard(shard)
     study = store.continued(study)
@@ -91,7 +109,9 @@ def run_sweep(
         units = list(missing_units(study, store, part))
         machines = dask.survey() if units and dask is not None else [Hardware.here()]
         if outdated := sum(unit.outdated for unit in units):
-            notify(f"{outdated:,} stored runs settled by an earlier rule, and are judged afresh")
+            notify(
+                f"{numeral(outdated)} stored runs settled by an earlier rule, and are judged afresh"
+            )
         if units and scheduler is None:
             share = -(-len(study.seeds) // part[1])
             unfinished = list(dict.fromkeys(unit.entry.cell for unit in units))
@@ -170,7 +190,17 @@ def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> N
 def dry_run(
     config: Config, out: str | os.PathLike[str] | None = None, shard: str | None = None
 ) -> str:
-    """What a sweep would do, as text. Nothing is compiled or written."""
+    """Say what a sweep would do. Nothing is compiled or written.
+
+    Args:
+        config: A TOML file, a mapping of the same shape, or a `Study`. It needs `steps`, `seeds`,
+            `gamma`, `agents` and `mdps`; `ucbms sweep --help` shows one.
+        out: Its folder, so that finished runs are left out.
+        shard: "i/n" does only the i-th of n parts, counting from 0.
+
+    Returns:
+        Text with a line for each cell, and estimates of memory and time.
+    """
     study, here = Study.load(config), Hardware.here()
     store = Store(out) if out else None
     study = store.continued(study) if store else study
@@ -189,15 +219,17 @@ def dry_run(
     time = as_duration(seconds + shapes * _SECONDS_PER_COMPILATION)
     results = len(study.seeds) * sum(result_bytes(entry.cell) for entry in study.entries)
     lines = [
-        f"{e.title}: {engines.get(e.key, e.cell.engine)}, {left[e.key]:,} seeds to run"
+        f"{e.title}: {engines.get(e.key, e.cell.engine)}, {numeral(left[e.key])} seeds to run"
         for e in study.entries
     ]
     lines += [
         "",
-        f"Cells: {len(study.entries):,}, each {len(study.seeds):,} seeds of up to "
-        f"{study.options.steps:.3g} steps",
+        f"Cells: {numeral(len(study.entries))}, each {numeral(len(study.seeds))} seeds of up to "
+        f"{numeral(study.options.steps, 3)} steps",
+        study.epsilon_statement(),
         f"Compilations: {shapes}",
-        f"Estimated memory: {memory / 1e6:,.0f} MB beyond JAX's; results {results / 1e6:,.1f} MB",
+        f"Estimated memory: {numeral(memory / 1e6, 2)} MB beyond JAX's; results "
+        f"{numeral(results / 1e6, 2)} MB",
         f"Estimated time: {time} on {usable_cores()} CPU cores, by a rough formula",
     ]
     return "\n".join([*lines, *(f"Notice: {notice}" for notice in _notices(study))])

@@ -10,6 +10,7 @@ import xarray as xr
 from ucbms_jax.errors import notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp.build import Labels
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.annotations import OLD_FLAGS, annotated, notice_off_policy
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.records import Records
@@ -18,10 +19,14 @@ from ucbms_jax.sweeps.store import DamagedManifest, Manifest, Store
 
 
 def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
-    """The results of the study last run in `folder`, finished or not.
+    """Read the results of the study last run in a folder, finished or not.
 
-    The dimensions are agent, mdp, gamma, epsilon, seed and step. `done` says which runs exist, and
-    the others are NaN.
+    Args:
+        folder: The sweep's `out`.
+
+    Returns:
+        An `xarray.Dataset` as from `simulate`, with the dimensions agent, mdp, gamma, epsilon, seed
+        and step. `done` says which runs exist, and the others are NaN.
     """
     store = Store(folder)
     manifest = store.manifest()
@@ -70,7 +75,10 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
         engine = ", ".join(sorted(engines)) or planned["engine"]
         settings[tuple(cells[index]["place"])] = planned | {"engine": engine}
     if (count := int(done.sum())) < len(cells) * len(seeds):
-        notify(f"the sweep is unfinished: {count:,} of {len(cells) * len(seeds):,} runs are done")
+        notify(
+            f"the sweep is unfinished: {numeral(count)} of {numeral(len(cells) * len(seeds))} runs "
+            "are done"
+        )
     if outdated.any():
         notify(f"{store.folder}: {OLD_FLAGS}; run the sweep again to judge them afresh")
 

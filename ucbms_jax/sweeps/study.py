@@ -16,6 +16,7 @@ from ucbms_jax.catalogue import make_agent, make_mdp
 from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
+from ucbms_jax.numerals import listed, numeral
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.limits import check_memory
 from ucbms_jax.simulation.options import Options, checked_seeds
@@ -64,7 +65,16 @@ class StudyCell(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """A checked grid of agents, MDPs, γ and ε. docs/sweeps.md describes the config."""
+    """A checked grid of agents, MDPs, γ and ε. Make one with `load`.
+
+    Attributes:
+        config: The config that it was made from.
+        grid: The labels along agent, mdp, gamma and epsilon.
+        entries: One for each cell, which is one agent on one MDP at one γ and ε.
+        seeds: Those of every cell.
+        options: The settings that the cells share, such as `steps`.
+        checkpoint_seconds: The time between two checkpoints of a run.
+    """
 
     config: Mapping[str, Any]
     grid: dict[str, list[Any]]
@@ -77,13 +87,34 @@ class Study:
     def load(
         cls, source: "Study | Mapping[str, Any] | str | os.PathLike[str]", **changes: Any
     ) -> "Study":
-        """From a TOML file or a mapping of the same shape. `changes` replace top-level keys."""
+        """Read and check a config.
+
+        Args:
+            source: A TOML file, a mapping of the same shape, or a study, which is returned as it
+                is.
+            **changes: Top-level keys to replace.
+
+        Returns:
+            The study.
+        """
         if isinstance(source, Study):
             return source
         if isinstance(source, Mapping):
             return _expand({**source, **changes}, Path())
         with within(str(source)):
             return _expand(_read_toml(Path(source)) | changes, Path(source).parent)
+
+    def epsilon_statement(self) -> str:
+        """Say which ε the study uses.
+
+        Returns:
+            One sentence.
+        """
+        epsilons = listed(self.grid["epsilon"])
+        why = "" if "epsilon" in self.config else ", as the config sets none"
+        if self.options.score:
+            return f"Mistakes are counted against epsilon = {epsilons}{why}."
+        return f"The agents are given epsilon = {epsilons}{why}."
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -105,8 +136,8 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     for key in config:
         check_choice("key", key, KEYS)
     kinds: list[str] = [kind for kind in ("agents", "mdps") if kind in config]
-    listed = {kind: variants_of(kind, config[kind], folder) for kind in kinds}
-    config = _held_by_objects(config, listed) | config
+    variants = {kind: variants_of(kind, config[kind], folder) for kind in kinds}
+    config = _held_by_objects(config, variants) | config
     if missing := [k for k in ("steps", "seeds", "gamma", "agents", "mdps") if k not in config]:
         raise InputError(f"the config needs {', '.join(missing)}")
     settings = {key: config[key] for key in RUN_KEYS if key in config}
@@ -121,16 +152,16 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
         seeds = range(first, first + count)
     gammas = [check_gamma(value) for value in values_of("gamma", config["gamma"])]
     epsilons = [check_real("epsilon", e) for e in values_of("epsilon", config.get("epsilon", 0.1))]
-    agents, mdps = listed["agents"], listed["mdps"]
+    agents, mdps = variants["agents"], variants["mdps"]
     _notice_replaced_epsilons(agents, epsilons)
     axes: list[list[Any]] = [agents, mdps, gammas, epsilons]
     if (count := len(agents) * len(mdps) * len(gammas) * len(epsilons)) > MAX_CELLS:
-        raise InputError(f"{count:,} cells are past the limit of {MAX_CELLS:,}")
+        raise InputError(f"{numeral(count)} cells are past the limit of {numeral(MAX_CELLS)}")
 
     made, entries = {}, []
     for place in itertools.product(*(range(len(axis)) for axis in axes)):
         agent, mdp, gamma, epsilon = (axis[i] for axis, i in zip(axes, place, strict=True))
-        title = f"{agent.label} on {mdp.label}, gamma {gamma:g}, epsilon {epsilon:g}"
+        title = f"{agent.label} on {mdp.label}, gamma {numeral(gamma)}, epsilon {numeral(epsilon)}"
         with within(title):
             parameters = agent.parameters | {"epsilon": epsilon}
             if gamma > check_real("max_gamma", parameters.pop("max_gamma", 1)):
@@ -158,11 +189,13 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     )
 
 
-def _held_by_objects(config: dict[str, Any], listed: dict[str, list[Variant]]) -> dict[str, float]:
+def _held_by_objects(
+    config: dict[str, Any], variants: dict[str, list[Variant]]
+) -> dict[str, float]:
     """γ and ε, where the config leaves them to the MDPs and the agents that it holds."""
     held: dict[str, float] = {}
     for key, kind, objects in ("gamma", "mdps", MDP), ("epsilon", "agents", Agent):
-        sources = (variant.source for variant in listed.get(kind, ()))
+        sources = (variant.source for variant in variants.get(kind, ()))
         values = sorted({getattr(source, key) for source in sources if isinstance(source, objects)})
         if len(values) > 1 and key not in config:
             raise InputError(
@@ -176,7 +209,10 @@ def _held_by_objects(config: dict[str, Any], listed: dict[str, list[Variant]]) -
 def _notice_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> None:
     for label, source, _ in agents:
         if isinstance(source, Agent) and source.epsilon not in (type(source).epsilon, *epsilons):
-            notify(f"{label} runs at the study's epsilon, and not at its own of {source.epsilon:g}")
+            notify(
+                f"{label} runs at the study's epsilon, and not at its own of "
+                f"{numeral(source.epsilon)}"
+            )
 
 
 def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP:
@@ -186,7 +222,7 @@ def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP
     if mdp.gamma != gamma and family in _BUILT_FOR_GAMMA:
         notify(
             f"the {_BUILT_FOR_GAMMA[family]} of {variant.label} stay those for gamma = "
-            f'{mdp.gamma:g}; list it by the name "{family}" to build it for each gamma'
+            f'{numeral(mdp.gamma)}; list it by the name "{family}" to build it for each gamma'
         )
     mdp = mdp if mdp.gamma == gamma else mdp.with_gamma(gamma)
     return mdp.with_terminal(variant.parameters.get("terminal", "absorb"))

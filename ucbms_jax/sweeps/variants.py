@@ -1,6 +1,7 @@
 """The agents and MDPs that a study lists, each once for every combination of its parameters."""
 
 import itertools
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbms_jax import mdps
+from ucbms_jax import mdps, spelling
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import agent_class
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.toy_text import is_environment_id, list_options
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.naming import briefly, name_agents, name_mdps
 
 MAX_CELLS = 100_000
@@ -85,6 +87,11 @@ def _is_object(value: Any) -> bool:
 
 def _source(kind: str, name: Any, folder: Path) -> tuple[Any, str]:
     """What makes an entry, and the stem of its label."""
+    if isinstance(name, str) and not os.path.exists(folder / name):
+        stem, settings = spelling.meant(name)
+        if settings and "/" not in name:
+            table = spelling.in_a_config(stem, settings)
+            raise InputError(f"parameters go in a table; for {name!r} write {table}")
     if kind == "agents":
         source = agent_class(name, folder) if isinstance(name, str) else name
         its_class = source if isinstance(source, type) else type(source)
@@ -128,7 +135,7 @@ def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator
         table = {key: [value] if _is_table(value) else value for key, value in table.items()}
     axes = {key: values_of(key, value) for key, value in table.items()}
     if np.prod([float(len(values)) for values in axes.values()]) > MAX_CELLS:
-        raise InputError(f"has more combinations than the limit of {MAX_CELLS:,} cells")
+        raise InputError(f"has more combinations than the limit of {numeral(MAX_CELLS)} cells")
     shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))

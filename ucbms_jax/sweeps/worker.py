@@ -22,6 +22,7 @@ from ucbms_jax.compilations import repair_damaged_entries
 from ucbms_jax.devices import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.machine import require_memory
+from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.progress import Cancelled
 from ucbms_jax.simulation.records import Arrays, Checkpoints, Records
@@ -129,7 +130,7 @@ def _check_memory(needed: float) -> None:
     needed_in_all = needed + psutil.Process().memory_info().rss
     if limit and needed_in_all > 0.8 * limit:
         raise InputError(
-            f"the work needs about {needed_in_all / 1e9:.2g} GB, and Dask limits this worker to "
-            f"{limit / 1e9:.2g} GB; start it with --memory-limit 0"
+            f"the work needs about {numeral(needed_in_all / 1e9, 2)} GB, and Dask limits this "
+            f"worker to {numeral(limit / 1e9, 2)} GB; start it with --memory-limit 0"
         )
     require_memory(needed, "a unit of work", "use workers with more memory")

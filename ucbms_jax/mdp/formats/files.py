@@ -15,6 +15,7 @@ from ucbms_jax.mdp.formats.frames import is_pandas
 from ucbms_jax.mdp.formats.matlab import read_matlab
 from ucbms_jax.mdp.formats.npz import MAX_UNPACKED_BYTES, read_npz, write_npz
 from ucbms_jax.mdp.listing import Listing
+from ucbms_jax.numerals import numeral
 from ucbms_jax.storage import replacing
 
 MAX_CSV_BYTES = 256 * 2**20
@@ -95,7 +96,7 @@ def _in_memory(file: Any, limit: int = MAX_UNPACKED_BYTES) -> IO[bytes]:
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"a damaged gzip file ({error})") from None
     if content.tell() > limit:
-        raise InputError(f"past the limit of {limit >> 20:,} MiB once unpacked; use npz")
+        raise InputError(f"past the limit of {numeral(limit >> 20)} MiB once unpacked; use npz")
     content.seek(0)
     return content
 

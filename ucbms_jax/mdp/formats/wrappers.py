@@ -8,6 +8,7 @@ import numpy as np
 
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp.build import plain_id
+from ucbms_jax.numerals import numeral
 
 Outcome = tuple[float, Hashable, float, bool]  # probability, next state, reward, terminated
 # These have a step or a reset of their own, which passes everything on as it is.
@@ -102,7 +103,7 @@ def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -
             raise refusal(
                 suspect,
                 f"does not follow its table: action {action!r} in state {state!r} led to "
-                f"{following!r} with reward {reward:g}",
+                f"{following!r} with reward {numeral(reward)}",
             )
         state = first_state(env) if ended and not hasattr(core, "s") else following
     first_state(env)

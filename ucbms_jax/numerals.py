@@ -1,0 +1,50 @@
+"""The one style in which numbers are printed: 0.05, 72,400, 1.2e9 and 4e-10."""
+
+import math
+from decimal import Decimal
+from numbers import Integral
+from typing import Any
+
+_PLAIN_POWERS = range(-4, 6)
+_MOST_DIGITS_OF_A_ROUND_COUNT = 4
+
+
+def numeral(value: Any, digits: int | None = None) -> str:
+    """A number to so many significant digits; by default six, or all of an integer's.
+
+    >>> numeral(72_412.3, 3), numeral(10**18), numeral(2**22), numeral(0.00004)
+    ('72,400', '1e18', '4,194,304', '4e-5')
+    """
+    if isinstance(value, Integral) and digits is None:
+        if len(str(abs(int(value))).rstrip("0")) > _MOST_DIGITS_OF_A_ROUND_COUNT:
+            return f"{int(value):,}"
+    elif not math.isfinite(value):
+        return str(float(value))
+    return written(Decimal(f"{float(value) + 0.0:.{digits or 6}g}").normalize())
+
+
+def written(number: Decimal) -> str:
+    """The same for a number that is already rounded, with any zeros that it ends in."""
+    if not number or number.adjusted() in _PLAIN_POWERS:
+        return f"{number:,f}"
+    return f"{number:e}".replace("+", "")
+
+
+def as_typed(value: Any) -> str:
+    """A setting as the command line takes it, where a comma would begin the next one."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, int | float):
+        return str(value)
+    is_exact = isinstance(value, int) and value < 10**9
+    return numeral(value, None if is_exact else 6).replace(",", "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{numeral(count)} {noun}s"
+
+
+def listed(values: Any) -> str:
+    """Settings such as ε or γ, with all their digits: "0.1, 0.05 and 0.01"."""
+    *others, last = (numeral(value, 12) for value in dict.fromkeys(values))
+    return f"{', '.join(others)} and {last}" if others else last
