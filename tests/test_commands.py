@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import ROOT, free_port, user_environment
+from tests.helpers import PAGES, ROOT, free_port, user_environment
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NEW_AGENT = ROOT / "docs/new-agent.md"
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="they are for a POSIX shell")
+# These are followed from top to bottom.
+IN_ORDER = [ROOT / page for page in ("README.md", "docs/tutorial.md", "docs/new-agent.md")]
 # Only sizes are changed, and the names that a reader is meant to fill in.
 SMALLER = {
     r"--seeds \d+": "--seeds 2",
@@ -22,7 +23,6 @@ SMALLER = {
     r"states = 20,": "states = 6,",
     r"states=20,actions=4": "states=6,actions=2",
     r"seeds = \d+": "seeds = 2",
-    r"pytest -n 2": "pytest -n 2 tests/test_bellman.py::test_the_two_state_tie",
     r"study (NAME|headline)": "study headline --quick",
     r"worst-case UCBMultiStage": "worst-case UCBMultiStage --budget 1 --seeds 2 --steps 1e3",
     r"benchmarks --repeats 3": "benchmarks solving --quick --repeats 3",
@@ -41,7 +41,7 @@ def smaller(text):
 def commands():
     """Each block of commands, and each whole `ucbms` command within a sentence."""
     found = {}
-    for page in (page for page in PAGES if page != NEW_AGENT):
+    for page in (page for page in PAGES if page not in IN_ORDER):
         text = page.read_text("utf-8")
         assert not re.findall(r"```(?:bash|shell|console)", text)
         blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
@@ -57,7 +57,7 @@ def folder(tmp_path):
     [study] = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/sweeps.md").read_text("utf-8"), re.S)
     (tmp_path / "study.toml").write_text(smaller(study))
     ucb.mdps.river_swim().save(tmp_path / "model.csv")
-    for name in "dev", "requirements.lock", "pyproject.toml", "experiments", "tests":
+    for name in "dev", "requirements.lock", "pyproject.toml", "experiments":
         (tmp_path / name).symlink_to(ROOT / name)
     # To ./dev, the environment that runs the tests is the one that it has set up.
     (tmp_path / ".venv").mkdir()
@@ -66,7 +66,6 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the commands are for a POSIX shell")
 @pytest.mark.parametrize("block", commands())
 def test_a_documented_command_works(block, folder):
     port = str(free_port())
@@ -101,18 +100,57 @@ def test_a_documented_command_works(block, folder):
         assert ucb.open_sweep(folder / "results/mine")["done"].sum() == 72
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the commands are for a POSIX shell")
-def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", NEW_AGENT.read_text("utf-8"), re.S):
-        if language == "sh":
-            script = ["bash", "-euc", smaller(block)]
+def is_printed(line, output):
+    """Its numbers may differ a little, as machines round differently."""
+
+    def parts(text):
+        pieces = re.split(r"(\d[\d,]*\.?\d*(?:e-?\d+)?)", " ".join(text.split()))
+        return pieces[::2], [float(number.replace(",", "")) for number in pieces[1::2]]
+
+    words, numbers = parts(line)
+    found = map(parts, output.splitlines())
+    return any(words == w and numbers == pytest.approx(n, rel=0.02) for w, n in found)
+
+
+def follow(page, folder, resize=str):
+    """Do all that a page says. A text block is a file to save, or what the last commands print."""
+    pattern = r"(?:as `([\w.]+)`:\n\n)?```(\w+)\n(.*?)```"
+    environment, printed = user_environment(UCBMS_VENV=str(folder / ".venv")), ""
+    for name, language, block in re.findall(pattern, page.read_text("utf-8"), re.DOTALL):
+        if name := name or "".join(re.findall(r"\A# (\w+\.\w+)", block)):
+            with (folder / name).open("a", encoding="utf-8") as file:
+                file.write(resize(block))
+        elif language == "text":
+            for line in block.splitlines():
+                assert is_printed(line, printed), (line, printed)
+        else:
+            program = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
             done = subprocess.run(
-                script, cwd=tmp_path, env=user_environment(), capture_output=True, text=True
+                [*program, resize(block)],
+                cwd=folder,
+                env=environment,
+                capture_output=True,
+                text=True,
             )
             assert done.returncode == 0 and "slower" not in done.stderr, done.stderr
-        else:
-            with (tmp_path / re.match(r"# ([\w.]+)", block)[1]).open("a", encoding="utf-8") as file:
-                file.write(smaller(block))
+            printed = done.stdout
+
+
+def test_the_readme_from_top_to_bottom(folder):
+    follow(IN_ORDER[0], folder)
+    assert (folder / "results/river/runs.png").exists()
+    assert pd.read_csv(folder / "results/horizon/fits.csv")["exponent"].notnull().all()
+
+
+def test_the_tutorial_from_a_csv_file_to_a_scaling_figure(tmp_path):
+    follow(IN_ORDER[1], tmp_path)
+    fits = pd.read_csv(tmp_path / "scaling/fits.csv").query("against != 'H'")
+    assert fits["exponent"].tolist() == pytest.approx([3.2, 4.0], abs=0.06)
+    assert (tmp_path / "scaling.png").stat().st_size > 10_000
+
+
+def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):
+    follow(IN_ORDER[2], tmp_path, smaller)
     runs = ucb.open_sweep(tmp_path / "compared").squeeze().isel(step=-1)
     assert runs["done"].all() and runs.attrs["engine"] == "leap" and runs.sizes["agent"] == 4
     assert (

@@ -1,4 +1,4 @@
-"""Confidence intervals from one sample. docs/api.md gives their measured coverage."""
+"""Confidence intervals from one sample. docs/analysis.md gives their measured coverage."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -40,7 +40,7 @@ def to_latex(table: pd.DataFrame) -> str:
 
     A small table is one `tabular`. In a larger one, text wraps, and notes and the columns that
     never change go underneath. If it is still too wide or too long it goes on in further
-    `tabular`s, between which a page can break unless they are inside a float.
+    ones, between which a page can break unless they are inside a float.
 
     Args:
         table: Such as one from `summary_table` or `fit_table`.

@@ -52,8 +52,9 @@ def print_summary(runs: xr.Dataset) -> None:
 
 
 def _by_decade(runs: xr.Dataset) -> pd.DataFrame:
-    """Each cell's mean mistakes at a few powers of ten, and at the end."""
-    *earlier, last = runs["step"].values
+    """Each cell's mean mistakes at a few powers of ten, and where the last run ended."""
+    last = runs["stopped_at"].values.max()
+    earlier = runs["step"].values[runs["step"].values < last]
     latest_first = [step for step in reversed(earlier) if f"{step:e}".startswith("1.000000")]
     spacing = max(len(latest_first) // _MOST_DECADES, 1)
     steps = [*reversed(latest_first[::spacing][:_MOST_DECADES]), last]
