@@ -261,7 +261,7 @@ def test_the_config_in_the_help_of_sweep_is_whole(ucbms, tmp_path):
         (50818.3, 3, "50,800"),
         (999_999.7, None, "1e6"),
         (-7.80791e10, 3, "-7.81e10"),
-        (10**36, None, "1e36"),
+        (10**400, None, "1e400"),
         (2**20 + 1, None, "1,048,577"),
         (float("inf"), 3, "inf"),
     ],

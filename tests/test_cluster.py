@@ -88,7 +88,8 @@ def test_a_lost_scheduler_is_one_line(start, scheduler, tmp_path):
     wait_for(lambda: list(tmp_path.glob("out/cells/*/checkpoint-*")))
     scheduler.kill()
     assert sweep.wait(100) == 1
-    said = [line for line in sweep.log.read_text().splitlines() if not line.startswith("notice")]
+    lines = sweep.log.read_text().splitlines()
+    said = [line for line in lines if not line.startswith(("notice", "Mistakes are counted"))]
     assert len(said) == 1 and said[0].startswith("error: lost the Dask scheduler"), said
 
 

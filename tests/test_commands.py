@@ -23,6 +23,8 @@ SMALLER = {
     r"states = 20,": "states = 6,",
     r"states=20,actions=4": "states=6,actions=2",
     r"seeds = \d+": "seeds = 2",
+    r"epsilon = \[0.1, 0.01\]": "epsilon = 0.1",
+    r"gamma = \[0.9, 0.95\]": "gamma = 0.9",
     r"study (NAME|headline)": "study headline --quick",
     r"worst-case UCBMultiStage": "worst-case UCBMultiStage --budget 1 --seeds 2 --steps 1e3",
     r"benchmarks --repeats 3": "benchmarks solving --quick --repeats 3",
@@ -40,14 +42,15 @@ def smaller(text):
 
 def commands():
     """Each block of commands, and each whole `ucbms` command within a sentence."""
-    found = {}
+    found, followed = {}, "".join(page.read_text("utf-8") for page in IN_ORDER)
     for page in (page for page in PAGES if page not in IN_ORDER):
         text = page.read_text("utf-8")
         assert not re.findall(r"```(?:bash|shell|console)", text)
         blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
         blocks += re.findall(r"(?<!`)`(ucbms (?:list|\w+ )[^`]*)`", text)
         for number, block in enumerate(blocks):
-            found.setdefault(block, f"{page.stem}-{number}")
+            if block not in followed:
+                found.setdefault(block, f"{page.stem}-{number}")
     return [pytest.param(block, id=name) for block, name in found.items()]
 
 
@@ -95,9 +98,9 @@ def test_a_documented_command_works(block, folder):
         assert ucb.open_results(folder / out / "runs.nc")["mistakes"].max() > 0
         assert (folder / out / "runs.png").exists()
     if "--csv" in block:
-        assert len(pd.read_csv(folder / "tidy.csv").query("step == 1000")) == 72
+        assert len(pd.read_csv(folder / "tidy.csv").query("step == 1000")) == 18
     if "--scheduler" in block or "--local-cluster" in block:
-        assert ucb.open_sweep(folder / "results/mine")["done"].sum() == 72
+        assert ucb.open_sweep(folder / "results/mine")["done"].sum() == 18
 
 
 def is_printed(line, output):

@@ -12,6 +12,7 @@ from tests.helpers import late_learner
 from ucbms_jax import analysis, plots
 from ucbms_jax.agents import MoRMax, QLearning, RMax, UCBMultiStage
 from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.numerals import numeral
 from ucbms_jax.report import write_report
 
 RIVER, QUICK = ucb.mdps.river_swim(), RMax(epsilon=0.01, m=10)
@@ -279,7 +280,7 @@ def with_penalty(penalty, second=None):
     [
         (with_penalty(-1000), 10.003),
         (with_penalty(-1000, -5), 10.003),
-        (with_penalty(-1e12), "1e10"),
+        (with_penalty(-1e12), 1e10),
         (ucb.MDP.from_arrays(RIVER.to_arrays()[0], RIVER.mean_rewards + 1000, 0.9), 10.003),
         (ucb.MDP.from_arrays(RIVER.to_arrays()[0], RIVER.mean_rewards / 1000, 0.9), None),
     ],
@@ -289,7 +290,9 @@ def test_an_epsilon_that_hides_the_gaps_is_named_and_marked(mdp, units, tmp_path
         runs = ucb.simulate(QLearning(epsilon=0.01, exploration=0), mdp, 1000, 2)
     assert runs["mistakes"].max() == 0  # it never swims
     assert any("too coarse" in str(notice.message) for notice in notices)
-    assert units is None or f"0.01 is {units} in the MDP's units" in str(notices[0].message)
+    assert units is None or f"0.01 is {numeral(units)} in the MDP's units" in str(
+        notices[0].message
+    )
     ucb.save_results(runs, tmp_path / "runs.nc")
     row = analysis.summary_table(ucb.open_results(tmp_path / "runs.nc")).iloc[0]
     assert "too coarse" in row["note"] and row.get("epsilon in MDP's units") == pytest.approx(units)

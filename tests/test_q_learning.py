@@ -56,7 +56,7 @@ def test_it_starts_at_zero_in_the_mdps_own_units():
     values = ucb.evaluate(cliff, runs["q_values"].values.argmax(axis=-1))[:, 36]
     np.testing.assert_allclose(values, ucb.solve(cliff).values[36])
     assert runs.attrs["initial_value"] == pytest.approx(10)
-    with pytest.warns(ucb.Notice, match="initial_value .* -1 stands for -1100 in the units"):
+    with pytest.warns(ucb.Notice, match="initial_value .* -1 stands for -1,100 in the units"):
         runs = ucb.simulate(QLearning(initial_value=-1), cliff, 1, score=False)
     assert runs["q_values"].median() == -1
 

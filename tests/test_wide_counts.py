@@ -91,7 +91,7 @@ class Narrow(agents.StagedAgent):
 @pytest.mark.parametrize(
     "agent, steps, options, message",
     [
-        (UCBMultiStage(), 2e36, {}, r"at most 1e\+36"),
+        (UCBMultiStage(), 2e36, {}, r"at most 1e36"),
         (UCBMultiStage(), 1e19, {"engine": "walk", "until": "settled"}, "use the leap engine"),
         (agents.UCBQLearning(), 1e19, {"until": "settled"}, "BatchedUCBQLearning"),
         (Narrow(), 1e19, {}, r"Narrow, whose integers would overflow.*count_type"),
@@ -120,6 +120,7 @@ def test_sweeps_files_statistics_and_plots(tmp_path, capsys):
 
 
 def test_batched_ucb_q_learning_settles_at_the_published_constants():
-    runs = ucb.simulate(agents.BatchedUCBQLearning(epsilon=0.05), HARD[0], 1e24, until="settled")
+    agent = agents.BatchedUCBQLearning(epsilon=0.05, resolution=1)  # as in the headline
+    runs = ucb.simulate(agent, HARD[0], 1e24, until="settled")
     assert runs["settled"].all() and not runs["certified"].any()
     assert 1e18 < runs["stopped_at"] < 1e24 and runs["mistakes"][0, -1] > 1.732e13

@@ -1,7 +1,7 @@
 """The one style in which numbers are printed: 0.05, 72,400, 1.2e9 and 4e-10."""
 
 import math
-from decimal import Decimal
+from decimal import Context, Decimal
 from numbers import Integral
 from typing import Any
 
@@ -15,12 +15,15 @@ def numeral(value: Any, digits: int | None = None) -> str:
     >>> numeral(72_412.3, 3), numeral(10**18), numeral(2**22), numeral(0.00004)
     ('72,400', '1e18', '4,194,304', '4e-5')
     """
-    if isinstance(value, Integral) and digits is None:
-        if len(str(abs(int(value))).rstrip("0")) > _MOST_DIGITS_OF_A_ROUND_COUNT:
-            return f"{int(value):,}"
-    elif not math.isfinite(value):
+    if isinstance(value, Integral):
+        number = Decimal(int(value))
+        if digits is None and len(str(abs(int(value))).rstrip("0")) > _MOST_DIGITS_OF_A_ROUND_COUNT:
+            return f"{number:,}"
+    elif math.isfinite(value):
+        number = Decimal(float(value) + 0.0)  # and not -0
+    else:
         return str(float(value))
-    return written(Decimal(f"{float(value) + 0.0:.{digits or 6}g}").normalize())
+    return written(Context(prec=digits or 6).normalize(number))
 
 
 def written(number: Decimal) -> str:

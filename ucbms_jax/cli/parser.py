@@ -93,9 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary, epilog=epilog, formatter_class=layout
         ).add_argument
 
-    _run(
-        command("run", "run agents on an MDP over many seeds; with no arguments, a demo", _RUN_HELP)
-    )
+    _run(command("run", "run agents on an MDP over many seeds; by default, a demo", _RUN_HELP))
     _solve(command("solve", "print an MDP's optimal values and policy, and how hard it is"))
     _sweep(command("sweep", "run or resume the study in a TOML file", _SWEEP_HELP))
     _report(command("report", "write an HTML page, with figures and tables, for stored results"))

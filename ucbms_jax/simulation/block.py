@@ -39,10 +39,8 @@ class Block:
         uniforms = (streams.host_words(keys[:, streams.START]) >> 11) * 2.0**-53
         for index in distinct:
             chances = group.cells[index].mdp.start.cumsum()
-            chosen = np.searchsorted(
-                chances, uniforms[cell_indices == index] * chances[-1], "right"
-            )
-            runs.position[cell_indices == index] = chosen
+            own = cell_indices == index
+            runs.position[own] = np.searchsorted(chances, uniforms[own] * chances[-1], "right")
 
         self._env = jax.device_put(group.env, self._shared)
         self._setups = self._place(setups)

@@ -64,16 +64,16 @@ def walking_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, score: bool)
     states = mdp.num_states
     horizon = paper_horizon(mdp.gamma, agent.epsilon)
     triggers = min(steps / horizon, 4 * states * horizon * math.log(steps + 1))
-    return float(
-        stepping_seconds(agent, mdp, steps) + (triggers * 4e-10 * states**2 if score else 0)
-    )
+    scoring = triggers * 4e-10 * states**2 if score else 0
+    return float(stepping_seconds(agent, mdp, steps) + scoring)
 
 
 def gpu_round(plan: Plan, states: int, score: bool) -> Round:
     """One round of UCB-MultiStage under `batch`, a little above what XLA compiles for an A100."""
     launches = 80 + (0 if plan.composed else 6 * plan.steps)
     ahead = plan.steps * (170 + 8 * states if plan.composed else 400)
-    return Round(launches, ahead + 1600 * states + (20 * states**2 if score else 0))
+    scoring = 20 * states**2 if score else 0
+    return Round(launches, ahead + 1600 * states + scoring)
 
 
 def gpu_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, runs: int, score: bool) -> float:

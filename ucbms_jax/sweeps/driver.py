@@ -120,7 +120,8 @@ def run_sweep(
 
         runs, writer = sum(len(unit.seeds) for unit in units), ResultWriter(study, store)
         bar = stack.enter_context(progress_bar(runs, progress, "sweep"))
-        (_in_process if dask is None else dask.run)(list(plan_blocks(units, machines)), writer, bar)
+        run_blocks = _in_process if dask is None else dask.run
+        run_blocks(list(plan_blocks(units, machines)), writer, bar)
     if failures := writer.failures:
         listed = "; ".join(f"{title} ({why})" for title, why in failures.items())
         raise SweepError(f"{len(failures)} of {len(study.entries)} cells failed: {listed}")
