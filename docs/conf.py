@@ -29,4 +29,4 @@ add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # each docstring says what its arguments take
 autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False

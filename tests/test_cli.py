@@ -15,7 +15,7 @@ import ucbms_jax as ucb
 from tests.helpers import ROOT
 from ucbms_jax.catalogue import parameters_of
 from ucbms_jax.cli import main
-from ucbms_jax.numerals import numeral
+from ucbms_jax.numerals import as_typed, numeral
 
 TABLE = """state,action,next_state,probability,reward
 low,wait,low,1,0
@@ -65,7 +65,15 @@ def test_solve(ucbms):
     assert answer["values"] == pytest.approx({"low": 17, "high": 20})
     assert answer["policy"] == {"low": "work", "high": "wait"}
     out = ucbms("solve table.csv --gamma 0.9 --epsilon 9").out
-    assert all(part in out for part in ("smallest gap: 1.7", "diameter: infinite", "trivial"))
+    assert all(
+        part in out
+        for part in (
+            "smallest gap: 1.7 (0.566667 on",
+            "optimal: 1 of 3",
+            "diameter: infinite",
+            "trivial",
+        )
+    )
     lake = json.loads(ucbms("solve FrozenLake-v1:is_slippery=false --gamma 0.9 --json").out)
     assert lake["values"]["0"] == pytest.approx(0.9**5)
 
@@ -186,6 +194,8 @@ def test_the_mdp_may_stand_anywhere(ucbms, tmp_path, words, mdp):
         ("solve garnet states=20", "write garnet:states=20,"),
         ("worst-case RMax m=100", "write RMax:m=100,"),
         ("list garnt", "did you mean 'garnet'?"),
+        ("report miss.toml", "name the folder"),
+        ("solve table.csv", "--gamma 0.9"),
         ("swep", "did you mean sweep?"),
         ("sweep miss.toml --dry-run", 'write { name = "RMax", m = 100 }'),
     ],
@@ -268,6 +278,17 @@ def test_the_config_in_the_help_of_sweep_is_whole(ucbms, tmp_path):
 )
 def test_the_style_of_numbers(value, digits, text):
     assert numeral(value, digits) == text
+
+
+def test_a_setting_is_printed_as_it_is_typed():
+    values = 0.9999999, 302_630_415, 1000, 3.999999999999999e-11, 10**18 + 1, False, "first"
+    assert " ".join(map(as_typed, values)) == "0.9999999 3.02630415e8 1000 4e-11 1e18 false first"
+
+
+def test_a_terminal_state_among_costs_is_called_the_goal(ucbms, tmp_path):
+    for cost, is_goal in (1, True), (-1, False):
+        (tmp_path / "costs.csv").write_text(f"state,action,next,p,cost\nup,go,down,1,{cost}")
+        assert ("is the goal" in ucbms("solve costs.csv --gamma 0.9").err) == is_goal
 
 
 def test_a_run_prints_its_numbers_in_that_style(ucbms):

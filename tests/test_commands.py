@@ -150,6 +150,7 @@ def test_the_tutorial_from_a_csv_file_to_a_scaling_figure(tmp_path):
     fits = pd.read_csv(tmp_path / "scaling/fits.csv").query("against != 'H'")
     assert fits["exponent"].tolist() == pytest.approx([3.2, 4.0], abs=0.06)
     assert (tmp_path / "scaling.png").stat().st_size > 10_000
+    assert (tmp_path / "scaling/report-scaling-1.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):

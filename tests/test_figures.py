@@ -43,6 +43,17 @@ def said(ax):
     return " | ".join(" ".join(text.get_text().split()) for text in texts)
 
 
+def test_a_scaling_plot_names_its_epsilon_and_shows_a_bend():
+    ax = plots.scaling(made_up([[4, 100, 1e4], [1e3, 1e3, 1e9]]), ax=plots.new_axes())
+    assert ax.get_title() == "ε = 0.1"
+    assert "a: 2.00 |" in said(ax) and "(locally 0.0 to 6.0)" in said(ax)
+
+
+def test_runs_without_mistakes_are_not_told_to_run_longer():
+    with pytest.raises(ucb.InputError, match="settled with no mistake, so lower epsilon"):
+        analysis.fit_scaling(made_up([[0, 0, 0]]))
+
+
 class RMax(agents.RMax):
     """A user's class with a built-in name."""
 

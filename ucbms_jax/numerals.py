@@ -2,7 +2,7 @@
 
 import math
 from decimal import Context, Decimal
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 _PLAIN_POWERS = range(-4, 6)
@@ -37,10 +37,10 @@ def as_typed(value: Any) -> str:
     """A setting as the command line takes it, where a comma would begin the next one."""
     if isinstance(value, bool):
         return str(value).lower()
-    if not isinstance(value, int | float):
+    if not isinstance(value, Real):
         return str(value)
-    is_exact = isinstance(value, int) and value < 10**9
-    return numeral(value, None if is_exact else 6).replace(",", "")
+    whole = numeral(value, 10).replace(",", "")  # γ = 0.9999999 must not read as 1
+    return whole if float(whole) == value else numeral(value, 6).replace(",", "")
 
 
 def counted(count: int, noun: str) -> str:

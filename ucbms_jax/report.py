@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib.resources import files
@@ -25,7 +26,7 @@ from ucbms_jax.analysis.reading import (
 from ucbms_jax.analysis.scaling import AXES, axis_dims
 from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
 from ucbms_jax.errors import InputError
-from ucbms_jax.numerals import numeral
+from ucbms_jax.numerals import as_typed, numeral
 from ucbms_jax.plots.style import picture
 from ucbms_jax.storage import replacing
 
@@ -34,7 +35,7 @@ _MOST_FIGURES = 24  # of each kind
 
 
 def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
-    """Write report.html, and summary and fits as .csv and .tex. Returns the page's path."""
+    """Write report.html, with its tables and scaling figures as files. Returns the page's path."""
     if "reward" not in runs:
         raise InputError("no run has finished yet, so there is nothing to report")
     folder = Path(folder)
@@ -54,10 +55,12 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
                 "tex": _data_url("text/plain", latex.encode()),
             }
     done = runs["done"] if "done" in runs else runs["stopped_at"].notnull()
-    cells = stored_cells(runs)
+    cells, scaling = stored_cells(runs), list(_scaling_figures(runs))
+    _write_figures(scaling, folder)
     template = files("ucbms_jax").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True).render(
         numeral=numeral,
+        as_typed=as_typed,
         epsilon=epsilon_statement(runs),
         title=runs.attrs.get("title", "ucbms-jax report"),
         done=int(done.sum()),
@@ -71,7 +74,7 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
             if name in runs
         },
         tables=tables,
-        scaling=list(_scaling_figures(runs)),
+        scaling=scaling,
         curves=list(_curve_figures(runs)),
         settings={name: value for name, value in runs.attrs.items() if name != "cells"},
         cells=cells,
@@ -83,6 +86,17 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
 def _write(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:
+    """As files too, for use without a browser. Those of an earlier report would mislead."""
+    for path in folder.iterdir():
+        if re.fullmatch(r"report-scaling-\d+\.(pdf|png)", path.name):
+            path.unlink()
+    for number, figure in enumerate(figures, 1):
+        for kind in "pdf", "png":
+            with replacing(folder / f"report-scaling-{number}.{kind}") as scratch:
+                scratch.write_bytes(base64.b64decode(figure[kind].partition(",")[2]))
 
 
 def _data_url(kind: str, content: bytes) -> str:

@@ -98,9 +98,12 @@ def fit_power_law(
         raise InputError("a power law needs finite, positive x and counts of at least 0")
     seen = final & (totals > 0)
     if (places := len(np.unique(sizes[seen]))) < 3:
+        remedy = "run longer, or widen the grid"
+        if (final & ~seen).any():
+            remedy = "some runs settled with no mistake, so lower epsilon, or widen the grid"
         raise InputError(
             f"a slope needs settled, positive counts at three or more values of x, and {places} "
-            f"of {len(np.unique(sizes))} have them; run longer, or widen the grid"
+            f"of {len(np.unique(sizes))} have them; {remedy}"
         )
 
     # Work about the least-squares line, in units of its error, so that the problem is well scaled.

@@ -58,11 +58,13 @@ def why_too_coarse(mdp: MDP, epsilon: float, best: Solution, margin: float = 0) 
 
     units = f" ({numeral(epsilon * scale)} in its own units)" if mapped else ""
     remedy = f"lower epsilon to well under {numeral(found.loss / scale, 2)}"
+    if found.loss > 2 * (smallest := gaps[gaps > 0].min()):
+        remedy += f" (the smallest gap is {numeral(smallest / scale, 2)} on its scale)"
     if gaps.max() > 10 * threshold:
         remedy += ", or, if a penalty sets the scale, leave that action out (`allowed`)"
     return (
-        f"epsilon = {numeral(epsilon)}{units} is too coarse for {mdp.name}, so a failed run can "
-        f"look perfect: a policy can be wrong in {numeral(wrong)} of the "
-        f"{numeral(len(found.states))} states that it visits, lose {numeral(found.loss, 3)}, and "
-        f"make no mistake; {remedy}"
+        f"epsilon = {numeral(epsilon)}{units} is too coarse for {mdp.name} at gamma = "
+        f"{numeral(mdp.gamma, 12)}, so a failed run can look perfect: a policy can be wrong in "
+        f"{numeral(wrong)} of the {numeral(len(found.states))} states that it visits, lose "
+        f"{numeral(found.loss, 3)}, and make no mistake; {remedy}"
     )

@@ -32,12 +32,16 @@ def _constant(value: Any) -> str:
     return as_typed(value) if isinstance(value, int | float) else briefly(value)
 
 
+def print_table(table: pd.DataFrame) -> None:
+    texts, notes = numbered_notes(as_text(table))
+    print(texts.replace("", "-").to_string(index=False), *notes, sep="\n")
+
+
 def print_summary(runs: xr.Dataset) -> None:
     if "mistakes" in runs:
         print(f"\nMean mistakes so far:\n{_by_decade(runs).to_string()}")
-    summary, remarks = numbered_notes(as_text(summary_table(runs)))
-    table = summary.drop(columns="constants").replace("", "-").to_string(index=False)
-    print("\nAt the end:", table, *remarks, sep="\n")
+    print("\nAt the end:")
+    print_table(summary_table(runs).drop(columns="constants"))
     if runs.attrs.get("until"):
         first, last = (numeral(pick(runs["stopped_at"].values), 3) for pick in (np.min, np.max))
         when = f"at step {last}" if first == last else f"between steps {first} and {last}"

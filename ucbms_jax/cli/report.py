@@ -4,7 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from ucbms_jax.analysis.reading import epsilon_statement
+from ucbms_jax.analysis.summaries import fit_table
 from ucbms_jax.cli.outputs import check_writable
+from ucbms_jax.cli.printing import print_table
 from ucbms_jax.errors import InputError
 from ucbms_jax.report import FILES, write_report
 from ucbms_jax.simulation import open_results
@@ -13,6 +15,8 @@ from ucbms_jax.sweeps import open_sweep
 
 def execute(options: Namespace) -> None:
     path = Path(options.results)
+    if path.suffix == ".toml":
+        raise InputError(f"{path} is a config; name the folder that its sweep was given as --out")
     if path.name == "study.json":
         path = path.parent
     elif (path / "runs.nc").exists():
@@ -23,4 +27,9 @@ def execute(options: Namespace) -> None:
     folder = Path(options.out or (path if path.is_dir() else path.parent))
     check_writable(*(folder / name for name in FILES))
     page = write_report(runs, folder)
-    print(f"{epsilon_statement(runs)}\nWrote {page}, with its tables beside it.".lstrip())
+    print(epsilon_statement(runs))
+    if len(fits := fit_table(runs).query("against != 'H'")):
+        print("\nFitted exponents:")
+        print_table(fits)
+        print()
+    print(f"Wrote {page}, with its tables and any scaling figures beside it.")

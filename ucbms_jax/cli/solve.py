@@ -8,6 +8,7 @@ from typing import Any
 
 from ucbms_jax.bellman import Solution, hardness, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
+from ucbms_jax.bellman.hardness_measures import real_gaps
 from ucbms_jax.cli.specs import describe_mdp, mdp_from
 from ucbms_jax.errors import check_real
 from ucbms_jax.mdp import MDP
@@ -33,11 +34,18 @@ def execute(options: Namespace) -> None:
     width = max(len(str(state)) for state in ("state", *shown))
     print(describe_mdp(mdp.source or mdp.name, len(states), len(actions), mdp.gamma), end="\n\n")
     print(f"{'state':<{width}}  {'value':>16}  action")
-    for state in shown:
-        print(f"{state!s:<{width}}  {numeral(values[state], 10):>16}  {policy[state]}")
+    for state, value in zip(shown, _aligned([values[state] for state in shown]), strict=True):
+        print(f"{state!s:<{width}}  {value:>16}  {policy[state]}")
     if len(shown) < len(states):
         print(f"... and {numeral(len(states) - len(shown))} more; --all or --json lists them")
     _print_hardness(mdp, epsilon, best)
+
+
+def _aligned(values: list[float]) -> list[str]:
+    """Padded on the right, so that their decimal points line up."""
+    parts = [numeral(value, 10).partition(".") for value in values]
+    longest = max(len(point + rest) for _, point, rest in parts)
+    return [whole + (point + rest).ljust(longest) for whole, point, rest in parts]
 
 
 def _print_hardness(mdp: MDP, epsilon: float, best: Solution) -> None:
@@ -45,8 +53,11 @@ def _print_hardness(mdp: MDP, epsilon: float, best: Solution) -> None:
     gap, diameter = "none: every action is optimal", "not computed (too large)"
     if measures.smallest_gap is not None:
         gap = numeral(measures.smallest_gap)
+        if scale != 1:
+            gap += f" ({numeral(measures.smallest_gap / scale)} on the scale of epsilon)"
     if measures.diameter is not None:
         diameter = "infinite" if math.isinf(measures.diameter) else numeral(measures.diameter)
+    wrong = int((real_gaps(mdp, best.values, best.q_values) > 0).sum())
     units = "" if scale == 1 else f" ({numeral(epsilon * scale)} in these reward units)"
     print(
         f"\nsmallest gap: {gap}\n"
@@ -54,6 +65,7 @@ def _print_hardness(mdp: MDP, epsilon: float, best: Solution) -> None:
         f"diameter: {diameter}\n"
         f"closed classes: {numeral(measures.closed_classes)}\n"
         f"largest loss of any policy: {numeral(measures.worst_loss)}\n"
+        f"actions that are not optimal: {numeral(wrong)} of {numeral(measures.pairs)}\n"
         f"actions worse than epsilon = {numeral(epsilon)}{units}: "
         f"{numeral(measures.bad_actions)} of {numeral(measures.pairs)}"
     )

@@ -90,7 +90,12 @@ def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: floa
             raise InputError(f"{key} is given twice, as {parameters[key]} and as --{key} {flag}")
     parameters |= {k: v for k in FILE_OPTIONS if (v := getattr(options, k)) is not None}
     gamma = None if options.gamma is None else check_gamma(options.gamma)
-    return make_mdp(name, parameters, gamma, epsilon, default_gamma=fallback_gamma)
+    try:
+        return make_mdp(name, parameters, gamma, epsilon, default_gamma=fallback_gamma)
+    except InputError as error:
+        if str(error).endswith("give gamma"):
+            raise InputError(f"{error}, as in --gamma 0.9") from None
+        raise
 
 
 def describe_mdp(name: str, states: int, actions: int, gamma: float) -> str:

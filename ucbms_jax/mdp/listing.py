@@ -138,7 +138,11 @@ def _with_terminal_states(listing: Listing, notices: list[str]) -> Listing:
     terminal, ids, allowed = np.flatnonzero(stuck), listing.labels.states, listing.allowed.copy()
     shown = ", ".join(repr(ids[state]) for state in terminal[:_SHOWN])
     more = ", ..." if len(terminal) > _SHOWN else ""
-    notices.append(f"states with no available action are terminal, with reward 0: {shown}{more}")
+    notice = f"states with no available action are terminal, with reward 0: {shown}{more}"
+    paid = listed.rewards[(listed.probabilities > 0) & allowed.ravel()[listing.pairs]]
+    if (paid <= 0).all() and (paid < 0).any():
+        notice += "; no other reward is positive, so to reach one is the goal"
+    notices.append(notice)
     allowed[terminal, 0] = True
     return listing._replace(transitions=_staying(listed, allowed & stuck[:, None]), allowed=allowed)
 

@@ -1,12 +1,15 @@
 """What a legend calls each series: the paper's name or the user's label, and whose constants."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax.analysis.reading import scored_epsilon
+from ucbms_jax.numerals import numeral
 
 
 def legend_names(
@@ -33,6 +36,15 @@ def series_name(label: str, series: xr.Dataset) -> str:
             rf"(^|, ){kind}(?=$|,| [(\[])", rf"\g<1>{CREDITS[kind].name}", label, count=1
         )
     return f"{label} [{source}]" if source else label
+
+
+def shared_setting(runs: xr.Dataset) -> str:
+    """The MDP and the scored ε, if all of `runs` has the same."""
+    epsilons = np.unique(scored_epsilon(runs))
+    parts = [_trait(runs, "mdp")]
+    if len(epsilons) == 1 and np.isfinite(epsilons[0]):
+        parts.append(f"ε = {numeral(epsilons[0])}")
+    return textwrap.fill(", ".join(filter(None, parts)), 50)
 
 
 def _trait(series: xr.Dataset, name: str) -> str:

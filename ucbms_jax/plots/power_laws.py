@@ -11,16 +11,24 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from ucbms_jax.analysis.reading import was_stopped
-from ucbms_jax.analysis.scaling import AXES, each_series, fit_points, is_rescored, scaling_points
+from ucbms_jax.analysis.scaling import (
+    AXES,
+    each_series,
+    fit_points,
+    is_rescored,
+    scaling_points,
+    slopes_of_points,
+)
 from ucbms_jax.errors import InputError
 from ucbms_jax.numerals import numeral
-from ucbms_jax.plots.labels import legend_names
+from ucbms_jax.plots.labels import legend_names, shared_setting
 from ucbms_jax.plots.points import Series, draw_series, key_to_marks
 from ucbms_jax.plots.style import axes_or_new, legend
 
 # Those of the published bounds.
 _SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
 _MOST_TICKS = 12
+_MOST_BEND = 2  # of the local slopes, past which one exponent alone would mislead
 
 
 def scaling(
@@ -33,7 +41,7 @@ def scaling(
 
     A point is the median over runs, and its bar their range. A hollow triangle marks a point with
     unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
-    own.
+    own. Where its local slopes differ by more than 2, the legend gives their range too.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
@@ -58,10 +66,12 @@ def scaling(
             drawn.append(Series(counts.index, median, least, most, settled))
             fits.append(_fit_as_text(part, points, against))
     if not drawn:
-        raise InputError("there are no positive counts to plot")
+        raise InputError("there are no positive counts to plot; if no run erred, lower epsilon")
 
     ax = axes_or_new(ax)
     ax.set(xscale="log", yscale="log", xlabel=AXES[against], ylabel="mistakes")
+    if not ax.get_title():
+        ax.set_title(shared_setting(runs), fontsize="medium", parse_math=False)
     if slopes is None:
         slopes = () if is_rescored(runs, against) else _SLOPES[against]
     handles = draw_series(ax, drawn, slopes)
@@ -97,5 +107,8 @@ def _fit_as_text(series: xr.Dataset, points: pd.DataFrame, against: str) -> tupl
     if is_rescored(series, against):
         return ": the same runs, scored at each ε; no fit", False
     with suppress(InputError):
-        return f": {fit_points(points).exponent:.2f}", True
+        text, slopes = f": {fit_points(points).exponent:.2f}", slopes_of_points(points)["slope"]
+        if slopes.max() - slopes.min() > _MOST_BEND:
+            text += f" (locally {slopes.min():.1f} to {slopes.max():.1f})"
+        return text, True
     return "", False

@@ -68,8 +68,9 @@ def _of_absorbing_states(cell: Cell) -> Iterator[str]:
     if (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
         yield (
             f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
-            'use terminal="restart" when loading it, mdp.with_terminal("restart") or '
-            "--terminal restart to go on from the start"
+            "to go on from the start, use --terminal restart with ucbms run, "
+            '{ name = "...", terminal = "restart" } among the mdps of a sweep, or in Python '
+            'terminal="restart" when loading it or mdp.with_terminal("restart")'
         )
 
 

@@ -116,6 +116,7 @@ def _plot_families(bench: Workbench, runs: xr.Dataset) -> None:
     for place, agent in enumerate(runs["agent"].values, 1):
         own = runs.sel(agent=agent)
         ax = plots.scaling(own, "gamma", figure.add_subplot(rows, 2, place), slopes=())
+        ax.set_title("")
         ax.set_title(series_name(agent, own), fontsize="medium", loc="left")
         legend: Any = ax.get_legend()
         key = legend.get_title().get_text().split("\n")[1:]  # the same in each, after the agent

@@ -55,6 +55,7 @@ class Workbench:
 
     def figure(self, name: str, ax: Axes, title: str = "") -> None:
         if title:
+            ax.set_title("")
             ax.set_title(title, fontsize="medium", loc="left")
         for kind in "png", "pdf":
             plots.save(ax, self.out / f"{name}.{kind}")

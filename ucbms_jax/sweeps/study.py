@@ -133,6 +133,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _expand(config: dict[str, Any], folder: Path) -> Study:
+    if "terminal" in config:
+        raise InputError(
+            'terminal belongs to one MDP: write { name = "...", terminal = "restart" }'
+        )
     for key in config:
         check_choice("key", key, KEYS)
     kinds: list[str] = [kind for kind in ("agents", "mdps") if kind in config]
