@@ -25,6 +25,14 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=2, help="SIGKILLs of each engine's sweep")
+    parser.addoption("--thorough", action="store_true", help="also run the tests marked so")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--thorough"):
+        for item in items:
+            if item.get_closest_marker("thorough"):
+                item.add_marker(pytest.mark.skip(reason="it runs with --thorough"))
 
 
 def pytest_unconfigure():

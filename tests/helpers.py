@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 
 import ucbms_jax as ucb
 
@@ -14,6 +15,11 @@ ROOT = Path(__file__).parent.parent
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 ALL_RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")
+
+
+def thorough(*values):
+    """A further case of a test, which runs only with --thorough."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def irregular_mdp(seed=0, gamma=0.8):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device, run_python
+from tests.helpers import as_on_a_device, run_python, thorough
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.engines.streams import seed_keys
@@ -103,7 +103,7 @@ def test_a_run_that_rebuilds_its_inverse_holds_up_no_other():
     assert (alone > runs["type_two_updates"].values + 3 * 12).all()  # each has rebuilt it
 
 
-@pytest.mark.parametrize("kind", [agents.UCBMultiStage, agents.MedianPAC])
+@pytest.mark.parametrize("kind", [agents.UCBMultiStage, thorough(agents.MedianPAC)])
 def test_the_device_program_copies_no_large_table(kind):
     block = device_block(kind(), ucb.mdps.garnet(67, 4, 3), range(2), score=False)
     with block.group.scope():
@@ -128,7 +128,7 @@ def test_compiled_cpu_loops_copy_no_table(kind):
     assert not re.findall(r"\[[\d,]*23,(?:4|23)[\d,]*\]\S* copy\(", loop_bodies(text))
 
 
-@pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
+@pytest.mark.parametrize("engine", ["walk", "batch", thorough("leap")])
 def test_results_do_not_depend_on_the_xla_hints(engine, monkeypatch):
     """Without them `batch` is also the very program that an accelerator gets."""
     agent = AGENT.replace(horizon=5, bonus_scale=0.01)

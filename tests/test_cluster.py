@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import ROOT, free_port, user_environment, wait_for
+from tests.helpers import ROOT, free_port, thorough, user_environment, wait_for
 from tests.test_sweeps import STUDY, TOML, assert_holds, simulated
 from ucbms_jax.machine import usable_cores
 from ucbms_jax.simulation.group import Group
@@ -143,7 +143,7 @@ def test_a_script_needs_no_main_guard_and_leaves_no_worker(start, tmp_path):
     [
         (signal.SIGTERM, 143, ""),
         (signal.SIGINT, 130, ""),
-        (signal.SIGINT, 130, "--local-cluster 2"),
+        thorough(signal.SIGINT, 130, "--local-cluster 2"),
     ],
 )
 @pytest.mark.skipif(usable_cores() < 2, reason="two cells must run at once")

@@ -32,6 +32,7 @@ SMALLER = {
     r"in 0 1 2 3": "in 0 1",
     r"FILE --gamma G": "model.csv --gamma 0.9",
 }
+_AGAIN = re.compile("--local-cluster|ucbms study")  # test_cluster and test_studies run these too
 
 
 def smaller(text):
@@ -51,7 +52,10 @@ def commands():
         for number, block in enumerate(blocks):
             if block not in followed:
                 found.setdefault(block, f"{page.stem}-{number}")
-    return [pytest.param(block, id=name) for block, name in found.items()]
+    return [
+        pytest.param(block, id=name, marks=[pytest.mark.thorough] if _AGAIN.search(block) else [])
+        for block, name in found.items()
+    ]
 
 
 @pytest.fixture

@@ -154,6 +154,7 @@ def test_an_ending_in_a_live_state_gets_a_state_of_its_own():
         np.testing.assert_allclose(ucb.solve(MDP.from_gymnasium(env, 0.9)).values, [1.9, 1, 0])
 
 
+@pytest.mark.thorough
 def test_taxi_is_scored_exactly():
     name = next(name for name in gymnasium.registry if name.startswith("Taxi-"))
     mdp, agent = MDP.from_gymnasium(name, gamma=0.9), ucb.agents.DelayedQ(m=1)

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device, noisy_mdp
+from tests.helpers import as_on_a_device, noisy_mdp, thorough
 from tests.references import rivals, values
 from ucbms_jax import agents
 from ucbms_jax.simulation.cell import Cell
@@ -73,7 +73,12 @@ def test_agrees_with_its_reference_at_every_step(name):
         assert runs["mistakes"][-1] == (losses > agent.epsilon).sum()
 
 
-@pytest.mark.parametrize("name", agents.CATALOGUE)
+ONE_OF_EACH_KIND = "UCBMultiStage", "UCBMultiStageAdvantage", "RMax", "DelayedQ", "QLearning"
+
+
+@pytest.mark.parametrize(
+    "name", [name if name in ONE_OF_EACH_KIND else thorough(name) for name in agents.CATALOGUE]
+)
 def test_keeps_the_contract(name):
     kind = agents.CATALOGUE[name]
     small = {"horizon": 4, "stage_repeats": 2, "bonus_scale": 0.01} if "Multi" in name else {}
@@ -90,7 +95,7 @@ SLOW = {
 }
 
 
-@pytest.mark.parametrize("name", SLOW)
+@pytest.mark.parametrize("name", ["DelayedQ", "RMax", thorough("UCRLGamma"), thorough("MedianPAC")])
 def test_leaps_to_the_same_distribution(name):
     walked, leapt = (
         ucb.simulate(
@@ -118,6 +123,7 @@ def test_batches_of_one_sample_make_the_exact_agent():
     assert first.equals(second)
 
 
+@pytest.mark.thorough
 def test_batches_change_the_mistakes_little_where_the_bonus_sets_them():
     mdps = [ucb.mdps.garnet(4, 3, 4, 0.7, seed=seed) for seed in range(5)]
     pair = [

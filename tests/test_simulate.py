@@ -185,7 +185,7 @@ def test_the_papers_constants_come_with_advice_that_works():
     [
         ({"steps": 0}, "steps must be at least 1"),
         ({"steps": 1.5}, "whole number"),
-        ({"steps": 10**36 + 1}, "at most 1e\\+36"),
+        ({"steps": 10**36 + 1}, "at most 1e36"),
         ({"seeds": 10**12}, "GB of memory"),
         ({"seeds": 10**6, "snapshots": 10**5, "steps": 10**15}, "GB of memory"),
         ({"seeds": [1, 1]}, "none twice"),
@@ -201,7 +201,7 @@ def test_the_papers_constants_come_with_advice_that_works():
         ({"mdp": ucb.mdps.garnet(10**5, 4), "agent": ucb.agents.MedianPAC(), "score": False}, "GB"),
         ({"precision": 32, "steps": 2**31}, "32-bit mode cannot"),
         ({"precision": 32, "mdp": RIVER.with_gamma(0.999)}, "cannot resolve"),
-        ({"agent": QLearning(), "steps": 1e15}, "cannot run QLearning.*about 1e\\+11 an hour"),
+        ({"agent": QLearning(), "steps": 1e15}, "cannot run QLearning.*about 1e11 an hour"),
         ({"agent": QLearning(), "steps": 1e18, "engine": "leap"}, "use fewer steps"),
         ({"steps": 1e18, "engine": "walk"}, "790 years.*use the leap engine"),
         ({"steps": 1e18, "mdp": ucb.mdps.garnet(4000)}, "too dense.*use fewer steps"),

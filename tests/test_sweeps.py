@@ -11,7 +11,7 @@ import xarray as xr
 from filelock import FileLock
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device, run_python
+from tests.helpers import as_on_a_device, run_python, thorough
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.sweeps import driver, dry_run, locks, run_sweep
 
@@ -208,7 +208,7 @@ def test_a_bad_config_is_refused_before_any_work(changes, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("engine, steps, seeds", [("walk", 5e6, 16), ("leap", 1e12, 8)])
+@pytest.mark.parametrize("engine, steps, seeds", [("walk", 5e6, 16), thorough("leap", 1e12, 8)])
 def test_killed_and_resumed_equals_uninterrupted(engine, steps, seeds, tmp_path, request):
     (config := tmp_path / "study.toml").write_text(
         TOML.format(engine=engine, steps=steps, seeds=seeds)

@@ -88,9 +88,8 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         means, earlier_in_stage = total(sums), jnp.maximum(clock.in_type_one - count, 0)
         mu_one, sigma_one = _welford(advantage - means[MU_ONE], count, earlier_in_stage)
         mu_ref, sigma_ref = _welford(baseline - means[MU_REFERENCE], count, clock.visits - count)
-        type_one = accumulate(
-            sums[1:], jnp.stack([mu_one, sigma_one, mu_ref, sigma_ref]), count > 0
-        )
+        changes = jnp.stack([mu_one, sigma_one, mu_ref, sigma_ref])
+        type_one = accumulate(sums[1:], changes, where=count > 0)
         return state.with_sums(s, a, jnp.concatenate([type_two, type_one]))
 
     def close(

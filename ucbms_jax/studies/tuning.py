@@ -15,7 +15,7 @@ from ucbms_jax import analysis
 from ucbms_jax.agents.credits import CREDITS, USER_SET
 from ucbms_jax.analysis.reading import final
 from ucbms_jax.analysis.statistics import quiet_bootstrap
-from ucbms_jax.numerals import numeral
+from ucbms_jax.numerals import as_typed, numeral
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
 from ucbms_jax.studies.workbench import Workbench
 
@@ -113,7 +113,7 @@ def _over_mdps(runs: xr.Dataset, name: str) -> Any:
 
 
 def _as_text(setting: dict[str, Any]) -> str:
-    return ", ".join(f"{key}={numeral(value)}" for key, value in setting.items())
+    return ", ".join(f"{key}={as_typed(value)}" for key, value in setting.items())
 
 
 def _plot(bench: Workbench, runs: xr.Dataset, settings: list[str]) -> None:
