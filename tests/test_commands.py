@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -143,10 +144,13 @@ def follow(page, folder, resize=str):
             printed = done.stdout
 
 
-def test_the_readme_from_top_to_bottom(folder):
-    follow(IN_ORDER[0], folder)
+def test_the_readme_from_top_to_bottom(folder, request):
+    if request.config.getoption("--thorough"):
+        follow(IN_ORDER[0], folder)
+        assert pd.read_csv(folder / "results/horizon/fits.csv")["exponent"].notnull().all()
+    else:  # the tutorial has a sweep and a report of the same kind
+        follow(IN_ORDER[0], folder, partial(re.sub, r"--out results/horizon\n.*", "--dry-run"))
     assert (folder / "results/river/runs.png").exists()
-    assert pd.read_csv(folder / "results/horizon/fits.csv")["exponent"].notnull().all()
 
 
 def test_the_tutorial_from_a_csv_file_to_a_scaling_figure(tmp_path):
