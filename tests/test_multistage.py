@@ -145,3 +145,21 @@ def test_random_rewards_match_the_reference(name):
     runs = ucb.simulate(agent, mdp, STEPS).isel(seed=0, step=-1)
     np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
     assert runs["regret"] == pytest.approx(losses.sum())
+
+
+@pytest.mark.parametrize("parent", [UCBMultiStage, UCBMultiStageAdvantage])
+def test_a_variant_whose_change_would_be_ignored_is_refused(parent):
+    with pytest.raises(ucb.InputError, match=r"Bold defines _bonus_weight.*override close"):
+
+        class Bold(parent):
+            def _bonus_weight(self, constants):
+                return 0.5
+
+    class Whole(parent):
+        def _increments(self, count):
+            return count
+
+        def absorb(self, state, transition, count):
+            return super().absorb(state, transition, self._increments(count))
+
+    assert Whole(epsilon=0.2).epsilon == 0.2

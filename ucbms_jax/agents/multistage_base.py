@@ -13,9 +13,17 @@ from ucbms_jax.agents.pac import PACAgent
 from ucbms_jax.agents.stages import Clock, Schedule, most_stages, paper_horizon
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.counts import as_count, ceil_count
-from ucbms_jax.errors import check_count, check_flag
+from ucbms_jax.errors import InputError, check_count, check_flag
 from ucbms_jax.mdp import Task
 from ucbms_jax.numerals import numeral
+
+# Private methods of the first release, and the public one that holds each one's maths.
+_NO_LONGER_CALLED = {
+    "_increments": "absorb",
+    "_type_one_target": "close",
+    "_type_two_target": "close",
+    "_bonus_weight": "close",
+}
 
 
 class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
@@ -30,6 +38,15 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     local_updates: ClassVar[bool] = True
     q_never_rises: ClassVar[bool] = True
     wide_counts: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # Such a variant would otherwise run as the paper's algorithm, under its own name.
+        for name, method in _NO_LONGER_CALLED.items():
+            if hasattr(cls, name) and getattr(cls, method).__module__.startswith("ucbms_jax."):
+                raise InputError(
+                    f"{cls.__name__} defines {name}, which nothing calls; override {method}"
+                )
+        super().__init_subclass__(**kwargs)
 
     def resolve(self, task: Task) -> Self:
         xp, (states, actions) = numerics(self, task.gamma), task.allowed.shape
