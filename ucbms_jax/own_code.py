@@ -40,8 +40,8 @@ class OwnCode(NamedTuple):
     modules: frozenset[str]  # the user's own that it reaches
 
 
-def is_ours(kind: type) -> bool:
-    return _package(kind.__module__) == _package(__name__)
+def is_ours(code: type | types.FunctionType) -> bool:
+    return _package(code.__module__) == _package(__name__)
 
 
 def own_code(kind: type, *values: Any) -> OwnCode:

@@ -16,6 +16,7 @@ from ucbms_jax.counts import as_count, ceil_count
 from ucbms_jax.errors import InputError, check_count, check_flag
 from ucbms_jax.mdp import Task
 from ucbms_jax.numerals import numeral
+from ucbms_jax.own_code import is_ours
 
 # Private methods of the first release, and the public one that holds each one's maths.
 _NO_LONGER_CALLED = {
@@ -42,7 +43,7 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # Such a variant would otherwise run as the paper's algorithm, under its own name.
         for name, method in _NO_LONGER_CALLED.items():
-            if hasattr(cls, name) and getattr(cls, method).__module__.startswith("ucbms_jax."):
+            if hasattr(cls, name) and is_ours(getattr(cls, method)):
                 raise InputError(
                     f"{cls.__name__} defines {name}, which nothing calls; override {method}"
                 )
