@@ -10,15 +10,18 @@ import functools
 import hashlib
 import importlib
 import os
+import random
 import sys
 import sysconfig
 import types
+import weakref
 from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 _BOOKKEEPING = frozenset(
@@ -32,12 +35,19 @@ _HOLDERS = {
     functools.partial: ("func", "args", "keywords"),
     types.MethodType: ("__func__", "__self__"),
 }
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 _first_sources: dict[int, tuple[Any, bytes]] = {}
+_cached_under: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+
+present_code: Any = jax.make_user_context(None)
+"""JAX caches the trace of a jitted helper or a loop body by the function's identity, whatever has
+become of the variables that it reads. Under `with present_code(digest)` the digest counts too."""
 
 
 class OwnCode(NamedTuple):
     digest: str
     modules: frozenset[str]  # the user's own that it reaches
+    generators: tuple[Any, ...]  # of random numbers, NumPy's and Python's
 
 
 def is_ours(code: type | types.FunctionType) -> bool:
@@ -50,7 +60,13 @@ def own_code(kind: type, *values: Any) -> OwnCode:
     reader.read((kind, *values))
     while reader.waiting:  # in turn, as a large package would be too deep for recursion
         reader.digest_one(*reader.waiting.popleft())
-    return OwnCode(reader.digest.hexdigest()[:16], frozenset(reader.modules))
+    digest, reached = reader.digest.hexdigest()[:16], [value for _, value in reader.seen.values()]
+    for helper in reader.caches:  # which would go on giving what earlier code returned
+        if _cached_under.get(helper) != digest:
+            helper.cache_clear()
+            _cached_under[helper] = digest
+    generators = tuple(value for value in reached if type(value) in _GENERATORS)
+    return OwnCode(digest, frozenset(reader.modules), generators)
 
 
 def edited_files(modules: Iterable[str]) -> list[str]:
@@ -88,6 +104,7 @@ class _Reader:
     def __init__(self, packages: set[str]) -> None:
         self.packages, self.digest = packages, hashlib.sha256()
         self.modules: set[str] = set()
+        self.caches: list[Any] = []  # the user's functions under `functools.cache`
         self.waiting: deque[tuple[Any, Iterable[str]]] = deque()
         self.attributes: set[tuple[int, str, int]] = set()  # of modules, already read
         self.seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id from being reused
@@ -152,6 +169,8 @@ class _Reader:
             self.read_all(getattr(value, name) for name in _HOLDERS[kind])
         elif hasattr(value, "__wrapped__"):  # by jit, a cache or staticmethod
             self.read((kind, value.__wrapped__))
+            if hasattr(value, "cache_clear") and self.is_own(value.__module__):
+                self.caches.append(value)
         elif hasattr(value, "__array__"):
             self.read_array(value)
         elif dataclasses.is_dataclass(value) or self.is_own(kind.__module__):

@@ -20,6 +20,7 @@ from ucbms_jax.agents.ucb_q import UCBQLearning
 from ucbms_jax.agents.ucrl import UCRLGamma
 from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.running_sums import kahan_add
 from ucbms_jax.counts import count_type
 
 CATALOGUE: dict[str, type[Agent[Any]]] = {
@@ -65,6 +66,7 @@ __all__ = [
     "check_agent",
     "count_type",
     "get",
+    "kahan_add",
     "parameter",
     "positive",
     "put",

@@ -1,8 +1,10 @@
 """Algorithm 2 of the paper, as its four differences from Algorithm 1."""
 
+import math
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ucbms_jax.agents.base import Info, Transition, parameter, whole
@@ -29,8 +31,9 @@ from ucbms_jax.arrays import exact_sums
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import accumulate, total
+from ucbms_jax.bellman import solve
 from ucbms_jax.counts import as_count, ceil_count, never
-from ucbms_jax.mdp import Task
+from ucbms_jax.mdp import MDP, Task
 
 
 class UCBMultiStageAdvantage(UCBMultiStage):
@@ -43,6 +46,9 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     2. A type-I target is γ·(the sum of those two means + b̌), with a Bernstein bonus b̌.
     3. A type-II target has its bonus times γ.
     4. Vref(s) starts at Vmax, and takes the value V(s) on the N1-th visit to s.
+
+    Its bonuses are inside γ, as the paper's rewards are r(s, a). With a small γ they may not cover
+    the noise of other rewards, and it then has no guarantee.
 
     >>> from ucbms_jax import mdps
     >>> UCBMultiStageAdvantage(epsilon=0.1).resolve(mdps.river_swim(gamma=0.9).task).stage_repeats
@@ -139,6 +145,15 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         stages = pairs * most_stages(horizon, repeats, visits)
         return 34 * stages**2 * xp.log2(visits * horizon) + 4 * horizon * levels
 
+    def outside_analysis(self, mdp: MDP) -> str | None:
+        if _covers_reward_noise(self, mdp):
+            return None
+        return (
+            f"its bonus, which is multiplied by gamma = {mdp.gamma}, may not cover the noise of "
+            "rewards that are random or depend on the next state; use UCBMultiStage, or a larger "
+            "horizon"
+        )
+
     def events_ahead(self, state: MultiStageState) -> Array:
         constants, clocks = state.constants, Clock.unpack(state.clocks)
         # Setting Vref(s) restarts its countdown from `never()`, with N1 visits already made.
@@ -172,6 +187,31 @@ def bernstein_bonus(
 
     width = part(advantage_variance, stage) + part(reference_variance, visits)
     return jnp.minimum(constants.bonus_scale * width, constants.value_max)
+
+
+def _covers_reward_noise(agent: UCBMultiStageAdvantage, mdp: MDP) -> bool:
+    """A sufficient condition for the bonuses to keep Q optimistic, from docs/multistage.md."""
+    assert agent.horizon and agent.stage_repeats is not None
+    gamma, value_max = mdp.gamma, 1 / (1 - mdp.gamma)
+
+    def least(outcomes: Any) -> Any:
+        return np.where(mdp.probabilities > 0, outcomes, np.inf).min(axis=-1)[mdp.allowed]
+
+    noise = -(least(mdp.rewards) + least(-mdp.rewards)).min()
+    if noise == 0:
+        return True
+    width = noise / gamma + value_max  # the range of V(s') + r/γ, which the paper bounds by H
+    if width > agent.bonus_scale * agent.horizon:
+        return False
+
+    # A bonus at its cap, Vmax, must be enough too. Hoeffding's bound, summed over all stages:
+    decay = 2 * (value_max / width) ** 2
+    stages = int(mdp.allowed.sum()) * (agent.stage_repeats + 1) / -math.expm1(-decay)
+    if stages * math.exp(-decay * agent.horizon) <= agent.failure_prob / 2:
+        return True
+    best = solve(mdp)  # or else, no outcome at all may fall that far short of Q*
+    worst = least(mdp.rewards) + gamma * least(best.values[mdp.successors])
+    return bool((best.q_values[mdp.allowed] - worst <= gamma * value_max).all())
 
 
 def reference_of(state: MultiStageState) -> Reference:

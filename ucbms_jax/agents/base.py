@@ -18,14 +18,14 @@ from jax.typing import ArrayLike
 from ucbms_jax.arrays.indexing import get
 from ucbms_jax.counts import NEVER_64_BIT, count_type
 from ucbms_jax.errors import check_count, check_real
-from ucbms_jax.mdp import Task
+from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.mdp import Transition as Transition
 
 State = TypeVar("State")
 Info = dict[str, Array]
 """What happened in one update, as scalar flags or counts. `record="counts"` adds them up."""
-CODE = "_code"
-"""Where an agent may hold a digest of its code, so that JAX compiles again after any edit."""
+TRAITS = "_traits"
+"""Where an agent that is about to run holds its `Traits`."""
 
 
 class Outcomes(NamedTuple):
@@ -93,7 +93,8 @@ class Agent(Generic[State]):
     caution: ClassVar[str | None] = None
     """The one parameter to tune: larger values explore for longer."""
     local_updates: ClassVar[bool] = False
-    """Whether an update can change the policy only in the state it was made in."""
+    """Whether an update can change the policy only in the state it was made in. A custom agent's
+    runs rely on it only where its traced code confirms it."""
     q_never_rises: ClassVar[bool] = False
     """Whether Q only falls and the agent always acts greedily, which the certificate needs."""
 
@@ -104,13 +105,13 @@ class Agent(Generic[State]):
         def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
             # Fields are looked up now, as cloudpickle makes a class first and fills it in later.
             fixed, traced = _fixed_and_traced(cls)
-            statics = vars(agent).get(CODE), *(getattr(agent, name) for name in fixed)
+            statics = vars(agent).get(TRAITS), *(getattr(agent, name) for name in fixed)
             return [_as_leaf(getattr(agent, name)) for name in traced], statics
 
         def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
             # No __init__: JAX passes placeholders here that no check would accept.
             agent, (fixed, traced) = object.__new__(cls), _fixed_and_traced(cls)
-            vars(agent).update(zip((CODE, *fixed, *traced), (*statics, *leaves), strict=True))
+            vars(agent).update(zip((TRAITS, *fixed, *traced), (*statics, *leaves), strict=True))
             return agent
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
@@ -204,6 +205,17 @@ class Agent(Generic[State]):
             Whether they are; by default false.
         """
         return False
+
+    def outside_analysis(self, mdp: MDP) -> str | None:
+        """Say why this resolved agent has no guarantee on an MDP, even if it `keeps_guarantee`.
+
+        Args:
+            mdp: The true MDP, with rewards in [0, 1]. The agent never learns from it.
+
+        Returns:
+            The reason and what to change, for a warning; by default `None`, as there is none.
+        """
+        return None
 
     def events_ahead(self, state: State) -> Array:
         """Find the pairs with a scheduled event still to come.
@@ -316,7 +328,8 @@ class StagedAgent(Agent[State]):
     `count_type()`, give `visits_left` exactly, and take 0 or less to mean that a trigger is due."""
 
     # Whether `absorb` reads only the rows of its two states, and `close` uses only its own state's.
-    # A trigger then needs just the samples that begin or end there. It is not inherited.
+    # A trigger then needs just the samples that begin or end there. A variant has it if its
+    # traced code confirms it.
     _local_stages: ClassVar[bool] = False
 
     def absorb(self, state: State, transition: Transition, count: Array) -> State:

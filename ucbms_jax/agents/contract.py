@@ -9,14 +9,13 @@ from jax import Array, lax
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state
 from ucbms_jax.agents.keys import keys_as_data
-from ucbms_jax.agents.randomness import shared_randomness
+from ucbms_jax.agents.pitfalls import ContractError as ContractError
+from ucbms_jax.agents.pitfalls import pitfalls
+from ucbms_jax.agents.traits import users_code
 from ucbms_jax.devices import on_host
-from ucbms_jax.errors import InputError, check_count, notify
+from ucbms_jax.errors import check_count, notify
 from ucbms_jax.mdp import MDP
-
-
-class ContractError(InputError, AssertionError):
-    """An agent breaks the contract."""
+from ucbms_jax.own_code import present_code
 
 
 def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> None:
@@ -26,8 +25,7 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
     are taken, the class's flags, and for a staged agent the rules of `absorb` and `close`. Choose
     parameters with which the agent learns within `steps`, or its updates go untested.
 
-    It gives a notice if `act` departs from the scored `policy`, or if every run would draw the same
-    random numbers.
+    It warns if `act` departs from the scored `policy`, and of whatever `simulate` would.
 
     Args:
         agent: An instance of a subclass of `Agent`.
@@ -38,9 +36,10 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
         raise ContractError(f"expected an instance of a subclass of Agent, got {agent!r}")
     mdp = mdp or _awkward_mdp()
     uniforms = np.random.default_rng(0).random((2, check_count("steps", steps), 2))
-    with on_host():
+    code = users_code(agent)
+    with on_host(), present_code(code and code.digest):
         try:
-            _check(agent.resolve(mdp.task), mdp, uniforms)
+            _check(agent.resolve(mdp.task), mdp, uniforms, code.generators if code else ())
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             cause = str(error).splitlines()[0]
             raise ContractError(
@@ -64,10 +63,10 @@ def _form(tree: Any) -> Any:
     return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
 
-def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
+def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ...]) -> None:
     def require(holds: Any, promise: str) -> None:
         if not np.all(holds):
-            raise ContractError(f"{type(agent).__name__} breaks the contract: {promise}")
+            raise ContractError.of(agent, promise)
 
     tables = jax.tree.map(jnp.asarray, mdp)
     key = jax.random.key(0)
@@ -87,6 +86,8 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
     policy = agent.policy(start)
     require(policy.shape == (mdp.num_states,), "policy must have shape [S]")
     require(jnp.issubdtype(policy.dtype, jnp.integer), "policy must hold integers")
+    for notice in pitfalls(agent, tables.task, generators):
+        notify(notice)
 
     def step(agent: Agent[Any], carry: Any, draws: Array) -> tuple[Any, Any]:
         state, position = carry
@@ -145,8 +146,6 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any) -> None:
             f"{type(agent).__name__}'s act left its policy on {(~follows).sum()} of {len(follows)} "
             "steps; mistakes and regret score the policy alone, and gap_regret the actions taken"
         )
-    if notice := shared_randomness(agent, mdp.task):
-        notify(notice)
     if isinstance(agent, StagedAgent):
         cases = jax.jit(jax.vmap(lambda *step: _staged_cases(agent, *step)))(before, transitions)
         for promise, (got, wanted) in cases.items():

@@ -7,6 +7,8 @@ from ucbms_jax.agents.q_table import TableAgent
 from ucbms_jax.mdp import Task
 from ucbms_jax.numerals import numeral
 
+_SLACK = 1e-6  # a default that is found by iteration moves a little when it is worked out again
+
 
 class PACAgent(TableAgent[State]):
     """An agent that is ε-optimal on all but a bounded number of steps, with high probability."""
@@ -18,15 +20,20 @@ class PACAgent(TableAgent[State]):
 
     def keeps_guarantee(self, task: Task) -> bool:
         """Whether no constant that the analysis rests on is bolder than its default."""
-        if "_safe_when_larger" not in vars(type(self)):
-            return False  # a subclass may have changed the rule, so it must speak for itself
+        # A subclass may have changed the rule, so it must speak for itself.
+        return "_safe_when_larger" in vars(type(self)) and self._has_safe_constants(task)
 
-        def ratios(names: tuple[str, ...]) -> list[float]:
-            default = self.replace(**{n: getattr(type(self), n) for n in names}).resolve(task)
-            return [getattr(self, name) / getattr(default, name) for name in names]
+    def _has_safe_constants(self, task: Task) -> bool:
+        def ratio(name: str, reset: tuple[str, ...]) -> float:
+            default = self.replace(**{n: getattr(type(self), n) for n in reset}).resolve(task)
+            return float(getattr(self, name) / getattr(default, name))
 
-        large_enough = all(ratio >= 1 - 1e-9 for ratio in ratios(self._safe_when_larger))
-        return large_enough and all(ratio <= 1 + 1e-9 for ratio in ratios(self._safe_when_smaller))
+        def is_safe(name: str, group: tuple[str, ...], sign: int) -> bool:
+            # Defaults depend on each other, so the rest of the group may be as given or as default.
+            return any(sign * (ratio(name, reset) - 1) >= -_SLACK for reset in ((name,), group))
+
+        groups = (self._safe_when_larger, 1), (self._safe_when_smaller, -1)
+        return all(is_safe(name, group, sign) for group, sign in groups for name in group)
 
 
 def too_few_steps(task: Task, steps: int, name: str, visits: int) -> str | None:

@@ -11,6 +11,7 @@ from ucbms_jax.agents.planner import replan
 from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.running_sums import kahan_add
 from ucbms_jax.counts import count_type
 from ucbms_jax.mdp import Task
 
@@ -23,6 +24,7 @@ class PSRLState(NamedTuple):
     successors: Array  # [S, A, S], counts
     rewards: Array  # [S, A], sums
     gamma: Array
+    carry: Array | None = None  # [S, A], in 32 bits: what rounding has dropped from `rewards`
 
 
 class PSRL(StagedAgent[PSRLState]):
@@ -66,7 +68,8 @@ class PSRL(StagedAgent[PSRLState]):
         successors = jnp.zeros((*none.shape, len(none)), count_type())
         rewards, gamma = jnp.zeros(none.shape), jnp.asarray(task.gamma, float)
         prior = PSRLState(QTable.optimistic(task), key, none, none, successors, rewards, gamma)
-        return self._new_episode(prior)
+        carry = rewards if rewards.dtype == jnp.float32 else None
+        return self._new_episode(prior._replace(carry=carry))
 
     def q_values(self, state: PSRLState) -> Array:
         return state.table.q
@@ -76,12 +79,20 @@ class PSRL(StagedAgent[PSRLState]):
 
     def absorb(self, state: PSRLState, transition: Transition, count: Array) -> PSRLState:
         s, a, reward, following = transition
+        rewards = get(state.rewards, s, a)
+        if state.carry is None:
+            rewards += count * reward
+        else:
+            before = rewards, get(state.carry, s, a)
+            after = kahan_add(*before, count * reward)
+            rewards, carry = jnp.where(count > 0, jnp.stack(after), jnp.stack(before))
+            state = state._replace(carry=put(state.carry, carry, s, a))
         return state._replace(
             visits=put(state.visits, get(state.visits, s, a) + count, s, a),
             successors=put(
                 state.successors, get(state.successors, s, a, following) + count, s, a, following
             ),
-            rewards=put(state.rewards, get(state.rewards, s, a) + count * reward, s, a),
+            rewards=put(state.rewards, rewards, s, a),
         )
 
     def visits_left(self, state: PSRLState, position: Array, action: Array) -> Array:
@@ -104,7 +115,9 @@ class PSRL(StagedAgent[PSRLState]):
 
         tolerance = self.resolve(Task(state.gamma, state.table.q > -jnp.inf)).tolerance
         table = replan(state.table, backup, jnp.asarray(tolerance))
-        return state._replace(table=table, key=key, doubled=jnp.maximum(2 * state.visits, 1))
+        doubled = jnp.maximum(2 * state.visits, 1)
+        doubled = jnp.where(doubled > state.visits, doubled, 2**31 - 1)  # int32 has overflowed
+        return state._replace(table=table, key=key, doubled=doubled)
 
 
 def _dirichlet(key: Array, shapes: Array) -> Array:

@@ -12,9 +12,13 @@ from ucbms_jax.agents.base import Info, Transition, parameter
 from ucbms_jax.agents.q_table import QTable, TableAgent
 from ucbms_jax.agents.schedules import check_rate, rate_at
 from ucbms_jax.arrays.indexing import first_true, get, put
-from ucbms_jax.arrays.modes import is_traced
+from ucbms_jax.arrays.modes import is_64_bit, is_traced
+from ucbms_jax.arrays.running_sums import kahan_add
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp import Task
+
+# Below this learning rate, float32 rounding could stall Q by more than the least ε of 32 bits.
+_SMALL_RATE = 1 / 16
 
 
 def _check_start(name: str, value: Any) -> Any:
@@ -36,6 +40,7 @@ class QLearningState(NamedTuple):
     visits: Array  # [S, A]
     step: Array
     gamma: Array
+    carry: Array | None = None  # [S, A], in 32 bits: what rounding has dropped from Q
 
 
 class QLearning(TableAgent[QLearningState]):
@@ -82,7 +87,8 @@ class QLearning(TableAgent[QLearningState]):
         start = jnp.asarray(self.resolve(task).initial_value, float)
         q = jnp.where(task.allowed, start, -jnp.inf)
         counts = jnp.zeros(q.shape, int), jnp.zeros((), int)
-        return QLearningState(QTable.of(q), *counts, jnp.asarray(task.gamma, float))
+        carry = None if is_64_bit() else jnp.zeros(q.shape)
+        return QLearningState(QTable.of(q), *counts, jnp.asarray(task.gamma, float), carry)
 
     def act(self, state: QLearningState, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
         chance, q = rate_at(self.exploration, state.step), get(state.table.q, position)
@@ -99,8 +105,15 @@ class QLearning(TableAgent[QLearningState]):
         pair = transition.state, transition.action
         visits, q = get(state.visits, *pair), get(state.table.q, *pair)
         target = transition.reward + state.gamma * get(state.table.values, transition.next_state)
+        rate = rate_at(self.learning_rate, visits)
+        learned = q + rate * (target - q)
+        if state.carry is not None:
+            summed, carry = kahan_add(q, get(state.carry, *pair), rate * (target - q))
+            learned = jnp.where(rate < _SMALL_RATE, summed, learned)
+            carry = jnp.where(rate < _SMALL_RATE, carry, 0)
+            state = state._replace(carry=put(state.carry, carry, *pair))
         return state._replace(
-            table=state.table.assign(*pair, q + rate_at(self.learning_rate, visits) * (target - q)),
+            table=state.table.assign(*pair, learned),
             visits=put(state.visits, visits + 1, *pair),
             step=state.step + 1,
         ), {}

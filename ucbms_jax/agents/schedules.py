@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import cloudpickle
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ucbms_jax.errors import InputError, check_choice, check_real
@@ -91,7 +93,16 @@ def check_rate(name: str, value: Any) -> float | Schedule:
         ) from None
     with jax.ensure_compile_time_eval():
         for count in _PROBES:
-            check_real(f"{name} at count {count}", schedule.function(count), 0, 1, closed=True)
+            try:
+                rate = schedule.function(count)
+            except ArithmeticError:
+                rate = math.nan
+            if count == 0 and np.ndim(rate) == 0 and not np.isfinite(rate):
+                raise InputError(
+                    f"{name} has no value at count 0, where its count starts; for the rate 1/n, "
+                    "write 1/(count + 1)"
+                )
+            check_real(f"{name} at count {count}", rate, 0, 1, closed=True)
     return schedule
 
 

@@ -1,10 +1,15 @@
 """Reading and writing single entries of a table, in place inside a compiled loop."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ucbms_jax.arrays.vectorising import writer_for
+
+CAST_BY_PUT = (
+    "cast_by_put"  # marks a cast that the caller did not write, for the checks of an agent
+)
 
 
 def get(table: Array, *index: ArrayLike) -> Array:
@@ -35,6 +40,9 @@ def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
         `table.at[index].set(value)`, without the scatter that would slow a CPU loop.
     """
     rest = table.shape[len(index) :]
+    if jnp.issubdtype(table.dtype, jnp.integer):
+        with jax.named_scope(CAST_BY_PUT):
+            value = jnp.asarray(value, table.dtype)
     block = jnp.broadcast_to(jnp.asarray(value, table.dtype), (1,) * len(index) + rest)
     return writer_for(index)(table, block, _start(table, index))
 

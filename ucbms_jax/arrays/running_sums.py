@@ -19,9 +19,23 @@ def accumulate(sums: Array, terms: ArrayLike, where: ArrayLike = True) -> Array:
     """
     if sums.shape[-1] == 1:
         return sums + jnp.asarray(terms)[..., None]
-    owed = terms + sums[..., 1]
-    rounded = sums[..., 0] + owed
-    return jnp.where(where, jnp.stack([rounded, owed - (rounded - sums[..., 0])], axis=-1), sums)
+    return jnp.where(where, jnp.stack(kahan_add(sums[..., 0], sums[..., 1], terms), axis=-1), sums)
+
+
+def kahan_add(total: Array, carry: Array, term: ArrayLike) -> tuple[Array, Array]:
+    """Add a small term to a large float32 sum, which would otherwise drift or stop growing.
+
+    Args:
+        total: The sum so far.
+        carry: What rounding has dropped from it; 0 at first.
+        term: What to add.
+
+    Returns:
+        The new sum and the new carry.
+    """
+    owed = term + carry
+    rounded = total + owed
+    return rounded, owed - (rounded - total)
 
 
 def total(sums: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition
+from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.vectorising import in_every_state
 from ucbms_jax.engines.run import (
@@ -58,8 +59,7 @@ class Neighbours(NamedTuple):
 
 
 def is_local(agent: Agent[Any]) -> bool:
-    """A subclass may read or change more than its parent does, so it must speak for itself."""
-    return bool(vars(type(agent)).get("_local_stages"))
+    return traits_of(agent).local_stages
 
 
 def can_count_first(agent: Agent[Any], state: Any, states: int, outcomes: int) -> bool:

@@ -14,11 +14,13 @@ from jax import Array
 
 from ucbms_jax import scoring
 from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, first_state, has_own_act
+from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.control_flow import select
-from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.indexing import first_true, get, put
 from ucbms_jax.arrays.running_sums import accumulate, zero_sums
 from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines import streams
+from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.mdp import Task
 from ucbms_jax.scoring import Score, TrueModel
@@ -31,6 +33,7 @@ class Environment(NamedTuple):
     model: TrueModel
     neighbours: Any = None  # `counting.Neighbours`, for agents that need them
     outcome_lists: Any = None  # `leap.OutcomeLists`, for that engine
+    allowed: Any = None  # [M, S, A], if the agent is watched for faults
 
 
 class Setup(NamedTuple):
@@ -77,6 +80,7 @@ class Run(NamedTuple):
     tally: Tally
     extra: Any = None  # the engine's own
     waiting: Waiting | None = None  # `None` if the agent takes in every step at once
+    fault: Fault | None = None  # `None` for a built-in agent
 
 
 def start_run(
@@ -106,6 +110,8 @@ def start_run(
         tally = tally._replace(counts={name: zero_counts() for name in names})
     idle = jnp.zeros((), bool)
     run = Run(zero_counts(), zero, zero, idle, state, scores, residuals, tally)
+    if env.allowed is not None:
+        run = _watch_policy(env, setup, run._replace(fault=Fault.none()), everywhere=True)
     return _watch_values(env, setup, run)
 
 
@@ -142,6 +148,7 @@ def take_step(
     else:
         state, info = agent.update(run.state, transition)
         run = run._replace(state=state, tally=count_events(run.tally, info))
+        run = _watch_choice(env, setup, run, position, action)
         watching = run.residuals is not None or run.tally.optimism is not None
         pending = watching | policy_changed(setup, run._replace(last_position=position))
     moved, held = (position, next_state, pending), (run.last_position, position, run.pending)
@@ -198,6 +205,7 @@ def close_stage(env: Environment, setup: Setup, run: Run) -> Run:
         action = get(greedy_policy(setup, run.state), run.last_position)
         state, info = agent.close(run.state, run.last_position, action, run.pending)
         run = run._replace(state=state, tally=count_events(run.tally, info))
+    run = _watch_policy(env, setup, run, everywhere=not traits_of(agent).local_updates)
     return _watch_values(env, setup, run._replace(pending=jnp.zeros((), bool)))
 
 
@@ -206,7 +214,7 @@ def policy_changed(setup: Setup, run: Run) -> Array:
     if run.score is None:
         return jnp.zeros((), bool)
     policy = greedy_policy(setup, run.state)
-    if setup.agent.local_updates:
+    if traits_of(setup.agent).local_updates:
         return get(policy, run.last_position) != get(run.score.policy, run.last_position)
     return jnp.any(policy != run.score.policy)
 
@@ -254,6 +262,28 @@ def count_events(tally: Tally, info: Info) -> Tally:
     if tally.counts is None:
         return tally
     return tally._replace(counts=tally.counts | {k: tally.counts[k] + v for k, v in info.items()})
+
+
+def _watch_choice(env: Environment, setup: Setup, run: Run, position: Array, action: Array) -> Run:
+    if run.fault is None:
+        return run
+    allowed = get(env.allowed, setup.mdp_index, position)
+    return run._replace(
+        fault=run.fault.or_in_state(setup.agent, run.state, allowed, position, action)
+    )
+
+
+def _watch_policy(env: Environment, setup: Setup, run: Run, everywhere: bool) -> Run:
+    """Look at the last state, or at the first whose action is not available if there is one."""
+    if run.fault is None:
+        return run
+    position, policy = run.last_position, greedy_policy(setup, run.state)
+    if everywhere:
+        allowed = get(env.allowed, setup.mdp_index)
+        taken = allowed & (jnp.arange(allowed.shape[1]) == policy[:, None])
+        first = first_true(~taken.any(axis=1))
+        position = jnp.where(first < len(policy), first, position)
+    return _watch_choice(env, setup, run, position, get(policy, position))
 
 
 def _watch_values(env: Environment, setup: Setup, run: Run) -> Run:

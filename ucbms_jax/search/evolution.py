@@ -159,7 +159,9 @@ def _longest_run(agent: Agent[Any], mdp: MDP) -> int:
         return _STEPS_WITHOUT_LEAPS
     most = MAX_STEPS if agent.wide_counts else MOST_EXACT_STEPS
     cell = Cell(agent, mdp, Options.checked(most, until="settled"))
-    if isinstance(agent, UCBMultiStageAdvantage) and not cell.keeps_guarantee:
+    if isinstance(cell.agent, UCBMultiStageAdvantage) and (
+        cell.lost_skips or not cell.agent._has_safe_constants(mdp.task)
+    ):
         return _STEPS_WITHOUT_LEAPS  # it never settles, and its type-I stages cannot be skipped
     slow = slowing_step(cell.agent, mdp, most)
     return most if slow is None else max(step for step in GRID if step <= slow)

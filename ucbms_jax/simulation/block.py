@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.agents.keys import data_as_keys
 from ucbms_jax.engines import counting, native, programs, streams
+from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.run import Environment, Run, Setup, Tally
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.migration import upgraded
@@ -24,7 +25,7 @@ class Block:
 
     def __init__(self, group: Group, cell_indices: NDArray[Any], seeds: NDArray[np.int64]) -> None:
         """Each run has an index into the group's cells, and a seed."""
-        self.group, self.cell_indices = group, cell_indices
+        self.group, self.cell_indices, self._seeds = group, cell_indices, seeds
         rows, devices = np.arange(len(seeds)), len(group.devices)
         self._slots = rows % devices * group.capacity + rows // devices
         # Spare slots hold copies of the first run, and are never asked to move.
@@ -77,11 +78,25 @@ class Block:
         """Work towards `stops` for a fraction of a second, and return the steps reached."""
         program, began = self._program, time.perf_counter()
         self.runs = program(*self.arguments(stops, self._rounds))
-        steps = self.read(self.runs.step)
+        steps, faults = self.read((self.runs.step, self.runs.fault))
+        for row in np.flatnonzero(faults.kind)[:1] if faults else ():
+            self._refuse(row, Fault(*(part[row] for part in faults)))
         room = self._call_seconds / max(time.perf_counter() - began, 1e-6)
         if room < 1 or (steps < stops).any():
             self._rounds = int(min(max(self._rounds * min(room, 8), 1), _MOST_ROUNDS))
         return np.asarray(steps)
+
+    def check_values(self, q: NDArray[Any]) -> None:
+        """Refuse a NaN that the loop's watch has not come across. `q` is [runs, S, A]."""
+        for row in np.flatnonzero(np.isnan(q).any(axis=(1, 2))):
+            if fault := Fault.in_table(
+                q[row], self.group.cells[self.cell_indices[row]].mdp.allowed
+            ):
+                self._refuse(row, fault)
+
+    def _refuse(self, row: Any, fault: Fault) -> None:
+        cell = self.group.cells[self.cell_indices[row]]
+        raise fault.error(cell.agent, cell.given_mdp, self._seeds[row])
 
     def tally(self, *, visits: bool = False) -> Tally:
         """Each run's totals, with the steps that are waiting."""

@@ -4,7 +4,8 @@ import copy
 import dataclasses
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,18 +14,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage, UCBQLearning
-from ucbms_jax.agents.base import CODE
+from ucbms_jax.agents.base import TRAITS
 from ucbms_jax.agents.stages import paper_horizon
+from ucbms_jax.agents.traits import Traits, traits_of, users_code
 from ucbms_jax.bellman import Solution, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
 from ucbms_jax.counts import MOST_EXACT_STEPS, NEVER_64_BIT
 from ucbms_jax.devices import default_platform, host_device, on_host
 from ucbms_jax.engines import leap, programs
+from ucbms_jax.engines.leap import skips
 from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 from ucbms_jax.numerals import numeral
-from ucbms_jax.own_code import OwnCode, is_ours, own_code
+from ucbms_jax.own_code import OwnCode, is_ours, present_code
 from ucbms_jax.scoring import resolution
 from ucbms_jax.simulation import families, shapes
 from ucbms_jax.simulation.cost import (
@@ -113,6 +116,7 @@ class Cell:
             return
         if leaps:
             remedy = "use a smaller or sparser MDP, or a smaller gamma"
+            remedy = skips.how_lost(self.agent_arrays) if self.lost_skips else remedy
         elif no_leap:
             hour = steps * 3600 / seconds
             remedy = (
@@ -128,7 +132,9 @@ class Cell:
         steps = self.options.steps
         if steps <= _LEAP_BEYOND or self._why_not_leap():
             return False
-        return self.leaping_seconds < steps * CORE_SECONDS_A_STEP
+        # Lost skips do not count: where triggers are dense, `leap` walks.
+        seconds = leaping_seconds(self.agent, self.given_mdp, steps, self._detours)
+        return seconds < steps * CORE_SECONDS_A_STEP
 
     def _why_not_leap(self) -> str | None:
         agent, name = self.given_agent, type(self.given_agent).__name__
@@ -158,7 +164,15 @@ class Cell:
 
     @property
     def leaping_seconds(self) -> float:
-        return leaping_seconds(self.agent, self.given_mdp, self.options.steps, self._detours)
+        return self.leaping_seconds_if(skips=not self.lost_skips)
+
+    def leaping_seconds_if(self, skips: bool) -> float:
+        return leaping_seconds(self.agent, self.given_mdp, self.options.steps, self._detours, skips)
+
+    @property
+    def lost_skips(self) -> bool:
+        """Whether it is a variant for which `leap` must handle triggers that its parent skips."""
+        return self.is_custom and skips.are_lost(self.agent_arrays)
 
     @property
     def epsilons(self) -> tuple[float, ...]:
@@ -201,25 +215,36 @@ class Cell:
         """The agent with every constant resolved, in float64."""
         offset, scale = self.given_mdp.reward_map
         zero_value = abs(offset) / scale / (1 - self.given_mdp.gamma)
-        with on_host():
+        with self.on_host():
             return self.given_agent.on_scale(zero_value).resolve(self.mdp.task)
 
     @cached_property
     def code(self) -> OwnCode | None:
-        """That of a user's agent."""
-        agent = self.given_agent
-        if is_ours(type(agent)):
-            return None
-        statics = (
-            field.name for field in dataclasses.fields(agent) if field.metadata.get("static")
-        )
-        return own_code(type(agent), *(getattr(agent, name) for name in statics))
+        return users_code(self.given_agent)
+
+    @property
+    def digest(self) -> str | None:
+        return self.code and self.code.digest
+
+    @property
+    def is_custom(self) -> bool:
+        return not is_ours(type(self.given_agent))
+
+    @contextmanager
+    def on_host(self) -> Iterator[None]:
+        """For calls to the agent outside a run."""
+        with on_host(), present_code(self.digest):
+            yield
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.agent_arrays)
 
     @cached_property
-    def agent_arrays(self) -> Agent[Any]:
-        """The same with NumPy leaves, whose types do not depend on how large a count is."""
+    def _as_declared(self) -> Agent[Any]:
+        """`agent` with NumPy leaves, whose types do not depend on how large a count is."""
         agent = copy.copy(self.agent)
-        vars(agent)[CODE] = self.code and self.code.digest
+        vars(agent)[TRAITS] = traits_of(agent)._replace(code=self.digest)
         for field in dataclasses.fields(agent):
             value = getattr(agent, field.name)
             if type(value) is int and not field.metadata.get("static"):
@@ -230,9 +255,37 @@ class Cell:
         return arrays
 
     @cached_property
-    def keeps_guarantee(self) -> bool:
-        with on_host():
+    def pitfalls(self) -> list[str]:
+        """Warnings about a custom agent's code. For a certain fault, it raises `ContractError`."""
+        if not (self.code and self.is_custom):
+            return []
+        signature, pairs = programs.signature(self._as_declared), self.given_mdp.allowed.shape
+        return shapes.warnings(signature, pairs, self.code.generators)
+
+    @cached_property
+    def agent_arrays(self) -> Agent[Any]:
+        """The agent as the engines take it, with the traits that hold for it."""
+        agent = self._as_declared
+        if self.is_custom:
+            _ = self.pitfalls  # the rest assumes that the state keeps its form
+            found = shapes.traits(programs.signature(agent), self.given_mdp.allowed.shape)
+            agent = copy.copy(agent)
+            vars(agent)[TRAITS] = found
+        return agent
+
+    @cached_property
+    def _claims_guarantee(self) -> bool:
+        with self.on_host():
             return bool(self.agent.keeps_guarantee(self.mdp.task))
+
+    @cached_property
+    def outside_analysis(self) -> str | None:
+        """Why constants that are safe in the agent's own setting give no guarantee on this MDP."""
+        return self.agent.outside_analysis(self.mdp) if self._claims_guarantee else None
+
+    @property
+    def keeps_guarantee(self) -> bool:
+        return self._claims_guarantee and not self.outside_analysis
 
     @cached_property
     def solution(self) -> Solution:
@@ -292,7 +345,7 @@ class Cell:
         mdp, (offset, scale) = self.given_mdp, self.given_mdp.reward_map
         return {
             "agent": type(self.agent).__name__,
-            "constants": {name: _plain(value) for name, value in self.agent.parameters().items()},
+            "constants": self._constants_of(self.agent),
             "mdp": mdp.source or mdp.name,
             "mdp_sha256": mdp.fingerprint(),
             "gamma": float(mdp.gamma),
@@ -303,12 +356,15 @@ class Cell:
             "scored_epsilon": list(self.epsilons),
             "engine": self.engine,
             "precision": self.options.precision,
-        } | ({"agent_code": self.code.digest} if self.code else {})
+        } | ({"agent_code": self.digest} if self.is_custom else {})
+
+    def _constants_of(self, agent: Agent[Any]) -> dict[str, Any]:
+        with present_code(self.digest):  # a schedule is described by its values
+            return {name: _plain(value) for name, value in agent.parameters().items()}
 
     @property
     def agent_family(self) -> str:
-        given = {name: _plain(value) for name, value in self.given_agent.parameters().items()}
-        return families.agent_family(type(self.given_agent), given)
+        return families.agent_family(type(self.given_agent), self._constants_of(self.given_agent))
 
     def record(self) -> dict[str, Any]:
         """`describe`, and what analysis needs to know of the cell besides."""

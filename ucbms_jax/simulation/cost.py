@@ -35,12 +35,18 @@ def stepping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float:
     return float(seconds)
 
 
-def leaping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, detours: int) -> float:
+def leaping_seconds(
+    agent: agents.Agent[Any], mdp: MDP, steps: int, detours: int, skips: bool = True
+) -> float:
     """The same under `leap`, which walks until triggers are a leap's price apart."""
+    price = price_in_steps(mdp.num_states, mdp.num_states, detours)
     # Where the agent does not say, assume few triggers: leaping in vain costs little.
     spacing = agent.update_spacing() or 1
-    triggers_per_e_fold = int(mdp.allowed.sum()) / spacing / 2
-    walked = triggers_per_e_fold * price_in_steps(mdp.num_states, mdp.num_states, detours)
+    if not skips and isinstance(agent, agents.UCBMultiStage):
+        spacing /= 1 + (agent.stage_repeats or 0)
+    if not skips and isinstance(agent, agents.MoRMax) and agent.m:
+        return float(STEP_SECONDS * steps * min(price / agent.m, 1))
+    walked = int(mdp.allowed.sum()) / spacing / 2 * price
     return float(STEP_SECONDS * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))
 
 
@@ -98,4 +104,4 @@ def as_duration(seconds: float) -> str:
     for name, length in ("years", _YEAR), ("days", _DAY), ("hours", 3600), ("minutes", 60):
         if seconds >= 1.5 * length:
             return f"{numeral(max(round(seconds / length), 2), 2)} {name}"
-    return f"{seconds:.0f} s"
+    return f"{numeral(seconds, 1)} s" if seconds < 1 else f"{seconds:.0f} s"

@@ -18,6 +18,7 @@ from ucbms_jax.engines import counting, leap, programs, streams
 from ucbms_jax.engines.run import Environment, Run, Setup, start_run
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.own_code import present_code
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.placement import block_shape, engine_for, power_above, workers_that_fit
 
@@ -53,12 +54,14 @@ class Group:
             "gamma": stack.gamma,
         }
         is_leaping = self.engine == "leap"
-        is_local = (self.counts_first or is_leaping) and counting.is_local(self.cells[0].agent)
+        is_local = (self.counts_first or is_leaping) and self.cells[0].traits.local_stages
         neighbours = counting.Neighbours.of(stack) if is_local else None
         lists = leap.OutcomeLists.of(stack, self.cells[0].agent) if is_leaping else None
-        return self.narrowed(
-            Environment(Sampler.of(stack), scoring.TrueModel(**tables), neighbours, lists)
+        model, allowed = (
+            scoring.TrueModel(**tables),
+            stack.allowed if self.cells[0].is_custom else None,
         )
+        return self.narrowed(Environment(Sampler.of(stack), model, neighbours, lists, allowed))
 
     @contextmanager
     def scope(self) -> Iterator[None]:
@@ -67,6 +70,7 @@ class Group:
             jax.enable_x64(x64),
             jax.default_matmul_precision("highest"),
             wide_counts(self.options.is_wide),
+            present_code(self.cells[0].digest),
         ):
             yield
 

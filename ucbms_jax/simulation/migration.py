@@ -24,8 +24,9 @@ def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
 
 
 def _array_of_version_1(name: str, saved: Arrays, like: NDArray[Any]) -> NDArray[Any]:
-    """Nothing waited, and float64 sums had one part."""
-    if name.startswith("lane.waiting") and name not in saved:
+    """Nothing waited, and float64 sums had one part. Later ones may lack a carry or a watch."""
+    starts_at_zero = name.startswith(("lane.waiting", "lane.fault")) or name.endswith(".carry")
+    if starts_at_zero and name not in saved:
         return np.zeros_like(like)
     array = saved[name]
     if (array.shape[-1], like.shape[-1]) == (1, 2):

@@ -9,18 +9,18 @@ from numpy.typing import NDArray
 from ucbms_jax.agents import QLearning, StagedAgent
 from ucbms_jax.agents.base import has_own_act
 from ucbms_jax.agents.pac import PACAgent
-from ucbms_jax.agents.randomness import shared_randomness
-from ucbms_jax.devices import on_host
+from ucbms_jax.agents.traits import built_in_parent
+from ucbms_jax.engines.leap import skips
 from ucbms_jax.mdp import graph
 from ucbms_jax.numerals import numeral
 from ucbms_jax.own_code import edited_files
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.cost import slowing_step
-from ucbms_jax.simulation.shapes import abstract_start
+from ucbms_jax.simulation.cost import as_duration, slowing_step
 
 
 def cell_notices(cell: Cell) -> list[str]:
-    return [*_of_scale(cell), *_of_absorbing_states(cell), *_of_length(cell), *_of_own_agent(cell)]
+    subjects = _of_scale, _of_absorbing_states, _of_guarantee, _of_length, _of_own_agent
+    return [notice for notices_of in subjects for notice in notices_of(cell)]
 
 
 def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> str | None:
@@ -74,9 +74,15 @@ def _of_absorbing_states(cell: Cell) -> Iterator[str]:
         )
 
 
+def _of_guarantee(cell: Cell) -> Iterator[str]:
+    if reason := cell.outside_analysis:
+        name = type(cell.agent).__name__
+        yield f"{name} has no guarantee on {cell.given_mdp.name}, and is never certified: {reason}"
+
+
 def _of_length(cell: Cell) -> Iterator[str]:
     agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
-    with on_host():
+    with cell.on_host():
         advice = agent.advice(mdp.task, steps)
     if advice:
         yield f"{type(agent).__name__} can learn little in {numeral(steps, 3)} steps: {advice}"
@@ -100,7 +106,31 @@ def _of_own_agent(cell: Cell) -> Iterator[str]:
     if isinstance(cell.agent, StagedAgent) and has_own_act(cell.agent):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
-    with on_host():
-        notice = shared_randomness(*abstract_start(cell.shape.agent, cell.shape.sizes))
-    if notice:
-        yield notice
+    yield from cell.pitfalls
+    if cell.is_custom:
+        yield from _of_lost_speed(cell)
+
+
+def _of_lost_speed(cell: Cell) -> Iterator[str]:
+    agent, traits, parent = cell.agent, cell.traits, built_in_parent(cell.agent)
+    name, own_row = type(agent).__name__, "with get and put, indexed by that state first"
+    if agent.local_updates and not traits.local_updates and cell.options.score:
+        yield (
+            f"{name} {'sets' if 'local_updates' in vars(type(agent)) else 'inherits'} "
+            "local_updates, but its update may change the policy in other states, so the whole "
+            "policy is compared, which is exact and slower; set local_updates = False, or write "
+            f"only to the current state's rows, {own_row}"
+        )
+    if vars(parent).get("_local_stages") and not traits.local_stages:
+        yield (
+            f"{name} may use other states' rows in its triggers, unlike {parent.__name__}, so each "
+            "one takes time in proportion to the whole MDP; to get the speed back, read only the "
+            f"transition's two states in absorb, and otherwise only the current one, {own_row}"
+        )
+    if cell.engine == "leap" and cell.lost_skips:
+        slow, fast = (cell.leaping_seconds_if(skips=kept) for kept in (False, True))
+        yield (
+            f"{name} has lost its skips, so a run of {numeral(cell.options.steps, 3)} steps may "
+            f"take about {as_duration(slow)} in place of {as_duration(fast)}: "
+            f"{skips.how_lost(cell.agent_arrays)}"
+        )

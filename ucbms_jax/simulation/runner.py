@@ -122,6 +122,7 @@ class _Runner:
         """Fill in the final records of the runs that end at this snapshot."""
         block = self.block
         q, *outlook = block.of_agents("q_values", "policy", "events_ahead", "fixed_states")
+        block.check_values(q)
         stopped_at = np.full(self.size, self.stops[self.taken - 1])
         values = {"q_values": q.astype(float), "stopped_at": stopped_at}
         if self.options.score:

@@ -3,15 +3,20 @@
 `agent_signature` is `programs.signature` of the agent, and `sizes` are an MDP's S, A and K.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
 import jax
 
 from ucbms_jax.agents.base import first_state
+from ucbms_jax.agents.pitfalls import pitfalls
+from ucbms_jax.agents.traits import Traits, traced_traits, traits_of
 from ucbms_jax.devices import on_host
 from ucbms_jax.engines import counting
 from ucbms_jax.mdp import Task
+from ucbms_jax.own_code import present_code
 
 Sizes = tuple[int, ...]
 
@@ -32,13 +37,32 @@ def state_bytes(agent_signature: Any, sizes: Sizes) -> int:
 def counts_first(agent_signature: Any, sizes: Sizes) -> bool:
     states, _, outcomes = sizes
     agent, state = _agent_and_state(agent_signature, sizes[:2])
-    with on_host():
+    with _tracing(agent):
         return counting.can_count_first(agent, state, states, outcomes)
+
+
+@lru_cache(maxsize=256)
+def traits(agent_signature: Any, pairs: Sizes) -> Traits:
+    agent, task = abstract_start(agent_signature, pairs)
+    with _tracing(agent):
+        return traced_traits(agent, task, traits_of(agent).code)
+
+
+@lru_cache(maxsize=256)
+def warnings(agent_signature: Any, pairs: Sizes, generators: tuple[Any, ...]) -> list[str]:
+    with on_host():
+        return pitfalls(*abstract_start(agent_signature, pairs), generators)
+
+
+@contextmanager
+def _tracing(agent: Any) -> Iterator[None]:
+    with on_host(), present_code(traits_of(agent).code):
+        yield
 
 
 @lru_cache(maxsize=256)
 def _agent_and_state(agent_signature: Any, pairs: Sizes) -> tuple[Any, Any]:
     agent, task = abstract_start(agent_signature, pairs)
-    with on_host():
+    with _tracing(agent):
         state = jax.eval_shape(lambda a, t: first_state(a, t, jax.random.key(0)), agent, task)
     return agent, state

@@ -95,8 +95,9 @@ def missing_units(
         outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any, Any]]()
         if store is not None and wanted.any():
             for _, stored in _stored(study, entry, store, "result", repair):
-                wanted &= ~np.isin(study.seeds, stored.arrays["seeds"][~stored.outdated])
-                outdated |= np.isin(study.seeds, stored.arrays["seeds"][stored.outdated])
+                seeds, old = stored.arrays["seeds"], stored.outdated(entry.cell.keeps_guarantee)
+                wanted &= ~np.isin(study.seeds, seeds[~old])
+                outdated |= np.isin(study.seeds, seeds[old])
                 if not wanted.any():
                     break
         if store is not None and wanted.any():
@@ -124,7 +125,8 @@ def _checkpoints(
         layout = frozenset((name, array.shape[1:]) for name, array in arrays.items())
         taken = int(arrays["taken"][0])
         reach[path] = taken, int(arrays["lane.step"].max())
-        found.append((path, (taken, layout), arrays["seeds"][~stored.outdated]))
+        usable = ~stored.outdated(entry.cell.keeps_guarantee)
+        found.append((path, (taken, layout), arrays["seeds"][usable]))
     return sorted(found, key=lambda one: reach[one[0]], reverse=True)
 
 

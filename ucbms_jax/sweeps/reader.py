@@ -68,7 +68,8 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
             if wanted.any():
                 rows, places = rows[wanted], places[wanted]
                 assembler.add(index, places, Records.from_flat(stored.arrays), rows)
-                done[index, places], outdated[index, places] = True, stored.outdated[rows]
+                done[index, places] = True
+                outdated[index, places] = stored.outdated(planned.get("guarantee", True))[rows]
                 engines.add(stored.about.get("engine", planned["engine"]))
                 for name in manifest["versions"].keys() & stored.about.keys():
                     versions[name].add(stored.about[name])

@@ -35,13 +35,13 @@ class Stored(NamedTuple):
     arrays: Arrays
     about: dict[str, Any]
 
-    @property
-    def outdated(self) -> NDArray[np.bool_]:
-        """For each run, whether an earlier rule has called it settled."""
-        settled = self.arrays.get("final.settled")
-        if settled is None or self.about.get("finality_rule") == RULE:
+    def outdated(self, guarantee: bool) -> NDArray[np.bool_]:
+        """For each run, whether it settled by an earlier rule, or by a guarantee that it lacks."""
+        is_current = self.about.get("finality_rule") == RULE
+        flags = self.arrays.get("final.certified" if is_current else "final.settled")
+        if flags is None or (is_current and guarantee):
             return np.zeros(len(self.arrays["seeds"]), bool)
-        return np.asarray(settled.any(axis=1))
+        return np.asarray(flags.any(axis=1))
 
 
 class DamagedManifest(InputError):

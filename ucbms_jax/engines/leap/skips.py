@@ -8,8 +8,8 @@ from jax import Array
 
 from ucbms_jax.agents import MoRMax, StagedAgent, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents.base import Outcomes
-from ucbms_jax.agents.planner import Samples
 from ucbms_jax.agents.rmax import MoRMaxState, would_attempt
+from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent, traits_of
 from ucbms_jax.arrays.control_flow import for_each, for_range, when
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
@@ -18,7 +18,22 @@ from ucbms_jax.engines.leap.idle_stages import Pair
 from ucbms_jax.engines.run import Environment, Run, Setup, count_events, greedy_policy
 
 IDLE_BATCHES = 10_000  # MoRmax rests once this many in a row have been thrown away
-_RULE = ("absorb", "visits_left", "close", "skip_idle_triggers")
+_WITH_SKIPS = UCBMultiStage, UCBMultiStageAdvantage, MoRMax
+
+
+def are_lost(agent: Any) -> bool:
+    """Whether it is a variant of an agent with skips, and has neither those nor its own."""
+    parent = built_in_parent(agent)
+    return parent in _WITH_SKIPS and not (_keeps_rule_of(agent, parent) or _has_own(agent))
+
+
+def how_lost(agent: Any) -> str:
+    parent = built_in_parent(agent).__name__
+    changed = " and ".join(name for name in traits_of(agent).changed if name in STAGED_RULE)
+    return (
+        f"the proofs that let leap skip {parent}'s idle triggers do not cover its own {changed}; "
+        "make the change through the constants, in `resolve`, or define skip_idle_triggers"
+    )
 
 
 def catch_up(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
@@ -35,8 +50,7 @@ def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
     """Make the proofs afresh where the last trigger could have changed them, or `everywhere`."""
     agent, floor_of = staged(setup), _floor_for(setup.agent)
     is_mormax = _keeps_rule_of(agent, MoRMax)
-    has_own = type(agent).skip_idle_triggers is not StagedAgent.skip_idle_triggers
-    if not (floor_of or is_mormax or has_own):
+    if not (floor_of or is_mormax or _has_own(agent)):
         return run
 
     def review_one(position: Array, run: Run) -> Run:
@@ -66,7 +80,7 @@ def _greedy_pair(env: Environment, setup: Setup, run: Run, position: Array) -> P
     tables = env.model.probabilities, env.model.rewards, env.model.successors
     # The floor needs V to start at Vmax, and targets that do not mix stages as Advantage's do.
     is_plain = _keeps_rule_of(setup.agent, UCBMultiStage)
-    is_plain &= type(setup.agent).init is UCBMultiStage.init
+    is_plain &= "init" not in traits_of(setup.agent).changed
     least = get(env.outcome_lists.least_targets, *place) if is_plain else None
     return Pair(*place[1:], Outcomes(*(get(table, *place) for table in tables)), least)
 
@@ -88,8 +102,12 @@ def _with_neighbours(env: Environment, setup: Setup, run: Run, marked: Array) ->
 
 def _keeps_rule_of(agent: Any, parent: type) -> bool:
     """A proof about an agent holds for a subclass only if that learns in the same way."""
-    same = (getattr(type(agent), name, None) is getattr(parent, name, None) for name in _RULE)
-    return isinstance(agent, parent) and all(same)
+    learns_alike = not set(STAGED_RULE) & set(traits_of(agent).changed)
+    return built_in_parent(agent) is parent and learns_alike and not _has_own(agent)
+
+
+def _has_own(agent: Any) -> bool:
+    return type(agent).skip_idle_triggers is not StagedAgent.skip_idle_triggers
 
 
 def _floor_for(agent: Any) -> Callable[..., stage_floors.Floor] | None:
@@ -103,16 +121,8 @@ def _rest_or_wake(state: MoRMaxState, position: Array, action: Array) -> tuple[M
     pair = position, action
     resting, needed = get(state.resting, *pair), would_attempt(state, *pair)
     lapsed = resting & needed
-
-    def wake(batches: Samples) -> Samples:
-        """Keep the true place in the batch, filled in proportion to the samples of the rest."""
-        seen = batches.of(*pair)
-        visits = seen.visits % state.m
-        share = visits / jnp.maximum(seen.visits, 1)
-        successors = jnp.round(share * seen.successors)
-        return batches.with_pair(*pair, Samples(visits, successors, share * seen.rewards))
-
+    # The samples of the batch under way are mixed with those of skipped ones, so it starts again.
+    mixed = lapsed & (get(state.batch.visits, *pair) >= state.m)
+    batch = when(mixed, lambda batch: batch.emptied(*pair), state.batch)
     resting = ~needed & (resting | (state.idle_batches >= IDLE_BATCHES))
-    return state._replace(
-        batch=when(lapsed, wake, state.batch), resting=put(state.resting, resting, *pair)
-    ), lapsed
+    return state._replace(batch=batch, resting=put(state.resting, resting, *pair)), lapsed

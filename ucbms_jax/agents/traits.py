@@ -1,0 +1,158 @@
+"""Which of the engines' fast paths hold for an agent. For a custom one, its traced code decides."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ucbms_jax.agents.base import TRAITS, Agent, StagedAgent, Transition, first_state
+from ucbms_jax.agents.schedules import Schedule
+from ucbms_jax.arrays import jaxprs
+from ucbms_jax.arrays.jaxprs import Row, RowUses, Table
+from ucbms_jax.counts import count_type
+from ucbms_jax.mdp import Task
+from ucbms_jax.own_code import OwnCode, is_ours, own_code
+
+STAGED_RULE = ("absorb", "visits_left", "close")
+_HERE, _NEXT = Row("state"), Row("next state")
+_STEP = _HERE, None, None, _NEXT
+# What the arguments after the state are, for each method.
+_ARGUMENTS: dict[str, Sequence[Row | None]] = {
+    "update": _STEP,
+    "absorb": (*_STEP, None),
+    "visits_left": (_HERE, None),
+    "close": (_HERE, None, None),
+}
+
+
+class Traits(NamedTuple):
+    """A static part of the agent's pytree, so that JAX compiles again if any of it changes."""
+
+    code: str | None = None  # a digest of the user's code that it runs
+    local_updates: bool = False  # see `Agent`
+    local_stages: bool = False  # see `StagedAgent`
+    changed: tuple[str, ...] = ()  # of `init` and `STAGED_RULE`, those unlike its built-in parent's
+
+
+def users_code(agent: Agent[Any]) -> OwnCode | None:
+    """That of a custom agent, and of the schedules that were given as functions, if any."""
+    values = [(field, getattr(agent, field.name)) for field in dataclasses.fields(agent)]
+    statics = [value for field, value in values if field.metadata.get("static")]
+    functions = [v.function for _, v in values if isinstance(v, Schedule) and not v.recipe]
+    if is_ours(type(agent)) and not functions:
+        return None
+    return own_code(type(agent), *statics, *functions)
+
+
+def built_in_parent(agent: Agent[Any]) -> Any:
+    """The nearest of our classes, which may be its own."""
+    return next(kind for kind in type(agent).__mro__ if is_ours(kind))
+
+
+def traits_of(agent: Agent[Any]) -> Traits:
+    """Those that it was given for a run, or else what is certain from its class."""
+    if isinstance(traits := vars(agent).get(TRAITS), Traits):
+        return traits
+    kind, parent = type(agent), built_in_parent(agent)
+    names = "init", *STAGED_RULE
+    return Traits(
+        local_updates=kind is parent and agent.local_updates,
+        local_stages=bool(vars(kind).get("_local_stages")),
+        changed=tuple(n for n in names if getattr(kind, n, None) is not getattr(parent, n, None)),
+    )
+
+
+def traced_traits(agent: Agent[Any], task: Task, code: str | None) -> Traits:
+    """Those of a custom agent. The arguments may hold shapes in place of arrays."""
+    traced = _Traced(agent, task)
+    is_staged, parent = isinstance(agent, StagedAgent), built_in_parent(agent)
+    changed: tuple[str, ...] = ()
+    if is_staged:
+        changed = tuple(n for n in ("init", *STAGED_RULE) if not traced.is_as_in(parent, n))
+    local_stages = bool(vars(type(agent)).get("_local_stages")) or (
+        vars(parent).get("_local_stages", False) and traced.has_local_stages()
+    )
+    local_updates = bool(agent.local_updates) and traced.has_local_updates()
+    return Traits(code, local_updates, local_stages, changed)
+
+
+class _Traced:
+    def __init__(self, agent: Agent[Any], task: Task) -> None:
+        self.agent, self.task = agent, task
+        self.state = jax.eval_shape(lambda a, t: first_state(a, t, jax.random.key(0)), agent, task)
+        self.program = functools.cache(self._program)
+        self.parameters = [None] * len(jax.tree.leaves(agent))
+        self.tables = [Table(number) for number in range(len(jax.tree.leaves(self.state)))]
+
+    def _program(self, name: str, view: Callable[[Any], Any] = lambda agent: agent) -> Any:
+        """One method, as a function of the agent and its arguments; and the tree of its result."""
+        index, flag = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        step = Transition(index, index, jnp.zeros((), float), index)
+        arguments: dict[str, tuple[Any, ...]] = {
+            "init": (self.task, jax.random.key(0)),
+            "policy": (self.state,),
+            "update": (self.state, step),
+            "absorb": (self.state, step, jnp.zeros((), count_type())),
+            "visits_left": (self.state, index, index),
+            "close": (self.state, index, index, flag),
+        }
+
+        def call(agent: Any, *given: Any) -> Any:
+            if name == "init":
+                return first_state(view(agent), *given)
+            return getattr(view(agent), name)(*given)
+
+        program, result = jax.make_jaxpr(call, return_shape=True)(self.agent, *arguments[name])
+        return program, jax.tree.structure(result)
+
+    def is_as_in(self, parent: type, name: str) -> bool:
+        """Whether a method computes just what the parent's does with the same parameters."""
+
+        def as_parent(agent: Any) -> Any:
+            plain: Any = object.__new__(parent)
+            vars(plain).update(vars(agent))
+            return plain
+
+        try:
+            original, layout = self.program(name, as_parent)
+        except (AttributeError, TypeError, ValueError, NotImplementedError):
+            return False  # the parent has no such method, or knows no such state
+        own, own_layout = self.program(name)
+        return bool(layout == own_layout) and jaxprs.are_same(original, own)
+
+    def uses(self, name: str) -> RowUses:
+        inputs = [*self.parameters, *self.tables, *_ARGUMENTS[name]]
+        outputs = [] if name == "visits_left" else self.tables
+        return jaxprs.row_uses(self.program(name)[0].jaxpr, inputs, outputs)
+
+    def has_local_updates(self) -> bool:
+        steps = ("absorb", "close") if isinstance(self.agent, StagedAgent) else ("update",)
+        return self.moves_policy_only_here(set().union(*(self.uses(s).writes for s in steps)))
+
+    def has_local_stages(self) -> bool:
+        absorb, visits_left, close = map(self.uses, STAGED_RULE)
+        writes = absorb.writes | close.writes
+        changing = {table for table, _ in writes}
+
+        def rows(*uses: set[tuple[Table, Row]]) -> set[Row]:
+            return {row for table, row in set().union(*uses) if table in changing}
+
+        return (
+            rows(writes, visits_left.reads, close.reads) <= {_HERE}
+            and rows(absorb.reads) <= {_HERE, _NEXT}
+            and self.moves_policy_only_here(writes)
+        )
+
+    def moves_policy_only_here(self, writes: set[tuple[Table, Row]]) -> bool:
+        policy = self.program("policy")[0].jaxpr
+
+        def flow(tables: set[Table]) -> jaxprs.Flow:
+            marked = [table in tables for table in (*self.parameters, *self.tables)]
+            return jaxprs.flow_from(policy, marked)
+
+        elsewhere = flow({table for table, row in writes if row != _HERE})
+        steps = flow({table for table, _ in writes}).dependent
+        return not any(elsewhere.outputs) and all(map(jaxprs.keeps_rows_apart, steps))

@@ -1,0 +1,60 @@
+"""A watch on a custom agent as it runs, for NaN in Q and for actions that are not available."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ucbms_jax.agents.base import Agent
+from ucbms_jax.agents.pitfalls import ContractError
+from ucbms_jax.agents.q_table import TableAgent
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.indexing import first_true, get
+from ucbms_jax.mdp import MDP
+
+NONE, NAN, UNAVAILABLE = range(3)
+
+
+class Fault(NamedTuple):
+    """The first in a run."""
+
+    kind: Array
+    state: Array
+    action: Array
+
+    @classmethod
+    def none(cls) -> "Fault":
+        return cls(*jnp.full(3, NONE, jnp.int32))
+
+    def or_in_state(
+        self, agent: Agent[Any], state: Any, allowed: Array, position: Array, action: Array
+    ) -> "Fault":
+        """Look at one state's Q, and at an action chosen there. `allowed` is that state's, [A]."""
+        available = (action >= 0) & (action < len(allowed)) & get(allowed, action)
+        found = Fault(jnp.where(available, NONE, UNAVAILABLE), position, action)
+        # Any other policy may be kept so that the loop never has to compute Q.
+        if type(agent).policy in (Agent.policy, TableAgent.policy):
+            first = first_true(jnp.isnan(get(agent.q_values(state), position)) & allowed)
+            found = select(first < len(allowed), Fault(jnp.int32(NAN), position, first), found)
+        return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
+
+    def error(self, agent: Agent[Any], mdp: MDP, seed: int) -> ContractError:
+        """For the numbers of one run."""
+        (states, actions), action = mdp.labels, int(self.action)
+        label = actions[action] if 0 <= action < len(actions) else action
+        pair = f"action {label!r} in state {states[int(self.state)]!r} of {mdp.name} (seed {seed})"
+        if self.kind == NAN:
+            cause = "look for 0/0, 0·inf, inf - inf, or the root or log of a negative number"
+            return ContractError.of(agent, f"its Q became NaN for {pair}; {cause}")
+        return ContractError.of(
+            agent,
+            f"it chose {pair}, which is not available; choose from 0 to A - 1, and keep Q at -inf "
+            "wherever task.allowed is false",
+        )
+
+    @classmethod
+    def in_table(cls, q: Any, allowed: Any) -> "Fault | None":
+        """The first NaN of a NumPy table [S, A]."""
+        pairs = np.argwhere(np.isnan(q) & allowed)
+        return cls(np.int32(NAN), *pairs[0]) if len(pairs) else None  # type: ignore[arg-type]
