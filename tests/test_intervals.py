@@ -1,4 +1,4 @@
-"""Every 95% interval covers at least 90% of the time, or is NaN."""
+"""Every 95% interval covers at least 90% of the time, and is NaN only with too few seeds."""
 
 import numpy as np
 import pytest
@@ -23,8 +23,11 @@ def draws(law, seeds, trials=500):
     return xr.DataArray(values.astype(float), dims=("trial", "seed"))
 
 
-def misses(found, truth):
-    return float(((found["low"] > truth) | (found["high"] < truth)).mean())
+def holds(found, truth, enough_seeds=True):
+    """A NaN interval does not cover."""
+    if not enough_seeds:
+        return bool(found["low"].isnull().all() and found["high"].isnull().all())
+    return float(((found["low"] <= truth) & (truth <= found["high"])).mean()) >= 0.9
 
 
 @pytest.mark.parametrize("seeds", [2, 3, 5, 8, 16, 50])
@@ -32,19 +35,26 @@ def misses(found, truth):
 def test_means_medians_and_pac_quantiles(name, seeds):
     law = LAWS[name]
     values = draws(law, seeds)
-    mean = analysis.bootstrap(values)
-    assert misses(mean, law.mean()) <= 0.1
-    assert misses(analysis.bootstrap(values, np.median), law.median()) <= 0.1
+    assert holds(analysis.bootstrap(values), law.mean(), seeds >= 8)
+    assert holds(analysis.bootstrap(values, np.median), law.median(), seeds >= 8)
     runs = xr.Dataset({"mistakes": values, "settled": values > -np.inf})
-    assert misses(analysis.pac_quantile(runs), law.ppf(0.95)) <= 0.1
-    assert (mean["low"].notnull().mean() > 0.99) == (seeds >= 8)
+    assert holds(analysis.pac_quantile(runs), law.ppf(0.95))
+
+
+def test_a_pac_quantiles_interval_is_finite_from_72_seeds():
+    law = stats.lognorm(1)
+    for seeds in 71, 72, 200:
+        values = draws(law, seeds)
+        found = analysis.pac_quantile(xr.Dataset({"mistakes": values, "settled": values > 0}))
+        assert holds(found, law.ppf(0.95)) and (found["low"] > law.median()).all()
+        assert (np.isfinite(found["high"]) == (seeds >= 72)).all()
 
 
 @pytest.mark.parametrize("seeds", [2, 8, 30])
 def test_paired_differences(seeds):
     first, second = draws(stats.lognorm(1), seeds), draws(stats.expon(), seeds)[::-1]
     runs = xr.Dataset({"mistakes": xr.concat([first, second], "agent")}, {"agent": ["a", "b"]})
-    assert misses(analysis.compare(runs, "a", "b"), np.exp(0.5) - 1) <= 0.1
+    assert holds(analysis.compare(runs, "a", "b"), np.exp(0.5) - 1, seeds >= 8)
 
 
 @pytest.mark.parametrize(
@@ -60,9 +70,7 @@ def test_real_counts(agent):
     counts = runs["mistakes"].isel(step=-1, drop=True)
     for seeds in 4, 8, 16, 32:
         studies = counts.drop_vars("seed").coarsen(seed=seeds).construct(seed=("trial", "seed"))
-        found = analysis.bootstrap(studies)
-        assert misses(found, counts.mean()) <= 0.1
-        assert found["low"].notnull().all() == found["low"].notnull().any() == (seeds >= 16)
+        assert holds(analysis.bootstrap(studies), counts.mean(), seeds >= 16)
 
 
 def test_one_doubled_count_does_not_explode_the_interval():
@@ -74,7 +82,7 @@ def test_one_doubled_count_does_not_explode_the_interval():
 def test_other_statistics_need_more_seeds_and_say_so():
     law, values = stats.norm(3), draws(stats.norm(3), 30, 200)
     with pytest.warns(ucb.Notice, match="can cover too seldom"):
-        assert misses(analysis.bootstrap(values, np.std), law.std()) <= 0.1
+        assert holds(analysis.bootstrap(values, np.std), law.std())
     with pytest.warns(ucb.Notice, match="needs 30 seeds"):
         assert analysis.bootstrap(values[:, :29], np.std)["low"].isnull().all()
     assert analysis.bootstrap(values, np.max)["high"].isnull().all()
@@ -90,7 +98,7 @@ def test_exponents_from_few_seeds(seeds, uneven):
         analysis.fit_power_law(x, x**3 * generator.lognormal(0, scatter, len(x)))
         for _ in range(200)
     ]
-    assert np.mean([fit.low <= 3 <= fit.high for fit in fits]) >= 0.9
+    assert np.mean([-np.inf < fit.low <= 3 <= fit.high < np.inf for fit in fits]) >= 0.9
 
 
 @pytest.mark.parametrize("mdps", [1, 2, 5])
@@ -111,7 +119,7 @@ def test_exponents_over_random_mdps_of_each_size(mdps):
         ).assign(settled=True)
         fits.append(analysis.fit_scaling(runs, "pairs"))
         errors.append(analysis.local_slopes(runs, "pairs")["standard_error"][0])
-    assert np.mean([fit.low <= 2 <= fit.high for fit in fits]) >= 0.9
+    assert np.mean([-np.inf < fit.low <= 2 <= fit.high < np.inf for fit in fits]) >= 0.9
     wanted = 0.5 * np.sqrt(2 / mdps) / np.log(8 / 6) if mdps > 1 else np.nan
     assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(wanted, rel=0.15, nan_ok=True)
 
@@ -123,4 +131,4 @@ def test_exponents_when_each_mdp_has_a_slope_of_its_own():
         analysis.fit_power_law(x, x ** generator.normal(3, 0.3, 4)[mdp], groups=mdp)
         for _ in range(150)
     ]
-    assert np.mean([fit.low <= 3 <= fit.high for fit in fits]) >= 0.9
+    assert np.mean([-np.inf < fit.low <= 3 <= fit.high < np.inf for fit in fits]) >= 0.9

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 
 from ucbms_jax import plots
 from ucbms_jax.analysis.digits import as_text, condensed
+from ucbms_jax.analysis.joining import restored
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.reading import (
     each_cell,
@@ -28,6 +29,7 @@ from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varyi
 from ucbms_jax.errors import InputError
 from ucbms_jax.numerals import as_typed, numeral
 from ucbms_jax.plots.style import picture
+from ucbms_jax.simulation.annotations import SETTINGS_DIGEST
 from ucbms_jax.storage import replacing
 
 FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
@@ -36,6 +38,7 @@ _MOST_FIGURES = 24  # of each kind
 
 def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     """Write report.html, with its tables and scaling figures as files. Returns the page's path."""
+    runs = restored(runs)
     if "reward" not in runs:
         raise InputError("no run has finished yet, so there is nothing to report")
     folder = Path(folder)
@@ -76,7 +79,11 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         tables=tables,
         scaling=scaling,
         curves=list(_curve_figures(runs)),
-        settings={name: value for name, value in runs.attrs.items() if name != "cells"},
+        settings={
+            name: value
+            for name, value in runs.attrs.items()
+            if name not in ("cells", SETTINGS_DIGEST)
+        },
         cells=cells,
     )
     _write(folder / "report.html", page)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state
 from ucbms_jax.agents.keys import keys_as_data
 from ucbms_jax.agents.pitfalls import ContractError as ContractError
-from ucbms_jax.agents.pitfalls import pitfalls
+from ucbms_jax.agents.pitfalls import breach, pitfalls
 from ucbms_jax.agents.traits import users_code
 from ucbms_jax.devices import on_host
 from ucbms_jax.errors import check_count, notify
@@ -66,7 +66,7 @@ def _form(tree: Any) -> Any:
 def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ...]) -> None:
     def require(holds: Any, promise: str) -> None:
         if not np.all(holds):
-            raise ContractError.of(agent, promise)
+            raise breach(agent, promise)
 
     tables = jax.tree.map(jnp.asarray, mdp)
     key = jax.random.key(0)

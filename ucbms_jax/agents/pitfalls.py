@@ -30,9 +30,9 @@ _watching = threading.RLock()
 class ContractError(InputError, AssertionError):
     """An agent breaks the contract."""
 
-    @classmethod
-    def of(cls, agent: Agent[Any], promise: str) -> "ContractError":
-        return cls(f"{type(agent).__name__} breaks the contract: {promise}")
+
+def breach(agent: Agent[Any], promise: str) -> ContractError:
+    return ContractError(f"{type(agent).__name__} breaks the contract: {promise}")
 
 
 class _Program(NamedTuple):
@@ -53,13 +53,13 @@ def pitfalls(agent: Agent[Any], task: Task, generators: Sequence[Any] = ()) -> l
     step = _traced(_one_step, generators, agent, start.result, transition, jnp.zeros((), float))
     after, q = step.result[:2]
     if step.draws_on_host:
-        raise ContractError.of(
+        raise breach(
             agent,
             "it is not pure, as it draws from np.random or random. Compiled code would draw that "
             f"number once, and use it on every step; {_USE_A_KEY}, or use the `noise` of act",
         )
     if change := _change_of_form(start.result, after):
-        raise ContractError.of(agent, f"update must keep the state's shapes and dtypes{change}")
+        raise breach(agent, f"update must keep the state's shapes and dtypes{change}")
 
     found = list(_of_keys(agent, task, start, step))
     if start.draws_on_host:
@@ -70,7 +70,7 @@ def pitfalls(agent: Agent[Any], task: Task, generators: Sequence[Any] = ()) -> l
     casts = jaxprs.truncations(step.jaxpr)
     remedy = "make the table of floats, as in jnp.full(shape, 10.0)"
     if casts and jnp.issubdtype(q.dtype, jnp.integer):
-        raise ContractError.of(
+        raise breach(
             agent, f"its Q has the integer dtype {q.dtype}, which drops every fraction; {remedy}"
         )
     if any(CAST_BY_PUT in str(cast.source_info.name_stack) for cast in casts):

@@ -1,5 +1,6 @@
 """Statistics over seeds, power-law fits and tables."""
 
+from ucbms_jax.analysis.joining import join
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.analysis.scaling import fit_scaling, local_slopes, scaling_points
@@ -13,6 +14,7 @@ __all__ = [
     "fit_power_law",
     "fit_scaling",
     "fit_table",
+    "join",
     "local_slopes",
     "pac_quantile",
     "scaling_points",

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
+
+from ucbms_jax.errors import InputError
 
 # With fewer, the intervals of skewed counts cover far less often than they claim.
 LEAST_FOR_A_MEAN, LEAST_FOR_ANOTHER = 8, 30
@@ -14,6 +17,7 @@ LEAST_FOR_A_MEAN, LEAST_FOR_ANOTHER = 8, 30
 LEAST_IF_RUNS_STICK = 16
 _SKEW_CAUTION = 150  # calibrated on log-normal counts with a log deviation of 1.5
 _WIDEST = 4  # in units of range/√n; Hoeffding's bound, if that range held every run, has 1.4
+_ROWS_TRIED = 16
 _MEANS, _MEDIANS = (np.mean, np.nanmean), (np.median, np.nanmedian)
 Interval = tuple[float, float]
 _NONE = math.nan, math.nan
@@ -23,6 +27,29 @@ def least_seeds(statistic: Callable[..., Any], may_stick: bool) -> int:
     if statistic in _MEANS:
         return LEAST_IF_RUNS_STICK if may_stick else LEAST_FOR_A_MEAN
     return LEAST_FOR_A_MEAN if statistic in _MEDIANS else LEAST_FOR_ANOTHER
+
+
+def estimate(statistic: Any, values: NDArray[Any]) -> float:
+    """The statistic of one sample."""
+    try:
+        value = statistic(values, axis=0)
+    except TypeError:  # it takes no axis
+        value = statistic(values)
+    if np.size(value) != 1:
+        raise InputError(f"a statistic must give one number, and this gives {np.size(value)}")
+    return float(np.asarray(value).item())
+
+
+def _of_each_row(statistic: Any, batch: NDArray[Any]) -> NDArray[Any]:
+    """A statistic can accept `axis` and ignore it, in whole or in part, so rows are tried alone."""
+    with suppress(TypeError, ValueError):
+        together = np.asarray(statistic(batch, axis=1))
+        alone = [estimate(statistic, row) for row in batch[:_ROWS_TRIED]]
+        if together.shape == batch.shape[:1] and np.allclose(
+            together[:_ROWS_TRIED], alone, 1e-9, 0
+        ):
+            return together
+    return np.array([estimate(statistic, row) for row in batch])
 
 
 def interval(
@@ -82,11 +109,11 @@ def _of_another(
     values: NDArray[Any], statistic: Any, tail: float, batches: Iterator[NDArray[Any]]
 ) -> Interval:
     """The percentile bootstrap, widened as t would (Hesterberg), and mirrored against bias."""
-    size, estimate = len(values), statistic(values, axis=0)
-    estimates = np.concatenate([statistic(batch, axis=1) for batch in batches])
+    size, centre = len(values), estimate(statistic, values)
+    estimates = np.concatenate([_of_each_row(statistic, batch) for batch in batches])
     width = special.stdtrit(size - 1, 1 - tail) * math.sqrt(size / (size - 1))
     low, high = np.quantile(estimates, special.ndtr([-width, width]))
     if low == values.min() or high == values.max():  # it needs values beyond the sample's
         return _NONE
-    reach = max(estimate - low, high - estimate)
-    return estimate - reach, estimate + reach
+    reach = max(centre - low, high - centre)
+    return centre - reach, centre + reach

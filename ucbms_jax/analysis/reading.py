@@ -10,10 +10,10 @@ import xarray as xr
 
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.numerals import listed
+from ucbms_jax.simulation.annotations import grid_dims
 
 FLAGS = ("settled", "certified")
 DEFAULT_FAILURE_PROB = 0.05
-_WITHIN_A_CELL = ("seed", "step", "state", "action")
 
 
 def variable(runs: xr.Dataset, name: str) -> xr.DataArray:
@@ -45,7 +45,7 @@ def flag_by_step(runs: xr.Dataset, name: str) -> xr.DataArray:
 
 def each_cell(data: Any, keep: Sequence[str] = ()) -> Iterator[tuple[str, Any]]:
     """Each combination along the grid's dimensions but those in `keep`, named by what varies."""
-    dims = [dim for dim in data.dims if dim not in (*_WITHIN_A_CELL, *keep)]
+    dims = [dim for dim in grid_dims(data) if dim not in keep]
     for place in np.ndindex(*(data.sizes[dim] for dim in dims)):
         cell = data.isel(dict(zip(dims, place, strict=True)))
         values = {dim: cell[dim].item() for dim in dims if data.sizes[dim] > 1}

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax.agents.stages import paper_horizon
+from ucbms_jax.analysis.joining import restored
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.analysis.reading import (
     agent_epsilon,
@@ -73,8 +74,17 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
             values = series[other].values
             if len(set(values)) > 1:
                 kinds = [f"{kind}, {other}={v:g}" for kind, v in zip(kinds, values, strict=True)]
-    else:  # a sweep's own axes vary one number
+    elif len(along) == 1:  # a sweep's own axes vary one number
+        kinds = [""] * series.sizes[along[0]]
+    else:
         return {"": []}
+    # In a joined result, the agent or the MDP can also change along any other dimension.
+    for name, dim in ("agent_family", "agent"), ("mdp_origin", "mdp"):
+        if along != [dim] and name in series.coords and along[0] in series[name].dims:
+            others = _along(series, name, along[0])
+            if dim == "mdp":
+                others = [families.mdp_family(one, against == "pairs") for one in others]
+            kinds = [", ".join(filter(None, pair)) for pair in zip(kinds, others, strict=True)]
     places = defaultdict(list)
     for place, kind in enumerate(kinds):
         places[kind].append(place)
@@ -151,7 +161,7 @@ def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
         A table with `x`, `mistakes` and `settled` for each run. Where the MDPs are a sample, such
         as several at one x, a column `mdp` tells them apart.
     """
-    points, caveats = points_and_caveats(runs, against)
+    points, caveats = points_and_caveats(restored(runs), against)
     for caveat in caveats:
         notify(caveat)
     return points
@@ -172,6 +182,7 @@ def fit_scaling(runs: xr.Dataset, against: str = "gamma", confidence: float = 0.
     Raises:
         InputError: If anything else varies along the axis, or too few counts have settled.
     """
+    runs = restored(runs)
     check_fit(runs, against)
     return fit_points(scaling_points(runs, against), confidence)
 
@@ -195,6 +206,7 @@ def local_slopes(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
     Returns:
         A table with `from`, `to`, `slope` and `standard_error` for each two neighbours.
     """
+    runs = restored(runs)
     check_fit(runs, against)
     return slopes_of_points(scaling_points(runs, against))
 

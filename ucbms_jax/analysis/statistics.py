@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ucbms_jax.analysis import intervals
+from ucbms_jax.analysis.joining import restored, with_distinct_seeds
 from ucbms_jax.analysis.reading import (
     agent_epsilon,
     agent_failure_prob,
@@ -17,7 +18,7 @@ from ucbms_jax.analysis.reading import (
     scored_epsilon,
 )
 from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
-from ucbms_jax.numerals import numeral
+from ucbms_jax.numerals import listed, numeral
 from ucbms_jax.simulation.annotations import ENDS_AT_STOP, MAY_STICK
 
 _COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
@@ -34,6 +35,7 @@ def _usable(values: xr.DataArray) -> xr.DataArray:
     """`without_survivors`, with a notice if any runs are missing."""
     if "seed" not in values.dims:
         raise InputError("statistics over seeds need a `seed` dimension")
+    values = with_distinct_seeds(values)
     present, seeds = values.count("seed"), values.sizes["seed"]
     if ((present > 0) & (present < seeds)).any():
         fewest = int(present.where(present > 0).min())
@@ -88,7 +90,7 @@ def bootstrap(
 
     Args:
         values: A variable of a result, with a `seed` dimension.
-        statistic: A function such as `np.median`, which takes an `axis`.
+        statistic: A function of an array, such as `np.median`. It is faster if it takes an `axis`.
         confidence: The level of the interval.
         resamples: How many times to resample the seeds.
         seed: Fixes the resampling.
@@ -122,7 +124,10 @@ def quiet_bootstrap(
     options = check_real("confidence", confidence, 0, 1), check_count("resamples", resamples), seed
     least = least_seeds(values, statistic)
     return _over_seeds(
-        lambda x: (statistic(x, axis=0), *intervals.interval(x, statistic, least, *options)),
+        lambda x: (
+            intervals.estimate(statistic, x),
+            *intervals.interval(x, statistic, least, *options),
+        ),
         ("estimate", "low", "high"),
         values,
     )
@@ -181,6 +186,7 @@ def pac_quantile(
         there are too few seeds to bound the quantile. `lower_bound` is true if an unsettled run
         could still raise the estimate.
     """
+    runs = restored(runs)
     chance = agent_failure_prob(runs)
     if failure_prob is not None:
         chance = xr.DataArray(check_real("failure_prob", failure_prob, 0, 1))
@@ -241,7 +247,10 @@ def compare(
     Raises:
         InputError: If the two agents' mistakes were counted against different values of ε.
     """
+    runs = restored(runs)
     known = runs["agent"].values.tolist() if "agent" in runs.dims else []
+    if max(known.count(first), known.count(second)) > 1:
+        raise InputError("several agents have one label; tell them apart with assign_coords")
     sides = {
         side: runs.sel(agent=check_choice("agent", agent, known))
         for side, agent in (("first", first), ("second", second))
@@ -249,8 +258,8 @@ def compare(
     scored = [scored_epsilon(side) for side in sides.values()]
     if name in _COUNTED_AGAINST_EPSILON and not scored[0].equals(scored[1]):
         raise InputError(
-            f"{first} was scored at epsilon = {numeral(scored[0].item())} and {second} at "
-            f"{numeral(scored[1].item())}, so their {name} cannot be compared; simulate with one "
+            f"{first} was scored at epsilon = {listed(np.ravel(scored[0]))} and {second} at "
+            f"{listed(np.ravel(scored[1]))}, so their {name} cannot be compared; simulate with one "
             "`epsilon`"
         )
     one, other = (final(side, name).reset_coords(drop=True) for side in sides.values())

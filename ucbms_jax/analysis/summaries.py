@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax.analysis import reading
+from ucbms_jax.analysis.joining import restored
 from ucbms_jax.analysis.reading import final, variable
 from ucbms_jax.analysis.scaling import (
     AXES,
@@ -44,6 +45,7 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
         A table with a row for each run and snapshot, without the variables over states. `settled`
         and `certified` are true only from the step at which their run ended.
     """
+    runs = restored(runs)
     scalars = runs.drop_dims(["state", "action"], errors="ignore")
     scalars = scalars.drop_vars(OWN_TRAITS, errors="ignore").assign_coords(
         epsilon=reading.scored_epsilon(runs),
@@ -72,6 +74,7 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         scored, and `p` that of the PAC quantile. `constants` says where the agent's come from, and
         `note` holds whatever limits the row's numbers.
     """
+    runs = restored(runs)
     name = "mistakes" if "mistakes" in runs else "reward"
     values = final(runs, name)
     if "seed" not in values.dims:
@@ -179,7 +182,7 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
         A table with a row for each series and axis. It has the exponent with its 95% interval and
         the local slopes, or a `note` on why there is no fit.
     """
-    rows = []
+    runs, rows = restored(runs), []
     for against in varying_axes(runs):
         for name, series in each_series(runs, against):
             row: dict[str, object] = {"series": name or "all", "against": AXES[against]}

@@ -49,7 +49,9 @@ def are_same(first: ClosedJaxpr, second: ClosedJaxpr) -> bool:
         return literals + [value for part in parts for value in getattr(part, "consts", ())]
 
     pairs = zip(constants(first), constants(second), strict=True)
-    return str(first) == str(second) and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    return str(first) == str(second) and all(
+        np.array_equal(*pair, equal_nan=True) for pair in pairs
+    )
 
 
 def _propagate(

@@ -9,8 +9,9 @@ from typing import Any
 from ucbms_jax.bellman import Solution, hardness, solve
 from ucbms_jax.bellman.coarseness import why_too_coarse
 from ucbms_jax.bellman.hardness_measures import real_gaps
+from ucbms_jax.bellman.restarts import restart_warning
 from ucbms_jax.cli.specs import describe_mdp, mdp_from
-from ucbms_jax.errors import check_real
+from ucbms_jax.errors import check_real, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.numerals import numeral
 
@@ -21,6 +22,8 @@ def execute(options: Namespace) -> None:
     epsilon = check_real("epsilon", options.epsilon)
     mdp = mdp_from(options.mdp, options, epsilon, fallback_gamma=None)
     best, (states, actions) = solve(mdp), mdp.labels
+    if warning := restart_warning(mdp, best):
+        notify(warning)
     values = dict(zip(states, (best.values + 0.0).tolist(), strict=True))
     policy = {state: actions[action] for state, action in zip(states, best.policy, strict=True)}
     if options.json:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ucbms_jax.agents.base import Agent
-from ucbms_jax.agents.pitfalls import ContractError
+from ucbms_jax.agents.pitfalls import ContractError, breach
 from ucbms_jax.agents.q_table import TableAgent
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get
@@ -46,8 +46,8 @@ class Fault(NamedTuple):
         pair = f"action {label!r} in state {states[int(self.state)]!r} of {mdp.name} (seed {seed})"
         if self.kind == NAN:
             cause = "look for 0/0, 0·inf, inf - inf, or the root or log of a negative number"
-            return ContractError.of(agent, f"its Q became NaN for {pair}; {cause}")
-        return ContractError.of(
+            return breach(agent, f"its Q became NaN for {pair}; {cause}")
+        return breach(
             agent,
             f"it chose {pair}, which is not available; choose from 0 to A - 1, and keep Q at -inf "
             "wherever task.allowed is false",

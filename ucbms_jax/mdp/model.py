@@ -73,6 +73,7 @@ class MDP:
         action_ids: The same for actions.
         source: The call that made a built-in MDP.
         origin: The same, kept when γ or the terminal states are changed.
+        restarting: The states that were absorbing until `with_terminal` led them to the start.
     """
 
     successors: NDArray[np.int32]
@@ -86,6 +87,7 @@ class MDP:
     action_ids: Sequence[Id] = ()
     source: str = ""
     origin: str = ""
+    restarting: tuple[int, ...] = ()
 
     @classmethod
     def from_arrays(
@@ -382,7 +384,7 @@ class MDP:
 
         Args:
             terminal: "absorb" leaves them so. With "restart", a step from one leads to the start
-                distribution.
+                distribution. That can change the optimal policy, and `simulate` then warns.
 
         Returns:
             The MDP with that behaviour.
@@ -403,7 +405,9 @@ class MDP:
         restarting = MDP.from_transitions(
             listed, self.allowed, self.gamma, self.start, self.name, *self.labels
         )
-        return dataclasses.replace(restarting, origin=self.origin and f"restarting {self.origin}")
+        ends = tuple(sorted({*self.restarting, *np.flatnonzero(absorbing).tolist()}))
+        origin = self.origin and f"restarting {self.origin}"
+        return dataclasses.replace(restarting, origin=origin, restarting=ends)
 
     @property
     def is_stack(self) -> bool:

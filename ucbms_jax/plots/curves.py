@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from ucbms_jax.analysis.joining import restored
 from ucbms_jax.analysis.reading import each_cell, final, variable, was_stopped
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
@@ -55,6 +56,7 @@ def learning_curves(
     Returns:
         The Axes.
     """
+    runs = restored(runs)
     values, band = variable(runs, name), check_real("band", band, 0, 1, closed=True)
     if not {"seed", "step"} <= set(values.dims):
         raise InputError(f"a learning curve needs {name} over both `seed` and `step`")

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.analysis.joining import restored
 from ucbms_jax.analysis.reading import variable, was_stopped
 from ucbms_jax.bellman import solve
 from ucbms_jax.devices import on_host
@@ -78,6 +79,7 @@ def q_convergence(
     Returns:
         The Axes.
     """
+    runs = restored(runs)
     history, ax = _of_one_run(runs, "q_history", seed), axes_or_new(ax)
     best, (states, actions) = solve(mdp.normalised()).q_values, mdp.labels
     if history.shape[1:] != best.shape:
@@ -107,6 +109,7 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
     Returns:
         The Axes.
     """
+    runs = restored(runs)
     policy, ax = _of_one_run(runs, "policy", seed), axes_or_new(ax)
     count, steps = runs.sizes["action"], policy["step"].values.astype(float)
     colours: Any = (
@@ -145,6 +148,7 @@ def visit_map(
     Returns:
         The Axes.
     """
+    runs = restored(runs)
     visits, ax = _of_one_cell(runs, "visits"), axes_or_new(ax)
     visits = visits.mean("seed") if "seed" in visits.dims else visits
     if grid is not None and grid[0] * grid[1] != visits.sizes["state"]:

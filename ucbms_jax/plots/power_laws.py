@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
+from ucbms_jax.analysis.joining import restored
 from ucbms_jax.analysis.reading import was_stopped
 from ucbms_jax.analysis.scaling import (
     AXES,
@@ -53,6 +54,7 @@ def scaling(
     Returns:
         The Axes.
     """
+    runs = restored(runs)
     parts, drawn, fits, has_zeros = [], [], [], False
     for label, part in each_series(runs, against):
         points = scaling_points(part, against)

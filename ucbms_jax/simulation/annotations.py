@@ -1,5 +1,7 @@
 """What a result must carry, through any slicing, for analysis to read it rightly."""
 
+import hashlib
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,6 +21,22 @@ ENDS_AT_STOP = "ends_at_stop"
 """An attribute of the variables that are NaN once a run has stopped."""
 MAY_STICK = "may_stick"
 """An attribute of the variables of agents without their guarantee, whose runs can get stuck."""
+MARKS = ENDS_AT_STOP, MAY_STICK
+SETTINGS, PART = "settings", "part"
+"""A coordinate that repeats the attributes which analysis reads, as `xarray.concat` keeps only the
+first part's. It has a dimension of its own, of length 1, so that no variable carries it."""
+SETTINGS_DIGEST = "settings_digest"
+"""An attribute that says which part the other attributes belong to."""
+COORDINATES = {
+    "scored_epsilon": "epsilon",
+    **{
+        name: name
+        for name in ("agent_epsilon", "failure_prob", "reward_scale", "constants_from", "gamma")
+    },
+    **{name: name for name in ("pairs", "agent_code", *OWN_TRAITS)},
+}
+"""Such attributes, and the coordinate that each becomes where it varies."""
+WITHIN_A_CELL = ("seed", "step", "state", "action", PART)
 OLD_FLAGS = (
     "its `settled` and `certified` flags are from an earlier rule, which was often too early"
 )
@@ -54,6 +72,30 @@ def annotated(
             if "step" in variable.dims and variable.name != "mistakes":
                 variable.attrs[ENDS_AT_STOP] = 1
     return runs
+
+
+def grid_dims(data: Any) -> list[str]:
+    return [dim for dim in data.dims if dim not in WITHIN_A_CELL]
+
+
+def digest_of(settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
+
+
+def with_settings(runs: xr.Dataset) -> xr.Dataset:
+    """The result with its coordinate `SETTINGS`."""
+    grid = {dim: runs[dim].values.tolist() for dim in sorted(grid_dims(runs))}
+    names = *COORDINATES, "agent", "mdp", "steps", "finality_rule"
+    shared = {name: np.asarray(runs.attrs[name]).tolist() for name in names if name in runs.attrs}
+    record = {
+        "shared": shared,
+        **{mark: sorted(str(n) for n in runs if runs[n].attrs.get(mark)) for mark in MARKS},
+        # These two show if parts were joined without this coordinate.
+        "cells": math.prod(map(len, grid.values())),
+        "grid": digest_of(repr(grid)),
+    }
+    runs = runs.assign_coords({SETTINGS: (PART, [json.dumps(record)])})
+    return runs.assign_attrs({SETTINGS_DIGEST: digest_of(shared)})
 
 
 def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:

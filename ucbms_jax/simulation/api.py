@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.simulation.annotations import annotated, notice_off_policy
+from ucbms_jax.simulation.annotations import annotated, notice_off_policy, with_settings
 from ucbms_jax.simulation.cell import Cell, Shape, by_shape
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.group import Group
@@ -114,6 +114,8 @@ def simulate(
     if "mdp" in grid:
         runs.coords["gamma"] = "mdp", [float(one.gamma) for one in mdps]
         runs.coords["pairs"] = "mdp", [int(one.allowed.sum()) for one in mdps]
+    else:
+        runs.attrs["pairs"] = int(mdps[0].allowed.sum())
     if _differ_in_epsilon(cells):
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
     if options.snapshots != options.stops:
@@ -123,7 +125,7 @@ def simulate(
         _, mistakes = assembler.variables["mistakes"]
         if late := no_learning_notice(cells, mistakes):
             notify(late)
-    return runs
+    return with_settings(runs)
 
 
 def _notices_in_advance(cells: Sequence[Cell], seeds: int) -> list[str]:

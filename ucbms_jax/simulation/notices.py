@@ -10,6 +10,7 @@ from ucbms_jax.agents import QLearning, StagedAgent
 from ucbms_jax.agents.base import has_own_act
 from ucbms_jax.agents.pac import PACAgent
 from ucbms_jax.agents.traits import built_in_parent
+from ucbms_jax.bellman.restarts import restart_warning
 from ucbms_jax.engines.leap import skips
 from ucbms_jax.mdp import graph
 from ucbms_jax.numerals import numeral
@@ -19,7 +20,14 @@ from ucbms_jax.simulation.cost import as_duration, slowing_step
 
 
 def cell_notices(cell: Cell) -> list[str]:
-    subjects = _of_scale, _of_absorbing_states, _of_guarantee, _of_length, _of_own_agent
+    subjects = (
+        _of_scale,
+        _of_absorbing_states,
+        _of_restarts,
+        _of_guarantee,
+        _of_length,
+        _of_own_agent,
+    )
     return [notice for notices_of in subjects for notice in notices_of(cell)]
 
 
@@ -64,14 +72,26 @@ def _of_absorbing_states(cell: Cell) -> Iterator[str]:
     mdp = cell.given_mdp
     if mdp.num_states == 1 or not mdp.absorbing.any():
         return
-    listed = mdp.transitions()
-    if (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
+    listed, starts = mdp.transitions(), np.flatnonzero(mdp.start)
+    if mdp.absorbing[starts].all():
+        yield (
+            f"{mdp.name} starts in state {mdp.labels.states[starts[0]]!r}, which is absorbing, so "
+            "its runs never move: choose another start state, with start= when loading it or "
+            "--start with ucbms run; the default is the first state"
+        )
+    elif (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
         yield (
             f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
             "to go on from the start, use --terminal restart with ucbms run, "
             '{ name = "...", terminal = "restart" } among the mdps of a sweep, or in Python '
             'terminal="restart" when loading it or mdp.with_terminal("restart")'
         )
+
+
+def _of_restarts(cell: Cell) -> Iterator[str]:
+    is_checked = cell.options.score and cell.mdp.restarting  # or else it need not be solved yet
+    if is_checked and (warning := restart_warning(cell.mdp, cell.solution)):
+        yield warning
 
 
 def _of_guarantee(cell: Cell) -> Iterator[str]:

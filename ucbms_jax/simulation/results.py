@@ -15,7 +15,13 @@ import xarray as xr
 from ucbms_jax import __version__
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
-from ucbms_jax.simulation.annotations import OLD_FLAGS, OWN_TRAITS, annotated
+from ucbms_jax.simulation.annotations import (
+    OLD_FLAGS,
+    OWN_TRAITS,
+    SETTINGS,
+    annotated,
+    with_settings,
+)
 from ucbms_jax.simulation.options import as_steps
 from ucbms_jax.simulation.records import Records
 from ucbms_jax.storage import check_format, replacing
@@ -173,8 +179,12 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if "format_version" not in runs.attrs:
         raise InputError(f"{path} is not a result of ucbms-jax")
     check_format(path, np.asarray(runs.attrs["format_version"]).item(), FORMAT_VERSION)
-    if "finality_rule" in runs.attrs or "stopped_at" not in runs:  # a trace has no flags
+    if SETTINGS in runs.coords or "stopped_at" not in runs:  # a trace has no cells or flags
         return runs
+    return with_settings(runs if "finality_rule" in runs.attrs else _of_first_rule(runs, path))
+
+
+def _of_first_rule(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
     if "settled" in runs and runs["settled"].any():
         notify(f"{path}: {OLD_FLAGS}; simulate again to judge them afresh")
     if "agent_family" in runs.attrs or "agent_family" in runs.coords:

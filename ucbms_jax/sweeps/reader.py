@@ -11,7 +11,7 @@ from ucbms_jax.errors import notify
 from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.numerals import numeral
-from ucbms_jax.simulation.annotations import OLD_FLAGS, annotated, notice_off_policy
+from ucbms_jax.simulation.annotations import OLD_FLAGS, annotated, notice_off_policy, with_settings
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.records import Records
 from ucbms_jax.simulation.results import Assembler, shared_settings
@@ -92,4 +92,4 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
     pairs = {cell["place"][1]: cell["pairs"] for cell in cells.values()}
     runs.coords["pairs"] = "mdp", [pairs[index] for index in range(shape[1])]
     notice_off_policy(runs)
-    return annotated(runs, list(grid), settings)
+    return with_settings(annotated(runs, list(grid), settings))
