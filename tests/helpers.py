@@ -30,6 +30,11 @@ def irregular_mdp(seed=0, gamma=0.8):
     return ucb.MDP.from_arrays(P, R, gamma=gamma, start=[0.5, 0.5, 0, 0], allowed=allowed)
 
 
+def numbers_of(runs):
+    """Without the coordinates that describe its settings."""
+    return runs.reset_coords(drop=True)
+
+
 def as_on_a_device(wanted=True):
     """In this context `batch` runs the very program that an accelerator gets."""
     return mock.patch.dict(os.environ, UCBMS_XLA_HINTS="0" if wanted else "1")

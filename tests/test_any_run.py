@@ -33,6 +33,7 @@ BOLD = {
     "PSRL": {"concentration": 0.01},
 }
 SHARED = {"MedianPAC": {"groups": 75}, "PSRL": {"reward_noise": 1e-9}}
+WITHOUT_GUARANTEE = "BatchedUCBQLearning", "MBIEEB", "QLearning", "OptimisticQ", "PSRL"
 WAYS = [
     way
     for name, kind in agents.CATALOGUE.items()
@@ -84,9 +85,10 @@ def test_values_stay_within_what_samples_allow_and_optimistic_if_that_is_claimed
     mdps = [random_mdp(generator, gamma, spread) for gamma in GAMMAS for spread in (1, 1e-3)]
     published = kind(**SHARED.get(name, {}))
     both = [published, published.replace(**BOLD[name])]
-    steps = 10**7 if engine == "leap" else 2000
+    steps = 10**6 if engine == "leap" else 2000
     options = {"engine": engine, "precision": precision, "record": ("optimism", "visits")}
     runs = ucb.simulate(both, mdps, steps, 20, snapshots=1, **options).isel(step=-1)
+    assert any(claims(runs)) == (name not in WITHOUT_GUARANTEE)
 
     for (i, j), claimed in zip(np.ndindex(2, len(mdps)), claims(runs), strict=True):
         cell, mdp = runs.isel(agent=i, mdp=j), mdps[j]

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device
+from tests.helpers import as_on_a_device, numbers_of
 from tests.references import multistage, rivals, values
 from ucbms_jax import agents
 from ucbms_jax.arrays import exact_sums, inverses
@@ -133,7 +133,8 @@ def test_an_agent_that_cannot_absorb_everywhere_at_once_takes_single_steps():
     ]
     wanted = ucb.simulate(plain, RIVER, 3000, 2)
     with as_on_a_device():
-        xr.testing.assert_allclose(ucb.simulate(other, RIVER, 3000, 2, engine="batch"), wanted)
+        runs = ucb.simulate(other, RIVER, 3000, 2, engine="batch")
+    xr.testing.assert_allclose(numbers_of(runs), numbers_of(wanted))
 
 
 def test_falling_back_from_the_native_loop_gives_a_notice_and_the_same_run(monkeypatch):

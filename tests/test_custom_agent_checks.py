@@ -175,6 +175,25 @@ def test_a_fraction_put_in_any_table_of_integers_gets_a_warning(term, drops):
     assert ("table of integers" in said(Summing())) == drops
 
 
+def test_an_agent_is_checked_in_the_precision_of_its_run():
+    narrow = variant(
+        Learner,
+        init=lambda _, task: jnp.zeros(task.allowed.shape, jnp.float32),
+        update=lambda _, q, transition: (q + transition.reward, {}),
+    )
+    runs = ucb.simulate(narrow(), ONE_PAIR, 10, 1, precision=32, score=False)
+    assert runs["q_values"].item() == 10
+    with pytest.raises(ContractError, match=r"float32.* to float64"):
+        ucb.simulate(narrow(), ONE_PAIR, 10, 1, precision=64, score=False)
+
+
+def test_a_staged_agent_is_told_that_its_update_is_not_run():
+    parent = agents.UCBMultiStage
+    assert "`update` is never run" in said(
+        variant(parent, update=lambda _, state, t: (state, {}))()
+    )
+
+
 def jittery(kept, drawn):
     """`kept` gives the key for the state; `drawn` the next one, and some noise."""
 

@@ -120,9 +120,15 @@ def test_join_takes_parts_with_different_coordinates_and_labels_them():
 
 
 def test_a_join_that_drops_the_settings_gets_a_warning():
-    joined = xr.concat([run(), run(epsilon=0.3)], "agent", coords="minimal", compat="override")
-    with pytest.warns(ucb.Notice, match="more cells than"):
-        analysis.summary_table(joined)
+    parts, kept = [run(), run(epsilon=0.3)], ["mistakes", "settled", "certified"]
+    overridden = xr.concat(parts, "agent", coords="minimal", compat="override")
+    for joined in overridden, xr.concat([part[kept] for part in parts], "agent"):
+        with pytest.warns(ucb.Notice, match="more cells than"):
+            analysis.summary_table(joined)
+    table = analysis.summary_table(
+        analysis.join(dict(zip("ab", (p[kept] for p in parts), strict=True)))
+    )
+    assert table["epsilon"].tolist() == [0.01, 0.3]
 
 
 def test_an_attribute_that_the_user_has_edited_stands():

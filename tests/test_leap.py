@@ -82,7 +82,7 @@ def assert_same_law(walked, leapt):
             stats.ks_2samp(x, y, method="asymp").pvalue
             for x, y in zip(first.T, second.T, strict=True)
         ]
-    assert min(chances) > 0.01 / len(chances)
+    assert np.min(chances) > 0.01 / len(chances)  # Python's min would pass over a NaN
 
 
 def assert_every_stage_is_counted(runs, horizon, repeats):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import irregular_mdp, run_python
+from tests.helpers import irregular_mdp, numbers_of, run_python
 from ucbms_jax.agents import QLearning, RMax, UCBMultiStage
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block
@@ -28,7 +28,7 @@ def test_a_seeds_run_is_the_same_in_any_company(engine):
     crowd = ucb.simulate(agents, mdps, 30_000, 40, engine=engine)
     assert crowd["mistakes"].dims == ("agent", "mdp", "seed", "step")
     member = crowd.sel(agent="UCBMultiStage(bonus_scale=0.001)", seed=[37]).isel(mdp=0)
-    xr.testing.assert_equal(alone, member.reset_coords(drop=True))
+    xr.testing.assert_equal(numbers_of(alone), numbers_of(member))
     assert len(np.unique(crowd["regret"][..., -1])) > 100
 
 
@@ -156,11 +156,12 @@ def test_one_notice_maps_rewards_and_the_result_records_it(tmp_path):
         -2,
         8,
     )
-    xr.testing.assert_allclose(runs, ucb.simulate(AGENT, RIVER, 10**4, 3))
+    xr.testing.assert_allclose(numbers_of(runs), numbers_of(ucb.simulate(AGENT, RIVER, 10**4, 3)))
     ucb.save_results(runs, tmp_path / "runs.nc")
     xr.testing.assert_identical(stored := ucb.open_results(tmp_path / "runs.nc"), runs)
     again = UCBMultiStage(**json.loads(stored.attrs["cells"])[0]["constants"])
-    xr.testing.assert_allclose(runs, ucb.simulate(again, RIVER, stored.attrs["steps"], 3))
+    repeated = ucb.simulate(again, RIVER, stored.attrs["steps"], 3)
+    xr.testing.assert_allclose(numbers_of(runs), numbers_of(repeated))
 
 
 def test_mdps_of_different_sizes_are_padded():

@@ -11,7 +11,7 @@ import xarray as xr
 from filelock import FileLock
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device, run_python, thorough
+from tests.helpers import as_on_a_device, numbers_of, run_python, thorough
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.sweeps import driver, dry_run, locks, run_sweep
 
@@ -43,8 +43,8 @@ def simulated(steps=15_000, seeds=6, gamma=0.9, **options):
 
 
 def assert_holds(swept, wanted, gamma=0.9):
-    cell = swept.sel(gamma=gamma).isel(agent=0, mdp=0, epsilon=0).reset_coords(drop=True)
-    xr.testing.assert_equal(cell.drop_vars("done"), wanted)
+    cell = swept.sel(gamma=gamma).isel(agent=0, mdp=0, epsilon=0)
+    xr.testing.assert_equal(numbers_of(cell.drop_vars("done")), numbers_of(wanted))
 
 
 @pytest.fixture

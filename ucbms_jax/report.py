@@ -29,7 +29,7 @@ from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varyi
 from ucbms_jax.errors import InputError
 from ucbms_jax.numerals import as_typed, numeral
 from ucbms_jax.plots.style import picture
-from ucbms_jax.simulation.annotations import SETTINGS_DIGEST
+from ucbms_jax.simulation.annotations import GRID_SIZE, SETTINGS_DIGEST
 from ucbms_jax.storage import replacing
 
 FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
@@ -82,7 +82,7 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         settings={
             name: value
             for name, value in runs.attrs.items()
-            if name not in ("cells", SETTINGS_DIGEST)
+            if name not in ("cells", SETTINGS_DIGEST, GRID_SIZE)
         },
         cells=cells,
     )

@@ -25,7 +25,7 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
     are taken, the class's flags, and for a staged agent the rules of `absorb` and `close`. Choose
     parameters with which the agent learns within `steps`, or its updates go untested.
 
-    It warns if `act` departs from the scored `policy`, and of whatever `simulate` would.
+    It warns if `act` departs from the scored `policy`, and of doubtful uses of keys and casts.
 
     Args:
         agent: An instance of a subclass of `Agent`.

@@ -14,6 +14,7 @@ from ucbms_jax.errors import InputError, notify
 from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation.annotations import (
     COORDINATES,
+    GRID_SIZE,
     MARKS,
     PART,
     SETTINGS,
@@ -98,6 +99,10 @@ def restored(runs: xr.Dataset, check_size: bool = True) -> xr.Dataset:
         records = runs[SETTINGS].reset_coords(drop=True)
         records = records.isel({PART: 0}) if PART in records.dims else records
         runs = _with_settings_of_parts(runs.drop_vars(SETTINGS), records, check_size)
+    elif check_size and GRID_SIZE in runs.attrs:
+        _check_size(runs, runs.attrs[GRID_SIZE])
+    runs = runs.copy()
+    runs.attrs.pop(GRID_SIZE, None)  # it is checked once
     for name in set(COORDINATES.values()) & set(runs.coords):
         if "seed" in runs[name].dims:
             raise InputError(
@@ -114,12 +119,8 @@ def _with_settings_of_parts(
 ) -> xr.Dataset:
     places, texts = pd.factorize(records.values.ravel())
     parts = [json.loads(text) for text in texts]
-    cells = math.prod(runs.sizes[dim] for dim in grid_dims(runs) if dim not in records.dims)
-    if check_size and cells > max(part["cells"] for part in parts):
-        notify(
-            "this has more cells than the result whose settings it carries, and all are taken to "
-            "have its epsilon, p and agent; join results with ucbms_jax.analysis.join"
-        )
+    if check_size:
+        _check_size(runs, max(part["cells"] for part in parts), records.dims)
     runs = runs.copy()
     for mark in MARKS:
         for name in {name for part in parts for name in part[mark]} & set(runs):
@@ -140,6 +141,15 @@ def _with_settings_of_parts(
                 records.copy(data=table[places].reshape(records.shape))
             )
     return runs
+
+
+def _check_size(runs: xr.Dataset, most: int, apart: Sequence[Any] = ()) -> None:
+    """Warn if one part's settings stand for more cells than it had."""
+    if math.prod(runs.sizes[dim] for dim in grid_dims(runs) if dim not in apart) > most:
+        notify(
+            "this has more cells than the result whose settings it carries, and all are taken to "
+            "have its epsilon, p and agent; join results with ucbms_jax.analysis.join"
+        )
 
 
 def _without_level_dims(values: xr.DataArray) -> xr.DataArray:

@@ -25,8 +25,8 @@ MARKS = ENDS_AT_STOP, MAY_STICK
 SETTINGS, PART = "settings", "part"
 """A coordinate that repeats the attributes which analysis reads, as `xarray.concat` keeps only the
 first part's. It has a dimension of its own, of length 1, so that no variable carries it."""
-SETTINGS_DIGEST = "settings_digest"
-"""An attribute that says which part the other attributes belong to."""
+SETTINGS_DIGEST, GRID_SIZE = "settings_digest", "grid_size"
+"""Attributes that say which part the others belong to, and how many cells it had."""
 COORDINATES = {
     "scored_epsilon": "epsilon",
     **{
@@ -87,15 +87,15 @@ def with_settings(runs: xr.Dataset) -> xr.Dataset:
     grid = {dim: runs[dim].values.tolist() for dim in sorted(grid_dims(runs))}
     names = *COORDINATES, "agent", "mdp", "steps", "finality_rule"
     shared = {name: np.asarray(runs.attrs[name]).tolist() for name in names if name in runs.attrs}
+    cells = math.prod(map(len, grid.values()))
     record = {
         "shared": shared,
         **{mark: sorted(str(n) for n in runs if runs[n].attrs.get(mark)) for mark in MARKS},
-        # These two show if parts were joined without this coordinate.
-        "cells": math.prod(map(len, grid.values())),
-        "grid": digest_of(repr(grid)),
+        "cells": cells,
+        "grid": digest_of(repr(grid)),  # so that `concat` keeps one record for each different part
     }
     runs = runs.assign_coords({SETTINGS: (PART, [json.dumps(record)])})
-    return runs.assign_attrs({SETTINGS_DIGEST: digest_of(shared)})
+    return runs.assign_attrs({SETTINGS_DIGEST: digest_of(shared), GRID_SIZE: cells})
 
 
 def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:

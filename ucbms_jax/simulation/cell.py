@@ -260,7 +260,7 @@ class Cell:
         if not (self.code and self.is_custom):
             return []
         signature, pairs = programs.signature(self._as_declared), self.given_mdp.allowed.shape
-        return shapes.warnings(signature, pairs, self.code.generators)
+        return shapes.warnings(signature, pairs, self.options.precision, self.code.generators)
 
     @cached_property
     def agent_arrays(self) -> Agent[Any]:
@@ -268,7 +268,9 @@ class Cell:
         agent = self._as_declared
         if self.is_custom:
             _ = self.pitfalls  # the rest assumes that the state keeps its form
-            found = shapes.traits(programs.signature(agent), self.given_mdp.allowed.shape)
+            found = shapes.traits(
+                programs.signature(agent), self.given_mdp.allowed.shape, self.options.precision
+            )
             agent = copy.copy(agent)
             vars(agent)[TRAITS] = found
         return agent

@@ -40,14 +40,15 @@ def leaping_seconds(
 ) -> float:
     """The same under `leap`, which walks until triggers are a leap's price apart."""
     price = price_in_steps(mdp.num_states, mdp.num_states, detours)
+    seconds_a_step = STEP_SECONDS * (1 if skips else 3)  # with a trigger every few steps
     # Where the agent does not say, assume few triggers: leaping in vain costs little.
     spacing = agent.update_spacing() or 1
     if not skips and isinstance(agent, agents.UCBMultiStage):
         spacing /= 1 + (agent.stage_repeats or 0)
     if not skips and isinstance(agent, agents.MoRMax) and agent.m:
-        return float(STEP_SECONDS * steps * min(price / agent.m, 1))
+        return float(seconds_a_step * steps * min(price / agent.m, 1))
     walked = int(mdp.allowed.sum()) / spacing / 2 * price
-    return float(STEP_SECONDS * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))
+    return float(seconds_a_step * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))
 
 
 def slowing_step(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float | None:

@@ -126,6 +126,9 @@ def _of_own_agent(cell: Cell) -> Iterator[str]:
     if isinstance(cell.agent, StagedAgent) and has_own_act(cell.agent):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
+    if isinstance(cell.agent, StagedAgent) and type(cell.agent).update is not StagedAgent.update:
+        name = type(cell.agent).__name__
+        yield f"{name} is staged, so its own `update` is never run; override absorb or close"
     yield from cell.pitfalls
     if cell.is_custom:
         yield from _of_lost_speed(cell)

@@ -42,21 +42,23 @@ def counts_first(agent_signature: Any, sizes: Sizes) -> bool:
 
 
 @lru_cache(maxsize=256)
-def traits(agent_signature: Any, pairs: Sizes) -> Traits:
+def traits(agent_signature: Any, pairs: Sizes, precision: int) -> Traits:
     agent, task = abstract_start(agent_signature, pairs)
-    with _tracing(agent):
+    with _tracing(agent, precision):
         return traced_traits(agent, task, traits_of(agent).code)
 
 
 @lru_cache(maxsize=256)
-def warnings(agent_signature: Any, pairs: Sizes, generators: tuple[Any, ...]) -> list[str]:
-    with on_host():
+def warnings(
+    agent_signature: Any, pairs: Sizes, precision: int, generators: tuple[Any, ...]
+) -> list[str]:
+    with on_host(precision):
         return pitfalls(*abstract_start(agent_signature, pairs), generators)
 
 
 @contextmanager
-def _tracing(agent: Any) -> Iterator[None]:
-    with on_host(), present_code(traits_of(agent).code):
+def _tracing(agent: Any, precision: int = 64) -> Iterator[None]:
+    with on_host(precision), present_code(traits_of(agent).code):
         yield
 
 

@@ -22,6 +22,7 @@ from ucbms_jax.plots.points import Series, draw_series
 from ucbms_jax.plots.style import axes_or_new
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import open_results, save_results
+from ucbms_jax.simulation.annotations import GRID_SIZE
 from ucbms_jax.simulation.records import LEAP_COUNTS
 from ucbms_jax.studies.workbench import Workbench
 
@@ -42,6 +43,7 @@ def headline(bench: Workbench) -> None:
                 values = found.runs[name].values
                 searched[name][row, 0, column] = values[:, -1:] if values.ndim > 1 else values
     runs = xr.concat([families, searched], "mdp", coords="minimal", compat="override")
+    del runs.attrs[GRID_SIZE]  # the searches do have the sweep's settings
 
     hardest = runs["mistakes"].isel(step=-1, drop=True).mean("seed").argmax("mdp")
     worst = runs.isel(mdp=hardest).rename(mdp="worst_mdp")
