@@ -54,3 +54,20 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def steps_taken(monkeypatch):
+    """A list that grows by the steps of each call to an engine."""
+    from ucbms_jax.simulation.block import Block
+
+    taken, advance = [], Block.advance
+
+    def counted(block, stops):
+        before = block.read(block.runs.step)
+        after = advance(block, stops)
+        taken.append(int((after - before).sum()))
+        return after
+
+    monkeypatch.setattr(Block, "advance", counted)
+    return taken

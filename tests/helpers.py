@@ -12,6 +12,7 @@ import pytest
 import ucbms_jax as ucb
 
 ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests/data"
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 ALL_RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")

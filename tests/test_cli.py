@@ -220,7 +220,7 @@ def test_a_near_miss_gets_the_right_spelling(ucbms, tmp_path, line, spelling):
         "sweep s.toml --out s --csv table.csv",
         "sweep s.toml --out s --csv s.toml",
         "sweep s.toml --out s --csv s",
-        f"report {ROOT}/tests/version_1/sweep --out table.csv",
+        f"report {ROOT}/tests/data/version_1/sweep --out table.csv",
     ],
     ids=lambda line: line[:50].replace(str(ROOT), ""),
 )

@@ -1,23 +1,18 @@
 """A count that is called settled does not grow, and one that is final is called settled."""
 
-import json
-import shutil
-
 import numpy as np
 import pytest
-import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import ROOT, late_learner
+from tests.helpers import late_learner
 from ucbms_jax import agents, analysis
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.sweeps import run_sweep
 
 STAGED = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
 PUBLISHED = [kind for kind in STAGED if kind.__name__ in ucb.bounds.BOUNDS]
-RIVER, EARLIER = ucb.mdps.river_swim(), ROOT / "tests/earlier_flags"
+RIVER = ucb.mdps.river_swim()
 
 
 def last(runs):
@@ -151,46 +146,6 @@ def test_the_contract_catches_an_event_that_was_not_announced():
 
     with pytest.raises(agents.ContractError, match="only at events_ahead"):
         ucb.check_agent(Silent(m=3))
-
-
-@pytest.fixture
-def earlier(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(EARLIER, tmp_path / "earlier"))
-
-    def opened(name):
-        with pytest.warns(ucb.Notice, match="from an earlier rule"):
-            runs = ucb.open_sweep(name)
-        assert runs["settled"].all() and "weaker rule" in analysis.summary_table(runs)["note"][0]
-        return runs, json.loads(runs.attrs["config"])
-
-    return opened
-
-
-@pytest.mark.parametrize("engine", ["walk", "batch"])
-def test_earlier_flags_are_judged_afresh_from_their_checkpoints(earlier, engine):
-    old, config = earlier("level")
-    with pytest.warns(ucb.Notice, match="2 stored runs .* judged afresh"):
-        assert run_sweep(config | {"engine": engine}, "level") == 0
-    new = ucb.open_sweep("level")
-    xr.testing.assert_equal(new["regret"], old["regret"])
-    assert not new["settled"].any() and "finality_rule" in new.attrs
-
-
-def test_runs_that_an_earlier_rule_stopped_go_on(earlier):
-    old, config = earlier("stopped")
-    with pytest.warns(ucb.Notice, match="judged afresh"):
-        new = ucb.sweep(config, "stopped")
-    xr.testing.assert_equal(new, ucb.sweep(config, "fresh"))
-    assert (last(new) > 2 * last(old)).all()
-
-
-def test_an_earlier_file_opens_whole_and_gains_its_agents_settings():
-    with pytest.warns(ucb.Notice, match="from an earlier rule"):
-        runs = ucb.open_results(EARLIER / "agents.nc")
-    stored = xr.load_dataset(EARLIER / "agents.nc")
-    xr.testing.assert_equal(runs.reset_coords(drop=True), stored.reset_coords(drop=True))
-    assert runs["agent_family"].values.tolist() == ["RMax", "RMax", "RMax(failure_prob=0.2, m=70)"]
-    assert analysis.summary_table(runs)["p"].tolist() == [0.05, 0.05, 0.2]
 
 
 def test_a_recorded_run_keeps_a_valid_policy_and_is_not_certified_early():

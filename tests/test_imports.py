@@ -6,7 +6,7 @@ import graphlib
 from tests.helpers import ROOT, SOURCES
 
 LAYERS = [
-    ["numerals", "spelling"],
+    ["numerals", "spelling", "_util"],
     ["errors"],
     [
         "machine",

@@ -1,20 +1,16 @@
 """Runs of the leap engine, beside those of `walk` and known counts."""
 
-import json
-import shutil
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import ROOT, noisy_mdp
+from tests.helpers import noisy_mdp
 from tests.references.multistage import stage_ends
 from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.sweeps import run_sweep
 
 
 def six_states(*rows, start=0):
@@ -250,27 +246,3 @@ def test_advantage_warns_of_stages_that_cannot_be_skipped():
         return cell_notices(Cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options))
 
     assert "very slow" in notices(0.99)[0] and not notices(0.9) + notices(0.99, until="settled")
-
-
-def stored_sweep(name, folder):
-    shutil.copytree(ROOT / "tests" / "leapt_version_1" / name, folder / name)
-    return folder / name, json.loads(ucb.open_sweep(folder / name).attrs["config"])
-
-
-def test_version_1_checkpoints_resume_from_within_merged_stages(tmp_path):
-    folder, config = stored_sweep("leap", tmp_path)
-    stored = ucb.open_sweep(folder)
-    assert run_sweep(config, folder) == 0  # though N0 is no longer stored as 2^62
-    resumed = ucb.sweep(config | {"steps": 3 * 10**7}, folder)
-    assert resumed["regret"].sel(step=stored["step"]).equals(stored["regret"])
-    assert not resumed["type_one_lowered"].any() and not resumed["lapsed_skips"].any()
-    for cell in json.loads(resumed.attrs["cells"]):
-        runs = resumed.sel(agent=cell["agent"], gamma=cell["gamma"]).isel(mdp=0, epsilon=0)
-        constants = cell["constants"]
-        assert_every_stage_is_counted(runs, constants["horizon"], constants["stage_repeats"])
-
-
-def test_a_sweep_that_auto_once_walked_keeps_its_runs(tmp_path):
-    folder, config = stored_sweep("auto", tmp_path)
-    assert "leap, 1 seeds" in ucb.sweeps.dry_run(config)
-    assert run_sweep(config, folder) == 0 and ucb.sweep(config, folder).attrs["engine"] == "walk"

@@ -103,14 +103,6 @@ def test_the_digest_sees_whatever_the_code_refers_to(source):
     assert digest(1) == digest(1) != digest(2)
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the digest is of its bytecode")
-def test_the_digest_in_stored_keys_outlives_a_move_of_our_own_functions():
-    module = types.ModuleType("cell")
-    source = "from ucbms_jax.agents import *\nclass A:\n f = get, put, when, replan, count_type"
-    exec(source, vars(module))
-    assert own_code(module.A).digest == "43db7c723f80e162"
-
-
 def test_a_worker_gets_the_code_that_it_lacks_or_has_another_version_of(write):
     [entry] = Study.load(STUDY | {"agents": ["lab.mine.Mine"]}).entries
     sent = pickle.dumps(PickledCell.of(entry.cell))

@@ -10,7 +10,6 @@ from scipy import stats
 import ucbms_jax as ucb
 from tests.helpers import noisy_mdp
 from ucbms_jax.agents import QLearning
-from ucbms_jax.sweeps.study import Study
 
 MDP = noisy_mdp()
 
@@ -93,11 +92,3 @@ def test_schedules_and_tables_survive_pickling():
     assert pickle.loads(pickle.dumps(agent)) == agent != agent.replace(initial_value=1 - np.eye(2))
     copy = pickle.loads(pickle.dumps(QLearning(exploration=optax.linear_schedule(1.0, 0.0, 4))))
     assert copy.exploration.function(1) == 0.75
-
-
-def test_the_old_rule_keeps_the_key_that_the_first_release_gave_it():
-    config = {"steps": 100, "seeds": 1, "gamma": 0.9, "mdps": ["river_swim"]}
-    old, new = Study.load(
-        config | {"agents": [{"name": "QLearning", "ties": ["first", "random"]}]}
-    ).entries
-    assert old.key == "57b653f69abe3f03f042978d" != new.key

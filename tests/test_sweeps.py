@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import shutil
 import socket
 from pathlib import Path
 
@@ -15,7 +14,6 @@ from tests.helpers import as_on_a_device, numbers_of, run_python, thorough
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.sweeps import driver, dry_run, locks, run_sweep
 
-FIXTURE = Path(__file__).with_name("version_1")
 AGENT = {"name": "UCBMultiStage", "bonus_scale": 0.001}
 STUDY = {
     "steps": 15_000,
@@ -45,20 +43,6 @@ def simulated(steps=15_000, seeds=6, gamma=0.9, **options):
 def assert_holds(swept, wanted, gamma=0.9):
     cell = swept.sel(gamma=gamma).isel(agent=0, mdp=0, epsilon=0)
     xr.testing.assert_equal(numbers_of(cell.drop_vars("done")), numbers_of(wanted))
-
-
-@pytest.fixture
-def steps_taken(monkeypatch):
-    taken, advance = [], Block.advance
-
-    def counted(block, stops):
-        before = block.read(block.runs.step)
-        after = advance(block, stops)
-        taken.append(int((after - before).sum()))
-        return after
-
-    monkeypatch.setattr(Block, "advance", counted)
-    return taken
 
 
 @pytest.mark.parametrize("engine", ["walk", "leap"])
@@ -220,34 +204,6 @@ def test_killed_and_resumed_equals_uninterrupted(engine, steps, seeds, tmp_path,
     resumed = ucb.sweep(config, tmp_path / "out")
     for gamma, runs in wanted.items():
         assert_holds(resumed, runs, gamma)
-
-
-def test_version_1_files_open_and_resume(tmp_path):
-    shutil.copytree(FIXTURE / "sweep", tmp_path, dirs_exist_ok=True)
-    stored, saved = ucb.open_sweep(tmp_path), ucb.open_results(FIXTURE / "runs.nc")
-    np.testing.assert_array_equal(stored["mistakes"].squeeze(), saved["mistakes"])
-    np.testing.assert_allclose(
-        saved["q_values"], simulated(1000, 2, engine="leap")["q_values"], rtol=1e-12
-    )
-    assert ucb.MDP.load(next(tmp_path.glob("mdps/*"))).fingerprint() == saved.attrs["mdp_sha256"]
-    config = json.loads(stored.attrs["config"])
-    assert run_sweep(config, tmp_path) == 0
-    longer = ucb.sweep(config | {"steps": 5000}, tmp_path)
-    np.testing.assert_array_equal(
-        longer["mistakes"].squeeze(), simulated(5000, 2, engine="leap")["mistakes"]
-    )
-
-
-@pytest.mark.parametrize("bits", ["64", "32"])
-def test_version_1_checkpoints_of_single_steps_resume(bits, tmp_path, steps_taken):
-    shutil.copytree(FIXTURE.with_name("stepped_version_1") / bits, tmp_path / "old")
-    stored = ucb.open_sweep(tmp_path / "old")
-    config = json.loads(stored.attrs["config"]) | {"steps": 20_000}
-    resumed = ucb.sweep(config, tmp_path / "old")
-    assert sum(steps_taken) == stored["done"].sum() * (20_000 - 1234)
-    xr.testing.assert_allclose(resumed, ucb.sweep(config, tmp_path / "new"), rtol=1e-6)
-    with np.load(next(tmp_path.glob("old/cells/*/checkpoint-20000-*"))) as saved:
-        assert json.loads(saved["about"].tobytes())["format_version"] == 3
 
 
 def test_a_newer_format_is_refused_and_left_alone(tmp_path):

@@ -1,11 +1,14 @@
 """A JAX batch simulator for PAC reinforcement learning on discounted tabular MDPs."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ucbms_jax._util.moved import FormerPaths
 from ucbms_jax.forking import watch_for_forks
 
 __version__ = "0.1.0"
+sys.meta_path.append(FormerPaths())
 watch_for_forks()
 
 if TYPE_CHECKING:

@@ -24,6 +24,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ucbms_jax._util.moved import released_path
+
 _BOOKKEEPING = frozenset(
     """__annotate_func__ __annotations__ __annotations_cache__ __dict__ __doc__ __firstlineno__
     __module__ __orig_bases__ __parameters__ __slotnames__ __static_attributes__ __weakref__
@@ -88,6 +90,7 @@ def _package(module: str | None) -> str:
 def _home(function: types.FunctionType) -> str | None:
     """A library function's module. Stored keys know `get`, `put` and `when` by their package."""
     module = function.__module__
+    module = module and released_path(module, function.__qualname__.partition(".")[0])
     return "ucbms_jax.arrays" if (module or "").startswith("ucbms_jax.arrays.") else module
 
 
@@ -145,7 +148,7 @@ class _Reader:
 
     def read_module(self, module: types.ModuleType, names: Iterable[str]) -> None:
         if not self.is_own(module.__name__):
-            self.write(module.__name__)
+            self.write(released_path(module.__name__))
             return
         for name in names:
             if (
