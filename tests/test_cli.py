@@ -13,9 +13,9 @@ import pytest
 
 import ucbms_jax as ucb
 from tests.helpers import ROOT
+from ucbms_jax._util.numerals import as_typed, numeral
 from ucbms_jax.catalogue import parameters_of
 from ucbms_jax.cli import main
-from ucbms_jax.numerals import as_typed, numeral
 
 TABLE = """state,action,next_state,probability,reward
 low,wait,low,1,0

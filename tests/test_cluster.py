@@ -14,9 +14,9 @@ import pytest
 import ucbms_jax as ucb
 from tests.helpers import ROOT, free_port, thorough, user_environment, wait_for
 from tests.test_sweeps import STUDY, TOML, assert_holds, simulated
-from ucbms_jax.machine import usable_cores
+from ucbms_jax._util.hardware import usable_cores
+from ucbms_jax._util.threads import deferring_signals
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.progress import deferring_signals
 from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps import Study
 

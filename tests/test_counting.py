@@ -14,11 +14,11 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, numbers_of
 from tests.references import multistage, rivals, values
 from ucbms_jax import agents
-from ucbms_jax.arrays import exact_sums, inverses
+from ucbms_jax.arrays import exact_sums
 from ucbms_jax.arrays.indexing import put
 from ucbms_jax.arrays.running_sums import total
-from ucbms_jax.engines import batch, programs
-from ucbms_jax.engines.lookahead import Plan
+from ucbms_jax.engines import batch, inverses, programs
+from ucbms_jax.engines.batch import Plan
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 

@@ -15,8 +15,8 @@ from tests.helpers import as_on_a_device, irregular_mdp
 from ucbms_jax import agents
 from ucbms_jax.agents import ContractError, get, put, when
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation.preflight import cell_notices
 
 RIVER, IRREGULAR = ucb.mdps.river_swim(gamma=0.9), irregular_mdp()
 ONE_PAIR = ucb.MDP.from_arrays([[[1.0]]], [[1.0]], gamma=0.5, layout="SAS'")

@@ -12,10 +12,10 @@ import xarray as xr
 
 import ucbms_jax as ucb
 from ucbms_jax import agents, analysis, plots
-from ucbms_jax.agents.credits import CREDITS
-from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.agents._shared.credits import CREDITS
+from ucbms_jax.analysis.table_text import as_text
 from ucbms_jax.report import write_report
-from ucbms_jax.simulation.annotations import source_of_constants
+from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 

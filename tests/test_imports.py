@@ -2,39 +2,16 @@
 
 import ast
 import graphlib
+import re
 
 from tests.helpers import ROOT, SOURCES
 
-LAYERS = [
-    ["numerals", "spelling", "_util"],
-    ["errors"],
-    [
-        "machine",
-        "storage",
-        "bounds",
-        "compilations",
-        "forking",
-        "own_code",
-    ],
-    ["arrays", "devices"],
-    ["counts"],
-    ["mdp"],
-    ["mdps"],
-    ["bellman"],
-    ["agents"],
-    ["scoring", "own_agents"],
-    ["catalogue"],
-    ["engines"],
-    ["simulation"],
-    ["sweeps"],
-    ["analysis"],
-    ["plots", "search"],
-    ["report"],
-    ["studies"],
-    ["cli"],
-    ["__main__", "__init__"],
-]
-
+_TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("| Layer |")[1].split("\n\n")[0]
+LAYERS = {
+    f"ucbms_jax/{path}": level
+    for level, row in enumerate(_TABLE.splitlines()[2:])
+    for path in re.findall(r"`(.+?)`", row.split("|")[1])
+}
 MODULES = {
     ".".join(source.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): source
     for source in SOURCES
@@ -54,12 +31,17 @@ def imports_of(module):
     return found & MODULES.keys()
 
 
-def test_imports_point_one_way():
-    level = {name: index for index, names in enumerate(LAYERS) for name in names}
-    for module in MODULES:
-        own, *used = (f"{name}.__init__".split(".")[1] for name in (module, *imports_of(module)))
-        for name in set(used) - {own}:
-            assert level[name] < level[own], (module, name)
+def layer_of(module):
+    path = MODULES[module].relative_to(ROOT).as_posix()
+    return max((layer for layer in LAYERS if path.startswith(layer)), key=len)
+
+
+def test_imports_follow_the_layers_of_the_architecture_page():
+    inner = MODULES.keys() - {"ucbms_jax", "ucbms_jax.__main__"}
+    assert set(map(layer_of, inner)) == LAYERS.keys()
+    for module in inner:
+        for layer in set(map(layer_of, imports_of(module))) - {layer_of(module)}:
+            assert LAYERS[layer] < LAYERS[layer_of(module)], (module, layer)
 
 
 def test_no_module_imports_itself_through_others():

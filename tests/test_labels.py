@@ -10,9 +10,9 @@ from scipy import stats
 import ucbms_jax as ucb
 from tests.helpers import late_learner
 from ucbms_jax import analysis, plots
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import MoRMax, QLearning, RMax, UCBMultiStage
-from ucbms_jax.analysis.digits import as_text
-from ucbms_jax.numerals import numeral
+from ucbms_jax.analysis.table_text import as_text
 from ucbms_jax.report import write_report
 
 RIVER, QUICK = ucb.mdps.river_swim(), RMax(epsilon=0.01, m=10)

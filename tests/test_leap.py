@@ -9,8 +9,8 @@ from tests.helpers import noisy_mdp
 from tests.references.multistage import stage_ends
 from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation.preflight import cell_notices
 
 
 def six_states(*rows, start=0):

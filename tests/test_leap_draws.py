@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from ucbms_jax.arrays.counts import wide_counts
 from ucbms_jax.arrays.indexing import get
-from ucbms_jax.counts import wide_counts
 from ucbms_jax.engines import native, streams
 from ucbms_jax.engines.leap import chain, draws, plan
 from ucbms_jax.engines.leap.elimination import Log

@@ -11,13 +11,13 @@ import pytest
 
 import ucbms_jax as ucb
 from tests.helpers import user_environment
-from ucbms_jax import machine
+from ucbms_jax._util import hardware
+from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.cli import main
-from ucbms_jax.devices import Hardware
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.sweeps import Study
-from ucbms_jax.sweeps.local_cluster import worker_environments
+from ucbms_jax.sweeps.dask_client import worker_environments
 
 AGENT, RIVER = ucb.agents.UCBMultiStage(epsilon=0.01), ucb.mdps.river_swim()
 STUDY = {"steps": 1e4, "seeds": 2, "gamma": 0.9, "agents": ["RMax"], "mdps": ["river_swim"]}
@@ -115,16 +115,16 @@ def test_the_limit_of_a_parent_cgroup_counts(own, folder, limit, use, cache, tmp
     for name, content in files.items():
         (job / name).write_text(f"{content}\n")
     (tmp_path / "own").write_text(own)
-    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(machine, "_GROUP_ROOT", tmp_path)
-    assert machine.usable_memory() == 7000
+    monkeypatch.setattr(hardware, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(hardware, "_GROUP_ROOT", tmp_path)
+    assert hardware.usable_memory() == 7000
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_an_address_space_limit_counts():
     before, held = (
         resource.getrlimit(resource.RLIMIT_AS),
-        machine.psutil.Process().memory_info().vms,
+        hardware.psutil.Process().memory_info().vms,
     )
     resource.setrlimit(resource.RLIMIT_AS, (held + 2**29, before[1]))
     try:

@@ -16,7 +16,7 @@ from tests.test_finality import last
 from tests.test_leap import assert_every_stage_is_counted
 from tests.test_sweeps import simulated
 from ucbms_jax import analysis
-from ucbms_jax.own_code import own_code
+from ucbms_jax._util.code_digest import own_code
 from ucbms_jax.sweeps import Study, run_sweep
 
 DIGESTS = json.loads((DATA / "digests.json").read_text())

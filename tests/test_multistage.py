@@ -13,7 +13,7 @@ import ucbms_jax as ucb
 from tests.helpers import ALL_RECORDS, as_on_a_device, irregular_mdp, noisy_mdp
 from tests.references import multistage, values
 from ucbms_jax.agents import Transition, UCBMultiStage, UCBMultiStageAdvantage
-from ucbms_jax.agents.stages import most_stages
+from ucbms_jax.agents._shared.stages import most_stages
 
 MDP, STEPS, EPSILONS = irregular_mdp(), 6000, [0.02, 0.2]
 SMALL = {"horizon": 6, "stage_repeats": 3, "bonus_scale": 0.005}

@@ -13,11 +13,11 @@ import xarray as xr
 import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, run_python
 from ucbms_jax import agents
+from ucbms_jax._util.code_digest import own_code
 from ucbms_jax.cli import main
-from ucbms_jax.own_code import own_code
 from ucbms_jax.sweeps import run_sweep
-from ucbms_jax.sweeps.shipping import PickledCell
-from ucbms_jax.sweeps.study import Study
+from ucbms_jax.sweeps.config import Study
+from ucbms_jax.sweeps.dask_worker import PickledCell
 
 RIVER = ucb.mdps.river_swim()
 STUDY = {"steps": 100, "seeds": 2, "gamma": 0.9, "mdps": ["river_swim"], "score": False}
@@ -52,7 +52,7 @@ def write(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr("ucbms_jax.own_agents.imported", set())
+    monkeypatch.setattr("ucbms_jax.catalogue.imported", set())
     write()
     yield write
     forget()

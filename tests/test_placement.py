@@ -8,14 +8,13 @@ import ucbms_jax as ucb
 from tests.test_sweeps import AGENT as TABLE
 from tests.test_sweeps import STUDY
 from ucbms_jax import agents
-from ucbms_jax.devices import Hardware
+from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.simulation import cost, placement
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.sweeps import Study, driver, dry_run, run_sweep
-from ucbms_jax.sweeps.packing import plan_blocks
-from ucbms_jax.sweeps.planning import missing_units
+from ucbms_jax.sweeps.planning import missing_units, plan_blocks
 
 AGENT, RIVER = agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim()
 GPU = Hardware("gpu", 1, 2**36, cores=2)

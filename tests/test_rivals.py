@@ -222,8 +222,8 @@ def test_exploration_follows_its_schedule_and_is_uniform_over_allowed_actions():
 
 
 def test_the_planner_does_not_sweep_under_vmap_unless_a_model_changed():
-    from ucbms_jax.agents.planner import replan
-    from ucbms_jax.agents.q_table import QTable
+    from ucbms_jax.agents._shared.planner import replan
+    from ucbms_jax.agents._shared.q_table import QTable
 
     sweeps = []
 

@@ -12,7 +12,7 @@ from filelock import FileLock
 import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, numbers_of, run_python, thorough
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.sweeps import driver, dry_run, locks, run_sweep
+from ucbms_jax.sweeps import driver, dry_run, run_sweep, store
 
 AGENT = {"name": "UCBMultiStage", "bonus_scale": 0.001}
 STUDY = {
@@ -266,8 +266,8 @@ def test_without_flock_a_dead_jobs_lock_lapses(code, tmp_path, monkeypatch):
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr("fcntl.flock", no_flock)
-    monkeypatch.setattr(locks, "_LEASE_SECONDS", 2.0)
-    with locks.claiming(tmp_path, (0, 1)):
+    monkeypatch.setattr(store, "_LEASE_SECONDS", 2.0)
+    with store.claiming(tmp_path, (0, 1)):
         with pytest.raises(ValueError, match="another process"):
             run_sweep(STUDY, tmp_path)
         left = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
@@ -288,7 +288,7 @@ def test_a_failing_read_is_not_damage(pattern, tmp_path, monkeypatch):
         return read(path)
 
     monkeypatch.setattr(Path, "read_bytes", flaky)
-    monkeypatch.setattr("ucbms_jax.storage._PAUSES", (0, 0, 0))
+    monkeypatch.setattr("ucbms_jax._util.storage._PAUSES", (0, 0, 0))
     assert run_sweep(STUDY, tmp_path) == 0 == failures[0]
     failures[0] = 100
     with pytest.raises(OSError, match="Input/output error"):

@@ -12,8 +12,8 @@ from tests.helpers import irregular_mdp
 from ucbms_jax import agents
 from ucbms_jax.agents import UCBMultiStage
 from ucbms_jax.agents.base import first_state
+from ucbms_jax.arrays.counts import wide_counts
 from ucbms_jax.cli import main
-from ucbms_jax.counts import wide_counts
 
 HARD = [ucb.mdps.hard(gamma, 0.05) for gamma in (0.99, 0.999)]
 

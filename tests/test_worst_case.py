@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import ucbms_jax as ucb
 from ucbms_jax import agents, mdps
 from ucbms_jax.cli import main
-from ucbms_jax.search.candidates import Candidates
+from ucbms_jax.search.evolution import Candidates
 from ucbms_jax.studies.tuning import GridSearch
 
 AGENT = agents.UCBMultiStage(epsilon=0.05)

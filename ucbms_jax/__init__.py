@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ucbms_jax._util.moved import FormerPaths
-from ucbms_jax.forking import watch_for_forks
+from ucbms_jax._util.threads import watch_for_forks
 
 __version__ = "0.1.0"
 sys.meta_path.append(FormerPaths())
@@ -13,9 +13,9 @@ watch_for_forks()
 
 if TYPE_CHECKING:
     from ucbms_jax import agents, analysis, bounds, mdps, plots
+    from ucbms_jax._util.compilation_cache import keep_compilations
     from ucbms_jax.agents import check_agent
     from ucbms_jax.bellman import Solution, evaluate, hardness, solve
-    from ucbms_jax.compilations import keep_compilations
     from ucbms_jax.errors import InputError, Notice, SweepError
     from ucbms_jax.mdp import MDP, Task
     from ucbms_jax.search import WorstCase, worst_case

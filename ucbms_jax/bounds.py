@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError
-from ucbms_jax.numerals import numeral
 
 __all__ = ["BOUNDS", "LOWER_BOUND", "Bound", "upper_bound"]
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from ucbms_jax.numerals import numeral
+from ucbms_jax._util.numerals import numeral
 
 
 class InputError(ValueError):

@@ -8,10 +8,10 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, check_count, check_flag, check_gamma, check_real
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions, check_size
-from ucbms_jax.numerals import numeral
 
 __all__ = [
     "CATALOGUE",

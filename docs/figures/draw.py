@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ucbms_jax import MDP, mdps
-from ucbms_jax.numerals import numeral
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.plots.style import COLOURS
 
 HERE = Path(__file__).parent

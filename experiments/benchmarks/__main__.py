@@ -9,7 +9,7 @@ import jax
 import ucbms_jax as ucb
 from experiments.benchmarks import engines, gpu, leaps, tools
 from experiments.benchmarks.timing import print_table
-from ucbms_jax.machine import usable_cores
+from ucbms_jax._util.hardware import usable_cores
 
 SECTIONS = {
     section.__name__: section

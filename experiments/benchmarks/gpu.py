@@ -17,7 +17,7 @@ from experiments.benchmarks.engines import AGENT, TUNED_AGENTS, garnet
 from experiments.benchmarks.kernels import LOOP_TAG, Program
 from experiments.benchmarks.timing import Row
 from ucbms_jax import agents
-from ucbms_jax.devices import host_device
+from ucbms_jax._util.hardware import host_device
 from ucbms_jax.engines import batch, native
 from ucbms_jax.engines.programs import with_keys
 from ucbms_jax.engines.streams import seed_keys

@@ -10,7 +10,7 @@ from typing import Any
 _FORMER = {
     "_util.code_digest": "own_code",
     "_util.compilation_cache": "compilations",
-    "_util.files": "storage",
+    "_util.storage": "storage",
     "_util.hardware": "machine devices",
     "_util.numerals": "numerals",
     "_util.spelling": "spelling",
@@ -50,7 +50,7 @@ _FORMER = {
     "results.annotations": "simulation.annotations",
     "results.dataset": "simulation.results",
     "results.joining": "analysis.joining",
-    "results.labels": "simulation.naming simulation.families",
+    "results.naming": "simulation.naming simulation.families",
     "results.migration": "simulation.migration",
     "results.reading": "analysis.reading",
     "results.records": "simulation.records",

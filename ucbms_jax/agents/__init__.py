@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ucbms_jax.agents._shared.planner import replan
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.advantage import UCBMultiStageAdvantage
 from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, parameter, positive
 from ucbms_jax.agents.batched_ucb_q import BatchedUCBQLearning
@@ -11,17 +13,15 @@ from ucbms_jax.agents.mbie import MBIEEB
 from ucbms_jax.agents.median_pac import MedianPAC
 from ucbms_jax.agents.multistage import UCBMultiStage
 from ucbms_jax.agents.optimistic_q import OptimisticQ
-from ucbms_jax.agents.planner import replan
 from ucbms_jax.agents.psrl import PSRL
 from ucbms_jax.agents.q_learning import QLearning
-from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.agents.rmax import MoRMax, RMax
 from ucbms_jax.agents.ucb_q import UCBQLearning
 from ucbms_jax.agents.ucrl import UCRLGamma
 from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.counts import count_type
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.running_sums import kahan_add
-from ucbms_jax.counts import count_type
 
 CATALOGUE: dict[str, type[Agent[Any]]] = {
     agent.__name__: agent

@@ -7,6 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ucbms_jax.agents._shared.stages import (
+    MU_ONE,
+    MU_REFERENCE,
+    MU_TWO,
+    SIGMA_ONE,
+    SIGMA_REFERENCE,
+    Clock,
+    Constants,
+    MultiStageState,
+    Reference,
+    most_stages,
+    stage_info,
+)
 from ucbms_jax.agents.base import Info, Transition, parameter, whole
 from ucbms_jax.agents.multistage import (
     UCBMultiStage,
@@ -15,24 +28,12 @@ from ucbms_jax.agents.multistage import (
     minimum_if,
     stage_mean,
 )
-from ucbms_jax.agents.multistage_state import (
-    MU_ONE,
-    MU_REFERENCE,
-    MU_TWO,
-    SIGMA_ONE,
-    SIGMA_REFERENCE,
-    Constants,
-    MultiStageState,
-    Reference,
-    stage_info,
-)
-from ucbms_jax.agents.stages import Clock, most_stages
 from ucbms_jax.arrays import exact_sums
+from ucbms_jax.arrays.counts import as_count, ceil_count, never
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import accumulate, total
 from ucbms_jax.bellman import solve
-from ucbms_jax.counts import as_count, ceil_count, never
 from ucbms_jax.mdp import MDP, Task
 
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ucbms_jax.arrays.counts import NEVER_64_BIT, count_type
 from ucbms_jax.arrays.indexing import get
-from ucbms_jax.counts import NEVER_64_BIT, count_type
 from ucbms_jax.errors import check_count, check_real
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.mdp import Transition as Transition

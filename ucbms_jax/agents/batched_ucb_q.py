@@ -6,13 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive
-from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.agents.ucb_q import UCBQLearning, UCBQState
 from ucbms_jax.arrays import exact_sums
+from ucbms_jax.arrays.counts import as_count, count_type
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.running_sums import total
-from ucbms_jax.counts import as_count, count_type
 from ucbms_jax.mdp import Task
 
 _SEEN, _SIZE = range(2)

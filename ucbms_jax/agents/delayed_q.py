@@ -5,14 +5,14 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax.agents._shared.pac import BatchAgent
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, Transition, parameter, positive
-from ucbms_jax.agents.batches import BatchAgent
-from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.arrays import exact_sums
+from ucbms_jax.arrays.counts import as_count, ceil_count, count_type, never, zero_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import total
-from ucbms_jax.counts import as_count, ceil_count, count_type, never, zero_counts
 from ucbms_jax.errors import check_flag
 from ucbms_jax.mdp import Task
 

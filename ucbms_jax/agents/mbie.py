@@ -6,15 +6,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan, samples_for_accuracy
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter
-from ucbms_jax.agents.planner import PlanningAgent, Samples, replan, samples_for_accuracy
-from ucbms_jax.agents.q_table import QTable
+from ucbms_jax.arrays.counts import as_count, ceil_count
 from ucbms_jax.arrays.indexing import get
 from ucbms_jax.arrays.modes import numerics
-from ucbms_jax.counts import as_count, ceil_count
 from ucbms_jax.errors import check_count, check_flag
 from ucbms_jax.mdp import Task
-from ucbms_jax.numerals import numeral
 
 
 def _count_or_infinity(name: str, value: Any) -> int:

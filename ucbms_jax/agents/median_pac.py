@@ -5,6 +5,9 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import (
     Info,
     StagedAgent,
@@ -14,16 +17,13 @@ from ucbms_jax.agents.base import (
     positive,
     whole,
 )
-from ucbms_jax.agents.planner import PlanningAgent, Samples, replan
-from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.arrays.control_flow import select, when_any
+from ucbms_jax.arrays.counts import add_counts, as_count, ceil_count, count_type, never
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.vectorising import is_for_a_device
-from ucbms_jax.counts import add_counts, as_count, ceil_count, count_type, never
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import Task
-from ucbms_jax.numerals import numeral
 
 _GROUP, _GROUP_SIZE, _LEFT = range(3)
 

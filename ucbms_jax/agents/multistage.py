@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax.agents._shared.multistage_base import MultiStageBase
+from ucbms_jax.agents._shared.stages import MU_ONE, MU_TWO, Constants, MultiStageState, stage_info
 from ucbms_jax.agents.base import Info, Transition
-from ucbms_jax.agents.multistage_base import MultiStageBase
-from ucbms_jax.agents.multistage_state import MU_ONE, MU_TWO, Constants, MultiStageState, stage_info
 from ucbms_jax.arrays import exact_sums
 from ucbms_jax.arrays.indexing import get
 from ucbms_jax.mdp import Task

@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.q_table import QTable
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.ucb_q import BonusQLearning, UCBQState
 from ucbms_jax.arrays.running_sums import accumulate
 from ucbms_jax.mdp import Task

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ucbms_jax.agents._shared.planner import replan
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive
-from ucbms_jax.agents.planner import replan
-from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.counts import count_type
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.running_sums import kahan_add
-from ucbms_jax.counts import count_type
 from ucbms_jax.mdp import Task
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ucbms_jax.agents._shared.q_table import QTable, TableAgent
+from ucbms_jax.agents._shared.schedules import check_rate, rate_at
 from ucbms_jax.agents.base import Info, Transition, parameter
-from ucbms_jax.agents.q_table import QTable, TableAgent
-from ucbms_jax.agents.schedules import check_rate, rate_at
 from ucbms_jax.arrays.indexing import first_true, get, put
 from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.arrays.running_sums import kahan_add

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ucbms_jax._util.code_digest import OwnCode, is_ours, own_code
+from ucbms_jax.agents._shared.schedules import Schedule
 from ucbms_jax.agents.base import TRAITS, Agent, StagedAgent, Transition, first_state
-from ucbms_jax.agents.schedules import Schedule
 from ucbms_jax.arrays import jaxprs
+from ucbms_jax.arrays.counts import count_type
 from ucbms_jax.arrays.jaxprs import Row, RowUses, Table
-from ucbms_jax.counts import count_type
 from ucbms_jax.mdp import Task
-from ucbms_jax.own_code import OwnCode, is_ours, own_code
 
 STAGED_RULE = ("absorb", "visits_left", "close")
 _HERE, _NEXT = Row("state"), Row("next state")

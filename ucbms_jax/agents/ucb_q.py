@@ -6,15 +6,15 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.pac import PACAgent
+from ucbms_jax.agents._shared.q_table import QTable, TableAgent
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter, positive
-from ucbms_jax.agents.pac import PACAgent
-from ucbms_jax.agents.q_table import QTable, TableAgent
+from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import accumulate, total, zero_sums
-from ucbms_jax.counts import zero_counts
 from ucbms_jax.mdp import Task
-from ucbms_jax.numerals import numeral
 
 
 class UCBQState(NamedTuple):

@@ -5,15 +5,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ucbms_jax.agents._shared.pac import too_few_steps
+from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan
+from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive, whole
-from ucbms_jax.agents.pac import too_few_steps
-from ucbms_jax.agents.planner import PlanningAgent, Samples, replan
-from ucbms_jax.agents.q_table import QTable
 from ucbms_jax.arrays.control_flow import when
+from ucbms_jax.arrays.counts import as_count, ceil_count, never, zero_counts
 from ucbms_jax.arrays.indexing import best_of, column_of, get
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import total
-from ucbms_jax.counts import as_count, ceil_count, never, zero_counts
 from ucbms_jax.mdp import Task
 
 _MOST_LEVELS = 100

@@ -1,11 +1,11 @@
 """Statistics over seeds, power-law fits and tables."""
 
-from ucbms_jax.analysis.joining import join
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.analysis.scaling import fit_scaling, local_slopes, scaling_points
 from ucbms_jax.analysis.statistics import bootstrap, compare, pac_quantile, summarize
 from ucbms_jax.analysis.summaries import fit_table, summary_table, tidy, to_csv
+from ucbms_jax.results.joining import join
 
 __all__ = [
     "PowerLaw",

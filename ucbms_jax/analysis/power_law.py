@@ -12,7 +12,7 @@ from jax.scipy.special import log_ndtr
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from ucbms_jax.devices import on_host
+from ucbms_jax._util.hardware import on_host
 from ucbms_jax.errors import InputError, check_real
 
 _LEAST_SCATTER = 1e-6  # in ln(count); exact data would otherwise have no maximum

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ucbms_jax.agents.stages import paper_horizon
-from ucbms_jax.analysis.joining import restored
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
-from ucbms_jax.analysis.reading import (
+from ucbms_jax.errors import InputError, check_choice, notify
+from ucbms_jax.results import naming
+from ucbms_jax.results.joining import restored
+from ucbms_jax.results.reading import (
     agent_epsilon,
     each_cell,
     final,
@@ -18,9 +21,6 @@ from ucbms_jax.analysis.reading import (
     setting,
     stored_cells,
 )
-from ucbms_jax.errors import InputError, check_choice, notify
-from ucbms_jax.numerals import numeral
-from ucbms_jax.simulation import families
 
 AXES = {"gamma": "1/(1-γ)", "horizon": "H", "epsilon": "1/ε", "pairs": "SA"}
 
@@ -68,7 +68,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
         kinds = _along(series, "agent_family", "agent")
     elif along == ["mdp"]:
         origins = _along(series, "mdp_origin", "mdp")
-        kinds = [families.mdp_family(origin, any_size=against == "pairs") for origin in origins]
+        kinds = [naming.mdp_family(origin, any_size=against == "pairs") for origin in origins]
         other = "gamma" if against == "pairs" else "pairs"
         if other in series.coords and "mdp" in series[other].dims:
             values = series[other].values
@@ -83,7 +83,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
         if along != [dim] and name in series.coords and along[0] in series[name].dims:
             others = _along(series, name, along[0])
             if dim == "mdp":
-                others = [families.mdp_family(one, against == "pairs") for one in others]
+                others = [naming.mdp_family(one, against == "pairs") for one in others]
             kinds = [", ".join(filter(None, pair)) for pair in zip(kinds, others, strict=True)]
     places = defaultdict(list)
     for place, kind in enumerate(kinds):
@@ -133,9 +133,9 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
         origins = _along(runs, "mdp_origin", "mdp")
         several = len(np.unique(columns["x"])) < len(origins)
         varied = len(set(origins)) > 1
-        if several or (varied and any(map(families.is_random, origins))):
+        if several or (varied and any(map(naming.is_random, origins))):
             columns["mdp"] = xr.DataArray(origins if varied else runs["mdp"].values, dims="mdp")
-        if varied and not all(map(families.is_built_in, origins)):
+        if varied and not all(map(naming.is_built_in, origins)):
             caveats.append("the MDPs are taken to be one family because their names are alike")
     present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
     if missing := int((runs.sizes.get("seed", 0) - present).where(present > 0, 0).sum()):

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax.analysis import intervals
-from ucbms_jax.analysis.joining import restored, with_distinct_seeds
-from ucbms_jax.analysis.reading import (
+from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
+from ucbms_jax.results.annotations import ENDS_AT_STOP, MAY_STICK
+from ucbms_jax.results.joining import restored, with_distinct_seeds
+from ucbms_jax.results.reading import (
     agent_epsilon,
     agent_failure_prob,
     constants_from,
     final,
     scored_epsilon,
 )
-from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
-from ucbms_jax.numerals import listed, numeral
-from ucbms_jax.simulation.annotations import ENDS_AT_STOP, MAY_STICK
 
 _COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
 

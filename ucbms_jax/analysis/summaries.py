@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ucbms_jax.analysis import reading
-from ucbms_jax.analysis.joining import restored
-from ucbms_jax.analysis.reading import final, variable
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.storage import as_cell, replacing
 from ucbms_jax.analysis.scaling import (
     AXES,
     axis_values,
@@ -30,9 +29,10 @@ from ucbms_jax.analysis.statistics import (
     without_survivors,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.numerals import numeral
-from ucbms_jax.simulation.annotations import OWN_TRAITS, off_policy_share
-from ucbms_jax.storage import as_cell, replacing
+from ucbms_jax.results import reading
+from ucbms_jax.results.annotations import OWN_TRAITS, off_policy_share
+from ucbms_jax.results.joining import restored
+from ucbms_jax.results.reading import final, variable
 
 
 def tidy(runs: xr.Dataset) -> pd.DataFrame:

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ucbms_jax._util.hardware import default_platform, host_device
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.bellman import dense, sparse
-from ucbms_jax.devices import default_platform, host_device
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.mdp.build import as_floats
+from ucbms_jax.mdp.build import SUM_TOLERANCE, allowance_for_floats, as_floats, unit_of
 from ucbms_jax.mdp.formats.frames import aligned, is_pandas
-from ucbms_jax.mdp.rounding import SUM_TOLERANCE, allowance_for_floats, unit_of
-from ucbms_jax.numerals import numeral
 
 MAX_DENSE_STATES = 600
 _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"

@@ -8,8 +8,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
+from ucbms_jax._util.compilation_cache import keep_compilations, repair_damaged_entries
 from ucbms_jax.cli.parser import build_parser
-from ucbms_jax.compilations import keep_compilations, repair_damaged_entries
 from ucbms_jax.errors import InputError, Notice, SweepError, Terminated
 
 
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # A normal exit would wait for any compilation under way.
         os._exit(143 if isinstance(stop, Terminated) else 130)
     except Exception as error:
-        own = sys.modules.get("ucbms_jax.own_agents")
+        own = sys.modules.get("ucbms_jax.catalogue")
         if not (own and own.imported):
             raise
         fault = own.fault_in(error, [os.path.dirname(file) for file in own.imported])

@@ -10,12 +10,12 @@ from typing import Any
 import docstring_parser
 
 from ucbms_jax import agents, bounds, mdps
-from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax._util.code_digest import is_ours
+from ucbms_jax._util.numerals import as_typed
+from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.catalogue import agent_class, built_in_agent, built_in_mdp, defaults_of
 from ucbms_jax.cli.specs import parse_spec
 from ucbms_jax.errors import check_choice
-from ucbms_jax.numerals import as_typed
-from ucbms_jax.own_code import is_ours
 
 _WIDTH = 100
 _OWN_EPSILON = (

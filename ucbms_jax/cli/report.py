@@ -3,12 +3,11 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ucbms_jax.analysis.reading import epsilon_statement
 from ucbms_jax.analysis.summaries import fit_table
-from ucbms_jax.cli.outputs import check_writable
-from ucbms_jax.cli.printing import print_table
+from ucbms_jax.cli.output import check_writable, print_table
 from ucbms_jax.errors import InputError
 from ucbms_jax.report import FILES, write_report
+from ucbms_jax.results.reading import epsilon_statement
 from ucbms_jax.simulation import open_results
 from ucbms_jax.sweeps import open_sweep
 

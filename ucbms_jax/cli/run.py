@@ -7,17 +7,16 @@ from typing import Any
 
 import xarray as xr
 
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import meant
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
-from ucbms_jax.cli.outputs import check_writable, keep_earlier
-from ucbms_jax.cli.printing import print_settings, print_summary
+from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
 from ucbms_jax.cli.specs import mdp_from, names_an_mdp, parse_seeds, parse_spec
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
-from ucbms_jax.numerals import numeral
 from ucbms_jax.simulation import save_results, simulate
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.spelling import meant
 
 DEFAULT_EPSILON, DEMO_BONUS_SCALE = 0.01, 0.001
 _DEMO_STEPS = 10**9  # longer runs can afford the paper's constants

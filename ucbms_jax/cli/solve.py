@@ -6,14 +6,12 @@ import re
 from argparse import Namespace
 from typing import Any
 
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.bellman import Solution, hardness, solve
-from ucbms_jax.bellman.coarseness import why_too_coarse
-from ucbms_jax.bellman.hardness_measures import real_gaps
-from ucbms_jax.bellman.restarts import restart_warning
+from ucbms_jax.bellman.diagnostics import real_gaps, restart_warning, why_too_coarse
 from ucbms_jax.cli.specs import describe_mdp, mdp_from
 from ucbms_jax.errors import check_real, notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.numerals import numeral
 
 _SHOWN_STATES = 50
 

@@ -6,13 +6,14 @@ import re
 from argparse import Namespace
 from typing import Any
 
-from ucbms_jax import agents, mdps, spelling
+from ucbms_jax import agents, mdps
+from ucbms_jax._util import spelling
+from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.catalogue import built_in_agent, built_in_mdp, make_mdp, parameters_of
 from ucbms_jax.cli.parser import FILE_OPTIONS
 from ucbms_jax.errors import InputError, check_gamma
 from ucbms_jax.mdp import MDP
-from ucbms_jax.mdp.formats.toy_text import is_environment_id
-from ucbms_jax.numerals import counted, numeral
+from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 from ucbms_jax.simulation.options import RECORDS
 
 _PLAIN = r"[^=,;:()]+=[^=,;:()]*"

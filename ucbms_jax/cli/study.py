@@ -4,8 +4,8 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-from ucbms_jax.cli.outputs import check_writable
-from ucbms_jax.numerals import numeral
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.cli.output import check_writable
 from ucbms_jax.studies import run_study
 
 

@@ -4,12 +4,12 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from ucbms_jax.cli.outputs import check_is_no_input, check_writable
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.cli.output import check_is_no_input, check_writable
 from ucbms_jax.errors import InputError
-from ucbms_jax.numerals import numeral
 from ucbms_jax.sweeps import Study, dry_run, run_sweep
+from ucbms_jax.sweeps.config import variants_of
 from ucbms_jax.sweeps.driver import results_of
-from ucbms_jax.sweeps.variants import variants_of
 
 
 def execute(options: Namespace) -> None:

@@ -6,13 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.bellman import solve
 from ucbms_jax.catalogue import make_agent
-from ucbms_jax.cli.outputs import check_writable, keep_earlier
-from ucbms_jax.cli.printing import print_settings, print_summary
+from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
 from ucbms_jax.cli.specs import parse_spec
 from ucbms_jax.errors import InputError
-from ucbms_jax.numerals import numeral
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import save_results
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ucbms_jax.agents._shared.q_table import TableAgent
 from ucbms_jax.agents.base import Agent
-from ucbms_jax.agents.pitfalls import ContractError, breach
-from ucbms_jax.agents.q_table import TableAgent
+from ucbms_jax.agents.contract import ContractError, breach
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get
 from ucbms_jax.mdp import MDP

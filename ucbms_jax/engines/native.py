@@ -15,8 +15,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from ucbms_jax._util.hardware import host_device
 from ucbms_jax.arrays.jaxprs import operations
-from ucbms_jax.devices import host_device
 
 # Without it XLA copies a whole table wherever a loop both reads and writes it.
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ucbms_jax.agents.keys import data_as_keys, keys_as_data
-from ucbms_jax.engines import batch, leap, native, recorder, walk
+from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
+from ucbms_jax.engines import batch, leap, native, walk
 from ucbms_jax.engines.loops import Advance
 from ucbms_jax.errors import notify
 
@@ -31,9 +31,7 @@ ENGINES = {
     "batch": Engine(batch.advance, walk.advance, batch.advance_stepwise),
     "walk": Engine(walk.advance, walk.advance, walk.advance),
     "leap": Engine(leap.advance, leap.advance, leap.advance, leap.LeapState.start),
-    "trace": Engine(
-        recorder.advance, recorder.advance, recorder.advance, recorder.TraceBuffer.start
-    ),
+    "trace": Engine(walk.record, walk.record, walk.record, walk.TraceBuffer.start),
 }
 
 _programs: OrderedDict[Any, Any] = OrderedDict()

@@ -12,18 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax import scoring
 from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, first_state, has_own_act
 from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import first_true, get, put
 from ucbms_jax.arrays.running_sums import accumulate, zero_sums
-from ucbms_jax.counts import zero_counts
-from ucbms_jax.engines import streams
+from ucbms_jax.engines import scoring, streams
 from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.sampler import Sampler
+from ucbms_jax.engines.scoring import Score, TrueModel
 from ucbms_jax.mdp import Task
-from ucbms_jax.scoring import Score, TrueModel
 
 
 class Environment(NamedTuple):

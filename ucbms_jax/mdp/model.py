@@ -28,9 +28,9 @@ from ucbms_jax.mdp.build import (
 from ucbms_jax.mdp.formats import files
 from ucbms_jax.mdp.formats.arrays import read_arrays
 from ucbms_jax.mdp.formats.frames import start_by_label
-from ucbms_jax.mdp.formats.toy_text import read_environment, require_gymnasium
-from ucbms_jax.mdp.listing import Listing, announce, completed
-from ucbms_jax.mdp.notebook import as_html
+from ucbms_jax.mdp.formats.from_gymnasium import read_environment, require_gymnasium
+from ucbms_jax.mdp.formats.html_table import as_html
+from ucbms_jax.mdp.raw import Listing, announce, completed
 
 if TYPE_CHECKING:
     import gymnasium
@@ -225,7 +225,7 @@ class MDP:
             first available one.
         """
         require_gymnasium()
-        from ucbms_jax.mdp.formats.environment import TabularEnv
+        from ucbms_jax.mdp.formats.to_gymnasium import TabularEnv
 
         return TabularEnv(self.listing(), self)
 

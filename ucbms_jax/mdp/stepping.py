@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.errors import InputError
-from ucbms_jax.forking import check_not_forked
 
 
 class Transition(NamedTuple):

@@ -1,8 +1,8 @@
 """Plots. Each takes an optional matplotlib Axes, draws on it and returns it."""
 
 from ucbms_jax.plots.curves import learning_curves
-from ucbms_jax.plots.insides import policy_map, q_convergence, stage_schedules, visit_map
 from ucbms_jax.plots.power_laws import scaling
+from ucbms_jax.plots.single_agent import policy_map, q_convergence, stage_schedules, visit_map
 from ucbms_jax.plots.style import new_axes, save
 
 __all__ = [

@@ -9,22 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from ucbms_jax.analysis.joining import restored
-from ucbms_jax.analysis.reading import each_cell, final, variable, was_stopped
+from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
-from ucbms_jax.numerals import counted, numeral
-from ucbms_jax.plots.labels import legend_names
-from ucbms_jax.plots.overlap import LINE, depths, line_width
+from ucbms_jax.plots.legends import legend_names
 from ucbms_jax.plots.style import (
+    LINE,
     STOPPED,
     UNSETTLED,
     axes_or_new,
+    depths,
     legend,
     line_style,
+    line_width,
     literal,
     marker,
 )
+from ucbms_jax.results.joining import restored
+from ucbms_jax.results.reading import each_cell, final, variable, was_stopped
 
 _STEADY_FROM = 100  # earlier steps are too few to have a rate
 _MARKER_SPACING = 0.2  # of the Axes' diagonal

@@ -1,7 +1,7 @@
 """Running agents on MDPs, and what comes back."""
 
+from ucbms_jax.results.dataset import open_results, save_results
 from ucbms_jax.simulation.api import simulate
-from ucbms_jax.simulation.results import open_results, save_results
 from ucbms_jax.simulation.tracing import trace
 
 __all__ = ["open_results", "save_results", "simulate", "trace"]

@@ -8,20 +8,25 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.simulation.annotations import annotated, notice_off_policy, with_settings
+from ucbms_jax.results.annotations import annotated, notice_off_policy, with_settings
+from ucbms_jax.results.dataset import Assembler, shared_settings
+from ucbms_jax.results.naming import members_of, name_agents, name_mdps
+from ucbms_jax.results.records import Records, as_steps
 from ucbms_jax.simulation.cell import Cell, Shape, by_shape
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.limits import check_memory, coarseness_notices, time_notices
-from ucbms_jax.simulation.naming import members_of, name_agents, name_mdps
-from ucbms_jax.simulation.notices import cell_notices, no_learning_notice
-from ucbms_jax.simulation.options import EngineName, Options, as_steps, checked_seeds
-from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
-from ucbms_jax.simulation.records import Records
-from ucbms_jax.simulation.results import Assembler, shared_settings
+from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
+from ucbms_jax.simulation.preflight import (
+    cell_notices,
+    check_memory,
+    coarseness_notices,
+    no_learning_notice,
+    time_notices,
+)
 from ucbms_jax.simulation.runner import run_block
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.agents import StagedAgent
-from ucbms_jax.agents.keys import data_as_keys
+from ucbms_jax.arrays.random_keys import data_as_keys
 from ucbms_jax.engines import counting, native, programs, streams
 from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.run import Environment, Run, Setup, Tally
+from ucbms_jax.results.migration import upgraded
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.migration import upgraded
 
 _CALL_SECONDS = 0.25  # the most that Ctrl-C should wait for one call
 _MOST_ROUNDS = 2**24

@@ -13,23 +13,24 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax._util.code_digest import OwnCode, is_ours, present_code
+from ucbms_jax._util.hardware import default_platform, host_device, on_host
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage, UCBQLearning
+from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import TRAITS
-from ucbms_jax.agents.stages import paper_horizon
 from ucbms_jax.agents.traits import Traits, traits_of, users_code
+from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, NEVER_64_BIT
 from ucbms_jax.bellman import Solution, solve
-from ucbms_jax.bellman.coarseness import why_too_coarse
-from ucbms_jax.counts import MOST_EXACT_STEPS, NEVER_64_BIT
-from ucbms_jax.devices import default_platform, host_device, on_host
+from ucbms_jax.bellman.diagnostics import why_too_coarse
 from ucbms_jax.engines import leap, programs
 from ucbms_jax.engines.leap import skips
 from ucbms_jax.engines.leap.cost import MOST_DETOURS, typical_detours
+from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
-from ucbms_jax.numerals import numeral
-from ucbms_jax.own_code import OwnCode, is_ours, present_code
-from ucbms_jax.scoring import resolution
-from ucbms_jax.simulation import families, shapes
+from ucbms_jax.results import naming
+from ucbms_jax.simulation import shapes
 from ucbms_jax.simulation.cost import (
     CORE_SECONDS_A_STEP,
     MOST_SECONDS_A_RUN,
@@ -366,13 +367,13 @@ class Cell:
 
     @property
     def agent_family(self) -> str:
-        return families.agent_family(type(self.given_agent), self._constants_of(self.given_agent))
+        return naming.agent_family(type(self.given_agent), self._constants_of(self.given_agent))
 
     def record(self) -> dict[str, Any]:
         """`describe`, and what analysis needs to know of the cell besides."""
         return self.describe() | {
             "agent_family": self.agent_family,
-            "mdp_origin": families.mdp_origin(self.given_mdp),
+            "mdp_origin": naming.mdp_origin(self.given_mdp),
             "guarantee": self.keeps_guarantee,
             "coarse_epsilon": min(self.coarseness, default=None),
         }

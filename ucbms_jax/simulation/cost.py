@@ -4,11 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 from ucbms_jax import agents
-from ucbms_jax.agents.stages import paper_horizon
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.stages import paper_horizon
+from ucbms_jax.engines.batch import Plan, plan_for
 from ucbms_jax.engines.leap.cost import STEP_SECONDS, price_in_steps
-from ucbms_jax.engines.lookahead import Plan, plan_for
 from ucbms_jax.mdp import MDP
-from ucbms_jax.numerals import numeral
 
 _DAY = 86_400
 _YEAR = 365 * _DAY

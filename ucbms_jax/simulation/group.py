@@ -9,16 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax import scoring
+from ucbms_jax._util.code_digest import present_code
+from ucbms_jax._util.hardware import Hardware, host_device, on_host
 from ucbms_jax.agents.base import takes_key
-from ucbms_jax.agents.keys import keys_as_data
-from ucbms_jax.counts import wide_counts
-from ucbms_jax.devices import Hardware, host_device, on_host
-from ucbms_jax.engines import counting, leap, programs, streams
+from ucbms_jax.arrays.counts import wide_counts
+from ucbms_jax.arrays.random_keys import keys_as_data
+from ucbms_jax.engines import counting, leap, programs, scoring, streams
 from ucbms_jax.engines.run import Environment, Run, Setup, start_run
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.mdp import MDP, Task
-from ucbms_jax.own_code import present_code
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.placement import block_shape, engine_for, power_above, workers_that_fit
 

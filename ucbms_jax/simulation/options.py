@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.counts import needs_wide_counts
-from ucbms_jax.devices import default_platform
+from ucbms_jax._util.hardware import default_platform, require_memory
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.arrays.counts import needs_wide_counts
+from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
-from ucbms_jax.machine import require_memory
-from ucbms_jax.numerals import numeral
-from ucbms_jax.scoring import MAX_SCORED_STATES
 
 EngineName = Literal["auto", "batch", "walk", "leap"]
 MAX_STEPS = 10**36
@@ -160,8 +159,3 @@ def _in_order(marks: Iterable[int], steps: int) -> tuple[int, ...]:
     as_counted = float if needs_wide_counts(steps) else int
     distinct = {as_counted(mark): mark for mark in (*marks, steps) if mark <= steps}
     return tuple(sorted(distinct.values()))
-
-
-def as_steps(stops: Sequence[int]) -> NDArray[Any]:
-    """Step numbers as a run that ends with the last of them counts them."""
-    return np.array(stops, float if needs_wide_counts(stops[-1]) else np.int64)

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ucbms_jax.devices import Hardware
+from ucbms_jax._util.hardware import Hardware, usable_cores, usable_memory
 from ucbms_jax.engines.native import hints_enabled
-from ucbms_jax.machine import usable_cores, usable_memory
 from ucbms_jax.simulation import cost
 from ucbms_jax.simulation.cell import Cell, by_shape
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.scoring import resolution
+from ucbms_jax._util.threads import Cancelled, Report
+from ucbms_jax.engines.scoring import resolution
+from ucbms_jax.results.records import LEAP_COUNTS, Arrays, Checkpoints, Records, as_steps
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.options import GRID, as_steps
-from ucbms_jax.simulation.progress import Cancelled, Report
-from ucbms_jax.simulation.records import LEAP_COUNTS, Arrays, Checkpoints, Records
+from ucbms_jax.simulation.options import GRID
 
 
 def run_block(

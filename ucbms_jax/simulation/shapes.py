@@ -10,13 +10,13 @@ from typing import Any
 
 import jax
 
+from ucbms_jax._util.code_digest import present_code
+from ucbms_jax._util.hardware import on_host
 from ucbms_jax.agents.base import first_state
-from ucbms_jax.agents.pitfalls import pitfalls
+from ucbms_jax.agents.contract import pitfalls
 from ucbms_jax.agents.traits import Traits, traced_traits, traits_of
-from ucbms_jax.devices import on_host
 from ucbms_jax.engines import counting
 from ucbms_jax.mdp import Task
-from ucbms_jax.own_code import present_code
 
 Sizes = tuple[int, ...]
 

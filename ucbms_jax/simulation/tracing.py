@@ -5,21 +5,20 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from ucbms_jax._util.hardware import require_memory
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.agents import Agent
-from ucbms_jax.engines.recorder import BUFFER_STEPS
+from ucbms_jax.engines.walk import BUFFER_STEPS
 from ucbms_jax.errors import InputError, check_count, notify
-from ucbms_jax.machine import require_memory
 from ucbms_jax.mdp import MDP
-from ucbms_jax.numerals import numeral
-from ucbms_jax.simulation.annotations import source_of_constants
+from ucbms_jax.results.annotations import source_of_constants
+from ucbms_jax.results.dataset import as_attributes, shared_settings
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.limits import check_memory
-from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.options import EngineName, Options
-from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
-from ucbms_jax.simulation.results import as_attributes, shared_settings
+from ucbms_jax.simulation.preflight import cell_notices, check_memory
 
 
 def trace(

@@ -6,9 +6,9 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax import analysis, plots
-from ucbms_jax.agents.credits import CREDITS
+from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
-from ucbms_jax.simulation.annotations import source_of_constants
+from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.studies.workbench import Workbench
 
 

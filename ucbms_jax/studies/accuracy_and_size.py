@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax import analysis, plots
-from ucbms_jax.analysis.reading import constants_from, final
-from ucbms_jax.plots.points import Series, draw_series, key_to_marks
+from ucbms_jax.plots.power_laws import Series, draw_series, key_to_marks
 from ucbms_jax.plots.style import axes_or_new, legend
+from ucbms_jax.results.reading import constants_from, final
 from ucbms_jax.studies.workbench import Workbench
 
 _QUICK = {"seeds": 2, "agents": ["RMax"]}

@@ -10,20 +10,20 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ucbms_jax import analysis, plots
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.credits import CREDITS
-from ucbms_jax.analysis.reading import final
+from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.scaling import AXES, axis_values
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.mdp import MDP
-from ucbms_jax.numerals import numeral
-from ucbms_jax.plots.labels import series_name
-from ucbms_jax.plots.points import Series, draw_series
+from ucbms_jax.plots.legends import series_name
+from ucbms_jax.plots.power_laws import Series, draw_series
 from ucbms_jax.plots.style import axes_or_new
+from ucbms_jax.results.annotations import GRID_SIZE
+from ucbms_jax.results.reading import final
+from ucbms_jax.results.records import LEAP_COUNTS
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import open_results, save_results
-from ucbms_jax.simulation.annotations import GRID_SIZE
-from ucbms_jax.simulation.records import LEAP_COUNTS
 from ucbms_jax.studies.workbench import Workbench
 
 _QUICK = {"seeds": 2, "gamma": [0.8, 0.9, 0.95], "mdps": ["bandit"], "agents": [{"name": "RMax"}]}

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ucbms_jax import analysis
-from ucbms_jax.agents.credits import CREDITS, USER_SET
-from ucbms_jax.analysis.reading import final
+from ucbms_jax._util.numerals import as_typed, numeral
+from ucbms_jax.agents._shared.credits import CREDITS, USER_SET
 from ucbms_jax.analysis.statistics import quiet_bootstrap
-from ucbms_jax.numerals import as_typed, numeral
 from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
+from ucbms_jax.results.reading import final
 from ucbms_jax.studies.workbench import Workbench
 
 _QUICK = {"steps": 1e4, "mdps": ["river_swim"], "seeds": 2}

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ucbms_jax import analysis, plots
-from ucbms_jax.analysis.digits import as_text
+from ucbms_jax.analysis.table_text import as_text
 from ucbms_jax.sweeps import Study, sweep
 
 

@@ -11,27 +11,36 @@ from typing import Any, NoReturn
 
 import xarray as xr
 
-from ucbms_jax.devices import Hardware
+from ucbms_jax._util.hardware import Hardware, usable_cores
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.errors import InputError, SweepError, Terminated, notify
-from ucbms_jax.machine import usable_cores
-from ucbms_jax.numerals import numeral
+from ucbms_jax.results.dataset import versions
+from ucbms_jax.results.records import Checkpoints
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.limits import coarseness_notices, result_bytes, time_notices
-from ucbms_jax.simulation.notices import cell_notices
 from ucbms_jax.simulation.placement import block_shape, uses_devices, workers_that_fit
-from ucbms_jax.simulation.progress import Report, in_threads, progress_bar
-from ucbms_jax.simulation.records import Checkpoints
-from ucbms_jax.simulation.results import versions
+from ucbms_jax.simulation.preflight import (
+    cell_notices,
+    coarseness_notices,
+    result_bytes,
+    time_notices,
+)
 from ucbms_jax.simulation.runner import run_block
-from ucbms_jax.sweeps import cluster, locks
-from ucbms_jax.sweeps.packing import BlockPlan, plan_blocks
-from ucbms_jax.sweeps.planning import missing_units, parse_shard, seconds_per_run, unit_bytes
-from ucbms_jax.sweeps.reader import assemble
-from ucbms_jax.sweeps.store import Store, manifest_of
-from ucbms_jax.sweeps.study import Study
-from ucbms_jax.sweeps.writer import GRACE_SECONDS, ResultWriter
+from ucbms_jax.sweeps import dask_client
+from ucbms_jax.sweeps.config import Study
+from ucbms_jax.sweeps.planning import (
+    GRACE_SECONDS,
+    BlockPlan,
+    ResultWriter,
+    missing_units,
+    parse_shard,
+    plan_blocks,
+    seconds_per_run,
+    unit_bytes,
+)
+from ucbms_jax.sweeps.store import Store, assemble, claiming, manifest_of, others_are_running
 
 Config = Study | Mapping[str, Any] | str | os.PathLike[str]
 _SECONDS_PER_COMPILATION = 5
@@ -96,10 +105,10 @@ def run_sweep(
         dask = None
         if scheduler is not None or local_cluster is not None:
             use_devices = uses_devices(cells, len(study.seeds), Hardware.here())
-            dask = stack.enter_context(cluster.connect(scheduler, local_cluster, use_devices))
+            dask = stack.enter_context(dask_client.connect(scheduler, local_cluster, use_devices))
         store.folder.mkdir(parents=True, exist_ok=True)
-        stack.enter_context(locks.claiming(store.folder, part))
-        if store.shows_another(manifest) and locks.others_are_running(store.folder, part):
+        stack.enter_context(claiming(store.folder, part))
+        if store.shows_another(manifest) and others_are_running(store.folder, part):
             raise InputError(
                 f"another process is running a different study in {out}; wait for it, or use "
                 "another folder"

@@ -4,7 +4,7 @@ import hashlib
 import json
 
 from ucbms_jax.agents import DelayedQ, MoRMax, QLearning
-from ucbms_jax.counts import NEVER_64_BIT
+from ucbms_jax.arrays.counts import NEVER_64_BIT
 from ucbms_jax.errors import InputError
 from ucbms_jax.simulation.cell import Cell
 

@@ -1,27 +1,36 @@
-"""What is left to compute, cut into units of work, and what it will cost."""
+"""What is left to compute, cut into units of work, packed into blocks, and stored block by block.
 
+A block is one unit on a core, and on a device as many cells as fill it.
+"""
+
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax.devices import Hardware
+from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.errors import InputError
+from ucbms_jax.results.records import Arrays, Records
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import walking_seconds
-from ucbms_jax.simulation.limits import result_bytes
-from ucbms_jax.simulation.placement import HOST_COPIES, block_shape
-from ucbms_jax.simulation.records import Arrays
+from ucbms_jax.simulation.placement import HOST_COPIES, block_shape, engine_for
+from ucbms_jax.simulation.preflight import result_bytes
+from ucbms_jax.sweeps.config import Study, StudyCell
 from ucbms_jax.sweeps.store import Kind, Store, Stored
-from ucbms_jax.sweeps.study import Study, StudyCell
 
 _UNIT_SECONDS = 10.0
 _UNIT_RESULT_BYTES = 2**27
 _LEAST_UNITS = 8
 _LEAP_SNAPSHOT_SECONDS = 0.05
+_MOST_TABLE_ENTRIES = 2**23  # of a block's MDPs together; each takes some 100 bytes
+GRACE_SECONDS = 20.0
+"""The longest that an interrupted sweep waits for checkpoints. SLURM kills after 30."""
 
 
 class WorkUnit(NamedTuple):
@@ -70,7 +79,7 @@ def most_runs(cell: Cell) -> int:
 
 def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
     """Seeds in a CPU's unit: the same on alike machines, so that shards divide the work alike."""
-    if hardware.platform != "cpu":  # `packing` joins them up again
+    if hardware.platform != "cpu":  # `plan_blocks` joins them up again
         hardware = hardware._replace(platform="cpu", devices=1)
     shape = block_shape(cell, cell.engine, len(study.seeds), hardware)
     spread = len(study.seeds) * len(study.entries) / _LEAST_UNITS
@@ -140,3 +149,110 @@ def _stored(
         )
         if usable and (stored := store.read(path, repair)):
             yield path, stored
+
+
+class BlockPlan(NamedTuple):
+    units: tuple[WorkUnit, ...]
+    engine: str | None = None  # `None`: the one for the cell alone, wherever it is run
+
+    @property
+    def engine_here(self) -> str:
+        return self.engine or self.cells[0].engine
+
+    @property
+    def cells(self) -> tuple[Cell, ...]:
+        """One for each unit."""
+        return tuple(unit.entry.cell for unit in self.units)
+
+    @property
+    def seeds(self) -> NDArray[np.int64]:
+        return np.concatenate([unit.seeds for unit in self.units])
+
+    @property
+    def cell_indices(self) -> NDArray[Any]:
+        """For each run, the index of its cell among `cells`."""
+        return np.repeat(np.arange(len(self.units)), [len(unit.seeds) for unit in self.units])
+
+    def resume(self, store: Store) -> Arrays | None:
+        found = [saved for unit in self.units if (saved := unit.resume(store))]
+        if len(found) < len(self.units):
+            return None
+        return {name: np.concatenate([saved[name] for saved in found]) for name in found[0]}
+
+    def split(self, arrays: Arrays) -> Iterator[tuple[WorkUnit, Arrays]]:
+        end = 0
+        for unit in self.units:
+            first, end = end, end + len(unit.seeds)
+            yield unit, {name: array[first:end] for name, array in arrays.items()}
+
+
+def plan_blocks(units: Sequence[WorkUnit], machines: Collection[Hardware]) -> Iterator[BlockPlan]:
+    """Blocks that fit each of the `machines`, and enough of them to keep all busy."""
+    if any(machine.platform == "cpu" for machine in machines):
+        yield from (BlockPlan((unit,)) for unit in units)
+        return
+    alike = defaultdict(list)
+    for unit in units:
+        alike[unit.entry.cell.shape, unit.entry.cell.options, unit.progress].append(unit)
+    for members in alike.values():
+        cells = list(dict.fromkeys(unit.entry.cell for unit in members))
+        runs = sum(len(unit.seeds) for unit in members)
+        most_cells = max(_MOST_TABLE_ENTRIES // cells[0].given_mdp.successors.size, 1)
+        room = min(block_shape(cells[0], "batch", runs, one).size for one in machines)
+        room = min(room, most_runs(cells[0]))
+        blocks = max(-(-runs // room), -(-len(cells) // most_cells), len(machines))
+        size = -(-runs // blocks)
+        if all(engine_for(cells, size, machine) == "batch" for machine in machines):
+            yield from _filled(_joined(members), size, most_cells)
+        else:
+            yield from (BlockPlan((unit,)) for unit in members)
+
+
+def _joined(units: Sequence[WorkUnit]) -> Iterator[WorkUnit]:
+    """A cell's units as one, where they go on from the same file or from none."""
+    for _, same in groupby(units, lambda unit: (unit.entry.key, unit.checkpoint)):
+        parts = list(same)
+        yield parts[0]._replace(seeds=np.concatenate([part.seeds for part in parts]))
+
+
+def _filled(units: Iterator[WorkUnit], size: int, most_cells: int) -> Iterator[BlockPlan]:
+    held: list[WorkUnit] = []
+    room = size
+    for unit in units:
+        seeds = unit.seeds
+        while len(seeds):
+            held.append(unit._replace(seeds=seeds[:room]))
+            seeds, room = seeds[room:], room - len(held[-1].seeds)
+            if room == 0 or len(held) == most_cells:
+                yield BlockPlan(tuple(held), "batch")
+                held, room = [], size
+    if held:
+        yield BlockPlan(tuple(held), "batch")
+
+
+@dataclasses.dataclass
+class ResultWriter:
+    study: Study
+    store: Store
+    failures: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def keep(self, plan: BlockPlan, made_by: Mapping[str, str], checkpoint: Arrays) -> None:
+        self._write(plan, "checkpoint", checkpoint, made_by)
+
+    def finish(self, plan: BlockPlan, made_by: Mapping[str, str], records: Records) -> None:
+        self._write(plan, "result", records.flat(), made_by)
+
+    def fail(self, plan: BlockPlan, error: BaseException | str) -> list[BlockPlan]:
+        """Record the failure of a cell. Several cells are returned instead, to try one by one."""
+        if len(plan.units) > 1:
+            return [plan._replace(units=(unit,)) for unit in plan.units]
+        why = error if isinstance(error, str) else f"{type(error).__name__}: {error}"
+        self.failures[plan.units[0].entry.title] = " ".join(why.split())
+        return []
+
+    def _write(
+        self, plan: BlockPlan, kind: Kind, arrays: Arrays, made_by: Mapping[str, str]
+    ) -> None:
+        steps = self.study.options.steps
+        for unit, own in plan.split(arrays):
+            self.store.write(unit.entry.key, kind, steps, unit.seeds, own, made_by)

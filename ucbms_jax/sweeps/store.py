@@ -1,32 +1,43 @@
-"""A sweep's folder. docs/sweeps.md describes the format."""
+"""A sweep's folder: its files, its locks, and its results as a Dataset. See docs/sweeps.md."""
 
 import dataclasses
+import errno
 import hashlib
 import io
 import json
+import math
 import os
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import xarray as xr
+from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 from numpy.typing import NDArray
 
+from ucbms_jax._util.hardware import require_memory
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
 from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp.build import Labels
+from ucbms_jax.results.annotations import OLD_FLAGS, annotated, notice_off_policy, with_settings
+from ucbms_jax.results.dataset import Assembler, shared_settings, versions
+from ucbms_jax.results.records import Arrays, Records
 from ucbms_jax.simulation.finality import RULE
-from ucbms_jax.simulation.records import Arrays
-from ucbms_jax.simulation.results import versions
-from ucbms_jax.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
-from ucbms_jax.sweeps.study import Study, StudyCell
+from ucbms_jax.sweeps.config import Study, StudyCell
 
 FORMAT_VERSION, CHECKPOINT_VERSION = 1, 3
 Kind = Literal["result", "checkpoint"]
 Manifest = dict[str, Any]
 _STALE_SECONDS = 24 * 3600
+_LEASE_SECONDS = 10.0
+_NO_FLOCK = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOLCK)
 
 
 class Stored(NamedTuple):
@@ -223,3 +234,123 @@ def _as_json(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return list(value) if isinstance(value, range) else str(value)
+
+
+@contextmanager
+def claiming(folder: Path, shard: tuple[int, int]) -> Iterator[None]:
+    """One process for each shard of a folder."""
+    if (lock := _acquired(folder, _name(shard))) is None:
+        raise InputError(f"another process is running this sweep in {folder}")
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def others_are_running(folder: Path, shard: tuple[int, int]) -> bool:
+    names = {path.name.partition("-")[2] for path in folder.glob(".l*-*-of-*")}
+    for name in names - {_name(shard)}:
+        if (lock := _acquired(folder, name)) is None:
+            return True
+        lock.release()
+    return False
+
+
+def _name(shard: tuple[int, int]) -> str:
+    return "{}-of-{}".format(*shard)
+
+
+def _acquired(folder: Path, name: str) -> BaseFileLock | None:
+    try:
+        try:
+            # The second allows for `others_are_running` in another process.
+            lock: BaseFileLock = FileLock(folder / f".lock-{name}", fallback_to_soft=False)
+            lock.acquire(timeout=1)
+        except OSError as error:
+            if error.errno not in _NO_FLOCK:
+                raise
+            # A plain marker file would outlive a killed job. A lease must be renewed.
+            lock = SoftFileLease(folder / f".lease-{name}", lease_duration=_LEASE_SECONDS)
+            lock.acquire(timeout=1.2 * _LEASE_SECONDS)
+    except Timeout:
+        return None
+    return lock
+
+
+def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """Read the results of the study last run in a folder, finished or not.
+
+    It needs neither the config file nor the MDPs' own files.
+
+    Args:
+        folder: The sweep's `out`.
+
+    Returns:
+        An `xarray.Dataset` as from `simulate`, with the dimensions agent, mdp, gamma, epsilon, seed
+        and step. `done` says which runs exist, and the others are NaN.
+    """
+    store = Store(folder)
+    manifest = store.manifest()
+    try:
+        return assemble(store, manifest)
+    except (KeyError, TypeError, IndexError) as error:
+        raise DamagedManifest(f"{store.manifest_path} is damaged ({error!r})") from None
+
+
+def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
+    """The results that a folder holds for one study, whichever study it shows."""
+    grid, seeds, stops = manifest["grid"], np.array(manifest["seeds"]), manifest["stops"]
+    shape = tuple(map(len, grid.values()))
+    cells = {int(np.ravel_multi_index(c["place"], shape)): c for c in manifest["cells"]}
+    paths = {
+        index: [
+            path
+            for steps, path in store.paths([cell["key"], *cell.get("earlier_keys", ())], "result")
+            if steps == stops[-1]
+        ]
+        for index, cell in cells.items()
+    }
+    size = sum(path.stat().st_size for found in paths.values() for path in found)
+    require_memory(2.0 * size, f"the sweep in {store.folder}", "open it on a larger machine")
+
+    def labels(index: int) -> Labels:
+        ids = cells.get(index, manifest["cells"][0])["ids"]
+        return Labels(*(range(given) if isinstance(given, int) else tuple(given) for given in ids))
+
+    assembler = Assembler(grid, [labels(i) for i in range(math.prod(shape))], seeds, stops, None)
+    done, outdated = np.zeros((2, math.prod(shape), len(seeds)), bool)
+    order, versions, settings = np.argsort(seeds), defaultdict(set), {}
+    for index, found in paths.items():
+        planned, engines = cells[index]["settings"], set()
+        for stored in filter(None, (store.read(path, repair=False) for path in found)):
+            rows = np.flatnonzero(np.isin(stored.arrays["seeds"], seeds))
+            places = order[np.searchsorted(seeds, stored.arrays["seeds"][rows], sorter=order)]
+            wanted = ~done[index, places] | outdated[index, places]
+            if wanted.any():
+                rows, places = rows[wanted], places[wanted]
+                assembler.add(index, places, Records.from_flat(stored.arrays), rows)
+                done[index, places] = True
+                outdated[index, places] = stored.outdated(planned.get("guarantee", True))[rows]
+                engines.add(stored.about.get("engine", planned["engine"]))
+                for name in manifest["versions"].keys() & stored.about.keys():
+                    versions[name].add(stored.about[name])
+        engine = ", ".join(sorted(engines)) or planned["engine"]
+        settings[tuple(cells[index]["place"])] = planned | {"engine": engine}
+    if (count := int(done.sum())) < len(cells) * len(seeds):
+        notify(
+            f"the sweep is unfinished: {numeral(count)} of {numeral(len(cells) * len(seeds))} runs "
+            "are done"
+        )
+    if outdated.any():
+        notify(f"{store.folder}: {OLD_FLAGS}; run the sweep again to judge them afresh")
+
+    config = manifest["config"]
+    about = {"title": config.get("title"), "config": config, "until": config.get("until")}
+    about |= {"steps": stops[-1], "finality_rule": None if outdated.any() else RULE}
+    runs = assembler.dataset(shared_settings(list(settings.values())) | about)
+    runs.attrs |= manifest["versions"] | {k: ", ".join(sorted(v)) for k, v in versions.items()}
+    runs["done"] = (*grid, "seed"), done.reshape(*shape, len(seeds))
+    pairs = {cell["place"][1]: cell["pairs"] for cell in cells.values()}
+    runs.coords["pairs"] = "mdp", [pairs[index] for index in range(shape[1])]
+    notice_off_policy(runs)
+    return with_settings(annotated(runs, list(grid), settings))

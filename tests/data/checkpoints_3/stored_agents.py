@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ucbms_jax.agents import Agent, QTable, UCBMultiStage, count_type, get, parameter, put
-from ucbms_jax.counts import as_count
+from ucbms_jax.arrays.counts import as_count
 
 
 class Jittery(Agent):

@@ -2,7 +2,6 @@
 
 from ucbms_jax.engines.leap.cost import MAX_STATES
 from ucbms_jax.engines.leap.engine import advance
-from ucbms_jax.engines.leap.outcome_lists import OutcomeLists
-from ucbms_jax.engines.leap.state import LeapState
+from ucbms_jax.engines.leap.state import LeapState, OutcomeLists
 
 __all__ = ["MAX_STATES", "LeapState", "OutcomeLists", "advance"]

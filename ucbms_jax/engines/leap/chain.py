@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ucbms_jax.arrays.control_flow import for_range, when
+from ucbms_jax.arrays.counts import as_count, rounding_of, zero_counts
 from ucbms_jax.arrays.indexing import get, put
-from ucbms_jax.counts import as_count, rounding_of, zero_counts
 from ucbms_jax.engines.leap import draws
 from ucbms_jax.engines.leap.cost import MOST_DETOURS
 from ucbms_jax.engines.leap.draws import Source

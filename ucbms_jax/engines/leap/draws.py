@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.counts import as_count, count_type, never
 from ucbms_jax.arrays.indexing import get
-from ucbms_jax.counts import as_count, count_type, never
 from ucbms_jax.engines import streams
 
 _SMALL_MEAN = 10.0

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax.arrays.control_flow import for_range, when
+from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import get, put
-from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines.leap import bit_sets, draws
 from ucbms_jax.engines.leap.draws import Source
 from ucbms_jax.engines.leap.graph import Graph, indices

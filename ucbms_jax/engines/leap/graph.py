@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ucbms_jax.arrays.control_flow import for_range
+from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import get, put
-from ucbms_jax.counts import zero_counts
 from ucbms_jax.engines.leap import bit_sets
 
 

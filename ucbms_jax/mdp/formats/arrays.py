@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.errors import InputError, notify
-from ucbms_jax.mdp.build import Id, Transitions, as_floats
+from ucbms_jax.mdp.build import Id, Transitions, as_floats, unit_of
 from ucbms_jax.mdp.formats.frames import Arrays, by_label
-from ucbms_jax.mdp.listing import Listing
-from ucbms_jax.mdp.rounding import unit_of
+from ucbms_jax.mdp.raw import Listing
 
 # Which of an array's axes are the state, the action and the next state.
 LAYOUTS = {

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax._util.storage import as_cell, from_cell
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Id, Transitions, check_size
 from ucbms_jax.mdp.formats.csv_cells import Column, Sheet, read_flags, read_numbers, read_sheet
-from ucbms_jax.mdp.listing import Listing
-from ucbms_jax.storage import as_cell, from_cell
+from ucbms_jax.mdp.raw import Listing
 
 # Headings, in lower case and without spaces or punctuation.
 _HEADINGS = {

@@ -8,15 +8,14 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.storage import replacing
 from ucbms_jax.errors import InputError, check_choice
+from ucbms_jax.mdp.formats.archives import MAX_UNPACKED_BYTES, read_matlab, read_npz, write_npz
 from ucbms_jax.mdp.formats.csv_cells import NoHeader
 from ucbms_jax.mdp.formats.csv_table import read_table, write_table
 from ucbms_jax.mdp.formats.frames import is_pandas
-from ucbms_jax.mdp.formats.matlab import read_matlab
-from ucbms_jax.mdp.formats.npz import MAX_UNPACKED_BYTES, read_npz, write_npz
-from ucbms_jax.mdp.listing import Listing
-from ucbms_jax.numerals import numeral
-from ucbms_jax.storage import replacing
+from ucbms_jax.mdp.raw import Listing
 
 MAX_CSV_BYTES = 256 * 2**20
 _SUPPORTED = "use CSV, .csv.gz, .npz or MATLAB's .mat, or pass arrays to MDP.from_arrays"

@@ -1,0 +1,134 @@
+"""What this process may use: cores, memory and JAX's devices."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import psutil
+
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.threads import check_not_forked
+from ucbms_jax.errors import InputError
+
+_OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For versions 2 and 1 of cgroups: the limit, the use, and the part of it that is only file cache.
+_GROUP_FILES = {
+    "": ("memory.max", "memory.current", ("inactive_file", "active_file")),
+    "memory": (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_inactive_file", "total_active_file"),
+    ),
+}
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def usable_memory() -> int:
+    """Bytes of free memory, within the limits of a container, a job or `ulimit`."""
+    return max(min([psutil.virtual_memory().available, *_room_in_groups(), *_room_in_process()]), 0)
+
+
+def _room_in_groups() -> Iterator[int]:
+    """What is left in this process's cgroup and in each above it. SLURM limits a parent."""
+    own = dict.fromkeys(_GROUP_FILES, "/")
+    with suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(own.keys() & controllers.split(","), path)
+    for controller, (limit, use, caches) in _GROUP_FILES.items():
+        inner = Path(own[controller].lstrip("/"))
+        for group in inner, *inner.parents:
+            folder = _GROUP_ROOT / controller / group
+            try:
+                room = int((folder / limit).read_text())
+            except (OSError, ValueError):
+                continue
+            with suppress(OSError, ValueError):
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                cached = sum(int(counts.get(name, 0)) for name in caches)
+                room -= int((folder / use).read_text()) - cached
+            yield room
+
+
+def _room_in_process() -> Iterator[int]:
+    """What is left under the limits on address space and on data."""
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        for kind, size in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield limit - size
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that would not fit, before anything is allocated for it."""
+    if needed > 2**26 and needed > (free := usable_memory()):
+        raise InputError(
+            f"{what} needs about {numeral(round(needed / 1e9, 1), 3)} GB of memory "
+            f"but {numeral(round(free / 1e9, 1), 3)} GB is free; {remedy}"
+        )
+
+
+class Hardware(NamedTuple):
+    """What decides the engine and the size of a block, on this machine or on a worker."""
+
+    platform: str
+    devices: int
+    device_bytes: int
+    cores: int = 1
+    host_bytes: int = 2**62  # free; looked up only where a device's blocks could fill it
+
+    @classmethod
+    def here(cls) -> "Hardware":
+        platform, devices = default_platform(), jax.local_devices()
+        device_bytes = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
+        found = cls(platform, len(devices), device_bytes, usable_cores())
+        return found if platform == "cpu" else found._replace(host_bytes=usable_memory())
+
+
+def default_platform() -> str:
+    """ "cpu", "gpu" or "tpu". Call it before anything else that would start JAX's backends."""
+    check_not_forked()
+    listed = jax.config.values["jax_platforms"]
+    asked = listed.split(",") if listed else []
+    if asked and "cpu" not in asked:  # set-up, walk and leap need it; the first stays the default
+        jax.config.update("jax_platforms", f"{listed},cpu")
+    try:
+        platform = jax.default_backend()
+        # JAX passes over a missing GPU in silence, once there is a CPU to fall back on.
+        if asked and "cpu" not in asked and platform == "cpu":
+            raise RuntimeError("JAX finds no such device")
+    except (RuntimeError, AssertionError) as error:
+        jax.config.update("jax_platforms", listed)
+        if not asked:
+            raise
+        cause = " ".join(str(error).split()) or "JAX finds no such device"
+        raise InputError(
+            f"JAX_PLATFORMS is {listed}, which cannot start ({cause}); install the `cuda` or `tpu` "
+            "extra on a machine with that device, or unset JAX_PLATFORMS"
+        ) from None
+    return platform
+
+
+def host_device() -> Any:
+    """The CPU, or the default device if JAX was started without one."""
+    default_platform()
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+@contextmanager
+def on_host(precision: int = 64) -> Iterator[None]:
+    """Set-up work runs on the CPU, where float64 always exists. Both settings are per thread."""
+    with jax.enable_x64(precision == 64), jax.default_device(host_device()):
+        yield

@@ -1,0 +1,126 @@
+"""All of UCB-MultiStage but its rule: the paper's constants, and what a run can still expect."""
+
+import math
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from ucbms_jax._util.code_digest import is_ours
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.pac import PACAgent
+from ucbms_jax.agents._shared.stages import (
+    Clock,
+    Constants,
+    MultiStageState,
+    Schedule,
+    most_stages,
+    paper_horizon,
+)
+from ucbms_jax.agents.base import StagedAgent, non_negative, parameter, positive, whole
+from ucbms_jax.arrays.counts import as_count, ceil_count
+from ucbms_jax.arrays.modes import numerics
+from ucbms_jax.errors import InputError, check_count, check_flag
+from ucbms_jax.mdp import Task
+
+# Private methods of the first release, and the public one that holds each one's maths.
+_NO_LONGER_CALLED = {
+    "_increments": "absorb",
+    "_type_one_target": "close",
+    "_type_two_target": "close",
+    "_bonus_weight": "close",
+}
+
+
+class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
+    bonus_scale: float = parameter(default=1.0, check=non_negative)
+    horizon: int | None = parameter(default=None, check=whole)
+    stage_repeats: int | None = parameter(default=None, check=partial(check_count, low=0))
+    max_visits: int | None = parameter(default=None, check=whole)
+    log_term: float | None = parameter(default=None, check=positive)
+    union_bound: bool = parameter(default=False, check=check_flag, static=True)
+
+    caution: ClassVar[str] = "bonus_scale"
+    local_updates: ClassVar[bool] = True
+    q_never_rises: ClassVar[bool] = True
+    wide_counts: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # Such a variant would otherwise run as the paper's algorithm, under its own name.
+        for name, method in _NO_LONGER_CALLED.items():
+            if hasattr(cls, name) and is_ours(getattr(cls, method)):
+                raise InputError(
+                    f"{cls.__name__} defines {name}, which nothing calls; override {method}"
+                )
+        super().__init_subclass__(**kwargs)
+
+    def resolve(self, task: Task) -> Self:
+        xp, (states, actions) = numerics(self, task.gamma), task.allowed.shape
+        agent = self.with_defaults(horizon=paper_horizon(task.gamma, self.epsilon))
+        horizon = xp.asarray(agent.horizon, float)
+        agent = agent.with_defaults(stage_repeats=self._paper_repeats(horizon))
+        scale = xp.log(4 * horizon**2 * states / self.epsilon) * (horizon**5 / self.epsilon**2)
+        visits_per_log = xp.maximum(float(states**3 * actions) * scale, 1)
+        log_term = plain = xp.log(2 / self.failure_prob)
+        # N0 depends on ι and ι on ln ln N0, so a few rounds reach the fixed point.
+        for _ in range(4 if self.union_bound else 0):
+            visits = visits_per_log * log_term if self.max_visits is None else self.max_visits
+            repeats, visits = xp.asarray(agent.stage_repeats, float), xp.asarray(visits, float)
+            factor = self._union_factor(states * actions, horizon, repeats, visits)
+            log_term = plain + xp.log(xp.maximum(factor, 1))
+        agent = agent.with_defaults(log_term=log_term)
+        max_visits = xp.maximum(xp.floor(visits_per_log * agent.log_term), 1)
+        return agent.with_defaults(max_visits=ceil_count(max_visits))
+
+    def _constants(self, task: Task) -> Constants:
+        agent, gamma = self.resolve(task), jnp.asarray(task.gamma, float)
+        counts = agent.horizon, agent.stage_repeats, agent.max_visits
+        return Constants(
+            gamma=gamma,
+            value_max=1 / (1 - gamma),
+            log_term=jnp.asarray(agent.log_term, float),
+            bonus_scale=jnp.asarray(self.bonus_scale, float),
+            schedule=Schedule(*map(as_count, counts)),
+        )
+
+    def _paper_repeats(self, horizon: Any) -> Any:
+        return ceil_count(numerics(horizon).sqrt(horizon))
+
+    def _union_factor(self, pairs: int, horizon: Any, repeats: Any, visits: Any) -> Any:
+        stages = most_stages(horizon, repeats, visits) + most_stages(horizon, 1, visits)
+        return 8 * pairs * stages + horizon + 3
+
+    def advice(self, task: Task, steps: int) -> str | None:
+        assert self.horizon is not None and self.log_term is not None
+        visits = steps / int(task.allowed.sum())
+        if steps < self.horizon:
+            return f"its first stage takes H = {self.horizon} visits; run more steps"
+        # Q leaves Vmax only once the bonus is below 1, the most that one step's reward can lack.
+        stage = self.horizon + visits / self.horizon
+        unscaled = 2 * self.horizon * math.sqrt(self.log_term / stage)
+        if self.bonus_scale * unscaled < 1:
+            return None
+        return (
+            f"its bonus is still about {numeral(self.bonus_scale * unscaled, 3)} at the end, "
+            "against rewards of at most 1; lower bonus_scale to about "
+            f"{numeral(0.02 / unscaled, 1)} (which voids the theorem), or keep it and run 1e12 "
+            "steps or more, which the leap engine can"
+        )
+
+    def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
+        return state.visits_left(position, action)
+
+    def events_ahead(self, state: MultiStageState) -> Array:
+        return state.visits < state.constants.schedule.horizon  # the first stage
+
+    def fixed_states(self, state: MultiStageState) -> Array:
+        # Past N0 the greedy pair keeps its Q, and no other pair of that state is visited.
+        clocks = Clock.unpack(state.clocks)
+        next_end = jnp.minimum(clocks.one_end, clocks.two_end)
+        spent = next_end > clocks.last_update(state.constants.schedule)
+        return jnp.take_along_axis(spent, state.table.policy[:, None], axis=1)[:, 0]
+
+    def update_spacing(self) -> float:
+        assert self.horizon is not None
+        return 1 / self.horizon

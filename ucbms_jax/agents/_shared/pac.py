@@ -1,0 +1,64 @@
+"""What the agents with a PAC analysis share."""
+
+from typing import ClassVar
+
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.q_table import TableAgent
+from ucbms_jax.agents.base import StagedAgent, State, parameter, probability, whole
+from ucbms_jax.mdp import Task
+
+_SLACK = 1e-6  # a default that is found by iteration moves a little when it is worked out again
+
+
+class PACAgent(TableAgent[State]):
+    """An agent that is ε-optimal on all but a bounded number of steps, with high probability."""
+
+    failure_prob: float = parameter(default=0.05, check=probability)
+
+    _safe_when_larger: ClassVar[tuple[str, ...]] = ()
+    _safe_when_smaller: ClassVar[tuple[str, ...]] = ()
+
+    def keeps_guarantee(self, task: Task) -> bool:
+        """Whether no constant that the analysis rests on is bolder than its default."""
+        # A subclass may have changed the rule, so it must speak for itself.
+        return "_safe_when_larger" in vars(type(self)) and self._has_safe_constants(task)
+
+    def _has_safe_constants(self, task: Task) -> bool:
+        def ratio(name: str, reset: tuple[str, ...]) -> float:
+            default = self.replace(**{n: getattr(type(self), n) for n in reset}).resolve(task)
+            return float(getattr(self, name) / getattr(default, name))
+
+        def is_safe(name: str, group: tuple[str, ...], sign: int) -> bool:
+            # Defaults depend on each other, so the rest of the group may be as given or as default.
+            return any(sign * (ratio(name, reset) - 1) >= -_SLACK for reset in ((name,), group))
+
+        groups = (self._safe_when_larger, 1), (self._safe_when_smaller, -1)
+        return all(is_safe(name, group, sign) for group, sign in groups for name in group)
+
+
+def too_few_steps(task: Task, steps: int, name: str, visits: int) -> str | None:
+    """Advice for an agent that learns nothing from a pair before its `visits`-th visit."""
+    share = steps // int(task.allowed.sum())
+    if visits <= share:
+        return None
+    return (
+        f"it needs {numeral(visits, 3)} visits to a pair before it learns from it, and gets about "
+        f"{numeral(share, 3)}; lower {name} (which voids the theorem), or run far more steps"
+    )
+
+
+class BatchAgent(PACAgent[State], StagedAgent[State]):
+    """An agent that lowers Q only when a pair completes a batch of `m` samples."""
+
+    m: int | None = parameter(default=None, check=whole)
+
+    caution: ClassVar[str] = "m"
+    q_never_rises: ClassVar[bool] = True
+    wide_counts: ClassVar[bool] = True
+
+    def advice(self, task: Task, steps: int) -> str | None:
+        assert self.m is not None
+        return too_few_steps(task, steps, "m", self.m)
+
+    def update_spacing(self) -> None:
+        return None

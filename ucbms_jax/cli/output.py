@@ -1,0 +1,128 @@
+"""What the commands print, and the files that they write.
+
+Files are checked before the work, and never lost by writing others.
+"""
+
+import itertools
+import os
+import tempfile
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ucbms_jax._util.numerals import as_typed, counted, numeral
+from ucbms_jax.analysis.summaries import summary_table
+from ucbms_jax.analysis.table_text import as_text, numbered_notes
+from ucbms_jax.cli.specs import describe_mdp
+from ucbms_jax.errors import InputError, Notice
+from ucbms_jax.results.annotations import source_of_constants
+from ucbms_jax.results.naming import briefly
+from ucbms_jax.results.reading import each_cell, epsilon_statement, stored_cells
+from ucbms_jax.simulation import open_results
+
+_MOST_DECADES = 5
+
+
+def print_settings(runs: xr.Dataset, seconds: float | None = None) -> None:
+    cells = stored_cells(runs)
+    print(describe_mdp(*(cells[0][key] for key in ("mdp", "states", "actions", "gamma"))))
+    for cell in cells:
+        constants = (f"{name}={_constant(value)}" for name, value in cell["constants"].items())
+        print(f"{cell['agent']} (constants: {source_of_constants(cell)}): {', '.join(constants)}")
+    size = f"{counted(runs.sizes['seed'], 'seed')} of {numeral(runs.attrs['steps'])} steps"
+    took = "" if seconds is None else f", in {numeral(seconds, 3)} s with compiling"
+    print(f"{size} by {runs.attrs['engine']}{took}.\n{epsilon_statement(runs)}")
+
+
+def _constant(value: Any) -> str:
+    return as_typed(value) if isinstance(value, int | float) else briefly(value)
+
+
+def print_table(table: pd.DataFrame) -> None:
+    texts, notes = numbered_notes(as_text(table))
+    print(texts.replace("", "-").to_string(index=False), *notes, sep="\n")
+
+
+def print_summary(runs: xr.Dataset) -> None:
+    if "mistakes" in runs:
+        print(f"\nMean mistakes so far:\n{_by_decade(runs).to_string()}")
+    print("\nAt the end:")
+    print_table(summary_table(runs).drop(columns="constants"))
+    if runs.attrs.get("until"):
+        first, last = (numeral(pick(runs["stopped_at"].values), 3) for pick in (np.min, np.max))
+        when = f"at step {last}" if first == last else f"between steps {first} and {last}"
+        print(f"Runs ended {when}.")
+        if not runs["certified"].all():
+            print("A count that settled without a certificate could still grow in a longer run.")
+    if "leaps" in runs:
+        leaps, discarded, lapsed = (
+            numeral(int(runs[name].sum())) for name in ("leaps", "discarded_leaps", "lapsed_skips")
+        )
+        print(f"{leaps} leaps, {discarded} discarded; {lapsed} lapsed skips.")
+
+
+def _by_decade(runs: xr.Dataset) -> pd.DataFrame:
+    """Each cell's mean mistakes at a few powers of ten, and where the last run ended."""
+    last = runs["stopped_at"].values.max()
+    earlier = runs["step"].values[runs["step"].values < last]
+    latest_first = [step for step in reversed(earlier) if f"{step:e}".startswith("1.000000")]
+    spacing = max(len(latest_first) // _MOST_DECADES, 1)
+    steps = [*reversed(latest_first[::spacing][:_MOST_DECADES]), last]
+    means = runs["mistakes"].sel(step=steps).mean("seed")
+    rows = {
+        label or "mistakes": [numeral(mean, 3) for mean in cell.values]
+        for label, cell in each_cell(means)
+    }
+    return pd.DataFrame(rows, list(map(numeral, steps))).rename_axis("step").T
+
+
+def check_writable(*paths: Path) -> None:
+    """Make the files' folders. Finding out after a run that one cannot be written would lose it."""
+    for path in paths:
+        target = Path(os.path.realpath(path)) if os.path.islink(path) else path
+        try:
+            if path.is_dir():
+                raise InputError(f"cannot write {path}: it is a folder")
+            if path.exists() and not path.is_file():  # a pipe or a device
+                continue
+            for parent in target.parents:
+                if parent.is_file():
+                    raise InputError(f"cannot write to {target.parent}: {parent} is a file")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=target.parent).close()
+            with suppress(FileNotFoundError):
+                path.stat()  # a name may be too long, or a link lead to itself
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def check_is_no_input(path: Path, inputs: Iterable[Path]) -> None:
+    for source in inputs:
+        if os.path.isfile(path) and os.path.isfile(source) and path.samefile(source):
+            raise InputError(f"cannot write {path}: it is one of this command's inputs")
+
+
+def keep_earlier(path: Path, runs: xr.Dataset, companions: Sequence[Path] = ()) -> None:
+    """Give a number to the file at `path` and to its companions, unless it holds these `runs`."""
+    if _holds(path, runs):
+        return
+    present = [file for file in (path, *companions) if file.exists()]
+    files = [file.resolve() if file.is_symlink() else file for file in present]
+    for number in itertools.count(1):
+        spares = [file.with_suffix(f".{number}{file.suffix}") for file in files]
+        if not any(spare.exists() for spare in spares):
+            break
+    for name, file, spare in zip(present, files, spares, strict=True):
+        print(f"The earlier {name} differs, and is kept as {file.rename(spare)}.")
+
+
+def _holds(path: Path, runs: xr.Dataset) -> bool:
+    with suppress(InputError), warnings.catch_warnings(action="ignore", category=Notice):
+        return bool(open_results(path).identical(runs))
+    return False

@@ -1,0 +1,223 @@
+"""Pass the stages of the UCB-MultiStage agents that provably cannot lower Q.
+
+A pair's trigger is put off, past the ends of such stages. Its clock then falls behind, and
+`catch_up` brings it to the stages that are truly under way. docs/leap.md gives the proofs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ucbms_jax.agents import advantage, multistage
+from ucbms_jax.agents._shared.stages import MU_ONE, MU_REFERENCE, Clock, MultiStageState, Schedule
+from ucbms_jax.agents.base import Info, Outcomes
+from ucbms_jax.agents.multistage import hoeffding_bonus
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.counts import never, quotient, rounding_of, zero_counts
+from ucbms_jax.arrays.indexing import get, lookup
+
+SEEN, BLIND, LAPSED = range(3)
+"""The samples of the current type-I stage are known, or they are mixed with those of earlier ones.
+A blind stage makes no update, which is a lapse if it can no longer be proved idle."""
+_MOST_TYPE_TWO = 64  # stages skipped at a time; each is a turn of a loop
+_LEAST_FIRST_BONUS, _STAGES_AWAY, _LEAST_STAGES = 2.0, 16, 4
+
+
+class Stages(NamedTuple):
+    """One pair's type-I stages, from the current one to the one that passes its type-II end."""
+
+    clock: Clock
+    longest: Array  # the length of the last
+    known: Array  # how many of the current one's samples `sums` describes
+    sums: Array  # [places]
+    outcomes: Outcomes
+
+
+class Floor(NamedTuple):
+    mean: Array  # of the target, without its bonus
+    bonus: Array
+
+
+def of_multistage(state: MultiStageState, stages: Stages) -> Floor:
+    constants, outcomes, length = state.constants, stages.outcomes, stages.clock.one_length
+    values = lookup(state.table.values, outcomes.next_states)
+    samples = multistage.centred_sample(constants, outcomes.rewards, values)
+    seen = stages.sums[MU_ONE] / jnp.maximum(stages.known, 1)
+    mean = _lower_bounds(state, samples, outcomes.probabilities, length)[0]
+    mean -= _lag(stages, samples, seen)
+    bonus = multistage.hoeffding_bonus(constants, stages.longest)
+    return Floor(multistage.stage_mean(constants, mean, jnp.ones(())), bonus)
+
+
+def of_advantage(state: MultiStageState, stages: Stages) -> Floor:
+    constants, clock, outcomes = state.constants, stages.clock, stages.outcomes
+    chances = outcomes.probabilities
+    values = lookup(state.table.values, outcomes.next_states)
+    references = lookup(advantage.reference_of(state).values, outcomes.next_states)
+    advantages, baselines = advantage.split_sample(constants, outcomes.rewards, values, references)
+
+    # The reference mean is the old one mixed with new samples, up to the end of the last stage.
+    old = stages.sums[MU_REFERENCE]
+    coming = jnp.maximum(clock.two_end - clock.recent, 0) + stages.longest
+    expected = jnp.sum(chances * baselines)
+    noise = expected - _lower_bounds(state, baselines, chances, coming)[0]
+    drift = jnp.maximum(old - expected, 0) * coming / (clock.visits + coming)
+    baseline = old - drift - noise * jnp.minimum(coming / jnp.maximum(clock.visits, 1), 1)
+
+    mean, variance = _lower_bounds(state, advantages, chances, clock.one_length)
+    mean -= _lag(stages, advantages, stages.sums[MU_ONE])
+    variances = jnp.where(stages.known > 0, 0, variance), jnp.zeros(())
+    bonus = advantage.bernstein_bonus(constants, stages.longest, clock.visits + coming, *variances)
+    return Floor(constants.gamma * (mean + baseline + constants.value_max), constants.gamma * bonus)
+
+
+def _lag(stages: Stages, samples: Array, mean_so_far: Array) -> Array:
+    """How far the samples already taken pull the current stage's mean below its expectation."""
+    expected = jnp.sum(stages.outcomes.probabilities * samples)
+    return jnp.maximum(expected - mean_so_far, 0) * (stages.known / stages.clock.one_length)
+
+
+def _lower_bounds(
+    state: MultiStageState, samples: Array, probabilities: Array, draws: Array
+) -> tuple[Array, Array]:
+    """Levels that the mean and the variance of `draws` samples stay above.
+
+    They are Bernstein's inequality, and Maurer and Pontil's (2009) for the deviation. A run has
+    fewer than 128·S·A·B·H type-I stages, so each fails somewhere in it with a chance under e^-20.
+    """
+    schedule = state.constants.schedule
+    stages = 128.0 * state.table.q.size * jnp.maximum(schedule.repeats, 1) * schedule.horizon
+    confidence, possible = 20 + jnp.log(stages), probabilities > 0
+    mean = jnp.sum(probabilities * samples)
+    variance = jnp.sum(probabilities * (samples - mean) ** 2)
+    below, above = (
+        jnp.max(jnp.where(possible, gap, 0)) for gap in (mean - samples, samples - mean)
+    )
+    rate = confidence / draws
+    shortfall = jnp.minimum(below, jnp.sqrt(2 * variance * rate) + 2 / 3 * below * rate)
+    deviation = jnp.sqrt(variance * (1 - 1 / draws)) - (below + above) * jnp.sqrt(2 * rate)
+    return mean - shortfall, jnp.maximum(deviation, 0) ** 2
+
+
+class Pair(NamedTuple):
+    position: Array
+    action: Array
+    outcomes: Outcomes
+    least_target: Array | None  # of a type-II stage without its bonus, if that is known for certain
+
+
+def catch_up(
+    state: MultiStageState, sight: Array, pair: Pair
+) -> tuple[MultiStageState, Array, Info]:
+    """Bring a pair's clock up to date. Returns the state, the pair's sight, and what was passed."""
+    place, schedule = pair[:2], state.constants.schedule
+    clock = state.clock(*place)
+    now = rounding_of(jnp.maximum(clock.recent, clock.two_end))  # once it is renumbered
+    skipping = (sight != SEEN) | (clock.trigger > clock.one_end)
+    skipping &= clock.one_end <= clock.last_update(schedule)
+    # Past N0 the visits grow so far that renumbering could round an end to before N0.
+    clock = select(clock.trigger < never(), clock.renumbered(), clock)
+    clock, ones = _past_type_one(clock, schedule, now, skipping)
+    clock, twos = _past_type_two(state, clock, pair, now)
+    one_begins = (ones > 0) & (clock.in_type_one <= now)
+    two_begins = (twos > 0) & (clock.two_length - clock.two_end <= now)
+    clock = clock._replace(
+        one_end=jnp.where(one_begins, clock.one_length, clock.one_end),
+        two_end=jnp.where(two_begins, clock.two_length, clock.two_end),
+    )
+    state = state.with_clock(*place, clock.armed(schedule))
+    state = state.with_cleared_sums(*place, one_begins, two_begins)
+    sight = jnp.where(ones > 0, jnp.where(one_begins, SEEN, BLIND), sight)
+    return state, sight, {"type_one_updates": ones, "type_two_updates": twos}
+
+
+def put_off(
+    floor_of: Callable[[MultiStageState, Stages], Floor],
+    state: MultiStageState,
+    sight: Array,
+    pair: Pair,
+) -> tuple[MultiStageState, Array]:
+    """Put off the trigger of a pair that has caught up. Returns the state and the pair's sight."""
+    place, schedule = pair[:2], state.constants.schedule
+    clock = state.clock(*place)
+    last_update = clock.last_update(schedule)
+    # The last idle type-II stage must end at a trigger, so that the next one's samples are known.
+    later, idle = _past_type_two(state, clock, pair, last_update)
+    two_end = jnp.where(idle > 0, later.two_end - later.two_length, clock.two_end)
+    limit = jnp.minimum(two_end, last_update)
+    straddling = _past_type_one(
+        clock._replace(one_end=clock.one_end - limit), schedule, zero_counts()
+    )[0]
+
+    known, sums = jnp.where(sight == SEEN, clock.in_type_one, 0), state.totals(*place)
+    floor = floor_of(state, Stages(clock, straddling.one_length, known, sums, pair.outcomes))
+    margin = floor.mean + floor.bonus - get(state.table.q, *place)
+    may_begin, may_end_blind = _forecast(state, clock, pair, margin)
+    trigger = jnp.where(may_end_blind & (two_end == limit), limit, limit - straddling.in_type_one)
+    # Skip only with room to spare, so that V can fall a little without ending the proof.
+    spare = jnp.minimum(floor.bonus / 16, hoeffding_bonus(state.constants, clock.two_length))
+    skips = may_begin & (margin > spare) & (sight != LAPSED) & (trigger > clock.one_end)
+    state = state.with_clock(*place, select(skips, clock._replace(trigger=trigger), clock))
+    lapses = (sight == BLIND) & (margin < 0) & (clock.one_end <= last_update)
+    return state, jnp.where(lapses, LAPSED, sight)
+
+
+def _past_type_one(
+    clock: Clock, schedule: Schedule, visit: Array, wanted: Array | bool = True
+) -> tuple[Clock, Array]:
+    """Move on to the first type-I stage that ends after `visit`, and count those passed."""
+
+    def pass_equals(carry: tuple[Clock, Array]) -> tuple[Clock, Array]:
+        clock, passed = carry
+        more = jnp.minimum(clock.one_repeats, quotient(visit - clock.one_end, clock.one_length))
+        end, repeats = clock.one_end + more * clock.one_length, clock.one_repeats - more
+        clock = clock._replace(one_end=jnp.minimum(end, visit), one_repeats=repeats)
+        return clock.after_type_one(schedule), passed + more + 1
+
+    start = clock, zero_counts()
+    return lax.while_loop(lambda carry: wanted & (carry[0].one_end <= visit), pass_equals, start)
+
+
+def _past_type_two(
+    state: MultiStageState, clock: Clock, pair: Pair, visit: Array
+) -> tuple[Clock, Array]:
+    """Pass the type-II stages up to `visit` whose bonus alone keeps them from lowering Q."""
+    if pair.least_target is None:
+        return clock, zero_counts()
+    constants = state.constants
+    needed = get(state.table.q, *pair[:2]) - pair.least_target + 1e-9 * constants.value_max
+    needed = jnp.minimum(needed, constants.value_max)
+    last = jnp.minimum(visit, clock.last_update(constants.schedule))
+
+    def is_idle(carry: tuple[Clock, Array]) -> Array:
+        clock, passed = carry
+        is_near = (clock.two_end <= last) & (passed < _MOST_TYPE_TWO)
+        return is_near & (hoeffding_bonus(constants, clock.two_length) >= needed)
+
+    def pass_one(carry: tuple[Clock, Array]) -> tuple[Clock, Array]:
+        return carry[0].after_type_two(constants.schedule), carry[1] + 1
+
+    return lax.while_loop(is_idle, pass_one, (clock, zero_counts()))
+
+
+def _forecast(
+    state: MultiStageState, clock: Clock, pair: Pair, margin: Array
+) -> tuple[Array, Array]:
+    """Whether the proof should last until the type-II end, and beyond. If wrong, it lapses.
+
+    The pair may be dropped at that end, and come back to lower values. Where that is a risk, the
+    type-I stage that straddles the end is seen from its start.
+    """
+    constants, horizon, outcomes = state.constants, state.constants.schedule.horizon, pair.outcomes
+    bonus, q = hoeffding_bonus(constants, clock.two_length), get(state.table.q, *pair[:2])
+    # Values glide down with the bonuses, unless a pair's very first update can be a jump.
+    glides = hoeffding_bonus(constants, horizon) >= _LEAST_FIRST_BONUS
+    fall_in_a_stage = constants.value_max * bonus / (2 * horizon)
+    samples = outcomes.rewards + constants.gamma * lookup(state.table.values, outcomes.next_states)
+    is_kept = jnp.sum(outcomes.probabilities * samples) + bonus / 2 > q
+    # After its first fall from Vmax, it waits for every other action to do the same.
+    is_soon_back = (q < constants.value_max) & (margin > _STAGES_AWAY * fall_in_a_stage)
+    is_past_jumps = clock.two_length / _LEAST_STAGES > clock.one_length
+    return glides | is_past_jumps, glides & (is_kept | is_soon_back)

@@ -1,0 +1,153 @@
+"""The exact loss V* - V^π of a policy that changes one action at a time.
+
+With Δ(s,a) = V*(s) - Q*(s,a), the loss is (I - γP_π)⁻¹ Δ_π. One changed action changes one row of
+that matrix, so its inverse and the loss follow in O(S²) by the Sherman-Morrison formula.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ucbms_jax.arrays.control_flow import select, when_any
+from ucbms_jax.arrays.indexing import first_true, get, lookup
+from ucbms_jax.bellman.dense import policy_matrix
+from ucbms_jax.engines import inverses
+
+MAX_SCORED_STATES = 4096
+_NO_ACTION = -1
+# Tiles pay where the inverse outgrows a core's first cache, and a switch reads few of its rows.
+_LEAST_STATES_FOR_TILES, _MOST_OUTCOMES_FOR_TILES = 128, 8
+
+
+class TrueModel(NamedTuple):
+    """The transitions and optimal values of M MDPs, which no agent sees."""
+
+    successors: Array  # [M, S, A, K]
+    probabilities: Array  # [M, S, A, K]
+    rewards: Array  # [M, S, A, K]
+    action_gaps: Array  # [M, S, A], Δ; 0 for actions that are not allowed
+    best_values: Array  # [M, S], V*
+    gamma: Array  # [M]
+
+
+class Score(NamedTuple):
+    policy: Array  # [S], the policy that the rest describes
+    inverse: inverses.Matrix  # [S, S], (I - γP_π)⁻¹
+    losses: Array  # [S], V* - V^π
+    drift: Array  # an estimate of the rounding error in `inverse`, in units of the last place
+
+
+def resolution(gamma: Any, bits: int) -> Any:
+    """Losses this close are equal: to 0, so that rounding adds no regret, or to ε."""
+    return (1e-12 if bits == 64 else 1e-6) / (1 - gamma)
+
+
+def start_score(model: TrueModel, mdp_index: Array, policy: Array) -> Score:
+    states, gamma = jnp.arange(len(policy)), model.gamma[mdp_index]
+    pairs = mdp_index, states, policy
+    matrix = policy_matrix(model.successors[pairs], gamma * model.probabilities[pairs])
+    inverse = jnp.linalg.inv(matrix)
+    losses = jnp.sum(inverse * model.action_gaps[pairs], axis=1)
+    return Score(policy, inverse, _cleaned(losses, gamma), jnp.zeros((), float))
+
+
+def follow(
+    model: TrueModel, mdp_index: Array, score: Score, policy: Array, changed: Array
+) -> Score:
+    """Bring the score up to date with `policy`. It costs nothing unless `changed`."""
+
+    def one_more(carry: tuple[Score, Array]) -> tuple[Score, Array]:
+        score = switch_first(model, mdp_index, carry[0], policy)
+        return score, jnp.any(score.policy != policy)
+
+    return lax.while_loop(lambda carry: carry[1], one_more, (score, changed))[0]
+
+
+def for_many_switches(model: TrueModel, score: Score) -> Score:
+    """The same score in the form that a CPU updates fastest. `plain` undoes it."""
+    states, outcomes = len(score.policy), model.successors.shape[-1]
+    if states < _LEAST_STATES_FOR_TILES or outcomes > _MOST_OUTCOMES_FOR_TILES:
+        return score
+    return score._replace(inverse=inverses.tiled(inverses.plain(score.inverse)))
+
+
+def plain(score: Score) -> Score:
+    return score._replace(inverse=inverses.plain(score.inverse))
+
+
+def optimism(model: TrueModel, q: Array) -> Array:
+    """min Q - Q* over the allowed pairs, for the `model` of one MDP."""
+    margins = q - (model.best_values[:, None] - model.action_gaps)
+    return jnp.min(jnp.where(q > -jnp.inf, margins, jnp.inf))
+
+
+def bellman_residuals(model: TrueModel, q: Array, policy: Array) -> Array:
+    """φ = V - (r_π + γ·P_π·V), for the `model` of one MDP."""
+    values = q.max(axis=1)
+    samples = model.rewards + model.gamma * lookup(values, model.successors)
+    backups = jnp.sum(model.probabilities * samples, axis=-1)
+    taken = jnp.arange(q.shape[1]) == policy[:, None]
+    return values - jnp.sum(jnp.where(taken, backups, 0), axis=1)
+
+
+def switch_first(model: TrueModel, mdp_index: Array, score: Score, policy: Array) -> Score:
+    """Adopt `policy` in the first state where it differs, if there is one."""
+    states = jnp.arange(len(policy))
+    position = first_true(score.policy != policy)
+    differs, here = position < len(policy), states == position
+    action, gamma = get(policy, position), get(model.gamma, mdp_index)
+
+    pair = mdp_index, position, action
+    successors, chances = get(model.successors, *pair), get(model.probabilities, *pair)
+
+    def change_in(entry_of: Callable[[Array], Array]) -> Array:
+        """γ times the mean entry over the new action's successors, less the entry here."""
+
+        def add(change: Array, outcome: tuple[Array, Array]) -> tuple[Array, None]:
+            successor, chance = outcome
+            return change + gamma * chance * entry_of(successor), None
+
+        is_short = len(chances) <= 4
+        return lax.scan(add, -entry_of(position), (successors, chances), unroll=is_short)[0]
+
+    # Row s of (I - γP)·inverse = I gives the old action's part without its successors.
+    row = change_in(partial(inverses.row_of, score.inverse)) + here
+    pivot = 1 - get(row, position)
+    column = inverses.column_in(score.inverse, position)
+    residual = get(model.action_gaps, *pair) + change_in(partial(get, score.losses))
+    growth = get(column, position) * jnp.maximum(pivot, 1 / pivot)
+    rebuilding = get(score.policy, position) == _NO_ACTION
+    drift = score.drift + jnp.where(rebuilding, 0, growth)
+    row, residual = (jnp.where(differs, change / pivot, 0) for change in (row, residual))
+
+    def switch(old: Score) -> Score:
+        return Score(
+            jnp.where(here, action, old.policy),
+            inverses.plus_outer(old.inverse, column, row),
+            _cleaned(old.losses + column * residual, gamma),
+            jnp.where(differs, drift, old.drift),
+        )
+
+    return _restarted(when_any(differs, switch, score))
+
+
+def _restarted(score: Score) -> Score:
+    """Before rounding builds up, go back to the policy that stops at once in every state.
+
+    Switching each state from there is Gauss-Jordan elimination, which needs no pivoting on a
+    diagonally dominant matrix. So a fresh inverse takes no library call.
+    """
+    worn = score.drift > (1e5 if score.drift.dtype == jnp.float64 else 1e3)
+
+    def restart(score: Score) -> Score:
+        blank: Any = _NO_ACTION, inverses.identity_like(score.inverse), 0, 0
+        return select(worn, Score(*blank), score)
+
+    return when_any(worn, restart, score)
+
+
+def _cleaned(losses: Array, gamma: Array) -> Array:
+    return jnp.where(losses > resolution(gamma, 8 * gamma.dtype.itemsize), losses, 0)

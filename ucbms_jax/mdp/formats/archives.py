@@ -1,0 +1,151 @@
+"""Files of named arrays: the package's own npz format, and npz or MATLAB files with P and R.
+
+MATLAB's MDP toolbox has them as [S, S', A], or as a cell for each action.
+"""
+
+import io
+import json
+import zipfile
+import zlib
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax._util.storage import check_format
+from ucbms_jax.errors import InputError, check_choice, notify
+from ucbms_jax.mdp.build import Transitions, as_floats, check_size
+from ucbms_jax.mdp.formats.arrays import read_arrays
+from ucbms_jax.mdp.raw import Listing
+
+FORMAT_VERSION = 1
+MAX_UNPACKED_BYTES = 4 * 2**30
+
+
+def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> Listing:
+    arrays = _arrays(file)
+    if "about" in arrays:
+        if options:
+            raise InputError(f"{', '.join(options)} does not apply to a file from MDP.save")
+        try:
+            return _from_own_format(arrays)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"damaged ({type(error).__name__}: {error})") from None
+    return from_named_arrays(arrays, options)._replace(name=name)
+
+
+def from_named_arrays(arrays: dict[str, Any], options: dict[str, Any], **usual: str) -> Listing:
+    if not {"P", "R"} <= arrays.keys():
+        raise InputError(f"needs arrays named P and R, but holds {', '.join(arrays) or 'none'}")
+    for option in options:
+        check_choice("option for a file of arrays", option, ("layout", "reward_layout"))
+    if unused := sorted(arrays.keys() - {"P", "R", "start", "allowed", "gamma", "discount"}):
+        notify(f"arrays that were not used: {', '.join(map(repr, unused))}")
+    start, allowed = arrays.get("start"), arrays.get("allowed")
+    listing = read_arrays(arrays["P"], arrays["R"], start, allowed=allowed, **options, **usual)
+    return listing._replace(gamma=arrays.get("gamma", arrays.get("discount")))
+
+
+def write_npz(listing: Listing) -> bytes:
+    about = {
+        "format_version": FORMAT_VERSION,
+        "name": listing.name,
+        "gamma": listing.gamma,
+        "state_ids": list(listing.labels.states),
+        "action_ids": list(listing.labels.actions),
+    }
+    header, content = np.frombuffer(json.dumps(about).encode(), np.uint8), io.BytesIO()
+    np.savez_compressed(content, about=header, start=listing.start, **listing.transitions._asdict())
+    return content.getvalue()
+
+
+def _arrays(file: IO[bytes]) -> dict[str, NDArray[Any]]:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            members = archive.infolist()
+        if not all(member.filename.endswith(".npy") for member in members):
+            raise InputError(
+                "a zip archive or spreadsheet is not supported; unpack it, or save it as CSV"
+            )
+        if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
+            raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError) as error:
+        raise InputError(f"not a readable npz file of plain arrays ({error})") from None
+
+
+def _from_own_format(arrays: dict[str, NDArray[Any]]) -> Listing:
+    about = json.loads(arrays["about"].tobytes())
+    check_format("it", about["format_version"], FORMAT_VERSION)
+    state_ids, action_ids = about["state_ids"], about["action_ids"]
+    check_size(len(state_ids), len(action_ids), 1)
+    indices = [arrays[field] for field in Transitions._fields[:3]]
+    numbers = [as_floats(field, arrays[field]) for field in Transitions._fields[3:]]
+    if len({column.shape for column in indices + numbers}) != 1:
+        raise ValueError("its columns differ in length")
+    np.ravel_multi_index(indices, (len(state_ids), len(action_ids), len(state_ids)))  # range check
+    allowed = np.zeros((len(state_ids), len(action_ids)), bool)
+    allowed[indices[0], indices[1]] = True
+    listed, start = Transitions(*indices, *numbers), arrays.get("start")
+    return Listing(listed, allowed, about["name"], state_ids, action_ids, start, about["gamma"])
+
+
+def read_matlab(file: IO[bytes], options: dict[str, Any]) -> Listing:
+    from scipy import io, sparse
+
+    try:
+        found = {name: value for name, value in io.loadmat(file).items() if name[:2] != "__"}
+    except NotImplementedError:
+        raise InputError("MATLAB's -v7.3 files are not supported; save it with -v7") from None
+    except Exception as error:  # SciPy raises all kinds on a damaged file
+        raise InputError(f"not a readable MATLAB file ({error})") from None
+
+    # MATLAB has no vectors or scalars, and drops trailing axes of length 1.
+    for name, value in found.items():
+        if value.dtype == object:
+            found[name] = list(value.ravel())
+        elif name not in ("P", "R") and sparse.issparse(value):
+            found[name] = value.toarray()
+    for name in found.keys() & {"gamma", "discount", "start"}:
+        found[name] = np.squeeze(found[name])
+    usual, P = "SS'A", found.get("P")
+    if isinstance(P, list):
+        options = {"layout": "ASS'"} | options
+    elif P is not None and "layout" not in options:
+        if P.ndim == 2 and P.shape[0] == P.shape[1]:
+            found["P"], options = [P], {"layout": "ASS'"} | options
+        elif P.ndim > 2 and P.shape[0] != P.shape[1]:
+            usual = "SAS'"
+    if "R" in found and P is not None:
+        options = _shape_rewards(found, options)
+
+    listing = from_named_arrays(found, options, usual_layout=usual)
+    if listing.start is not None and np.ndim(listing.start) == 0:
+        if len(listing.allowed) > 1:
+            raise InputError("its start could count from 0 or from 1; store a vector of chances")
+        return listing._replace(start=None)
+    return listing
+
+
+def _shape_rewards(found: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Give R the axes that it had for its author, and return the options that say so."""
+    P, R = found["P"], found["R"]
+    by_action = isinstance(P, list)
+    if isinstance(R, list):
+        return {"reward_layout": "ASS'"} | options
+    if R.ndim >= 3:
+        return {"reward_layout": "SS'A"} | options if by_action else options
+    sizes = np.shape(P[0]) if by_action else P.shape
+    if 1 in R.shape and max(R.shape) > 1 and sizes.count(max(R.shape)) >= 2:
+        found["R"] = np.ravel(R.toarray() if hasattr(R, "toarray") else R)  # one for each state
+    elif by_action and len(P) == 1 and R.shape == sizes and R.shape != (1, 1):
+        found["R"] = [R]
+    elif by_action and R.shape == (sizes[0], len(P)):
+        return {"reward_layout": "SA"} | options
+    return options

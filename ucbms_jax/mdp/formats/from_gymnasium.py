@@ -1,0 +1,345 @@
+"""Tables P[s][a] of (probability, next state, reward, terminated), bare or under wrappers."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Hashable, Mapping
+from numbers import Real
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp.build import Transitions, check_size, plain_id
+from ucbms_jax.mdp.raw import Listing
+
+_FORM = "table P[state][action] of (probability, next state, reward, terminated)"
+Outcome = tuple[float, Hashable, float, bool]  # probability, next state, reward, terminated
+# These have a step or a reset of their own, which passes everything on as it is.
+_WATCHERS = frozenset(
+    """HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo
+    RenderCollection TimeLimit EnvCompatibility StepAPICompatibility""".split()  # noqa: SIM905
+)
+_LEAST_PROBES, _MOST_PROBES = 2000, 20_000
+
+
+class Table(NamedTuple):
+    """In the ids that the environment's user sees."""
+
+    states: list[Any]
+    actions: list[Any]
+    outcomes: dict[tuple[Any, Any], list[Outcome]]
+
+
+def require_gymnasium() -> ModuleType:
+    try:
+        import gymnasium
+    except ImportError:
+        raise InputError("Gymnasium is not installed; install the `gymnasium` extra") from None
+    return gymnasium
+
+
+def is_environment_id(name: str) -> bool:
+    return bool(re.fullmatch(r"[\w/.-]+-v\d+", name))
+
+
+def list_options(name: str) -> set[str]:
+    """The options of an environment whose one value is a list, such as FrozenLake's `desc`."""
+    return {
+        option
+        for option, parameter in _parameters(name).items()
+        if isinstance(parameter.default, list | tuple)
+        or re.search(r"list|tuple|sequence|array", str(parameter.annotation), re.IGNORECASE)
+        or option == "desc"
+    }
+
+
+def read_environment(env: Any, start: Any, options: dict[str, Any]) -> Listing:
+    """From an environment, its id with `options`, or a bare table."""
+    if isinstance(env, str):
+        env = _make(env, options)
+    elif options:
+        raise InputError(f"{', '.join(options)} can only be given with an environment's id")
+    if isinstance(env, Mapping | list | tuple):
+        listing = _listing(_table("the input", env, None), "mdp", start)
+        if start is None:
+            notify(f"a bare table has no start, so runs start in {listing.labels.states[0]!r}")
+        return listing
+
+    *wrappers, owner = layers_of(env)
+    core = getattr(owner, "unwrapped", owner)
+    name = getattr(getattr(core, "spec", None), "id", type(core).__name__)
+    if getattr(core, "fickle_passenger", False):
+        raise InputError(f"{name} with a fickle passenger does not follow its own table P")
+    table = inner = _table(name, getattr(owner, "P", None), owner)
+    if overrides_step(owner):
+        check_steps(owner, owner, table, inner.states)
+    for wrapper in reversed(wrappers):
+        within, table = table, through(wrapper, table)
+        if table is not within:
+            check_steps(wrapper, wrapper, table, inner.states)
+
+    if start is None:
+        start = _start(name, env, owner, table)
+    listing = _listing(table, name, start)
+    # `to_gymnasium` fills in unavailable actions, and says which they are.
+    if table is inner and np.shape(mask := getattr(owner, "allowed", ())) == listing.allowed.shape:
+        return listing._replace(allowed=listing.allowed & np.asarray(mask, bool))
+    return listing
+
+
+def _start(name: str, env: Any, owner: Any, table: Table) -> Any:
+    core = getattr(owner, "unwrapped", owner)
+    # A wrapper with its own table may have other states, or another start, than what it wraps.
+    same = owner is core or (
+        type(owner).reset.__qualname__ == "Wrapper.reset"
+        and owner.observation_space == core.observation_space
+    )
+    for holder in (owner, core) if same else (owner,):
+        for attribute in "initial_state_distrib", "isd":
+            own = vars(holder).get(attribute, getattr(type(holder), attribute, None))
+            if own is not None and (chances := getattr(holder, attribute)) is not None:
+                if np.shape(chances) != (len(table.states),):
+                    raise InputError(f"the {attribute} of {name} does not fit its states")
+                return dict(zip(table.states, np.asarray(chances).tolist(), strict=True))
+    if not hasattr(env, "reset"):
+        raise InputError(f"{name} has no start distribution and no reset; give start")
+    state = first_state(env)
+    notify(f"{name} has no initial_state_distrib; runs start in state {state}, as reset did")
+    return {state: 1}
+
+
+def _table(name: str, P: Any, owner: Any) -> Table:
+    def items(part: Any, space: str) -> list[tuple[Any, Any]]:
+        if isinstance(part, Mapping):
+            return [(plain_id(key), value) for key, value in part.items()]
+        return list(enumerate(part, int(getattr(getattr(owner, space, None), "start", 0))))
+
+    def ids(found: list[Any], space: str) -> list[Any]:
+        found = list(dict.fromkeys(found))
+        if not hasattr(getattr(owner, space, None), "n"):
+            return sorted(found) if all(isinstance(one, int) for one in found) else found
+        declared = values_of(getattr(owner, space))
+        if outside := set(found) - set(declared):
+            raise InputError(f"the table of {name} has {outside.pop()!r}, outside its {space}")
+        return declared
+
+    try:
+        rows = items(P, "observation_space")
+        outcomes = {
+            (state, action): [_outcome(*outcome) for outcome in listed or ()]
+            for state, choices in rows
+            for action, listed in items(choices or {}, "action_space")
+        }
+        targets = [outcome[1] for listed in outcomes.values() for outcome in listed]
+        states = ids([state for state, _ in rows] + targets, "observation_space")
+        actions = ids([action for _, action in outcomes], "action_space")
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        targets = []
+    if not targets:
+        raise InputError(f"{name} has no {_FORM}")
+    return Table(states, actions, outcomes)
+
+
+def _outcome(chance: Any, target: Any, reward: Any, ended: Any = False) -> Any:
+    target = plain_id(target)
+    whole = isinstance(target, float) and target.is_integer()
+    return float(chance), int(target) if whole else target, float(reward), bool(ended)
+
+
+def _listing(table: Table, name: str, start: Any) -> Listing:
+    numbered = all(isinstance(state, int) for state in table.states)
+    states = sorted(table.states) if numbered else table.states
+    check_size(len(states), len(table.actions), 1)
+    place, choice = (
+        {one: index for index, one in enumerate(ids)} for ids in (states, table.actions)
+    )
+    rows = [
+        (place[state], choice[action], place[target], chance, reward, ended)
+        for (state, action), listed in table.outcomes.items()
+        for chance, target, reward, ended in listed
+    ]
+    columns = np.array(rows, float).T
+    listed = Transitions(*columns[:3].astype(int), *columns[3:5])
+    allowed = np.zeros((len(states), len(table.actions)), bool)
+    allowed[listed.states, listed.actions] = True
+    return Listing(listed, allowed, name, states, table.actions, start, ends=columns[5] > 0)
+
+
+def _parameters(name: str) -> Mapping[str, inspect.Parameter]:
+    gymnasium = require_gymnasium()
+    if ":" in name:  # Gymnasium would import the part before the colon.
+        raise InputError(f"{name!r} names a module; make the environment yourself and pass it")
+    try:
+        entry = gymnasium.spec(name).entry_point
+        creator = entry if callable(entry) else gymnasium.envs.registration.load_env_creator(entry)
+    except gymnasium.error.Error:
+        return {}  # `make` gives the better message
+    return inspect.signature(creator).parameters
+
+
+def _make(name: str, options: dict[str, Any]) -> Any:
+    parameters, lists = _parameters(name), list_options(name)
+    for option in options.keys() & parameters.keys():
+        _check_option(f"{option} of {name}", options[option], parameters[option], option in lists)
+    gymnasium = require_gymnasium()
+    try:
+        return gymnasium.make(name, **options)
+    except (gymnasium.error.Error, TypeError, LookupError, ValueError, AssertionError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"Gymnasium cannot make {name!r}: {cause}") from None
+
+
+def _check_option(what: str, value: Any, parameter: inspect.Parameter, is_list: bool) -> None:
+    """Python takes the text "no" as true, so an environment would accept it."""
+    usual = parameter.default
+    if isinstance(usual, bool):
+        fits, wanted = np.ndim(value) == 0 and value in (True, False), "true or false"
+    elif isinstance(usual, Real):
+        fits, wanted = isinstance(value, Real) and not isinstance(value, bool), "a number"
+    elif is_list:
+        fits, wanted = value is None or not np.isscalar(value), "a list"
+    else:
+        fits, wanted = not isinstance(usual, str) or isinstance(value, str | None), "text"
+    if not fits:
+        raise InputError(f"{what} must be {wanted}, got {value!r}")
+
+
+def layers_of(env: Any) -> list[Any]:
+    """From the outside in, down to the first that has a table `P` of its own, or the last."""
+    layers = [env]
+    while not _owns(layers[-1], "P") and _is_wrapper(layers[-1]):
+        layers.append(layers[-1].env)
+    return layers
+
+
+def through(wrapper: Any, table: Table) -> Table:
+    """The table as it is outside a wrapper. Raises if that cannot be told."""
+    kinds = {base.__name__ for base in type(wrapper).__mro__}
+    owners = {_definer(wrapper, method).__name__ for method in ("step", "reset")}
+    if owners <= {"Wrapper", *_WATCHERS}:
+        return table
+    try:
+        if owners <= {"Wrapper", "RewardWrapper"}:
+            return _with_rewards(table, wrapper.reward)
+        if owners <= {"Wrapper", "ActionWrapper"}:
+            return _with_actions(table, values_of(wrapper.action_space), wrapper.action)
+        if owners <= {"Wrapper", "ObservationWrapper"}:
+            return _with_states(table, values_of(wrapper.observation_space), wrapper.observation)
+    except Exception as error:  # the wrapper's own code may raise anything
+        raise refusal(wrapper, f"cannot be applied to the table P ({error})") from None
+    what = "rewards" if "RewardWrapper" in kinds else "the steps"
+    raise refusal(wrapper, f"may change {what} in a way that the table P does not show")
+
+
+def refusal(layer: Any, why: str) -> InputError:
+    kind = "wrapper" if _is_wrapper(layer) else "environment"
+    remedy = ", or pass env.unwrapped to leave the wrappers out" if kind == "wrapper" else ""
+    return InputError(
+        f"the {kind} {type(layer).__name__} {why}; give it a table P of its own{remedy}"
+    )
+
+
+def values_of(space: Any) -> list[int]:
+    if not isinstance(size := plain_id(getattr(space, "n", None)), int) or space.shape != ():
+        raise ValueError(f"its space {space} is not Discrete")
+    first = int(getattr(space, "start", 0))
+    return list(range(first, first + size))
+
+
+def overrides_step(env: Any) -> bool:
+    """Whether it takes its table from one of Gymnasium's own environments, but not its step."""
+
+    def is_stock(kind: type) -> bool:
+        return kind.__module__.startswith(("gymnasium.envs.", "gym.envs."))
+
+    return any(map(is_stock, type(env).__mro__)) and not is_stock(_definer(env, "step"))
+
+
+def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -> None:
+    """Step the environment, and refuse `suspect` if it does what the table does not allow.
+
+    That catches a wrapper with a memory, or one that looks at more than its argument.
+    """
+    core, generator = getattr(env, "unwrapped", env), np.random.default_rng(0)
+    state, pairs = first_state(env), len(table.outcomes)
+    for probe in range(min(max(3 * pairs, _LEAST_PROBES), _MOST_PROBES)):
+        if hasattr(core, "s"):  # toy-text environments can be put in any state
+            place = probe % len(inner_states)
+            core.s, state = inner_states[place], table.states[place]
+        action = table.actions[generator.integers(len(table.actions))]
+        if not (outcomes := table.outcomes.get((state, action))):
+            continue
+        following, reward, ended, *_ = env.step(action)
+        following = plain_id(following)
+        if not any(
+            chance > 0
+            and (target, end) == (following, bool(ended))
+            and math.isclose(paid, reward, rel_tol=1e-6, abs_tol=1e-9)
+            for chance, target, paid, end in outcomes
+        ):
+            raise refusal(
+                suspect,
+                f"does not follow its table: action {action!r} in state {state!r} led to "
+                f"{following!r} with reward {numeral(reward)}",
+            )
+        state = first_state(env) if ended and not hasattr(core, "s") else following
+    first_state(env)
+
+
+def first_state(env: Any) -> Any:
+    """The state after a reset, in Gymnasium's style or in the older one."""
+    try:
+        found = env.reset(seed=0)
+    except TypeError:
+        found = env.reset()
+    has_info = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
+    return plain_id(found[0] if has_info else found)
+
+
+def _is_wrapper(layer: Any) -> bool:
+    return any(base.__name__ == "Wrapper" for base in type(layer).__mro__)
+
+
+def _owns(layer: Any, name: str) -> bool:
+    """Older wrappers hand any attribute on from within, which `hasattr` would count."""
+    return name in getattr(layer, "__dict__", ()) or hasattr(type(layer), name)
+
+
+def _definer(layer: Any, method: str) -> type:
+    if method in vars(layer):
+        return object  # patched on the instance
+    return next(base for base in type(layer).__mro__ if method in vars(base))
+
+
+def _with_rewards(table: Table, change: Callable[[float], Any]) -> Table:
+    outcomes = {
+        pair: [(chance, target, float(change(paid)), end) for chance, target, paid, end in listed]
+        for pair, listed in table.outcomes.items()
+    }
+    return table._replace(outcomes=outcomes)
+
+
+def _with_actions(table: Table, actions: list[int], inner: Callable[[Any], Any]) -> Table:
+    taken = {action: plain_id(inner(action)) for action in actions}
+    outcomes = {
+        (state, action): table.outcomes[state, taken[action]]
+        for state in table.states
+        for action in actions
+    }
+    return table._replace(actions=actions, outcomes=outcomes)
+
+
+def _with_states(table: Table, space: list[int], outer: Callable[[Any], Any]) -> Table:
+    seen = {state: plain_id(outer(state)) for state in table.states}
+    if len(set(seen.values()) & set(space)) != len(seen):
+        raise ValueError("it does not give each state an observation of its own")
+    outcomes = {
+        (seen[state], action): [(chance, seen[target], *rest) for chance, target, *rest in listed]
+        for (state, action), listed in table.outcomes.items()
+    }
+    return Table(list(seen.values()), table.actions, outcomes)  # type: ignore[arg-type]

@@ -1,0 +1,175 @@
+"""What a reader found, and the conventions that every format shares."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp.build import (
+    SUM_TOLERANCE,
+    Id,
+    Labels,
+    Transitions,
+    allowance_for_floats,
+    allowance_for_text,
+    checked_ids,
+    start_distribution,
+)
+from ucbms_jax.mdp.graph import reachable
+
+_SHOWN = 5
+
+
+class Listing(NamedTuple):
+    """An MDP as its source gives it, unchecked. Entries keep their places, so `place` holds."""
+
+    transitions: Transitions
+    allowed: NDArray[np.bool_]  # [S, A], the pairs that the source offers
+    name: str = "mdp"
+    state_ids: Sequence[Any] | None = None
+    action_ids: Sequence[Any] | None = None
+    start: Any = None
+    gamma: Any = None
+    ends: NDArray[np.bool_] | None = None  # for each entry, whether it ends the episode
+    decimals: NDArray[Any] | None = None  # of each probability, if it was text
+    unit: float = 0.0  # otherwise the relative spacing of their floats
+    place: Callable[[NDArray[np.intp]], str] = lambda entries: ""
+
+    @property
+    def labels(self) -> Labels:
+        states, actions = self.allowed.shape
+        return Labels(
+            checked_ids("state_ids", self.state_ids, states),
+            checked_ids("action_ids", self.action_ids, actions),
+        )
+
+    @property
+    def pairs(self) -> NDArray[np.int64]:
+        """Each entry's pair, as an index into the flattened [S, A]."""
+        listed = self.transitions
+        return listed.states.astype(np.int64) * self.allowed.shape[1] + listed.actions
+
+    def tolerance(self) -> NDArray[Any]:
+        """[S·A], how far from 1 rounding could have put each pair's sum."""
+        if self.decimals is not None:
+            rows = self.pairs[: len(self.decimals)]  # added entries are exact
+            return allowance_for_text(rows, self.decimals, self.allowed.size)
+        chances = self.transitions.probabilities
+        return allowance_for_floats(self.pairs, chances, self.allowed.size, self.unit)
+
+    def largest_rounding(self) -> float:
+        sums = np.bincount(self.pairs, self.transitions.probabilities, self.allowed.size)
+        return float(abs(sums - 1)[self.allowed.ravel()].max())
+
+
+def completed(listing: Listing) -> tuple[Listing, list[str]]:
+    """A listing with an action in every state and no endings, and notices of what that took."""
+    labels, notices = listing.labels, list[str]()
+    listing = listing._replace(state_ids=labels.states, action_ids=labels.actions)
+    listing = listing._replace(start=start_distribution(listing.start, labels.states))
+    for change in _without_marked_pairs, _with_endings, _with_terminal_states:
+        listing = change(listing, notices)
+    return listing, notices
+
+
+def announce(listing: Listing, notices: list[str]) -> None:
+    """Give the notices of a completed listing, once it has passed its checks."""
+    silent = SUM_TOLERANCE if listing.decimals is None else 1e-9
+    if (worst := listing.largest_rounding()) > silent:
+        notify(
+            "rounded probabilities were renormalised; their sums were off by up to "
+            f"{numeral(worst, 2)}"
+        )
+    for notice in notices:
+        notify(notice)
+
+
+def _without_marked_pairs(listing: Listing, notices: list[str]) -> Listing:
+    """A reward of -inf, or no probability at all, marks an action as unavailable."""
+    listed, allowed = listing.transitions, listing.allowed
+    # 1 - Σp can come out a hair below 0.
+    hair = (listed.probabilities < 0) & (listed.probabilities >= -max(4 * listing.unit, 1e-12))
+    listed = listed._replace(probabilities=np.where(hair, 0, listed.probabilities))
+
+    def any_entry(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return np.bincount(listing.pairs[flags], minlength=allowed.size).reshape(allowed.shape) > 0
+
+    possible = listed.probabilities != 0
+    marks = {
+        "a reward of -inf": allowed & any_entry(possible & (listed.rewards == -np.inf)),
+        "no probability of any next state": allowed & ~any_entry(possible),
+    }
+    for mark, marked in marks.items():
+        if marked.any():
+            first = listing.labels.pair(*np.argwhere(marked)[0])
+            notices.append(
+                f"pairs with {mark} are unavailable ({numeral(marked.sum())}, such as {first})"
+            )
+            allowed = allowed & ~marked
+    return listing._replace(transitions=listed, allowed=allowed)
+
+
+def _with_endings(listing: Listing, notices: list[str]) -> Listing:
+    """Make every transition that ends an episode lead to a state that absorbs with reward 0."""
+    if listing.ends is None:
+        return listing
+    listed, allowed, start = listing.transitions, listing.allowed.copy(), listing.start
+    possible = (listed.probabilities > 0) & allowed.ravel()[listing.pairs]
+    ends, goes_on = listing.ends & possible, ~listing.ends & possible
+    live = reachable(start > 0, listed.states[goes_on], listed.next_states[goes_on])
+    # A state that an episode can also pass through cannot absorb: endings there get a new state.
+    diverted, ids = ends & live[listed.next_states], list(listing.labels.states)
+    if diverted.any():
+        listed = listed._replace(next_states=np.where(diverted, len(ids), listed.next_states))
+        allowed, start = np.pad(allowed, ((0, 1), (0, 0))), np.append(start, 0)
+        ids.append(_unused_id(ids))
+        notices.append(
+            f"episodes can end in states that they also pass through; they end in state {ids[-1]!r}"
+        )
+    terminal = np.isin(np.arange(len(ids)), listed.next_states[ends])
+    allowed[terminal] = True
+    listed = _staying(listed, allowed & terminal[:, None])
+    return listing._replace(
+        transitions=listed, allowed=allowed, start=start, state_ids=ids, ends=None
+    )
+
+
+def _with_terminal_states(listing: Listing, notices: list[str]) -> Listing:
+    listed, stuck = listing.transitions, np.asarray(~listing.allowed.any(axis=1))
+    if not stuck.any():
+        return listing
+    if stuck.all():
+        raise InputError("no state has an available action; are all the probabilities 0?")
+    terminal, ids, allowed = np.flatnonzero(stuck), listing.labels.states, listing.allowed.copy()
+    shown = ", ".join(repr(ids[state]) for state in terminal[:_SHOWN])
+    more = ", ..." if len(terminal) > _SHOWN else ""
+    notice = f"states with no available action are terminal, with reward 0: {shown}{more}"
+    paid = listed.rewards[(listed.probabilities > 0) & allowed.ravel()[listing.pairs]]
+    if (paid <= 0).all() and (paid < 0).any():
+        notice += "; no other reward is positive, so to reach one is the goal"
+    notices.append(notice)
+    allowed[terminal, 0] = True
+    return listing._replace(transitions=_staying(listed, allowed & stuck[:, None]), allowed=allowed)
+
+
+def _staying(listed: Transitions, pairs: NDArray[np.bool_]) -> Transitions:
+    """With these pairs [S, A] staying put for reward 0, whatever they did before."""
+    replaced, (states, actions) = pairs[listed.states, listed.actions], np.nonzero(pairs)
+    listed = listed._replace(
+        probabilities=np.where(replaced, 0, listed.probabilities),
+        rewards=np.where(replaced, 0, listed.rewards),
+    )
+    loops = states, actions, states, np.ones(len(states)), np.zeros(len(states))
+    return Transitions(*map(np.append, listed, loops))
+
+
+def _unused_id(ids: list[Any]) -> Id:
+    if isinstance(ids[0], int):
+        return int(max(ids) + 1)
+    name = "end"
+    while name in ids:
+        name += "_"
+    return name

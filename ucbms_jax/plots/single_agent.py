@@ -1,0 +1,203 @@
+"""Plots of what one agent does."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jax import lax
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ucbms_jax._util.hardware import on_host
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.bellman import solve
+from ucbms_jax.errors import InputError, check_count
+from ucbms_jax.mdp import MDP
+from ucbms_jax.plots.legends import legend_names
+from ucbms_jax.plots.style import COLOURS, axes_or_new, legend, line_style, literal
+from ucbms_jax.results.joining import restored
+from ucbms_jax.results.reading import variable, was_stopped
+
+_MOST_PAIRS, _MOST_TICKS = 14, 25
+
+
+def _of_one_cell(runs: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in runs:
+        raise InputError(f'this plot needs simulate(..., record=["{name}"])')
+    values = variable(runs, name)
+    for dim in set(values.dims) - {"seed", "step", "state", "action"}:
+        if values.sizes[dim] > 1:
+            raise InputError(f"select one {dim} first, as in runs.isel({dim}=0)")
+        values = values.squeeze(dim)
+    return values
+
+
+def _of_one_run(runs: xr.Dataset, name: str, seed: int | None) -> xr.DataArray:
+    values = _of_one_cell(runs, name)
+    if "seed" not in values.dims:
+        return values
+    if seed is not None and seed not in values["seed"]:
+        raise InputError(f"the result has no seed {seed}")
+    return values.isel(seed=0) if seed is None else values.sel(seed=seed)
+
+
+def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> dict[str, Line2D]:
+    """A line where `until` ended the run, as a legend's entry."""
+    if "stopped_at" not in runs:
+        return {}
+    stop = _of_one_run(runs, "stopped_at", seed).item()
+    if stop >= runs["step"].values.max():
+        return {}
+    return {"stopped here, once settled": ax.axvline(stop, color="0.3", linestyle="--")}
+
+
+def _title(runs: xr.Dataset, entries: str) -> str:
+    names, key = legend_names(runs, [("", runs)])
+    return "\n".join([*names, *key, entries])
+
+
+def _name_ticks(axis: Any, names: xr.DataArray) -> None:
+    places = range(0, len(names), 1 + len(names) // _MOST_TICKS)
+    axis.set_ticks(places, [literal(names.values[place]) for place in places])
+
+
+def q_convergence(
+    runs: xr.Dataset, mdp: MDP, ax: Axes | None = None, seed: int | None = None
+) -> Axes:
+    """One run's Q over time, each pair with its Q* as a dotted line; at most 14 pairs.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="q_history"`.
+        mdp: That MDP.
+        ax: Where to draw; by default on a new pyplot figure.
+        seed: Which run; by default the first.
+
+    Returns:
+        The Axes.
+    """
+    runs = restored(runs)
+    history, ax = _of_one_run(runs, "q_history", seed), axes_or_new(ax)
+    best, (states, actions) = solve(mdp.normalised()).q_values, mdp.labels
+    if history.shape[1:] != best.shape:
+        raise InputError(f"the result is of an MDP of size {history.shape[1:]}, not {best.shape}")
+    handles, labels = [], []
+    for index, (s, a) in enumerate(np.argwhere(mdp.allowed)[:_MOST_PAIRS]):
+        style = line_style(index // 2 + len(COLOURS) * (index % 2))
+        handles += ax.plot(history["step"], history[:, s, a], linewidth=1.2, **style)
+        ax.axhline(best[s, a], color=style["color"], linestyle=":", linewidth=0.8)
+        labels.append(f"{states[s]}, {actions[a]}")
+    ax.set(xscale="log", xlabel="steps", ylabel="Q", xlim=(history["step"][0], None))
+    handles.append(Line2D([], [], color="0.3", linestyle=":"))
+    marks = _mark_stop(ax, runs, seed)
+    title = _title(runs, "state, action")
+    legend(ax, [*handles, *marks.values()], [*labels, "Q*", *marks], title)
+    return ax
+
+
+def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None) -> Axes:
+    """One run's greedy action in each state, at each snapshot.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="policy"`.
+        ax: Where to draw; by default on a new pyplot figure.
+        seed: Which run; by default the first.
+
+    Returns:
+        The Axes.
+    """
+    runs = restored(runs)
+    policy, ax = _of_one_run(runs, "policy", seed), axes_or_new(ax)
+    count, steps = runs.sizes["action"], policy["step"].values.astype(float)
+    colours: Any = (
+        COLOURS[:count] if count <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 1, count))
+    )
+    ax.pcolormesh(
+        np.append(steps[0] / 1.25, steps),
+        np.arange(policy.sizes["state"] + 1) - 0.5,
+        policy.where(policy >= 0).T,
+        cmap=ListedColormap(colours),
+        vmin=-0.5,
+        vmax=count - 0.5,
+    )
+    ax.set(xscale="log", xlabel="steps", ylabel="state")
+    _name_ticks(ax.yaxis, policy["state"])
+    taken = np.unique(policy.values[policy.values >= 0]).astype(int)
+    marks = _mark_stop(ax, runs, seed)
+    handles, labels = (
+        [Patch(color=colours[a]) for a in taken],
+        map(str, runs["action"].values[taken]),
+    )
+    legend(ax, [*handles, *marks.values()], [*labels, *marks], _title(runs, "action"))
+    return ax
+
+
+def visit_map(
+    runs: xr.Dataset, ax: Axes | None = None, grid: tuple[int, int] | None = None
+) -> Axes:
+    """Mean visits to each pair.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="visits"`.
+        ax: Where to draw; by default on a new pyplot figure.
+        grid: Rows and columns, to show the visits to each state of a grid instead.
+
+    Returns:
+        The Axes.
+    """
+    runs = restored(runs)
+    visits, ax = _of_one_cell(runs, "visits"), axes_or_new(ax)
+    visits = visits.mean("seed") if "seed" in visits.dims else visits
+    if grid is not None and grid[0] * grid[1] != visits.sizes["state"]:
+        raise InputError(f"a grid of {grid} does not hold {visits.sizes['state']} states")
+    table = visits.values.T if grid is None else visits.sum("action").values.reshape(grid)
+    image = ax.imshow(np.ma.masked_equal(table, 0), norm=LogNorm(), cmap="viridis", aspect="auto")
+    label = "visits until each run was stopped" if was_stopped(runs).any() else "visits"
+    label += " (white: none)"
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set(xlabel="column" if grid else "state", ylabel="row" if grid else "action")
+    _name_ticks(ax.xaxis, xr.DataArray(range(grid[1])) if grid else visits["state"])
+    _name_ticks(ax.yaxis, xr.DataArray(range(grid[0])) if grid else visits["action"])
+    return ax
+
+
+def stage_schedules(
+    agent: UCBMultiStage, mdp: MDP, ax: Axes | None = None, visits: float = 1e7
+) -> Axes:
+    """The lengths of a pair's type-I and type-II stages.
+
+    Args:
+        agent: One of the two UCB-MultiStage agents.
+        mdp: Its γ decides H and B, unless the agent sets them.
+        ax: Where to draw; by default on a new pyplot figure.
+        visits: How many visits to the pair to show.
+
+    Returns:
+        The Axes.
+    """
+    if not isinstance(agent, UCBMultiStage):
+        raise InputError(f"only the UCB-MultiStage agents have stages, not {type(agent).__name__}")
+    ax, last = axes_or_new(ax), check_count("visits", visits, 1, 10**18)
+    with on_host():
+        schedule = agent.init(mdp.task).constants.schedule
+        horizon, repeats = int(schedule.horizon), int(schedule.repeats)
+        count = min(
+            2 * horizon * (last // horizon**2 + 1).bit_length() + 2, last // horizon + 1, 10**6
+        )
+        _, grown = lax.scan(lambda d, _: (schedule.grown(d), d), schedule.horizon, length=count)
+    handles: list[Line2D] = []
+    lengths, labels = np.asarray(grown, float), []
+    for name, each in (f"type I (B = {numeral(repeats)})", repeats), ("type II", 1):
+        if each:
+            starts = 1 + np.cumsum(each * lengths) - each * lengths
+            shown = starts <= last
+            x, y = np.append(starts[shown], last), np.append(lengths[shown], lengths[shown][-1])
+            handles += ax.step(x, y, where="post", **line_style(len(handles)))
+            labels.append(name)
+    ax.set(xscale="log", yscale="log", xlabel="visits to the pair", ylabel="stage length")
+    ax.grid(alpha=0.2)
+    legend(ax, handles, labels, f"H = {numeral(horizon)}")
+    return ax

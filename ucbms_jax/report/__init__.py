@@ -1,0 +1,141 @@
+"""One self-contained HTML page for a result, with its tables also as CSV and LaTeX."""
+
+import base64
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ucbms_jax import plots
+from ucbms_jax._util.numerals import as_typed, numeral
+from ucbms_jax._util.storage import replacing
+from ucbms_jax.analysis.latex import to_latex
+from ucbms_jax.analysis.scaling import AXES, axis_dims
+from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
+from ucbms_jax.analysis.table_text import as_text, condensed
+from ucbms_jax.errors import InputError
+from ucbms_jax.plots.style import picture
+from ucbms_jax.results.annotations import GRID_SIZE, SETTINGS_DIGEST
+from ucbms_jax.results.joining import restored
+from ucbms_jax.results.reading import (
+    each_cell,
+    epsilon_statement,
+    final,
+    is_too_coarse,
+    stored_cells,
+)
+
+FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
+_MOST_FIGURES = 24  # of each kind
+
+
+def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
+    """Write report.html, with its tables and scaling figures as files. Returns the page's path."""
+    runs = restored(runs)
+    if "reward" not in runs:
+        raise InputError("no run has finished yet, so there is nothing to report")
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    tables = {}
+    for name, table in ("summary", summary_table(runs)), ("fits", fit_table(runs)):
+        if len(table):
+            to_csv(table, folder / f"{name}.csv")
+            latex = to_latex(table)
+            _write(folder / f"{name}.tex", latex)
+            texts, remarks = condensed(as_text(table))
+            tables[name] = {
+                "columns": list(texts.columns),
+                "rows": texts.values.tolist(),
+                "remarks": remarks,
+                "csv": _data_url("text/csv", (folder / f"{name}.csv").read_bytes()),
+                "tex": _data_url("text/plain", latex.encode()),
+            }
+    done = runs["done"] if "done" in runs else runs["stopped_at"].notnull()
+    cells, scaling = stored_cells(runs), list(_scaling_figures(runs))
+    _write_figures(scaling, folder)
+    template = files(__name__).joinpath("template.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True).render(
+        numeral=numeral,
+        as_typed=as_typed,
+        epsilon=epsilon_statement(runs),
+        title=runs.attrs.get("title", "ucbms-jax report"),
+        done=int(done.sum()),
+        missing=max(min(len(cells) * runs.sizes["seed"], done.size) - int(done.sum()), 0),
+        unsettled=int((done & ~final(runs, "settled")).sum()) if "settled" in runs else 0,
+        coarse=bool(is_too_coarse(runs).any()),
+        steps=runs["step"].max().item(),
+        counts={
+            name: int(runs[name].sum())
+            for name in ("discarded_leaps", "lapsed_skips")
+            if name in runs
+        },
+        tables=tables,
+        scaling=scaling,
+        curves=list(_curve_figures(runs)),
+        settings={
+            name: value
+            for name, value in runs.attrs.items()
+            if name not in ("cells", SETTINGS_DIGEST, GRID_SIZE)
+        },
+        cells=cells,
+    )
+    _write(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _write(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:
+    """As files too, for use without a browser. Those of an earlier report would mislead."""
+    for path in folder.iterdir():
+        if re.fullmatch(r"report-scaling-\d+\.(pdf|png)", path.name):
+            path.unlink()
+    for number, figure in enumerate(figures, 1):
+        for kind in "pdf", "png":
+            with replacing(folder / f"report-scaling-{number}.{kind}") as scratch:
+                scratch.write_bytes(base64.b64decode(figure[kind].partition(",")[2]))
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _figure(caption: str, ax: Axes) -> dict[str, str]:
+    sources = {"png": _data_url("image/png", picture(ax, "png"))}
+    ax.figure.set_layout_engine("none")  # type: ignore[union-attr]  # it is laid out by now
+    sources["pdf"] = _data_url("application/pdf", picture(ax, "pdf"))
+    sources["svg"] = _data_url("image/svg+xml", picture(ax, "svg"))
+    return {"caption": caption} | sources
+
+
+def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:
+    cells = (c for c in each_cell(runs, ["agent", *keep]) if c[1]["reward"].notnull().any())
+    return list(cells)[:_MOST_FIGURES]
+
+
+def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
+    for against in varying_axes(runs):
+        if against == "horizon":  # it would look just like the figure against 1/(1-γ)
+            continue
+        for name, panel in _panels(runs, axis_dims(runs, against)):
+            with suppress(InputError):  # the table of fits says why
+                ax = plots.scaling(panel, against, plots.new_axes())
+                caption = f"Mistakes against {AXES[against]}"
+                yield _figure(f"{caption}: {name}" if name else caption, ax)
+
+
+def _curve_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
+    variable = "mistakes" if "mistakes" in runs else "reward"
+    for name, panel in _panels(runs, []):
+        ax = plots.learning_curves(panel, variable, plots.new_axes())
+        yield _figure(name or f"Cumulative {variable}", ax)

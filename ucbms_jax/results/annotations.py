@@ -1,0 +1,159 @@
+"""What a result must carry, through any slicing, for analysis to read it rightly."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ucbms_jax import mdps
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.credits import USER_SET, constants_from
+from ucbms_jax.errors import notify
+from ucbms_jax.results import naming
+
+OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
+"""The entries of a stored cell that `annotated` alone turns into attributes or coordinates."""
+ENDS_AT_STOP = "ends_at_stop"
+"""An attribute of the variables that are NaN once a run has stopped."""
+MAY_STICK = "may_stick"
+"""An attribute of the variables of agents without their guarantee, whose runs can get stuck."""
+MARKS = ENDS_AT_STOP, MAY_STICK
+SETTINGS, PART = "settings", "part"
+"""A coordinate that repeats the attributes which analysis reads, as `xarray.concat` keeps only the
+first part's. It has a dimension of its own, of length 1, so that no variable carries it."""
+SETTINGS_DIGEST, GRID_SIZE = "settings_digest", "grid_size"
+"""Attributes that say which part the others belong to, and how many cells it had."""
+COORDINATES = {
+    "scored_epsilon": "epsilon",
+    **{
+        name: name
+        for name in ("agent_epsilon", "failure_prob", "reward_scale", "constants_from", "gamma")
+    },
+    **{name: name for name in ("pairs", "agent_code", *OWN_TRAITS)},
+}
+"""Such attributes, and the coordinate that each becomes where it varies."""
+WITHIN_A_CELL = ("seed", "step", "state", "action", PART)
+OLD_FLAGS = (
+    "its `settled` and `certified` flags are from an earlier rule, which was often too early"
+)
+
+
+def annotated(
+    runs: xr.Dataset, dims: Sequence[str], cells: Mapping[tuple[int, ...], Mapping[str, Any]]
+) -> xr.Dataset:
+    """Add each cell's traits: as a coordinate where they vary, and otherwise as an attribute.
+
+    Args:
+        cells: `Cell.record()` for each place along `dims` that has a cell.
+    """
+    traits = {place: _traits(cell) for place, cell in cells.items()}
+    for name in next(iter(traits.values()), ()):
+        values = {place: known[name] for place, known in traits.items()}
+        axes = _axes_that_matter(values, len(dims))
+        first = next(iter(values.values()))
+        if axes:
+            blank = "" if isinstance(first, str) else math.nan
+            table = np.full([runs.sizes[dims[axis]] for axis in axes], blank, object)
+            for place, value in values.items():
+                table[tuple(place[axis] for axis in axes)] = blank if value is None else value
+            runs.coords[name] = [dims[axis] for axis in axes], table.astype(type(blank))
+        elif first is not None:
+            runs.attrs[name] = first
+    if not cells or not all(cell.get("guarantee") for cell in cells.values()):
+        for variable in runs.data_vars.values():
+            if "step" in variable.dims:
+                variable.attrs[MAY_STICK] = 1
+    if "stopped_at" in runs and "step" in runs.dims and (runs["stopped_at"] < runs["step"]).any():
+        for variable in runs.data_vars.values():
+            if "step" in variable.dims and variable.name != "mistakes":
+                variable.attrs[ENDS_AT_STOP] = 1
+    return runs
+
+
+def grid_dims(data: Any) -> list[str]:
+    return [dim for dim in data.dims if dim not in WITHIN_A_CELL]
+
+
+def digest_of(settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:8]
+
+
+def with_settings(runs: xr.Dataset) -> xr.Dataset:
+    """The result with its coordinate `SETTINGS`."""
+    grid = {dim: runs[dim].values.tolist() for dim in sorted(grid_dims(runs))}
+    names = *COORDINATES, "agent", "mdp", "steps", "finality_rule"
+    shared = {name: np.asarray(runs.attrs[name]).tolist() for name in names if name in runs.attrs}
+    cells = math.prod(map(len, grid.values()))
+    record = {
+        "shared": shared,
+        **{mark: sorted(str(n) for n in runs if runs[n].attrs.get(mark)) for mark in MARKS},
+        "cells": cells,
+        "grid": digest_of(repr(grid)),  # so that `concat` keeps one record for each different part
+    }
+    runs = runs.assign_coords({SETTINGS: (PART, [json.dumps(record)])})
+    return runs.assign_attrs({SETTINGS_DIGEST: digest_of(shared), GRID_SIZE: cells})
+
+
+def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:
+    constants = cell["constants"]
+    # Earlier files lack the family and the origin.
+    family = cell.get("agent_family") or naming.inferred_agent_family(cell)
+    return {
+        "agent_epsilon": constants["epsilon"],
+        "failure_prob": constants.get("failure_prob"),
+        "reward_scale": cell["reward_scale"],
+        "coarse_epsilon": cell.get("coarse_epsilon"),
+        "agent_family": family,
+        "constants_from": source_of_constants({**cell, "agent_family": family}),
+        "mdp_origin": cell.get("mdp_origin") or _inferred_origin(cell),
+    }
+
+
+def source_of_constants(cell: Mapping[str, Any]) -> str:
+    """Where the constants of a stored cell's agent come from."""
+    if "agent_code" in cell:  # a user's class, whatever its name
+        return USER_SET
+    return constants_from(cell["agent"], naming.changed_parameters(cell["agent_family"]))
+
+
+def _inferred_origin(cell: Mapping[str, Any]) -> str:
+    name, bracket, _ = cell["mdp"].partition("(")
+    if bracket and name in mdps.CATALOGUE:
+        return naming.without(cell["mdp"], "gamma")
+    return f"{cell['mdp']}#{cell['mdp_sha256'][:8]}"
+
+
+def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list[int]:
+    """The fewest axes of the grid that decide the value."""
+    axes = list(range(count))
+    for axis in reversed(range(count)):
+        rest, seen = [other for other in axes if other != axis], dict[tuple[int, ...], Any]()
+        places = ((tuple(place[a] for a in rest), value) for place, value in values.items())
+        if all(seen.setdefault(place, value) == value for place, value in places):
+            axes = rest
+    return axes
+
+
+def off_policy_share(runs: xr.Dataset) -> xr.DataArray:
+    """Each cell's share of steps on which `act` left the scored policy; NaN if it has no `act`."""
+    counts = runs["off_policy_steps"]
+    steps = runs["step"].where(counts.notnull())
+    within = [dim for dim in ("seed", "step") if dim in counts.dims]
+    if "step" in within:  # each run's last
+        counts, steps, within = counts.max("step"), steps.max("step"), within[:-1]
+    return counts.sum(within) / steps.sum(within, min_count=1)
+
+
+def notice_off_policy(runs: xr.Dataset) -> None:
+    if "off_policy_steps" not in runs or "gap_regret" in runs:
+        return
+    if (most := float(off_policy_share(runs).max())) > 0:
+        notify(
+            f"an agent left its policy on {numeral(100 * most, 2)}% of its steps "
+            "(off_policy_steps); mistakes and regret leave their cost out, and "
+            'record="gap_regret" counts it'
+        )

@@ -1,0 +1,190 @@
+"""Records as an `xarray.Dataset`, and netCDF files of them."""
+
+import json
+import math
+import os
+import platform
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ucbms_jax import __version__
+from ucbms_jax._util.storage import check_format, replacing
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp.build import Labels
+from ucbms_jax.results.annotations import OLD_FLAGS, OWN_TRAITS, SETTINGS, annotated, with_settings
+from ucbms_jax.results.records import Records, as_steps
+
+FORMAT_VERSION = 1
+_AXES = {
+    "mistakes": ("epsilon",),
+    "pseudo_regret": ("epsilon",),
+    "settled": ("epsilon",),
+    "certified": ("epsilon",),
+    "policy": ("state",),
+    "q_history": ("state", "action"),
+    "q_values": ("state", "action"),
+    "visits": ("state", "action"),
+}
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = {f"{name}_version": version(name) for name in ("jax", "jaxlib", "numpy", "xarray")}
+    return {
+        "ucbms_jax_version": __version__,
+        "python_version": platform.python_version(),
+    } | libraries
+
+
+class Assembler:
+    """Puts the records of runs in their places in a grid of cells.
+
+    Entries that nothing fills are NaN, false, or -1 in a policy: states that an MDP lacks, counts
+    that an agent lacks, and runs that are not done.
+    """
+
+    def __init__(
+        self,
+        grid: Mapping[str, Sequence[Any]],
+        labels: Sequence[Labels],
+        seeds: Sequence[int] | np.ndarray,
+        stops: Sequence[int],
+        epsilons: Sequence[float] | None,
+    ) -> None:
+        """`labels` has an entry for each cell of `grid`; `epsilons` adds a dimension."""
+        self.grid, self.labels = grid, labels
+        self.coords: dict[str, Any] = {**grid, "seed": seeds, "step": as_steps(stops)}
+        self.several_epsilons = epsilons is not None
+        if epsilons is not None:
+            self.coords["epsilon"] = list(epsilons)
+        self.places: dict[str, dict[Any, Any]] = {}
+        for axis, kind in enumerate(("state", "action")):
+            lists = dict.fromkeys(cell[axis] for cell in labels)
+            names: list[Any] = list(dict.fromkeys(name for ids in lists for name in ids))
+            if all(isinstance(name, int) for name in names):
+                names = sorted(names) if len(lists) > 1 else names
+            else:
+                names = list(dict.fromkeys(map(str, names)))
+            index = {str(name): place for place, name in enumerate(names)}
+            self.coords[kind] = names
+            self.places[kind] = {ids: np.array([index[str(n)] for n in ids]) for ids in lists}
+        self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+
+    def add(self, cell: int, runs: Any, records: Records, rows: Any = slice(None)) -> None:
+        """Store `records[rows]` as the runs of one cell with the seed indices `runs`."""
+        states, actions = self.labels[cell]
+        places = {"state": self.places["state"][states], "action": self.places["action"][actions]}
+        for lead, arrays in ((("seed", "step"), records.history), (("seed",), records.final)):
+            for name, array in arrays.items():
+                dims, values = (*lead, *_AXES.get(name, ())), array[rows]
+                if "epsilon" in dims and not self.several_epsilons:
+                    dims, values = dims[:-1], values[..., 0]
+                if name == "policy":
+                    values = np.where(values >= 0, places["action"][values], -1).astype(np.int32)
+                if name not in self.variables:
+                    shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
+                    blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
+                    self.variables[name] = dims, np.full(shape, blank, values.dtype)
+                inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
+                self.variables[name][1][cell][np.ix_(runs, *inner)] = values
+
+    def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
+        shape = [len(values) for values in self.grid.values()]
+        data = {
+            name: (
+                (*self.grid, *dims),
+                _blanks_as_nan(name, array).reshape(*shape, *array.shape[1:]),
+            )
+            for name, (dims, array) in self.variables.items()
+        }
+        dataset = xr.Dataset(data, self.coords, as_attributes(attributes))
+        epsilon = ["epsilon"] if self.several_epsilons else []
+        return dataset.transpose(*self.grid, "seed", *epsilon, "step", ...)
+
+
+def _blanks_as_nan(name: str, array: np.ndarray) -> np.ndarray:
+    """A -1 among counts would slip into a mean unnoticed."""
+    if array.dtype.kind != "i" or name == "policy" or array.min() >= 0:
+        return array
+    return np.where(array >= 0, array, np.nan)
+
+
+def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The format version, the library versions and `values`, in types that netCDF can hold."""
+
+    def storable(value: Any) -> Any:
+        if isinstance(value, int):
+            return int(value) if value < 2**63 else float(value)
+        return value if isinstance(value, float | str) else json.dumps(value)
+
+    stored = {name: storable(value) for name, value in values.items() if value is not None}
+    return stored | {"format_version": FORMAT_VERSION} | versions()
+
+
+def shared_settings(descriptions: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The constants and settings on which all cells agree, flat, and every cell's under `cells`."""
+    flat = []
+    for description in descriptions:
+        settings = dict(description["constants"]) | dict(description)
+        for name in "constants", *OWN_TRAITS:
+            settings.pop(name, None)
+        if len(settings["scored_epsilon"]) == 1:
+            settings["scored_epsilon"] = settings["scored_epsilon"][0]
+        flat.append(settings)
+    shared = {k: v for k, v in flat[0].items() if all(other.get(k) == v for other in flat)}
+    used = (engine for settings in flat for engine in settings["engine"].split(", "))
+    engines = ", ".join(dict.fromkeys(used))
+    return shared | {"engine": engines, "cells": list(descriptions)}
+
+
+def save_results(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a netCDF file. An earlier file of that name survives any failure.
+
+    Args:
+        runs: A result of `simulate`, `trace` or `sweep`.
+        path: The file, usually ending in .nc.
+    """
+    # HDF5 handles a full disk badly, so it writes to memory and Python writes the file.
+    content = runs.to_netcdf(engine="h5netcdf")
+    with replacing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a file from `save_results` or `ucbms run --out`.
+
+    Args:
+        path: The netCDF file.
+
+    Returns:
+        The result as it was saved.
+    """
+    try:
+        runs = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        cause = "no such file" if not os.path.exists(path) else " ".join(str(error).split())
+        raise InputError(f"cannot read {path} as netCDF results: {cause}") from None
+    if "format_version" not in runs.attrs:
+        raise InputError(f"{path} is not a result of ucbms-jax")
+    check_format(path, np.asarray(runs.attrs["format_version"]).item(), FORMAT_VERSION)
+    if SETTINGS in runs.coords or "stopped_at" not in runs:  # a trace has no cells or flags
+        return runs
+    return with_settings(runs if "finality_rule" in runs.attrs else _of_first_rule(runs, path))
+
+
+def _of_first_rule(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
+    if "settled" in runs and runs["settled"].any():
+        notify(f"{path}: {OLD_FLAGS}; simulate again to judge them afresh")
+    if "agent_family" in runs.attrs or "agent_family" in runs.coords:
+        return runs
+    cells = json.loads(runs.attrs.get("cells", "[]"))
+    dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
+    dims += ["gamma", "epsilon"] if "done" in runs else []
+    shape = [runs.sizes.get(dim, 0) for dim in dims]
+    whole = math.prod(shape) == len(cells)  # a slice no longer says which cells it holds
+    return annotated(runs, dims, dict(zip(np.ndindex(*shape), cells, strict=True)) if whole else {})

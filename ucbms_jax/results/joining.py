@@ -1,0 +1,180 @@
+"""Results that were joined from several, each of whose parts keeps its own settings."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.results.annotations import (
+    COORDINATES,
+    GRID_SIZE,
+    MARKS,
+    PART,
+    SETTINGS,
+    SETTINGS_DIGEST,
+    digest_of,
+    grid_dims,
+    with_settings,
+)
+from ucbms_jax.results.reading import stored_cells
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+_LABELS = {"agent": "agent_family", "mdp": "mdp", "gamma": "gamma", "epsilon": "scored_epsilon"}
+
+
+def join(
+    results: Sequence[xr.Dataset] | Mapping[Any, xr.Dataset], dim: str = "agent"
+) -> xr.Dataset:
+    """Join results along a dimension, so that each keeps its own ε, p and other settings.
+
+    Args:
+        results: Results of `simulate` or `sweep` with the same snapshots, or slices of them. In a
+            mapping, the keys label those that lack `dim`.
+        dim: "seed" for more runs of the same cells; "agent", "mdp", "gamma" or "epsilon"; or a new
+            name, with a mapping.
+
+    Returns:
+        One result, in which the settings that differ are coordinates.
+    """
+    labelled = list(
+        results.items() if isinstance(results, Mapping) else [(None, r) for r in results]
+    )
+    if not labelled or not all(isinstance(part, xr.Dataset) for _, part in labelled):
+        raise InputError("join takes a list or a mapping of one or more results")
+    parts = [_along(dim, label, restored(part)) for label, part in labelled]
+    if len({tuple(np.ravel(part.get("step", ()))) for part in parts}) > 1:
+        raise InputError(
+            "the results have different snapshots; select the same from each, as in "
+            "runs.sel(step=[10**5])"
+        )
+    for name in {name for part in parts for name in part.coords if name not in part.dims}:
+        parts = [_with_coordinate(name, part) for part in parts]
+    options: Any = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
+    whole = xr.concat(map(with_settings, parts), dim, combine_attrs="drop_conflicts", **options)
+    if dim != "seed" and (repeated := whole.indexes[dim].duplicated()).any():
+        raise InputError(
+            f"two results have the {dim} {whole[dim].values[repeated].tolist()[0]!r}; give a "
+            "mapping from labels to results, or use assign_coords"
+        )
+    cells = dict.fromkeys(json.dumps(cell) for part in parts for cell in stored_cells(part))
+    agreed, whole = whole.attrs, restored(whole, check_size=False)
+    whole.attrs |= agreed | {"cells": f"[{', '.join(cells)}]"}
+    for name in set(agreed) - set.intersection(*(set(part.attrs) for part in parts)):
+        del whole.attrs[name]
+    return with_settings(whole)
+
+
+def _along(dim: str, label: Any, part: xr.Dataset) -> xr.Dataset:
+    if dim in part.dims:
+        return part
+    if label is None:
+        label = part[dim].values[()] if dim in part.coords else part.attrs.get(_LABELS.get(dim))
+    if label is None or np.ndim(label):
+        raise InputError(f"a result has no one {dim}; give a mapping from labels to results")
+    return part.drop_vars(dim, errors="ignore").expand_dims({dim: [label]})
+
+
+def _with_coordinate(name: Any, part: xr.Dataset) -> xr.Dataset:
+    """`xarray.concat` needs each coordinate in every part."""
+    if name in part.coords:
+        return part
+    attribute = next((key for key, value in COORDINATES.items() if value == name), name)
+    return part.assign_coords({name: part.attrs.get(attribute, math.nan)})
+
+
+def restored(runs: xr.Dataset, check_size: bool = True) -> xr.Dataset:
+    """A result as analysis must read it, whether or not it was joined by `xarray.concat`.
+
+    That keeps the attributes of the first part alone, but the coordinate `settings` of each.
+    """
+    if not isinstance(runs, xr.Dataset):
+        raise InputError(f"expected a result of simulate or sweep, got {type(runs).__name__}")
+    if SETTINGS in runs.coords:
+        records = runs[SETTINGS].reset_coords(drop=True)
+        records = records.isel({PART: 0}) if PART in records.dims else records
+        runs = _with_settings_of_parts(runs.drop_vars(SETTINGS), records, check_size)
+    elif check_size and GRID_SIZE in runs.attrs:
+        _check_size(runs, runs.attrs[GRID_SIZE])
+    runs = runs.copy()
+    runs.attrs.pop(GRID_SIZE, None)  # it is checked once
+    for name in set(COORDINATES.values()) & set(runs.coords):
+        if "seed" in runs[name].dims:
+            raise InputError(
+                f"these seeds were run with different values of {name}, so they are no sample of "
+                'one cell; join such results along "agent" or "mdp"'
+            )
+    unlabelled = (dim for dim in grid_dims(runs) if dim not in runs.coords)
+    runs = runs.assign_coords({dim: np.arange(runs.sizes[dim]) for dim in unlabelled})
+    return with_distinct_seeds(runs)
+
+
+def _with_settings_of_parts(
+    runs: xr.Dataset, records: xr.DataArray, check_size: bool
+) -> xr.Dataset:
+    places, texts = pd.factorize(records.values.ravel())
+    parts = [json.loads(text) for text in texts]
+    if check_size:
+        _check_size(runs, max(part["cells"] for part in parts), records.dims)
+    runs = runs.copy()
+    for mark in MARKS:
+        for name in {name for part in parts for name in part[mark]} & set(runs):
+            runs[name].attrs[mark] = 1
+    if all(digest_of(part["shared"]) == runs.attrs.get(SETTINGS_DIGEST) for part in parts):
+        return runs
+
+    runs.attrs = {name: value for name, value in runs.attrs.items() if name.endswith("_version")}
+    for name in {name for part in parts for name in part["shared"]}:
+        values = [part["shared"].get(name) for part in parts]
+        coordinate = COORDINATES.get(name)
+        if all(value == values[0] for value in values):
+            runs.attrs[name] = values[0]
+        elif coordinate and coordinate not in runs.coords:
+            blank = "" if any(isinstance(value, str) for value in values) else math.nan
+            table = np.array([blank if value is None else value for value in values] + [blank])
+            runs.coords[coordinate] = _without_level_dims(
+                records.copy(data=table[places].reshape(records.shape))
+            )
+    return runs
+
+
+def _check_size(runs: xr.Dataset, most: int, apart: Sequence[Any] = ()) -> None:
+    """Warn if one part's settings stand for more cells than it had."""
+    if math.prod(runs.sizes[dim] for dim in grid_dims(runs) if dim not in apart) > most:
+        notify(
+            "this has more cells than the result whose settings it carries, and all are taken to "
+            "have its epsilon, p and agent; join results with ucbms_jax.analysis.join"
+        )
+
+
+def _without_level_dims(values: xr.DataArray) -> xr.DataArray:
+    for dim in values.dims:
+        first = values.isel({dim: 0}, drop=True)
+        values = (
+            first if first.broadcast_equals(values.drop_vars([dim], errors="ignore")) else values
+        )
+    return values
+
+
+def with_distinct_seeds(data: Data) -> Data:
+    """Each seed once: it fixes the run, so a repeat is no further sample."""
+    if "seed" not in data.indexes or data.indexes["seed"].is_unique:
+        return data
+    distinct = data.drop_duplicates("seed")
+    if not distinct.sel(seed=data["seed"].values).equals(data):
+        repeated = data["seed"].values[data.indexes["seed"].duplicated()]
+        raise InputError(
+            f"seeds such as {repeated[0]} occur more than once, with different runs; give each "
+            "result seeds of its own, as in seeds=range(100, 200)"
+        )
+    notify(
+        f"seeds occur more than once, so these {numeral(data.sizes['seed'])} runs count as "
+        f"{numeral(distinct.sizes['seed'])}; give each result seeds of its own, as in "
+        "seeds=range(100, 200)"
+    )
+    return distinct

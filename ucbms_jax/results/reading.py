@@ -1,0 +1,126 @@
+"""What a result, or any slice of one, says at its last step and of its settings."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ucbms_jax._util.numerals import listed
+from ucbms_jax.errors import InputError, notify
+from ucbms_jax.results.annotations import grid_dims
+
+FLAGS = ("settled", "certified")
+DEFAULT_FAILURE_PROB = 0.05
+
+
+def variable(runs: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in runs:
+        raise InputError(f"the result has no {name!r}; it has {', '.join(map(str, runs))}")
+    return runs[name]
+
+
+def final(runs: xr.Dataset, name: str = "mistakes") -> xr.DataArray:
+    """A variable at the latest step in `runs`. A flag is false there unless its run had ended."""
+    values = flag_by_step(runs, name) if name in FLAGS else variable(runs, name)
+    if "step" not in values.dims:
+        return values.drop_vars("step", errors="ignore")
+    return values.isel(step=int(runs["step"].values.argmax()), drop=True)
+
+
+def flag_by_step(runs: xr.Dataset, name: str) -> xr.DataArray:
+    """`settled` or `certified`, which speak of the end of a run and of no step before it."""
+    flags, end = variable(runs, name), runs.get("stopped_at", runs.attrs.get("steps"))
+    flags = flags.fillna(False).astype(bool)  # `where` turns flags into floats
+    if end is None:
+        return flags
+    if "step" in runs.coords:
+        return flags & (runs["step"] >= end)
+    if flags.any():
+        notify("this slice has dropped `step`; its flags hold only if it is of the last one")
+    return flags
+
+
+def each_cell(data: Any, keep: Sequence[str] = ()) -> Iterator[tuple[str, Any]]:
+    """Each combination along the grid's dimensions but those in `keep`, named by what varies."""
+    dims = [dim for dim in grid_dims(data) if dim not in keep]
+    for place in np.ndindex(*(data.sizes[dim] for dim in dims)):
+        cell = data.isel(dict(zip(dims, place, strict=True)))
+        values = {dim: cell[dim].item() for dim in dims if data.sizes[dim] > 1}
+        if "epsilon" in data.coords and data["epsilon"].size > 1 and cell["epsilon"].size == 1:
+            values["epsilon"] = cell["epsilon"].item()  # it may be each agent's own
+        parts = (v if isinstance(v, str) else f"{dim}={v:g}" for dim, v in values.items())
+        yield ", ".join(parts), cell
+
+
+def setting(runs: xr.Dataset, name: str, attribute: str | None = None) -> xr.DataArray:
+    """A coordinate, or else the attribute that all cells share; NaN if neither is there."""
+    if name in runs.coords:
+        return runs[name].reset_coords(drop=True).rename(None)
+    shared = runs.attrs.get(attribute or name)
+    return xr.DataArray(float(shared) if isinstance(shared, int | float) else math.nan)
+
+
+def scored_epsilon(runs: xr.Dataset) -> xr.DataArray:
+    """The ε that mistakes were counted against."""
+    return setting(runs, "epsilon", "scored_epsilon")
+
+
+def agent_epsilon(runs: xr.Dataset) -> xr.DataArray:
+    """The ε that the agents were given."""
+    own = setting(runs, "agent_epsilon")
+    if own.isnull().all() and all(
+        cell["scored_epsilon"] == [cell["constants"]["epsilon"]] for cell in stored_cells(runs)
+    ):
+        return scored_epsilon(runs)
+    return own.fillna(runs.attrs.get("epsilon", math.nan))
+
+
+def epsilon_statement(runs: xr.Dataset) -> str:
+    """A sentence on the ε that was scored, and on the agents' own if that is another."""
+    scored, own = (
+        [value for value in epsilons.values.ravel().tolist() if not math.isnan(value)]
+        for epsilons in (scored_epsilon(runs), agent_epsilon(runs))
+    )
+    given = f"The agents were given epsilon = {listed(own)}." if own else ""
+    if "mistakes" not in runs or not scored:
+        return given
+    counted = f"Mistakes are counted against epsilon = {listed(scored)}."
+    return f"{counted} {given}" if own and set(own) != set(scored) else counted
+
+
+def agent_failure_prob(runs: xr.Dataset) -> xr.DataArray:
+    """The agents' p, or 0.05 for one that has none. NaN if a slice has dropped which is whose."""
+    own = setting(runs, "failure_prob")
+    if "failure_prob" not in runs.coords and own.isnull():
+        cells = stored_cells(runs)
+        chances = {cell["constants"].get("failure_prob", DEFAULT_FAILURE_PROB) for cell in cells}
+        if len(chances) > 1:
+            return own
+    return own.fillna(DEFAULT_FAILURE_PROB)
+
+
+def constants_from(runs: xr.Dataset) -> xr.DataArray | None:
+    """Where each agent's constants come from, unless the result does not say."""
+    if "constants_from" in runs.coords:
+        return runs["constants_from"].reset_coords(drop=True).rename(None)
+    return xr.DataArray(runs.attrs["constants_from"]) if "constants_from" in runs.attrs else None
+
+
+def was_stopped(runs: xr.Dataset) -> xr.DataArray:
+    """The runs that `until` ended before the latest step in `runs`."""
+    if "stopped_at" not in runs or "step" not in runs.coords:
+        return xr.DataArray(False)
+    return (runs["stopped_at"] > 0) & (runs["stopped_at"] < runs["step"].values.max())
+
+
+def is_too_coarse(runs: xr.Dataset) -> xr.DataArray:
+    """Where the scored ε would let a failed run look perfect."""
+    return scored_epsilon(runs) >= setting(runs, "coarse_epsilon")
+
+
+def stored_cells(runs: xr.Dataset) -> list[dict[str, Any]]:
+    """The settings of every cell of the whole result, which slicing does not change."""
+    return list(json.loads(runs.attrs.get("cells", "[]")))

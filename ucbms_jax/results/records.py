@@ -1,0 +1,46 @@
+"""What runs leave behind, as NumPy arrays: their records, and their checkpoints."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax.arrays.counts import needs_wide_counts
+
+Arrays = dict[str, NDArray[Any]]
+LEAP_COUNTS = ("leaps", "leapt_steps", "discarded_leaps", "lapsed_skips")
+
+
+@dataclasses.dataclass
+class Records:
+    """What some runs leave behind. Every array has one row for each run."""
+
+    history: Arrays  # [runs, snapshots, ...]
+    final: Arrays  # [runs, ...]
+
+    def flat(self) -> Arrays:
+        parts = {"history": self.history, "final": self.final}
+        return {f"{part}.{k}": v for part, arrays in parts.items() for k, v in arrays.items()}
+
+    @classmethod
+    def from_flat(cls, arrays: Arrays) -> "Records":
+        def part(prefix: str) -> Arrays:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        return cls(part("history."), part("final."))
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoints:
+    """Where a block's progress is kept. A checkpoint can also begin a longer run."""
+
+    resume: Arrays | None
+    save: Callable[[Arrays], None]
+    seconds: float
+
+
+def as_steps(stops: Sequence[int]) -> NDArray[Any]:
+    """Step numbers as a run that ends with the last of them counts them."""
+    return np.array(stops, float if needs_wide_counts(stops[-1]) else np.int64)

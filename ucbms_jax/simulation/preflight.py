@@ -1,0 +1,221 @@
+"""Whether a request fits in memory and in time, and what to know before reading its result."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax._util.code_digest import edited_files
+from ucbms_jax._util.hardware import Hardware, require_memory, usable_cores
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents import QLearning, StagedAgent
+from ucbms_jax.agents._shared.pac import PACAgent
+from ucbms_jax.agents.base import has_own_act
+from ucbms_jax.agents.traits import built_in_parent
+from ucbms_jax.bellman.diagnostics import restart_warning
+from ucbms_jax.engines.leap import skips
+from ucbms_jax.errors import InputError
+from ucbms_jax.mdp import graph
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cost import (
+    MOST_SECONDS_A_CALL,
+    as_duration,
+    slowing_step,
+    stepping_seconds,
+)
+from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
+
+_LONG_SECONDS = 2 * 3600
+_MOST_ALIKE = 5
+
+
+def result_bytes(cell: Cell) -> float:
+    """The memory of one run's records."""
+    options, (states, actions) = cell.options, cell.given_mdp.allowed.shape
+    sizes = {"policy": states / 2, "q_history": states * actions, "counts": 6}
+    per_snapshot = 2 + len(cell.epsilons) + sum(sizes.get(name, 1) for name in options.record)
+    return 8 * (len(options.stops) * per_snapshot + 2 * states * actions + 8)
+
+
+def check_memory(cells: Sequence[Cell], seeds: int) -> None:
+    largest = max(cells, key=lambda cell: cell.given_mdp.allowed.size)
+    results = 1.5 * len(cells) * seeds * result_bytes(largest)
+    require_memory(
+        results,
+        f"the result of {numeral(len(cells) * seeds)} runs",
+        "use fewer seeds, snapshots or records, or a sweep",
+    )
+    for cell in cells:
+        # Blocks shrink to fit in half of what is free, down to one run for each device.
+        devices = cell.options.devices or 1
+        require_memory(
+            results + 2.0 * HOST_COPIES * devices * cell.run_bytes(),
+            f"{type(cell.given_agent).__name__} on {numeral(cell.given_mdp.num_states)} states",
+            "use a smaller MDP or a model-free agent",
+        )
+
+
+def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str]:
+    """A notice if the single steps will take hours. Past a year, only a sweep may try."""
+    stepped = [cell for cell in cells if cell.engine != "leap"]
+    times = [stepping_seconds(cell.agent, cell.given_mdp, cell.options.steps) for cell in stepped]
+    seconds, cores = max(times, default=0), usable_cores()
+    here = Hardware.here()
+    # A device takes many runs for the price of one.
+    if here.platform == "cpu" or not uses_devices(stepped, seeds, here):
+        seconds = max(seconds, seeds * sum(times) / cores)
+    if seconds < _LONG_SECONDS:
+        return []
+    cost = f"taking every step needs about {as_duration(seconds)} on this machine"
+    if any(cell.options.until for cell in stepped):
+        return [f"{cost}, unless the runs settle early, which some never do"]
+    if seconds > MOST_SECONDS_A_CALL and not resumable:
+        raise InputError(f"{cost}; use fewer steps or seeds, or a sweep on several machines")
+    return [cost if resumable else f"{cost}; a sweep would keep its work if it were stopped"]
+
+
+def coarseness_notices(cells: Sequence[Cell]) -> list[str]:
+    """The first few notices of an ε that is too coarse. The summary table marks every such cell."""
+    notices = dict.fromkeys(notice for cell in cells for notice in cell.coarseness.values())
+    return list(notices)[:_MOST_ALIKE]
+
+
+def cell_notices(cell: Cell) -> list[str]:
+    subjects = (
+        _of_scale,
+        _of_absorbing_states,
+        _of_restarts,
+        _of_guarantee,
+        _of_length,
+        _of_own_agent,
+    )
+    return [notice for notices_of in subjects for notice in notices_of(cell)]
+
+
+def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> str | None:
+    """For default constants that err on nearly every late step. `mistakes`: [cell, seed, step]."""
+    stops = cells[0].options.stops
+    if len(stops) < 2:
+        return None
+    for cell, counts in zip(cells, mistakes, strict=True):
+        agent, knob = cell.given_agent, cell.given_agent.caution
+        rate = (counts[:, -1] - counts[:, -2]).mean() / float(stops[-1] - stops[-2])
+        is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
+        if is_default and rate > 0.9 and isinstance(agent, PACAgent):
+            return (
+                f"{type(agent).__name__} still errs on {rate:.0%} of its steps at the end; with "
+                f"the default constants it needs a longer run, or else lower {knob}"
+            )
+    return None
+
+
+def _of_scale(cell: Cell) -> Iterator[str]:
+    mdp, agent = cell.given_mdp, cell.given_agent
+    offset, scale = mdp.reward_map
+    if (offset, scale) == (0, 1):
+        return
+    own = ", ".join(f"{numeral(e)} is {numeral(e * scale)}" for e in cell.epsilons)
+    yield (
+        f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
+        f"{numeral(abs(offset))})/{numeral(scale)}; epsilon, regret, reward and Q are on that "
+        f"scale, so epsilon = {own} in the MDP's units"
+    )
+    if isinstance(agent, QLearning) and agent.initial_value is not None:
+        given, zero = np.min(agent.initial_value), offset / (1 - mdp.gamma)
+        yield (
+            f"initial_value is on the mapped scale too, where {numeral(given)} stands for "
+            f"{numeral(given * scale + zero)} in the units of {mdp.name}; leave it out to start at "
+            f"0 in those, or give (Q + {numeral(abs(zero))})/{numeral(scale)}"
+        )
+
+
+def _of_absorbing_states(cell: Cell) -> Iterator[str]:
+    mdp = cell.given_mdp
+    if mdp.num_states == 1 or not mdp.absorbing.any():
+        return
+    listed, starts = mdp.transitions(), np.flatnonzero(mdp.start)
+    if mdp.absorbing[starts].all():
+        yield (
+            f"{mdp.name} starts in state {mdp.labels.states[starts[0]]!r}, which is absorbing, so "
+            "its runs never move: choose another start state, with start= when loading it or "
+            "--start with ucbms run; the default is the first state"
+        )
+    elif (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
+        yield (
+            f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
+            "to go on from the start, use --terminal restart with ucbms run, "
+            '{ name = "...", terminal = "restart" } among the mdps of a sweep, or in Python '
+            'terminal="restart" when loading it or mdp.with_terminal("restart")'
+        )
+
+
+def _of_restarts(cell: Cell) -> Iterator[str]:
+    is_checked = cell.options.score and cell.mdp.restarting  # or else it need not be solved yet
+    if is_checked and (warning := restart_warning(cell.mdp, cell.solution)):
+        yield warning
+
+
+def _of_guarantee(cell: Cell) -> Iterator[str]:
+    if reason := cell.outside_analysis:
+        name = type(cell.agent).__name__
+        yield f"{name} has no guarantee on {cell.given_mdp.name}, and is never certified: {reason}"
+
+
+def _of_length(cell: Cell) -> Iterator[str]:
+    agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
+    with cell.on_host():
+        advice = agent.advice(mdp.task, steps)
+    if advice:
+        yield f"{type(agent).__name__} can learn little in {numeral(steps, 3)} steps: {advice}"
+    leaps_to_the_end = cell.engine == "leap" and not cell.options.until
+    if leaps_to_the_end and (step := slowing_step(agent, mdp, steps)):
+        yield (
+            f"UCBMultiStageAdvantage can become very slow after about {numeral(step, 1)} steps at "
+            f"gamma = {numeral(mdp.gamma)}: its type-I stages may then be too close to lowering Q "
+            'to be skipped; until="settled" usually stops it sooner'
+        )
+
+
+def _of_own_agent(cell: Cell) -> Iterator[str]:
+    if cell.code is None:
+        return
+    for file in edited_files(cell.code.modules):
+        yield (
+            f"{file} was edited after Python loaded it, so this runs the earlier code; "
+            "importlib.reload that module, or start Python again"
+        )
+    if isinstance(cell.agent, StagedAgent) and has_own_act(cell.agent):
+        name = type(cell.agent).__name__
+        yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
+    if isinstance(cell.agent, StagedAgent) and type(cell.agent).update is not StagedAgent.update:
+        name = type(cell.agent).__name__
+        yield f"{name} is staged, so its own `update` is never run; override absorb or close"
+    yield from cell.pitfalls
+    if cell.is_custom:
+        yield from _of_lost_speed(cell)
+
+
+def _of_lost_speed(cell: Cell) -> Iterator[str]:
+    agent, traits, parent = cell.agent, cell.traits, built_in_parent(cell.agent)
+    name, own_row = type(agent).__name__, "with get and put, indexed by that state first"
+    if agent.local_updates and not traits.local_updates and cell.options.score:
+        yield (
+            f"{name} {'sets' if 'local_updates' in vars(type(agent)) else 'inherits'} "
+            "local_updates, but its update may change the policy in other states, so the whole "
+            "policy is compared, which is exact and slower; set local_updates = False, or write "
+            f"only to the current state's rows, {own_row}"
+        )
+    if vars(parent).get("_local_stages") and not traits.local_stages:
+        yield (
+            f"{name} may use other states' rows in its triggers, unlike {parent.__name__}, so each "
+            "one takes time in proportion to the whole MDP; to get the speed back, read only the "
+            f"transition's two states in absorb, and otherwise only the current one, {own_row}"
+        )
+    if cell.engine == "leap" and cell.lost_skips:
+        slow, fast = (cell.leaping_seconds_if(skips=kept) for kept in (False, True))
+        yield (
+            f"{name} has lost its skips, so a run of {numeral(cell.options.steps, 3)} steps may "
+            f"take about {as_duration(slow)} in place of {as_duration(fast)}: "
+            f"{skips.how_lost(cell.agent_arrays)}"
+        )

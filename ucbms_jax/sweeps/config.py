@@ -1,0 +1,353 @@
+"""A study's config, checked and expanded into cells."""
+
+import dataclasses
+import itertools
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax import mdps
+from ucbms_jax._util import spelling
+from ucbms_jax._util.numerals import listed, numeral
+from ucbms_jax.agents import Agent, StagedAgent
+from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
+from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real, notify
+from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.build import checking_states
+from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id, list_options
+from ucbms_jax.results.naming import briefly, name_agents, name_mdps
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.options import Options, checked_seeds
+from ucbms_jax.simulation.preflight import check_memory
+from ucbms_jax.sweeps.keys import keys_of
+
+MAX_CELLS = 100_000
+RUN_KEYS = ("steps", "engine", "record", "score", "until", "precision", "devices")
+KEYS = (*RUN_KEYS, "title", "seeds", "gamma", "epsilon", "agents", "mdps", "checkpoint_seconds")
+_AGENT_KEYS = ("until", "max_gamma")
+DIMS = ("agent", "mdp", "gamma", "epsilon")
+_MAX_CONFIG_BYTES = 2**22
+_BUILT_FOR_GAMMA = {"hard": "transitions", "bandit": "rewards"}
+
+
+class Variant(NamedTuple):
+    label: str
+    source: Any  # an agent or its class; an MDP or its name
+    parameters: dict[str, Any]
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def values_of(name: str, given: Any) -> list[Any]:
+    values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    # Two different objects can print alike, so their labels tell them apart.
+    sources = (value.get("name") if isinstance(value, Mapping) else value for value in values)
+    pairs = zip(values, sources, strict=True)
+    plain = [repr(value) for value, source in pairs if not isinstance(source, Agent | MDP)]
+    if not values or len(set(plain)) != len(plain):
+        raise InputError(f"{name} must list at least one value, and none twice")
+    return values
+
+
+def variants_of(kind: str, given: Any, folder: Path) -> list[Variant]:
+    """`kind` is "agents" or "mdps"."""
+    tables, variants = _tables(kind, given), list[Variant]()
+    for number, table in enumerate(tables, 1):
+        with within(f"{kind}, entry {number}"):
+            variants += _combinations(kind, table, folder)
+    if len({variant.label for variant in variants}) != len(variants):
+        raise InputError(f"two {kind} have the same label; give each its own")
+    return variants
+
+
+def _tables(kind: str, given: Any) -> list[Any]:
+    """Each entry as a table. Objects get the labels that `simulate` would give them."""
+    if isinstance(given, MDP) and given.is_stack:
+        given = given.unstack()
+    if (
+        isinstance(given, Mapping)
+        and "name" not in given
+        and given
+        and all(map(_is_object, given.values()))
+    ):
+        return [{"name": source, "label": label} for label, source in given.items()]
+    entries = values_of(kind, given)
+    objects = [entry for entry in entries if isinstance(entry, Agent if kind == "agents" else MDP)]
+    naming: Any = name_agents if kind == "agents" else name_mdps
+    labels = dict(zip(map(id, objects), naming(objects), strict=True))
+    return [
+        entry if isinstance(entry, Mapping) else {"name": entry, "label": labels.get(id(entry))}
+        for entry in entries
+    ]
+
+
+def _is_object(value: Any) -> bool:
+    return isinstance(value, Agent | MDP) or callable(value)
+
+
+def _source(kind: str, name: Any, folder: Path) -> tuple[Any, str]:
+    """What makes an entry, and the stem of its label."""
+    if isinstance(name, str) and not os.path.exists(folder / name):
+        stem, settings = spelling.meant(name)
+        if settings and "/" not in name:
+            table = spelling.in_a_config(stem, settings)
+            raise InputError(f"parameters go in a table; for {name!r} write {table}")
+    if kind == "agents":
+        source = agent_class(name, folder) if isinstance(name, str) else name
+        its_class = source if isinstance(source, type) else type(source)
+        if issubclass(its_class, Agent):
+            return source, its_class.__name__
+    elif isinstance(name, MDP) and not name.is_stack:
+        return name, name.name
+    elif isinstance(name, str):
+        return name, Path(name).stem
+    elif any(name is family for family in mdps.CATALOGUE.values()):
+        return name.__name__, name.__name__
+    wanted = "an agent" if kind == "agents" else "an MDP"
+    raise InputError(f"must be a name or a table, or in Python {wanted}, got {name!r}")
+
+
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not any(isinstance(v, list | tuple) for v in value)
+
+
+def _is_table(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(_is_flat, value))
+    return getattr(value, "ndim", 0) == 2
+
+
+def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator[Variant]:
+    table = dict(given)
+    name, label = table.pop("name", None), table.pop("label", None)
+    if name is None:
+        raise InputError(f"needs a name, but has only {', '.join(table) or 'nothing'}")
+    own = "epsilon" if kind == "mdps" else "until"  # `hard` has an epsilon
+    for key in table.keys() & (set(KEYS) - {own}):
+        raise InputError(f"{key} belongs at the top of the file, above the first table")
+    source, stem = _source(kind, name, folder)
+    if isinstance(source, MDP) and table.keys() - {"terminal"}:
+        raise InputError(f"an MDP object takes only terminal, not {', '.join(table)}")
+    if isinstance(source, str) and is_environment_id(source) and any(map(_is_flat, table.values())):
+        for key in table.keys() & list_options(source):  # only a list of lists varies these
+            table[key] = [table[key]] if _is_flat(table[key]) else table[key]
+    if kind == "agents":  # a table [S, A] is one value
+        table = {key: [value] if _is_table(value) else value for key, value in table.items()}
+    axes = {key: values_of(key, value) for key, value in table.items()}
+    if np.prod([float(len(values)) for values in axes.values()]) > MAX_CELLS:
+        raise InputError(f"has more combinations than the limit of {numeral(MAX_CELLS)} cells")
+    shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
+    for values in itertools.product(*axes.values()):
+        parameters = dict(zip(axes, values, strict=True))
+        show = briefly if kind == "agents" else str
+        suffix = ", ".join(f"{key}={show(parameters[key])}" for key in shown)
+        name = str(label or stem)
+        yield Variant(f"{name}({suffix})" if suffix else name, source, parameters)
+
+
+class StudyCell(NamedTuple):
+    """A cell, with its place in a study and in that study's folder."""
+
+    place: tuple[int, ...]  # along `DIMS`
+    title: str
+    key: str  # names its folder
+    cell: Cell
+    earlier_keys: tuple[str, ...]  # under which older folders may hold the same runs
+
+    def on_former_engine(self) -> "StudyCell | None":
+        """As `auto` ran it when it went by the states alone, if that was another way."""
+        cell, states = self.cell, self.cell.given_mdp.num_states
+        options, is_staged = cell.options, isinstance(cell.given_agent, StagedAgent)
+        if options.engine != "auto" or options.precision != 64 or (options.devices or 1) > 1:
+            return None
+        leapt = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
+        if leapt == (cell.engine == "leap"):
+            return None
+        try:
+            engine = "leap" if leapt else "walk"
+            cell = dataclasses.replace(cell, options=dataclasses.replace(options, engine=engine))
+        except InputError:
+            return None
+        key, *earlier = keys_of(cell)
+        return self._replace(key=key, cell=cell, earlier_keys=tuple(earlier))
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A checked grid of agents, MDPs, γ and ε. Make one with `load`.
+
+    Attributes:
+        config: The config that it was made from.
+        grid: The labels along agent, mdp, gamma and epsilon.
+        entries: One for each cell, which is one agent on one MDP at one γ and ε.
+        seeds: Those of every cell.
+        options: The settings that the cells share, such as `steps`.
+        checkpoint_seconds: The time between two checkpoints of a run.
+    """
+
+    config: Mapping[str, Any]
+    grid: dict[str, list[Any]]
+    entries: list[StudyCell]
+    seeds: NDArray[np.int64]
+    options: Options
+    checkpoint_seconds: float
+
+    @classmethod
+    def load(
+        cls, source: "Study | Mapping[str, Any] | str | os.PathLike[str]", **changes: Any
+    ) -> "Study":
+        """Read and check a config.
+
+        Args:
+            source: A TOML file, a mapping of the same shape, or a study, which is returned as it
+                is.
+            **changes: Top-level keys to replace.
+
+        Returns:
+            The study.
+        """
+        if isinstance(source, Study):
+            return source
+        if isinstance(source, Mapping):
+            return _expand({**source, **changes}, Path())
+        with within(str(source)):
+            return _expand(_read_toml(Path(source)) | changes, Path(source).parent)
+
+    def epsilon_statement(self) -> str:
+        """Say which ε the study uses.
+
+        Returns:
+            One sentence.
+        """
+        epsilons = listed(self.grid["epsilon"])
+        why = "" if "epsilon" in self.config else ", as the config sets none"
+        if self.options.score:
+            return f"Mistakes are counted against epsilon = {epsilons}{why}."
+        return f"The agents are given epsilon = {epsilons}{why}."
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > _MAX_CONFIG_BYTES:
+            raise InputError(f"past the limit of {_MAX_CONFIG_BYTES >> 20} MiB for a config")
+        data = path.read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return tomllib.loads(text)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise InputError(f"line {data.count(10, 0, error.start) + 1} is not UTF-8 text") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def _expand(config: dict[str, Any], folder: Path) -> Study:
+    if "terminal" in config:
+        raise InputError(
+            'terminal belongs to one MDP: write { name = "...", terminal = "restart" }'
+        )
+    for key in config:
+        check_choice("key", key, KEYS)
+    kinds: list[str] = [kind for kind in ("agents", "mdps") if kind in config]
+    variants = {kind: variants_of(kind, config[kind], folder) for kind in kinds}
+    config = _held_by_objects(config, variants) | config
+    if missing := [k for k in ("steps", "seeds", "gamma", "agents", "mdps") if k not in config]:
+        raise InputError(f"the config needs {', '.join(missing)}")
+    settings = {key: config[key] for key in RUN_KEYS if key in config}
+    options = Options.checked(**settings)
+    seeds = config["seeds"]
+    if isinstance(seeds, Mapping):
+        for key in seeds:
+            check_choice("key of seeds", key, ("first", "count"))
+        first, count = (
+            check_count(f"seeds.{key}", seeds.get(key), 0) for key in ("first", "count")
+        )
+        seeds = range(first, first + count)
+    gammas = [check_gamma(value) for value in values_of("gamma", config["gamma"])]
+    epsilons = [check_real("epsilon", e) for e in values_of("epsilon", config.get("epsilon", 0.1))]
+    agents, mdps = variants["agents"], variants["mdps"]
+    _notice_replaced_epsilons(agents, epsilons)
+    axes: list[list[Any]] = [agents, mdps, gammas, epsilons]
+    if (count := len(agents) * len(mdps) * len(gammas) * len(epsilons)) > MAX_CELLS:
+        raise InputError(f"{numeral(count)} cells are past the limit of {numeral(MAX_CELLS)}")
+
+    made, entries = {}, []
+    for place in itertools.product(*(range(len(axis)) for axis in axes)):
+        agent, mdp, gamma, epsilon = (axis[i] for axis, i in zip(axes, place, strict=True))
+        title = f"{agent.label} on {mdp.label}, gamma {numeral(gamma)}, epsilon {numeral(epsilon)}"
+        with within(title):
+            parameters = agent.parameters | {"epsilon": epsilon}
+            if gamma > check_real("max_gamma", parameters.pop("max_gamma", 1)):
+                continue
+            if place[1:] not in made:
+                with checking_states(options.check_states):
+                    made[place[1:]] = _mdp_of(mdp, gamma, epsilon, folder)
+            own = options
+            if "until" in parameters:
+                own = Options.checked(**settings | {"until": parameters.pop("until")})
+            cell = Cell(make_agent(agent.source, parameters), made[place[1:]], own)
+            check_memory([cell], 1)
+            key, *earlier = keys_of(cell)
+            entries.append(StudyCell(place, title, key, cell, tuple(earlier)))
+    if not entries:
+        raise InputError("max_gamma leaves no cell to run")
+    labels: list[Any] = [[v.label for v in agents], [v.label for v in mdps], gammas, epsilons]
+    return Study(
+        config,
+        dict(zip(DIMS, labels, strict=True)),
+        entries,
+        checked_seeds(seeds),
+        options,
+        check_real("checkpoint_seconds", config.get("checkpoint_seconds", 60), closed=True),
+    )
+
+
+def _held_by_objects(
+    config: dict[str, Any], variants: dict[str, list[Variant]]
+) -> dict[str, float]:
+    """γ and ε, where the config leaves them to the MDPs and the agents that it holds."""
+    held: dict[str, float] = {}
+    for key, kind, objects in ("gamma", "mdps", MDP), ("epsilon", "agents", Agent):
+        sources = (variant.source for variant in variants.get(kind, ()))
+        values = sorted({getattr(source, key) for source in sources if isinstance(source, objects)})
+        if len(values) > 1 and key not in config:
+            raise InputError(
+                f"the {kind} differ in {key} ({', '.join(map(str, values))}), and a study "
+                f"runs each at every {key} that it lists; give {key} in the config"
+            )
+        held |= {key: values[0]} if values else {}
+    return held
+
+
+def _notice_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> None:
+    for label, source, _ in agents:
+        if isinstance(source, Agent) and source.epsilon not in (type(source).epsilon, *epsilons):
+            notify(
+                f"{label} runs at the study's epsilon, and not at its own of "
+                f"{numeral(source.epsilon)}"
+            )
+
+
+def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP:
+    if not isinstance(mdp := variant.source, MDP):
+        return make_mdp(mdp, variant.parameters, gamma, epsilon, folder)
+    family = mdp.origin.partition("(")[0]
+    if mdp.gamma != gamma and family in _BUILT_FOR_GAMMA:
+        notify(
+            f"the {_BUILT_FOR_GAMMA[family]} of {variant.label} stay those for gamma = "
+            f'{numeral(mdp.gamma)}; list it by the name "{family}" to build it for each gamma'
+        )
+    mdp = mdp if mdp.gamma == gamma else mdp.with_gamma(gamma)
+    return mdp.with_terminal(variant.parameters.get("terminal", "absorb"))

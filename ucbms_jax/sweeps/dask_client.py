@@ -1,0 +1,286 @@
+"""Units on a Dask cluster. Only the client touches the folder, so workers need no shared disk."""
+
+import dataclasses
+import logging
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ucbms_jax._util.hardware import Hardware
+from ucbms_jax._util.threads import deferring_signals
+from ucbms_jax.errors import InputError, SweepError, check_count, notify
+from ucbms_jax.results.dataset import versions
+from ucbms_jax.results.records import Arrays
+from ucbms_jax.sweeps import dask_worker
+from ucbms_jax.sweeps.dask_worker import PickledCell
+from ucbms_jax.sweeps.planning import GRACE_SECONDS, BlockPlan, ResultWriter
+
+_QUIET_SECONDS = 3.0  # without workers, before saying so
+_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
+Environment = tuple[tuple[str, str], ...]
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> Iterator["Cluster"]:
+    """A running scheduler's cluster, or a new one of so many local `workers`."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("Dask is not installed; install the `dask` extra") from None
+    if scheduler is not None and workers is not None:
+        raise InputError("give a scheduler's address or a local cluster's size, not both")
+    with ExitStack() as stack:
+        # Dask logs a traceback for each failure that is reported here in a line.
+        for logger in map(logging.getLogger, _LOGGERS):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+        count, check_alive = 1, None
+        if scheduler is None:
+            count = check_count("local_cluster", workers, 1, 1024)
+            environments = worker_environments(count, Hardware.here(), use_devices)
+            scheduler, check_alive = stack.enter_context(running(environments))
+        try:
+            client = Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        stack.callback(_close, client)
+        yield Cluster(client, scheduler, count, check_alive)
+
+
+def _close(client: Any) -> None:
+    with suppress(OSError):  # the scheduler may be gone
+        client.close(timeout=2)
+
+
+@dataclasses.dataclass
+class Cluster:
+    client: Any
+    address: str
+    expected: int  # the workers to wait for
+    check_alive: Callable[[], None] | None  # for a local cluster
+    sweep_id: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    _empty_since: float | None = None
+    _versions_seen: set[str] = dataclasses.field(default_factory=set)
+
+    def survey(self) -> list[Hardware]:
+        """Wait for workers, check what they have installed, and return what each has."""
+        while self._threads() < self.expected:
+            time.sleep(0.1)
+        with self._connected():
+            kinds, threads = [], self.client.nthreads()
+        for address, answer in self._on_every_worker(dask_worker.survey).items():
+            outcome, value = self._opened(answer, f"the Dask worker at {address}")
+            if outcome == "failed":
+                raise InputError(f"the Dask worker at {address} cannot work: {value}")
+            kinds.append(value[0]._replace(cores=threads.get(address, 1)))
+            self._compare_versions(value[1])
+        return kinds or [Hardware("cpu", 1, 0)]  # if they have all just left
+
+    def run(self, plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:
+        """Store each unit's result or failure. Dask reruns a task whose worker dies."""
+        study, waiting = writer.study, deque(plans)
+        running: dict[Any, tuple[BlockPlan, float]] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+        def submit(plan: BlockPlan, checkpoint: Arrays | None, progress: float) -> None:
+            parts = list(map(PickledCell.of, plan.cells))
+            work = (
+                parts,
+                plan.engine,
+                plan.cell_indices,
+                plan.seeds,
+                checkpoint,
+                study.checkpoint_seconds,
+            )
+            call = dask_worker.sealed(dask_worker.run_to_checkpoint, self.sweep_id, *work)
+            with self._connected():
+                future = self.client.submit(pickle.loads, call, key=f"ucbms-{uuid.uuid4().hex}")
+            running[future] = plan, progress
+            future.add_done_callback(finished.put)
+
+        def collect(go_on: bool) -> None:
+            try:
+                future = finished.get(timeout=0.2)
+            except queue.Empty:
+                bar.update(0)
+                return
+            plan, before = running.pop(future)
+            with self._connected():
+                answer = future.exception() if future.status == "error" else future.result()
+            outcome, part = self._opened(answer, "a Dask worker")
+            if outcome == "failed":
+                waiting.extend(writer.fail(plan, part))
+                return
+            self._compare_versions(part.made_by)
+            bar.update(min(part.progress - before, bar.total - bar.n))
+            if part.checkpoint is not None:
+                writer.keep(plan, part.made_by, part.checkpoint)
+            if part.records is not None:
+                writer.finish(plan, part.made_by, part.records)
+            elif go_on:
+                submit(plan, part.checkpoint, part.progress)
+
+        try:
+            with deferring_signals() as deliver_signals:
+                while True:
+                    # Workers may join at any time; a short queue keeps checkpoints out of memory.
+                    room = 2 * max(self._threads(), 1) - len(running)
+                    for _ in range(min(room, len(waiting))):
+                        plan = waiting.popleft()
+                        submit(plan, plan.resume(writer.store), 0.0)
+                    if not running:
+                        return
+                    collect(go_on=True)
+                    deliver_signals()
+        except (KeyboardInterrupt, SystemExit):
+            deadline = time.monotonic() + GRACE_SECONDS
+            with suppress(SweepError, InputError):
+                self._on_every_worker(dask_worker.interrupt, self.sweep_id)
+                while running and self._threads() and time.monotonic() < deadline:
+                    collect(go_on=False)
+            raise
+
+    def _threads(self) -> int:
+        """How many tasks can run at once. It says so when that is none for long."""
+        if self.check_alive is not None:
+            self.check_alive()
+        with self._connected():
+            threads = int(sum(self.client.nthreads().values()))
+        now = time.monotonic()
+        self._empty_since = None if threads else self._empty_since or now
+        if not self.check_alive and now - (self._empty_since or now) > _QUIET_SECONDS:
+            notify(f"no workers have joined; waiting for one, as from: dask worker {self.address}")
+            self._empty_since = float("inf")
+        return threads
+
+    def _on_every_worker(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        call = dask_worker.sealed(function, *arguments)
+        with self._connected():
+            answers = self.client.run(pickle.loads, call, on_error="return")
+        # An OSError is from a worker that has just left.
+        return {address: a for address, a in answers.items() if not isinstance(a, OSError)}
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            if self.client.status != "running":
+                raise ConnectionError
+            yield
+        except Exception as error:
+            raise SweepError(
+                f"lost the Dask scheduler at {self.address}; finished work is stored, and the same "
+                "command resumes it"
+            ) from error
+
+    def _opened(self, answer: bytes | BaseException, sender: str) -> tuple[str, Any]:
+        """("done", the value) or ("failed", why). A worker with other code ends the sweep."""
+        if isinstance(answer, ImportError | AttributeError):
+            found = f"cannot load it ({answer})"
+        elif isinstance(answer, BaseException):
+            return "failed", f"{type(answer).__name__}: {answer}"
+        else:
+            outcome, value = pickle.loads(answer)
+            if outcome != "other release":
+                return outcome, value
+            found = f"has version {value}"
+        raise InputError(
+            f"this is ucbms-jax {dask_worker.release()}, and {sender} {found}; install the same "
+            "version on every worker"
+        )
+
+    def _compare_versions(self, theirs: dict[str, str]) -> None:
+        for name, ours in versions().items():
+            difference = f"{name.replace('_', ' ')} {theirs[name]}"
+            if theirs[name] != ours and difference not in self._versions_seen:
+                self._versions_seen.add(difference)
+                notify(
+                    f"a Dask worker has {difference}, and this process {ours}; its runs may differ "
+                    "by rounding, and the result records the versions that were used"
+                )
+
+
+def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> list[Environment]:
+    """The variables that give each worker devices of its own."""
+    if hardware.platform == "cpu" or not use_devices:
+        return [(("JAX_PLATFORMS", "cpu"),)] * count
+    if hardware.platform != "gpu":
+        raise InputError("one process holds this machine's TPU; run the sweep without a cluster")
+    if count > hardware.devices:
+        raise InputError(
+            f"{count} local workers would share {hardware.devices} GPU(s); ask for at most that "
+            "many, or set JAX_PLATFORMS=cpu"
+        )
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = listed.split(",") if listed else list(map(str, range(hardware.devices)))
+    shares = (",".join(names[first::count]) for first in range(count))
+    # The client has its own hold on a GPU, so no worker may claim most of one at the start.
+    return [
+        (("CUDA_VISIBLE_DEVICES", share), ("XLA_PYTHON_CLIENT_PREALLOCATE", "false"))
+        for share in shares
+    ]
+
+
+@contextmanager
+def running(environments: list[Environment]) -> Iterator[tuple[str, Callable[[], None]]]:
+    """Yield a loopback scheduler's address, and a check that its workers are alive.
+
+    They are started as commands. Spawned ones would import the user's script again, and so need a
+    `__main__` guard in it.
+    """
+    from distributed import LocalCluster
+
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+        log = stack.enter_context((folder / "log").open("wb"))
+        scheduler = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=False,
+        )
+        address = stack.enter_context(scheduler).scheduler_address
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-dashboard"]
+        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--death-timeout=60"]
+        # Dask's default would give each worker one core's share of the memory.
+        command += ["--nthreads=1", "--memory-limit=0", f"--local-directory={folder}"]
+        search_path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        processes = []
+        for environment, count in Counter(environments).items():
+            process = subprocess.Popen(
+                [*command, f"--nworkers={count}"],
+                env=os.environ | search_path | dict(environment),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,  # Ctrl-C must leave them time to send their checkpoints
+            )
+            stack.callback(_end, process)
+            processes.append(process)
+
+        def check_alive() -> None:
+            if any(process.poll() is not None for process in processes):
+                last = (folder / "log").read_text(errors="replace").strip().rpartition("\n")[2]
+                raise SweepError(f"the local Dask workers have stopped: {last}")
+
+        yield address, check_alive
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    """Workers hold nothing that is not stored, and a polite stop would wait for a compilation."""
+    with suppress(ProcessLookupError):
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+    process.wait()

@@ -1,0 +1,179 @@
+"""What runs on a Dask worker.
+
+Calls and answers travel as bytes, and `pickle.loads` is the only function that Dask is given. So
+the scheduler needs neither this package nor JAX.
+"""
+
+import hashlib
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+from ucbms_jax import __version__
+from ucbms_jax._util.compilation_cache import repair_damaged_entries
+from ucbms_jax._util.hardware import Hardware, require_memory
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.threads import Cancelled
+from ucbms_jax.errors import InputError
+from ucbms_jax.mdp import MDP
+from ucbms_jax.results.dataset import versions
+from ucbms_jax.results.records import Arrays, Checkpoints, Records
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation.runner import run_block
+from ucbms_jax.sweeps.planning import unit_bytes
+
+_interrupted: set[str] = set()
+
+
+class PickledCell(NamedTuple):
+    """On its way to a worker, which may lack the user's module or have another version of it."""
+
+    mdp: MDP
+    options: Options
+    by_name: bytes  # the agent, to be imported
+    digest: str | None  # of its code, if it is the user's
+    with_code: bytes | None
+
+    @classmethod
+    def of(cls, cell: Cell) -> "PickledCell":
+        agent, code = cell.given_agent, cell.code
+        with_code = code and _with_code(agent, code.modules)
+        return cls(
+            cell.given_mdp, cell.options, cloudpickle.dumps(agent), code and code.digest, with_code
+        )
+
+    def opened(self) -> Cell:
+        """The cell, made for this machine."""
+        if self.digest is None:
+            return Cell(pickle.loads(self.by_name), self.mdp, self.options)
+        # A worker's own copy is better, as importing it also registers its pytrees.
+        with suppress(Exception):
+            cell = Cell(pickle.loads(self.by_name), self.mdp, self.options)
+            if cell.code and cell.code.digest == self.digest:
+                return cell
+        if self.with_code is None:
+            raise ImportError("the agent's code cannot be pickled, so install it on every worker")
+        return Cell(pickle.loads(self.with_code), self.mdp, self.options)
+
+
+def _with_code(agent: object, modules: Iterable[str]) -> bytes | None:
+    with ExitStack() as stack, suppress(pickle.PicklingError, TypeError):
+        for name in set(modules) & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        return bytes(cloudpickle.dumps(agent))
+    return None
+
+
+class BlockProgress(NamedTuple):
+    """A block's work until its next checkpoint."""
+
+    checkpoint: Arrays | None
+    records: Records | None  # once it is done
+    progress: float
+    made_by: dict[str, str]
+
+
+@cache
+def release() -> str:
+    """The version, with a digest of the source: two checkouts can share a version number."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{__version__} ({digest.hexdigest()[:8]})"
+
+
+def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
+    """Bytes that, loaded on a worker, make the call and give the bytes of `_serve`'s answer."""
+    call = cloudpickle.dumps((function, arguments))
+
+    class Envelope:
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _serve, (release(), call)
+
+    return pickle.dumps(Envelope())
+
+
+def _serve(wanted: str, call: bytes) -> bytes:
+    """("done", the value), ("failed", why) or ("other release", which)."""
+    if release() != wanted:
+        return pickle.dumps(("other release", release()))
+    repair_damaged_entries()
+    try:
+        function, arguments = pickle.loads(call)
+        return pickle.dumps(("done", function(*arguments)))
+    except Exception as error:
+        return pickle.dumps(("failed", f"{type(error).__name__}: {error}"))
+
+
+def survey() -> tuple[Hardware, dict[str, str]]:
+    return Hardware.here(), versions()
+
+
+def interrupt(sweep_id: str) -> None:
+    _interrupted.add(sweep_id)
+
+
+def run_to_checkpoint(
+    sweep_id: str,
+    pickled: list[PickledCell],
+    engine: str | None,
+    cell_indices: NDArray[Any],
+    seeds: NDArray[np.int64],
+    resume: Arrays | None,
+    seconds: float,
+) -> BlockProgress:
+    """Run until a checkpoint is due."""
+    latest: Arrays | None = None
+    began, progress = time.monotonic(), 0.0
+
+    def save(arrays: Arrays) -> None:
+        nonlocal latest
+        latest = arrays
+        moved = resume is None or (arrays["lane.step"] > resume["lane.step"]).any()
+        if moved and time.monotonic() - began >= max(seconds, 1):
+            raise Cancelled
+
+    def report(amount: float) -> None:
+        nonlocal progress
+        progress += amount
+        if sweep_id in _interrupted:
+            raise Cancelled
+
+    # A worker that joined late may be smaller than those that the blocks were sized for.
+    cells = [one.opened() for one in pickled]
+    group = Group(cells, len(seeds), engine or cells[0].engine, at_least=len(seeds))
+    _check_memory(unit_bytes(cells[0], len(group.devices) * group.capacity, len(seeds)))
+    try:
+        report(0)
+        checkpoints = Checkpoints(resume, save, seconds)
+        records = run_block(group, cell_indices, seeds, report, checkpoints)
+    except Cancelled:
+        records = None
+    return BlockProgress(latest, records, progress, versions() | {"engine": group.engine})
+
+
+def _check_memory(needed: float) -> None:
+    """Dask would pause or kill a worker that passed its limit, again and again."""
+    from distributed import get_worker
+
+    limit = get_worker().memory_manager.memory_limit
+    needed_in_all = needed + psutil.Process().memory_info().rss
+    if limit and needed_in_all > 0.8 * limit:
+        raise InputError(
+            f"the work needs about {numeral(needed_in_all / 1e9, 2)} GB, and Dask limits this "
+            f"worker to {numeral(limit / 1e9, 2)} GB; start it with --memory-limit 0"
+        )
+    require_memory(needed, "a unit of work", "use workers with more memory")
