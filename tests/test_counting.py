@@ -18,7 +18,7 @@ from ucbms_jax.arrays import exact_sums
 from ucbms_jax.arrays.indexing import put
 from ucbms_jax.arrays.running_sums import total
 from ucbms_jax.engines import batch, inverses, programs
-from ucbms_jax.engines.batch import Plan
+from ucbms_jax.engines.batch import Lookahead
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 
@@ -61,13 +61,13 @@ def test_actions_with_equal_samples_tie_and_the_lowest_is_taken(name):
     assert ties > 0
 
 
-@pytest.mark.parametrize("plan", [Plan(128, True), Plan(64, False)])
+@pytest.mark.parametrize("plan", [Lookahead(128, True), Lookahead(64, False)])
 def test_a_device_makes_the_same_runs_whatever_it_looks_ahead_and_wherever_it_stops(
     plan, monkeypatch
 ):
     cells = [AGENT, AGENT.replace(horizon=9)], [RIVER, RIVER.with_gamma(0.8)]
     walked = ucb.simulate(*cells, 9001, 2, snapshots=[7, 5000])
-    monkeypatch.setattr(batch, "plan_for", lambda *_: plan)
+    monkeypatch.setattr(batch, "lookahead_for", lambda *_: plan)
     fresh = programs.Engine(*[lambda *arguments: batch.advance(*arguments)] * 3)
     monkeypatch.setitem(programs.ENGINES, "batch", fresh)
     with as_on_a_device():

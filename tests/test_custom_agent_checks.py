@@ -14,6 +14,7 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, irregular_mdp
 from ucbms_jax import agents
 from ucbms_jax.agents import ContractError, get, put, when
+from ucbms_jax.errors import LittleLearningNotice
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.preflight import cell_notices
@@ -30,7 +31,7 @@ def cell_of(agent, mdp=RIVER, steps=1000, **options):
 def said(agent, *arguments, **options):
     """The warnings about the agent's code."""
     notices = cell_notices(cell_of(agent, *arguments, **options))
-    return " ".join(notice for notice in notices if "can learn little" not in notice)
+    return " ".join(str(one) for one in notices if not isinstance(one, LittleLearningNotice))
 
 
 class Learner(agents.Agent):

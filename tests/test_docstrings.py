@@ -26,8 +26,10 @@ def public_callables():
             for method in vars(value) if inspect.isclass(value) else ():
                 is_public = method == "__call__" or not method.startswith("_")
                 member = getattr(value, method, None)
-                is_ours = inspect.isroutine(member) and member.__module__.startswith("ucbms_jax")
-                if is_public and is_ours and method not in CALLED_BY_JAX:
+                is_built_in = inspect.isroutine(member) and member.__module__.startswith(
+                    "ucbms_jax"
+                )
+                if is_public and is_built_in and method not in CALLED_BY_JAX:
                     found[f"{name}.{method}"] = member
     return found
 

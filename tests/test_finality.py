@@ -127,7 +127,7 @@ def test_an_event_ahead_holds_a_level_count_open(event, settled):
     cell = Cell(agents.UCBMultiStage(epsilon=0.05, bonus_scale=0.1), RIVER, Options.checked(1e6))
     best, events = cell.solution, np.zeros((1, 6, 2), bool)
     events[0, 5, 1] = event
-    standing = finality.Standing(
+    snapshot = finality.Snapshot(
         mistakes=np.full((1, 2, 1), 50),
         position=np.zeros(1, int),
         losses=np.zeros((1, 6)),
@@ -136,7 +136,7 @@ def test_an_event_ahead_holds_a_level_count_open(event, settled):
         events_ahead=events,
         fixed_states=np.zeros((1, 6), bool),
     )
-    assert np.ravel(finality.judge(cell, (10**5, 10**6), standing)).tolist() == [settled, False]
+    assert np.ravel(finality.judge(cell, (10**5, 10**6), snapshot)).tolist() == [settled, False]
 
 
 def test_the_contract_catches_an_event_that_was_not_announced():

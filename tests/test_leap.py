@@ -208,7 +208,7 @@ class Restless(MoRMax):
 
 
 def test_mormax_rests_and_wakes_on_time(monkeypatch):
-    monkeypatch.setattr("ucbms_jax.engines.leap.skips.IDLE_BATCHES", 1)
+    monkeypatch.setattr("ucbms_jax.agents.rmax.IDLE_BATCHES", 1)
     rows = ({0: 1 - 5e-5, 1: 5e-5},) * 2, ({0: 0.5, 2: 0.5}, {0: 0.4, 2: 0.6})
     mdp, agent = (
         six_states(*rows, *[({0: 0.6, 1: 0.4}, {0: 0.5, 1: 0.5})] * 4),
@@ -245,4 +245,6 @@ def test_advantage_warns_of_stages_that_cannot_be_skipped():
         mdp, options = ucb.mdps.hard(gamma, 0.05), Options.checked(1e30, **options)
         return cell_notices(Cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options))
 
-    assert "very slow" in notices(0.99)[0] and not notices(0.9) + notices(0.99, until="settled")
+    assert "very slow" in str(notices(0.99)[0]) and not notices(0.9) + notices(
+        0.99, until="settled"
+    )

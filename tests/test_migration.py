@@ -16,7 +16,7 @@ from tests.test_finality import last
 from tests.test_leap import assert_every_stage_is_counted
 from tests.test_sweeps import simulated
 from ucbms_jax import analysis
-from ucbms_jax._util.code_digest import own_code
+from ucbms_jax._util.code_digest import custom_code
 from ucbms_jax.sweeps import Study, run_sweep
 
 DIGESTS = json.loads((DATA / "digests.json").read_text())
@@ -152,7 +152,7 @@ def test_later_checkpoints_resume_with_nothing_recomputed(name, tmp_path, steps_
 
 def test_each_public_name_keeps_its_place_in_a_custom_agents_digest():
     pinned = {name: pkgutil.resolve_name(name) for name in DIGESTS["references"]}
-    found = {name: own_code(object, value).digest for name, value in pinned.items()}
+    found = {name: custom_code(object, value).digest for name, value in pinned.items()}
     assert found == DIGESTS["references"]
     for package in {pkgutil.resolve_name(name.rpartition(".")[0]) for name in pinned}:
         public = filter(callable, (getattr(package, name) for name in package.__all__))
@@ -164,7 +164,7 @@ def test_each_public_name_keeps_its_place_in_a_custom_agents_digest():
 def test_a_subclass_keeps_its_digest(name):
     """It covers each inherited parameter and annotated `ClassVar`, so add neither to a class."""
     variant = type("Variant", (pkgutil.resolve_name(name),), {"__module__": "lab"})
-    assert own_code(variant).digest == DIGESTS["subclasses"][name]
+    assert custom_code(variant).digest == DIGESTS["subclasses"][name]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import xarray as xr
 import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, run_python
 from ucbms_jax import agents
-from ucbms_jax._util.code_digest import own_code
+from ucbms_jax._util.code_digest import custom_code
 from ucbms_jax.cli import main
 from ucbms_jax.sweeps import run_sweep
 from ucbms_jax.sweeps.config import Study
@@ -98,7 +98,7 @@ def test_the_digest_sees_whatever_the_code_refers_to(source):
     def digest(number):
         module = types.ModuleType("cell")
         exec("import functools, jax, optax, numpy as np\n" + source.format(number), vars(module))
-        return own_code(module.A).digest
+        return custom_code(module.A).digest
 
     assert digest(1) == digest(1) != digest(2)
 

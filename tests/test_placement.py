@@ -73,7 +73,7 @@ def test_auto_takes_a_gpu_only_for_enough_runs(agent, mdp, steps, runs, hardware
 def test_the_model_allows_for_every_trigger():
     runs = ucb.simulate(AGENT, RIVER, 10**6, 4, record="counts").isel(step=-1)
     made = (runs["type_one_updates"] + runs["type_two_updates"]).max()
-    assert made < cost._most_triggers(AGENT.resolve(RIVER.task), 12, 10**6) < 2 * made
+    assert made < AGENT.resolve(RIVER.task)._most_triggers(12, 10**6) < 2 * made
 
 
 def test_the_result_names_the_engine_that_ran(blocks, monkeypatch):

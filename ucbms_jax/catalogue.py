@@ -13,13 +13,13 @@ from typing import Any
 
 from ucbms_jax import agents, mdps
 from ucbms_jax.agents import Agent
-from ucbms_jax.errors import InputError, check_choice
+from ucbms_jax.errors import InputError, MissingGammaError, check_choice
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 
 _FILE_OPTIONS = ("start", "outcome", "encoding", "decimal", "layout", "reward_layout")
 imported: set[str] = set()
-"""The files of the agents that were asked for."""
+"""The files of the custom agents that were asked for."""
 
 
 def _find(name: str, known: Mapping[str, Any]) -> str | None:
@@ -110,7 +110,7 @@ def make_mdp(
     path = folder / name
     if is_environment_id(name) and not path.exists():
         if gamma is None:
-            raise InputError(f"{name} holds no discount; give gamma")
+            raise MissingGammaError(f"{name} holds no discount; give gamma")
         return MDP.from_gymnasium(name, gamma, terminal=terminal, **options)
     if not (path.exists() or path.suffix or len(Path(name).parts) > 1):
         if kind := built_in_agent(name):

@@ -1,11 +1,12 @@
-"""The package's errors and warning, and the checks on plain arguments that raise them."""
+"""The package's errors and warnings, and the checks on plain arguments that raise them."""
 
 import difflib
 import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -14,6 +15,10 @@ from ucbms_jax._util.numerals import numeral
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the place."""
+
+
+class MissingGammaError(InputError):
+    """Neither the caller nor the source of an MDP gives a discount."""
 
 
 class SweepError(RuntimeError):
@@ -28,16 +33,46 @@ class Terminated(SystemExit):
 
 
 class Notice(UserWarning):
-    """Something that changes how a result should be read."""
+    """Something that changes how a result should be read.
+
+    Args:
+        *args: The message.
+        subject: What it is about. A sweep gives one warning for each subject, and not each cell.
+    """
+
+    def __init__(self, *args: Any, subject: Hashable = None) -> None:
+        super().__init__(*args)
+        self.subject = subject or args
 
 
-def notify(message: str) -> None:
+class LittleLearningNotice(Notice):
+    """With its constants, an agent can learn little in so few steps."""
+
+
+class AbsorbingStatesNotice(Notice):
+    """A run can reach an absorbing state, where learning stops."""
+
+
+class OffPolicyNotice(Notice):
+    """Some actions were not those of the policy that is scored."""
+
+
+def notify(message: str | Notice) -> None:
     """Issue a `Notice`, attributed to the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, Notice, stacklevel=level)
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put the place before the message of any `InputError`, which keeps its class."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.errors import InputError, check_count, check_flag, check_gamma, check_real
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions, check_size
@@ -42,8 +43,7 @@ def _catalogued(family: Callable[_Arguments, MDP]) -> Callable[_Arguments, MDP]:
     def make(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> MDP:
         mdp, call = family(*args, **kwargs), signature.bind(*args, **kwargs)
         call.apply_defaults()
-        arguments = ", ".join(f"{name}={value}" for name, value in call.arguments.items())
-        source = f"{family.__name__}({arguments})"
+        source = str(Call(family.__name__, call.arguments))
         return dataclasses.replace(mdp, name=family.__name__, source=source, origin=source)
 
     CATALOGUE[family.__name__] = make

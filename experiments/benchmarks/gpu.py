@@ -92,7 +92,7 @@ def gpu_rounds(repeats: int, scale: float) -> Iterator[Row]:
         cell = Cell(AGENT, garnet(states), Options.checked(1, "batch"))
         began = time.perf_counter()
         cost = _compiled(cell, runs).cost(0, Counter({0: 1, 1: 1}))
-        plan = batch.plan_for(states, runs)
+        plan = batch.lookahead_for(states, runs)
         model = gpu_round(plan, states, score=True)
         yield {
             "S": states,

@@ -46,17 +46,17 @@ present_code: Any = jax.make_user_context(None)
 become of the variables that it reads. Under `with present_code(digest)` the digest counts too."""
 
 
-class OwnCode(NamedTuple):
+class CustomCode(NamedTuple):
     digest: str
     modules: frozenset[str]  # the user's own that it reaches
     generators: tuple[Any, ...]  # of random numbers, NumPy's and Python's
 
 
-def is_ours(code: type | types.FunctionType) -> bool:
+def is_built_in(code: type | types.FunctionType) -> bool:
     return _package(code.__module__) == _package(__name__)
 
 
-def own_code(kind: type, *values: Any) -> OwnCode:
+def custom_code(kind: type, *values: Any) -> CustomCode:
     """Of a class and some more values. Its own package is followed even if it is installed."""
     reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
     reader.read((kind, *values))
@@ -68,7 +68,7 @@ def own_code(kind: type, *values: Any) -> OwnCode:
             helper.cache_clear()
             _cached_under[helper] = digest
     generators = tuple(value for value in reached if type(value) in _GENERATORS)
-    return OwnCode(digest, frozenset(reader.modules), generators)
+    return CustomCode(digest, frozenset(reader.modules), generators)
 
 
 def edited_files(modules: Iterable[str]) -> list[str]:
@@ -112,7 +112,7 @@ class _Reader:
         self.attributes: set[tuple[int, str, int]] = set()  # of modules, already read
         self.seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id from being reused
 
-    def is_own(self, module: str | None) -> bool:
+    def is_custom(self, module: str | None) -> bool:
         package = _package(module)
         if package == _package(__name__) or package in sys.stdlib_module_names:
             return False
@@ -147,7 +147,7 @@ class _Reader:
             self.read(value, names)
 
     def read_module(self, module: types.ModuleType, names: Iterable[str]) -> None:
-        if not self.is_own(module.__name__):
+        if not self.is_custom(module.__name__):
             self.write(released_path(module.__name__))
             return
         for name in names:
@@ -172,11 +172,11 @@ class _Reader:
             self.read_all(getattr(value, name) for name in _HOLDERS[kind])
         elif hasattr(value, "__wrapped__"):  # by jit, a cache or staticmethod
             self.read((kind, value.__wrapped__))
-            if hasattr(value, "cache_clear") and self.is_own(value.__module__):
+            if hasattr(value, "cache_clear") and self.is_custom(value.__module__):
                 self.caches.append(value)
         elif hasattr(value, "__array__"):
             self.read_array(value)
-        elif dataclasses.is_dataclass(value) or self.is_own(kind.__module__):
+        elif dataclasses.is_dataclass(value) or self.is_custom(kind.__module__):
             slots = {name: getattr(value, name, None) for name in getattr(kind, "__slots__", ())}
             self.read((kind, *getattr(value, "__dict__", slots).items()), names)
         elif isinstance(value, types.SimpleNamespace):
@@ -198,7 +198,7 @@ class _Reader:
 
     def read_class(self, kind: type) -> None:
         self.write(kind.__qualname__)
-        if self.is_own(kind.__module__):
+        if self.is_custom(kind.__module__):
             members = sorted(vars(kind).items(), key=lambda member: member[0])
             self.read((*kind.__bases__, *(m for m in members if m[0] not in _BOOKKEEPING)))
 
@@ -208,7 +208,7 @@ class _Reader:
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # an empty cell
                 self.read(cell.cell_contents, program.names)
-        if not self.is_own(function.__globals__.get("__name__")):
+        if not self.is_custom(function.__globals__.get("__name__")):
             self.write(_home(function), function.__qualname__)
             return
         self.write(program.text)

@@ -78,13 +78,18 @@ def repair_damaged_entries() -> None:
 def _delete_damaged(program: str) -> bool:
     """The warning names the program and not the entry, so those that unpack are spared."""
     import jax
+    from jax._src.compilation_cache import decompress_executable  # Zstandard, if it is there
+
+    def is_sound(content: bytes) -> bool:
+        for unpack in decompress_executable, zlib.decompress:  # another Python may share the folder
+            with suppress(Exception):
+                return bool(unpack(content))
+        return False
 
     folder, deleted = jax.config.values["jax_compilation_cache_dir"], False
     for path in Path(folder).glob(f"{program}*-cache") if folder else ():
         with suppress(OSError):
-            try:
-                zlib.decompress(path.read_bytes())
-            except zlib.error:
+            if not is_sound(path.read_bytes()):
                 path.unlink()
                 deleted = True
     return deleted

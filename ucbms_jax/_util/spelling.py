@@ -1,9 +1,36 @@
-"""Parameters that were written in some other way than NAME:key=value,key=value."""
+"""A name with parameters: as labels write it, and as users almost do on the command line."""
 
 import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 _FILE_SUFFIX = re.compile(r"\.(csv|tsv|tab|txt|dat|gz|npz|mat|toml|nc)$", re.IGNORECASE)
 _SETTING = re.compile(r"([A-Za-z_][\w-]*)\s*[=:]\s*([^\s,;:=()\[\]{}]+)")
+
+
+class Call(NamedTuple):
+    """Such as RMax(m=100). Results store it as that text, which `parse` alone reads back."""
+
+    name: str
+    parameters: Mapping[str, Any]
+
+    def __str__(self) -> str:
+        listed = ", ".join(f"{key}={value}" for key, value in self.parameters.items())
+        return f"{self.name}({listed})" if listed else self.name
+
+    @classmethod
+    def parse(cls, text: str) -> "Call":
+        """The values stay text. Anything that is no call is a name."""
+        if not (call := re.fullmatch(r"([^(]+)\((\w+=.*)\)", text, re.DOTALL)):
+            return cls(text, {})
+        settings: list[str] = []
+        for piece in re.split(r", (?=\w+=)", call[2]):
+            is_nested = settings and settings[-1].count("(") > settings[-1].count(")")
+            settings.append(f"{settings.pop()}, {piece}" if is_nested else piece)
+        return cls(call[1], dict(setting.partition("=")[::2] for setting in settings))
+
+    def without(self, *names: str) -> "Call":
+        return Call(self.name, {k: v for k, v in self.parameters.items() if k not in names})
 
 
 def looks_like_a_file(word: str) -> bool:

@@ -1,13 +1,19 @@
 """Writing files so that a crash or a full disk never leaves half of one, or harms the old one."""
 
+import math
 import os
 import shutil
 import tempfile
 import time
 import uuid
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
 
 from ucbms_jax.errors import InputError
 
@@ -55,6 +61,28 @@ def read_patiently(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+
+
+def read_npz_arrays(file: IO[bytes], most_bytes: float = math.inf) -> dict[str, Any]:
+    """The arrays of an npz file. Nothing is unpickled, and any damage raises `InputError`."""
+    arrays = {}
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if not all(name.endswith(".npy") for name in archive.namelist()):
+                raise InputError(
+                    "a zip archive or spreadsheet is not supported; unpack it, or save it as CSV"
+                )
+            if sum(member.file_size for member in archive.infolist()) > most_bytes:
+                raise InputError(f"unpacks to more than the limit of {most_bytes / 2**30:g} GiB")
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                    member.read()  # reading to its end is what checks its CRC
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"not a readable npz file of plain arrays ({error})") from None
+    return arrays
 
 
 def check_format(path: object, found: object, newest: int) -> None:

@@ -5,7 +5,15 @@ from typing import Any
 from ucbms_jax.agents._shared.planner import replan
 from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.advantage import UCBMultiStageAdvantage
-from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, parameter, positive
+from ucbms_jax.agents.base import (
+    Agent,
+    Info,
+    Outcomes,
+    StagedAgent,
+    Transition,
+    parameter,
+    positive,
+)
 from ucbms_jax.agents.batched_ucb_q import BatchedUCBQLearning
 from ucbms_jax.agents.contract import ContractError, check_agent
 from ucbms_jax.agents.delayed_q import DelayedQ
@@ -54,6 +62,7 @@ __all__ = [
     "MedianPAC",
     "MoRMax",
     "OptimisticQ",
+    "Outcomes",
     "QLearning",
     "QTable",
     "RMax",

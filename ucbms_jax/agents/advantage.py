@@ -56,17 +56,9 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     262144
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
         bonus_scale: c, which multiplies each bonus before its cap. The theorem needs 1.
-        horizon: H, the length of the first stage; by default ln(8/((1-γ)ε))/ln(1/γ), and at least
-            1/(1-γ).
         stage_repeats: B, the number of type-I stages of each length; by default H³. With 0 there
             are none.
-        max_visits: N0, after which a pair is not updated; by default S³AH⁵·ln(4H²S/ε)·ι/ε².
-        log_term: ι, the logarithm in each bonus; by default ln(2/p).
-        union_bound: Divide p by the factor that ends the paper's proof, so that p is the chance of
-            any failure in the whole run.
         reference_visits: N1, the visit to a state that sets its Vref; by default SAH⁵B·ln(4H/ε)·ι.
     """
 

@@ -5,16 +5,20 @@ Axis letters: S states, A actions. Rewards lie in [0, 1] and Vmax = 1/(1-γ).
 
 import dataclasses
 import inspect
+import math
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, dataclass_transform
 
 import chex
+import docstring_parser
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax.arrays.counts import NEVER_64_BIT, count_type
 from ucbms_jax.arrays.indexing import get
 from ucbms_jax.errors import check_count, check_real
@@ -29,11 +33,17 @@ TRAITS = "_traits"
 
 
 class Outcomes(NamedTuple):
-    """The K things that can follow one pair."""
+    """The K things that can truly follow one pair, padded with entries of probability 0.
 
-    probabilities: Array  # [K]
-    rewards: Array  # [K]
-    next_states: Array  # [K]
+    Attributes:
+        probabilities: [K].
+        rewards: [K], in [0, 1].
+        next_states: [K], as indices.
+    """
+
+    probabilities: Array
+    rewards: Array
+    next_states: Array
 
 
 Check = Callable[[str, Any], Any]
@@ -64,6 +74,13 @@ def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
 def _fixed_and_traced(cls: Any) -> tuple[list[str], list[str]]:
     fixed = [field.name for field in _fields(cls) if field.metadata.get("static")]
     return fixed, [field.name for field in _fields(cls) if field.name not in fixed]
+
+
+def argument_docs(source: Any) -> dict[str, Any]:
+    """What a docstring says of each argument. A class also has those of its parents."""
+    owners = reversed(getattr(source, "__mro__", (source,)))
+    arguments = (a for owner in owners for a in docstring_parser.parse(owner.__doc__ or "").params)
+    return {argument.arg_name: argument for argument in arguments if argument.description}
 
 
 def _comparable(agent: Any) -> tuple[Any, ...]:
@@ -98,36 +115,85 @@ class Agent(Generic[State]):
     q_never_rises: ClassVar[bool] = False
     """Whether Q only falls and the agent always acts greedily, which the certificate needs."""
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+    # Required.
 
-        def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            # Fields are looked up now, as cloudpickle makes a class first and fills it in later.
-            fixed, traced = _fixed_and_traced(cls)
-            statics = vars(agent).get(TRAITS), *(getattr(agent, name) for name in fixed)
-            return [_as_leaf(getattr(agent, name)) for name in traced], statics
+    @abstractmethod
+    def init(self, task: Task) -> State:
+        """Make the state before the first step.
 
-        def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
-            # No __init__: JAX passes placeholders here that no check would accept.
-            agent, (fixed, traced) = object.__new__(cls), _fixed_and_traced(cls)
-            vars(agent).update(zip((TRAITS, *fixed, *traced), (*statics, *leaves), strict=True))
-            return agent
+        A randomised agent defines `init(self, task, key)`, and gets a key of its own for each run.
 
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        Args:
+            task: γ and the allowed actions.
 
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and _comparable(self) == _comparable(other)
+        Returns:
+            A pytree of arrays, which may include JAX keys.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define init")
 
-    def __hash__(self) -> int:
-        return hash(_comparable(self))
+    @abstractmethod
+    def update(self, state: State, transition: Transition) -> tuple[State, Info]:
+        """Learn from one step.
 
-    def __post_init__(self) -> None:
-        for field in _fields(type(self)):
-            value, check = getattr(self, field.name), field.metadata.get("check")
-            unset = value is None and field.default is None
-            if check and not unset and not isinstance(value, jax.core.Tracer):
-                vars(self)[field.name] = check(field.name, value)
+        Args:
+            state: The agent's state, from `init` or `update`.
+            transition: One step, with its reward in [0, 1].
+
+        Returns:
+            The new state, and a dict of scalar flags or counts that `record="counts"` adds up.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define update")
+
+    @abstractmethod
+    def q_values(self, state: State) -> Array:
+        """Read the estimates of Q.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            [S, A], with -inf for actions that are not allowed.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define q_values")
+
+    # Optional: exploration, and constants that depend on the task.
+
+    def policy(self, state: State) -> Array:
+        """Read the policy. This is what is scored.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+
+        Returns:
+            [S], the action in each state; by default the greedy one, and the lowest on ties.
+        """
+        return jnp.argmax(self.q_values(state), axis=1).astype(jnp.int32)
+
+    def act(self, state: State, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
+        """Choose the action to take.
+
+        Args:
+            state: The agent's state, from `init` or `update`.
+            position: The state of the MDP, as an index.
+            noise: A number uniform on [0, 1), for an agent that explores.
+
+        Returns:
+            Its index; by default the policy's.
+        """
+        return get(self.policy(state), position)
+
+    def resolve(self, task: Task) -> Self:
+        """Work out the constants that were left as `None`.
+
+        Args:
+            task: γ and the allowed actions.
+
+        Returns:
+            A copy in which they have their default values for that task.
+        """
+        return self
+
+    # Given: there is no need to override these.
 
     def parameters(self) -> dict[str, Any]:
         """List the parameters.
@@ -159,16 +225,7 @@ class Agent(Generic[State]):
         """
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
-    def resolve(self, task: Task) -> Self:
-        """Work out the constants that were left as `None`.
-
-        Args:
-            task: γ and the allowed actions.
-
-        Returns:
-            A copy in which they have their default values for that task.
-        """
-        return self
+    # Advanced: warnings, and what the rule for `settled` may assume.
 
     def on_scale(self, zero_value: float) -> Self:
         """Allow for rewards that were mapped into [0, 1]. It comes before `resolve`.
@@ -252,65 +309,55 @@ class Agent(Generic[State]):
         """
         return 0.0
 
-    def init(self, task: Task) -> State:
-        """Make the state before the first step.
+    # For the package's own estimates and messages.
 
-        A randomised agent defines `init(self, task, key)`, and gets a key of its own for each run.
+    _staged_variant = ""
 
-        Args:
-            task: γ and the allowed actions.
+    def _scale_warning(self, mdp: MDP) -> str | None:
+        return None
 
-        Returns:
-            A pytree of arrays, which may include JAX keys.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define init")
+    def _most_triggers(self, pairs: int, steps: int) -> float:
+        return math.inf
 
-    def update(self, state: State, transition: Transition) -> tuple[State, Info]:
-        """Learn from one step.
+    def _frequent_plans(self, pairs: int, steps: int) -> float:
+        """How often it plans, if that is more than a few times for each pair."""
+        return 0
 
-        Args:
-            state: The agent's state, from `init` or `update`.
-            transition: One step, with its reward in [0, 1].
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        if is_built_in(cls) and cls.__doc__:  # so that `help` shows the inherited arguments too
+            doc, meanings = docstring_parser.parse(cls.__doc__), argument_docs(cls)
+            names = [field.name for field in _fields(cls) if field.name in meanings]
+            doc.meta = [meanings[name] for name in names]
+            cls.__doc__ = docstring_parser.compose(doc, docstring_parser.Style.GOOGLE)
 
-        Returns:
-            The new state, and a dict of scalar flags or counts that `record="counts"` adds up.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define update")
+        def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            # Fields are looked up now, as cloudpickle makes a class first and fills it in later.
+            fixed, traced = _fixed_and_traced(cls)
+            statics = vars(agent).get(TRAITS), *(getattr(agent, name) for name in fixed)
+            return [_as_leaf(getattr(agent, name)) for name in traced], statics
 
-    def q_values(self, state: State) -> Array:
-        """Read the estimates of Q.
+        def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
+            # No __init__: JAX passes placeholders here that no check would accept.
+            agent, (fixed, traced) = object.__new__(cls), _fixed_and_traced(cls)
+            vars(agent).update(zip((TRAITS, *fixed, *traced), (*statics, *leaves), strict=True))
+            return agent
 
-        Args:
-            state: The agent's state, from `init` or `update`.
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-        Returns:
-            [S, A], with -inf for actions that are not allowed.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define q_values")
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and _comparable(self) == _comparable(other)
 
-    def policy(self, state: State) -> Array:
-        """Read the policy. This is what is scored.
+    def __hash__(self) -> int:
+        return hash(_comparable(self))
 
-        Args:
-            state: The agent's state, from `init` or `update`.
-
-        Returns:
-            [S], the action in each state; by default the greedy one, and the lowest on ties.
-        """
-        return jnp.argmax(self.q_values(state), axis=1).astype(jnp.int32)
-
-    def act(self, state: State, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
-        """Choose the action to take.
-
-        Args:
-            state: The agent's state, from `init` or `update`.
-            position: The state of the MDP, as an index.
-            noise: A number uniform on [0, 1), for an agent that explores.
-
-        Returns:
-            Its index; by default the policy's.
-        """
-        return get(self.policy(state), position)
+    def __post_init__(self) -> None:
+        for field in _fields(type(self)):
+            value, check = getattr(self, field.name), field.metadata.get("check")
+            unset = value is None and field.default is None
+            if check and not unset and not isinstance(value, jax.core.Tracer):
+                vars(self)[field.name] = check(field.name, value)
 
 
 class StagedAgent(Agent[State]):
@@ -318,9 +365,6 @@ class StagedAgent(Agent[State]):
 
     It defines `absorb`, `visits_left` and `close` in place of `update`, and acts greedily. The
     engines then do only the counting on most steps, and `leap` can run it.
-
-    Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
     """
 
     wide_counts: ClassVar[bool] = False
@@ -332,6 +376,7 @@ class StagedAgent(Agent[State]):
     # traced code confirms it.
     _local_stages: ClassVar[bool] = False
 
+    @abstractmethod
     def absorb(self, state: State, transition: Transition, count: Array) -> State:
         """Take in several copies of one transition.
 
@@ -348,6 +393,7 @@ class StagedAgent(Agent[State]):
         """
         raise NotImplementedError(f"{type(self).__name__} must define absorb")
 
+    @abstractmethod
     def visits_left(self, state: State, position: Array, action: Array) -> Array:
         """Count down to a pair's next trigger.
 
@@ -361,6 +407,7 @@ class StagedAgent(Agent[State]):
         """
         raise NotImplementedError(f"{type(self).__name__} must define visits_left")
 
+    @abstractmethod
     def close(self, state: State, position: Array, action: Array, due: Array) -> tuple[State, Info]:
         """Handle a pair's trigger.
 
@@ -375,6 +422,8 @@ class StagedAgent(Agent[State]):
         """
         raise NotImplementedError(f"{type(self).__name__} must define close")
 
+    # Advanced.
+
     def skip_idle_triggers(
         self, state: State, position: Array, action: Array, outcomes: Outcomes
     ) -> tuple[State, Array]:
@@ -384,7 +433,7 @@ class StagedAgent(Agent[State]):
             state: The agent's state, from `init` or `update`.
             position: The state of the MDP, as an index.
             action: The action, as an index.
-            outcomes: The pair's true `probabilities`, `rewards` and `next_states`.
+            outcomes: The pair's true `Outcomes`, which only the proof may use.
 
         Returns:
             The new state, and whether an earlier proof has lapsed, which the result counts.
@@ -416,10 +465,11 @@ def takes_key(agent: Agent[Any]) -> bool:
 
 def first_state(agent: Agent[State], task: Task, key: Array) -> State:
     """`init`, with the key if the agent takes one."""
+    chex.assert_rank(list(task), [0, 2])
     init: Any = agent.init
     state: State = init(task, key=key) if takes_key(agent) else init(task)
     return state
 
 
-def has_own_act(agent: Agent[Any]) -> bool:
+def overrides_act(agent: Agent[Any]) -> bool:
     return type(agent).act is not Agent.act

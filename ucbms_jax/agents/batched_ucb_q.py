@@ -39,11 +39,7 @@ class BatchedUCBQLearning(StagedAgent[Any], UCBQLearning):
     does not cover it, so its runs are never certified.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
         bonus_scale: c, which multiplies the bonus.
-        horizon: H, which sets the learning rate. It is not rounded, and its default is partly a
-            reconstruction.
         resolution: M. A larger one gives smaller batches, and time under `leap` grows in
             proportion.
     """

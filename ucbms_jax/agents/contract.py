@@ -4,6 +4,7 @@
 also runs it.
 """
 
+import inspect
 import pickle
 import random
 import secrets
@@ -20,7 +21,7 @@ from jax import Array, lax
 from ucbms_jax._util.code_digest import present_code
 from ucbms_jax._util.hardware import on_host
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
-from ucbms_jax.agents.traits import users_code
+from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.indexing import CAST_BY_PUT
 from ucbms_jax.arrays.random_keys import keys_as_data
@@ -53,6 +54,9 @@ def pitfalls(agent: Agent[Any], task: Task, generators: Sequence[Any] = ()) -> l
     Python that its code refers to.
     """
     name, index = type(agent).__name__, jnp.zeros((), jnp.int32)
+    members = inspect.getmembers(type(agent), lambda m: getattr(m, "__isabstractmethod__", False))
+    if members:
+        raise breach(agent, f"it must define {', '.join(name for name, _ in members)}")
     start = _traced(first_state, generators, agent, task, jax.random.key(0))
     transition = Transition(index, index, jnp.zeros((), float), index)
     step = _traced(_one_step, generators, agent, start.result, transition, jnp.zeros((), float))
@@ -196,7 +200,7 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
         raise ContractError(f"expected an instance of a subclass of Agent, got {agent!r}")
     mdp = mdp or _awkward_mdp()
     uniforms = np.random.default_rng(0).random((2, check_count("steps", steps), 2))
-    code = users_code(agent)
+    code = custom_code_of(agent)
     with on_host(), present_code(code and code.digest):
         try:
             _check(agent.resolve(mdp.task), mdp, uniforms, code.generators if code else ())

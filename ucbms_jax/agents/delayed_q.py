@@ -37,8 +37,6 @@ class DelayedQ(BatchAgent[DelayedQState]):
     attempt fails, with no change to any Q since its batch began, rests until some Q changes.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
         m: Samples in a batch; by default ⌈ln(3SA(1 + SA/(ε1(1-γ)))/p) / (2ε1²(1-γ)²)⌉.
         margin: ε1, the least fall of Q and the bonus that an update leaves; by default ε(1-γ)/9, as
             recalled from the 2006 paper.

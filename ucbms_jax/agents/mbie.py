@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.pac import bonus_too_large
 from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan, samples_for_accuracy
 from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter
@@ -36,9 +36,6 @@ class MBIEEB(PlanningAgent[MBIEState]):
     After each new sample it solves Q = r̂ + γ·P̂·V + β/√n, with unvisited pairs held at Vmax.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
-        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
         beta: β, the size of the bonus; by default √(ln(2SAm/p)/2)/(1-γ).
         m: Only a pair's first m samples are used; `math.inf` for all. The default is a sufficient
             value derived here.
@@ -68,11 +65,10 @@ class MBIEEB(PlanningAgent[MBIEState]):
     def advice(self, task: Task, steps: int) -> str | None:
         assert self.beta is not None
         root = math.sqrt(max(steps / int(task.allowed.sum()), 1))
-        if self.beta < root:
-            return None
-        return (
-            f"its bonus is still above 1 at the end; lower beta to about {numeral(0.02 * root, 1)}"
-        )
+        return bonus_too_large("beta", self.beta, self.beta / root)
+
+    def _frequent_plans(self, pairs: int, steps: int) -> float:
+        return min(steps, (self.m or steps) * pairs)
 
     def init(self, task: Task) -> MBIEState:
         agent = self.resolve(task)

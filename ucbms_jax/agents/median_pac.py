@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax.agents._shared.pac import bonus_too_large
 from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan
 from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import (
@@ -49,8 +49,6 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
         Q = min(Vmax, c·ε_b/√|u| + the median over groups of the mean of r + γ·V(s'))
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
         tolerance: ε_a, the Bellman residual at which planning stops; by default ε(1-γ)/5. ε_b =
             ε_a·√k.
         bonus_scale: c, which multiplies the bonus. The theorem needs 1.
@@ -87,12 +85,7 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
         assert self.tolerance is not None and self.max_samples is not None
         share = max(steps / int(task.allowed.sum()) / 2, 1)
         unscaled = self.tolerance * (self.max_samples / share) ** 0.5
-        if self.bonus_scale * unscaled < 1:
-            return None
-        return (
-            "its bonus is still above 1 at the end; lower bonus_scale to "
-            f"{numeral(0.02 / unscaled, 1)}"
-        )
+        return bonus_too_large("bonus_scale", self.bonus_scale, self.bonus_scale * unscaled)
 
     def events_ahead(self, state: MedianState) -> Array:
         return state.cursors[..., _GROUP_SIZE] < never()

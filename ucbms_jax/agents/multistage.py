@@ -28,8 +28,6 @@ class UCBMultiStage(MultiStageBase):
     (64, 8)
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
         bonus_scale: c, which multiplies each bonus before its cap. The theorem needs 1. A value
             such as 0.001 learns within a million steps.
         horizon: H, the length of the first stage; by default ln(8/((1-γ)ε))/ln(1/γ), and at least

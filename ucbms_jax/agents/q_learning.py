@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents._shared.q_table import QTable, TableAgent
 from ucbms_jax.agents._shared.schedules import check_rate, rate_at
 from ucbms_jax.agents.base import Info, Transition, parameter
@@ -15,7 +16,7 @@ from ucbms_jax.arrays.indexing import first_true, get, put
 from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.arrays.running_sums import kahan_add
 from ucbms_jax.errors import InputError, check_choice
-from ucbms_jax.mdp import Task
+from ucbms_jax.mdp import MDP, Task
 
 # Below this learning rate, float32 rounding could stall Q by more than the least ε of 32 bits.
 _SMALL_RATE = 1 / 16
@@ -71,6 +72,17 @@ class QLearning(TableAgent[QLearningState]):
 
     def on_scale(self, zero_value: float) -> Self:
         return self.with_defaults(initial_value=zero_value)
+
+    def _scale_warning(self, mdp: MDP) -> str | None:
+        if self.initial_value is None:
+            return None
+        (offset, scale), given = mdp.reward_map, np.min(self.initial_value)
+        zero = offset / (1 - mdp.gamma)
+        return (
+            f"initial_value is on the mapped scale too, where {numeral(given)} stands for "
+            f"{numeral(given * scale + zero)} in the units of {mdp.name}; leave it out to start at "
+            f"0 in those, or give (Q + {numeral(abs(zero))})/{numeral(scale)}"
+        )
 
     def resolve(self, task: Task) -> Self:
         start, pairs = self.initial_value, task.allowed.shape

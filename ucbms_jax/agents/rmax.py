@@ -9,13 +9,15 @@ from jax import Array
 from ucbms_jax.agents._shared.pac import BatchAgent
 from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan, samples_for_accuracy
 from ucbms_jax.agents._shared.q_table import QTable
-from ucbms_jax.agents.base import Info, Transition, parameter, positive
+from ucbms_jax.agents.base import Info, Outcomes, Transition, parameter, positive
 from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.arrays.counts import as_count, ceil_count, never, zero_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.errors import check_flag
 from ucbms_jax.mdp import Task
+
+IDLE_BATCHES = 10_000  # MoRmax rests once this many in a row have been thrown away
 
 
 class RMaxState(NamedTuple):
@@ -33,9 +35,6 @@ class RMax(BatchAgent[RMaxState], PlanningAgent[RMaxState]):
     A pair is worth Vmax until its m-th sample. Its model is then frozen, and the agent plans again.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
-        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
         m: The samples after which a pair is known. The sources give only its order. The default is
             a sufficient value derived here: ⌈2(S·ln 2 + ln(2SA/p))/τ²⌉ with τ = ε(1-γ)²/4.
     """
@@ -106,9 +105,6 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
     more than ε2 since its last attempt. The new estimate is kept only if it does not raise Q.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
-        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
         m: The samples in a batch; by default ⌈ln(2U/p)/(2ε2²(1-γ)²)⌉, where U = SA(1 + 1/((1-γ)ε2))
             bounds the attempts. That is derived here, has no PAC proof, and is probably 20 times
             too small.
@@ -189,6 +185,19 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
             last_attempt=put(state.last_attempt, jnp.where(attempts, count, last), *pair),
             last_q=put(state.last_q, last_q, *pair),
         ), {"attempts": attempts, "plans": adopts}
+
+    def skip_idle_triggers(
+        self, state: MoRMaxState, position: Array, action: Array, outcomes: Outcomes
+    ) -> tuple[MoRMaxState, Array]:
+        # Each batch of a pair whose Q has not fallen is thrown away. Waking one is a lapse.
+        pair = position, action
+        resting, needed = get(state.resting, *pair), would_attempt(state, *pair)
+        lapsed = resting & needed
+        # The batch under way is mixed with skipped ones, so it starts again.
+        mixed = lapsed & (get(state.batch.visits, *pair) >= state.m)
+        batch = when(mixed, lambda batch: batch.emptied(*pair), state.batch)
+        resting = ~needed & (resting | (state.idle_batches >= IDLE_BATCHES))
+        return state._replace(batch=batch, resting=put(state.resting, resting, *pair)), lapsed
 
 
 def would_attempt(state: MoRMaxState, *pair: Array) -> Array:

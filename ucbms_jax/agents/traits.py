@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ucbms_jax._util.code_digest import OwnCode, is_ours, own_code
-from ucbms_jax.agents._shared.schedules import Schedule
+from ucbms_jax._util.code_digest import CustomCode, custom_code, is_built_in
+from ucbms_jax.agents._shared.schedules import RateSchedule
 from ucbms_jax.agents.base import TRAITS, Agent, StagedAgent, Transition, first_state
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.counts import count_type
@@ -37,19 +37,19 @@ class Traits(NamedTuple):
     changed: tuple[str, ...] = ()  # of `init` and `STAGED_RULE`, those unlike its built-in parent's
 
 
-def users_code(agent: Agent[Any]) -> OwnCode | None:
+def custom_code_of(agent: Agent[Any]) -> CustomCode | None:
     """That of a custom agent, and of the schedules that were given as functions, if any."""
     values = [(field, getattr(agent, field.name)) for field in dataclasses.fields(agent)]
     statics = [value for field, value in values if field.metadata.get("static")]
-    functions = [v.function for _, v in values if isinstance(v, Schedule) and not v.recipe]
-    if is_ours(type(agent)) and not functions:
+    functions = [v.function for _, v in values if isinstance(v, RateSchedule) and not v.recipe]
+    if is_built_in(type(agent)) and not functions:
         return None
-    return own_code(type(agent), *statics, *functions)
+    return custom_code(type(agent), *statics, *functions)
 
 
 def built_in_parent(agent: Agent[Any]) -> Any:
     """The nearest of our classes, which may be its own."""
-    return next(kind for kind in type(agent).__mro__ if is_ours(kind))
+    return next(kind for kind in type(agent).__mro__ if is_built_in(kind))
 
 
 def traits_of(agent: Agent[Any]) -> Traits:

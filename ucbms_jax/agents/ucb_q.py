@@ -6,8 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax._util.numerals import numeral
-from ucbms_jax.agents._shared.pac import PACAgent
+from ucbms_jax.agents._shared.pac import PACAgent, bonus_too_large
 from ucbms_jax.agents._shared.q_table import QTable, TableAgent
 from ucbms_jax.agents.base import Info, Transition, non_negative, parameter, positive
 from ucbms_jax.arrays.counts import zero_counts
@@ -84,14 +83,13 @@ class UCBQLearning(BonusQLearning, PACAgent[UCBQState]):
         b_k = c·4√2/(1-γ)·√(H·ln(SA(k+1)(k+2)/p)/k)
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
         bonus_scale: c, which multiplies the bonus. The theorem needs 1.
         horizon: H, which sets the learning rate. It is not rounded, and its default is partly a
             reconstruction.
     """
 
     _safe_when_larger = ("bonus_scale", "horizon")
+    _staged_variant = "BatchedUCBQLearning"
 
     def resolve(self, task: Task) -> Self:
         xp = numerics(self, task.gamma)
@@ -108,13 +106,7 @@ class UCBQLearning(BonusQLearning, PACAgent[UCBQState]):
     def advice(self, task: Task, steps: int) -> str | None:
         visits = max(steps / int(task.allowed.sum()), 1)
         bonus = float(self._bonus(task.gamma, self.horizon, task.allowed.size, visits))
-        if bonus < 1:
-            return None
-        return (
-            f"its bonus is still about {numeral(bonus, 3)} at the end, against rewards of at most "
-            f"1; lower bonus_scale to about {numeral(0.02 * self.bonus_scale / bonus, 1)} (which "
-            "voids the theorem)"
-        )
+        return bonus_too_large("bonus_scale", self.bonus_scale, bonus)
 
     def _bonus(
         self, gamma: Array, horizon: Array | float | None, pairs: int, visits: Array | float

@@ -39,9 +39,6 @@ class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
     interval and its extension beyond two successors are reconstructions.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
-        failure_prob: p, the chance of failure that its constants allow for.
-        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
         confidence_scale: Multiplies L1, and so both m and the squared interval widths.
         log_term: L1 = ln(2/δ1), the logarithm in each confidence interval. The intervals add ln S
             to it.

@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.errors import InputError, check_choice, notify
-from ucbms_jax.results import naming
 from ucbms_jax.results.joining import restored
+from ucbms_jax.results.naming import Origin
 from ucbms_jax.results.reading import (
     agent_epsilon,
     each_cell,
@@ -68,7 +69,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
         kinds = _along(series, "agent_family", "agent")
     elif along == ["mdp"]:
         origins = _along(series, "mdp_origin", "mdp")
-        kinds = [naming.mdp_family(origin, any_size=against == "pairs") for origin in origins]
+        kinds = [Origin.parse(origin).family(against == "pairs") for origin in origins]
         other = "gamma" if against == "pairs" else "pairs"
         if other in series.coords and "mdp" in series[other].dims:
             values = series[other].values
@@ -83,7 +84,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
         if along != [dim] and name in series.coords and along[0] in series[name].dims:
             others = _along(series, name, along[0])
             if dim == "mdp":
-                others = [naming.mdp_family(one, against == "pairs") for one in others]
+                others = [Origin.parse(one).family(against == "pairs") for one in others]
             kinds = [", ".join(filter(None, pair)) for pair in zip(kinds, others, strict=True)]
     places = defaultdict(list)
     for place, kind in enumerate(kinds):
@@ -123,8 +124,8 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
             f"a fit needs one family with all else equal, and this has {' and '.join(kinds)}; "
             "select one, or use fit_table"
         )
-    family = runs.coords.get("agent_family", runs.attrs.get("agent_family", ""))
-    if against == "horizon" and "horizon=" in str(np.asarray(family)):
+    families = np.unique(runs.coords.get("agent_family", runs.attrs.get("agent_family", "")))
+    if against == "horizon" and any("horizon" in Call.parse(one).parameters for one in families):
         raise InputError("the agent was given its own horizon, so the paper's H plays no part")
 
     caveats, columns = [], {"x": axis_values(runs, against), "mistakes": counts}
@@ -132,10 +133,10 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
     if along == ["mdp"]:
         origins = _along(runs, "mdp_origin", "mdp")
         several = len(np.unique(columns["x"])) < len(origins)
-        varied = len(set(origins)) > 1
-        if several or (varied and any(map(naming.is_random, origins))):
+        varied, parsed = len(set(origins)) > 1, list(map(Origin.parse, origins))
+        if several or (varied and any(origin.is_random for origin in parsed)):
             columns["mdp"] = xr.DataArray(origins if varied else runs["mdp"].values, dims="mdp")
-        if varied and not all(map(naming.is_built_in, origins)):
+        if varied and any(origin.digest for origin in parsed):
             caveats.append("the MDPs are taken to be one family because their names are alike")
     present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
     if missing := int((runs.sizes.get("seed", 0) - present).where(present > 0, 0).sum()):

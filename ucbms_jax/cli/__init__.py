@@ -48,10 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # A normal exit would wait for any compilation under way.
         os._exit(143 if isinstance(stop, Terminated) else 130)
     except Exception as error:
-        own = sys.modules.get("ucbms_jax.catalogue")
-        if not (own and own.imported):
+        catalogue = sys.modules.get("ucbms_jax.catalogue")
+        if not (catalogue and catalogue.imported):
             raise
-        fault = own.fault_in(error, [os.path.dirname(file) for file in own.imported])
+        fault = catalogue.fault_in(error, list(map(os.path.dirname, catalogue.imported)))
         _fail(f"{fault}; in Python, ucb.check_agent(agent) shows more", 1)
 
 

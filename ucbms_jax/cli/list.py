@@ -10,14 +10,16 @@ from typing import Any
 import docstring_parser
 
 from ucbms_jax import agents, bounds, mdps
-from ucbms_jax._util.code_digest import is_ours
+from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import as_typed
 from ucbms_jax.agents._shared.credits import CREDITS
+from ucbms_jax.agents.base import argument_docs
 from ucbms_jax.catalogue import agent_class, built_in_agent, built_in_mdp, defaults_of
 from ucbms_jax.cli.specs import parse_spec
 from ucbms_jax.errors import check_choice
 
 _WIDTH = 100
+_UNDESCRIBED = "Not described under Args in the docstring."
 _OWN_EPSILON = (
     "The epsilon shown is the default in Python. Unless they are given one, ucbms run takes 0.01,\n"
     "worst-case 0.05, and solve and sweep 0.1."
@@ -32,7 +34,7 @@ def execute(options: Namespace) -> None:
         if not (built_in_agent(name) or "." in name or ":" in name):
             check_choice("agent or MDP", name, [*agents.CATALOGUE, *mdps.CATALOGUE])
         kind = agent_class(name)
-        _show_agent(kind.__name__ if is_ours(kind) else name, kind, explain=True)
+        _show_agent(kind.__name__ if is_built_in(kind) else name, kind, explain=True)
     if not options.names:
         print("Agents (auto: worked out from the MDP, epsilon and failure_prob)")
         for name, kind in agents.CATALOGUE.items():
@@ -87,20 +89,10 @@ def _show(
     if rule := (doc.long_description or "").partition(">>>")[0].strip():
         print("\n" + textwrap.indent(rule.replace("::\n", ":\n"), "    "))
     print()
-    meanings, width = _meanings(source), max(map(len, settings)) + 2
+    meanings, width = argument_docs(source), max(map(len, settings)) + 2
     for key, setting in zip(defaults, settings, strict=True):
-        meaning = meanings.get(key, "Not described under Args in the docstring.")
+        meaning = " ".join(meanings[key].description.split()) if key in meanings else _UNDESCRIBED
         _print(f"{setting:<{width}}{meaning}", hanging=width)
-
-
-def _meanings(source: Any) -> dict[str, str]:
-    """What a docstring says of each argument. A class also has those of its parents."""
-    return {
-        argument.arg_name: " ".join(argument.description.split())
-        for owner in reversed(getattr(source, "__mro__", (source,)))
-        for argument in docstring_parser.parse(owner.__doc__ or "").params
-        if argument.description
-    }
 
 
 def _print(text: str, hanging: int = 2) -> None:

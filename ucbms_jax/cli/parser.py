@@ -58,7 +58,15 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {with_nearest_choice(message)} (see {self.prog} --help)\n")
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        try:
+            super()._check_value(action, value)
+        except argparse.ArgumentError as error:  # such as a mistyped command or study
+            for nearest in difflib.get_close_matches(str(value), map(str, action.choices or ()), 1):
+                error.message += f"; did you mean {nearest}?"
+            raise
 
 
 class _Command(_Parser):
@@ -263,12 +271,3 @@ def for_unknown_flag(given: str, words: Sequence[str], flags: Collection[str]) -
         for name, settings in owners
         if key in parameters_of(name)
     ] + nearest
-
-
-def with_nearest_choice(message: str) -> str:
-    """argparse's message, and for a mistyped command or study the nearest one."""
-    if found := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
-        choices = re.findall(r"[\w-]+", found[2])
-        for nearest in difflib.get_close_matches(found[1], choices, n=1):
-            return f"{message}; did you mean {nearest}?"
-    return message

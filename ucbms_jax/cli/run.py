@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax._util.spelling import meant
+from ucbms_jax._util.spelling import Call, meant
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
 from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
@@ -111,7 +111,7 @@ def _write(runs: xr.Dataset, path: Path) -> None:
     save_results(runs, path)
     name = "mistakes" if "mistakes" in runs else "reward"
     ax = plots.learning_curves(runs, name, plots.new_axes())
-    title = f"{runs.attrs['mdp'].split('(')[0]}, γ = {runs.attrs['gamma']}"
+    title = f"{Call.parse(runs.attrs['mdp']).name}, γ = {runs.attrs['gamma']}"
     for symbol, setting in ("ε =", "scored_epsilon"), ("bonus scale", "bonus_scale"):
         if isinstance(runs.attrs.get(setting), float):
             title += f", {symbol} {numeral(runs.attrs[setting])}"

@@ -2,11 +2,11 @@
 
 import json
 import math
-import re
 from argparse import Namespace
 from typing import Any
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.bellman import Solution, hardness, solve
 from ucbms_jax.bellman.diagnostics import real_gaps, restart_warning, why_too_coarse
 from ucbms_jax.cli.specs import describe_mdp, mdp_from
@@ -26,8 +26,8 @@ def execute(options: Namespace) -> None:
     policy = {state: actions[action] for state, action in zip(states, best.policy, strict=True)}
     if options.json:
         answer: dict[str, Any] = {"values": values, "policy": policy}
-        if built_for := re.search(r"epsilon=([^,)]+)", mdp.origin):  # no other answer depends on ε
-            answer["epsilon"] = float(built_for[1])
+        if built_for := Call.parse(mdp.origin).parameters.get("epsilon"):
+            answer["epsilon"] = float(built_for)  # no other answer depends on ε
         print(json.dumps(answer))
         return
 

@@ -11,7 +11,7 @@ from ucbms_jax._util import spelling
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.catalogue import built_in_agent, built_in_mdp, make_mdp, parameters_of
 from ucbms_jax.cli.parser import FILE_OPTIONS
-from ucbms_jax.errors import InputError, check_gamma
+from ucbms_jax.errors import InputError, MissingGammaError, check_gamma
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 from ucbms_jax.simulation.options import RECORDS
@@ -93,10 +93,8 @@ def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: floa
     gamma = None if options.gamma is None else check_gamma(options.gamma)
     try:
         return make_mdp(name, parameters, gamma, epsilon, default_gamma=fallback_gamma)
-    except InputError as error:
-        if str(error).endswith("give gamma"):
-            raise InputError(f"{error}, as in --gamma 0.9") from None
-        raise
+    except MissingGammaError as error:
+        raise MissingGammaError(f"{error}, as in --gamma 0.9") from None
 
 
 def describe_mdp(name: str, states: int, actions: int, gamma: float) -> str:

@@ -39,28 +39,28 @@ _BRANCHES = 8  # maps that are composed at a time
 CPU_GROUP = 32
 
 
-class Plan(NamedTuple):
+class Lookahead(NamedTuple):
     steps: int  # to look ahead in each round; a power of 2
     composed: bool  # whether the path comes from composed maps, or from one step after another
 
 
-STEPWISE = Plan(16, False)
+STEPWISE = Lookahead(16, False)
 
 
-def plan_for(states: int, runs: int) -> Plan:
+def lookahead_for(states: int, runs: int) -> Lookahead:
     """Composing costs each run O(S) a step, which pays while it beats a step's launches."""
     work = states * runs
     if states > 16 and work > 2**20:
-        return Plan(64, False)
-    return Plan(256 if work <= 2**14 else 128, True)
+        return Lookahead(64, False)
+    return Lookahead(256 if work <= 2**14 else 128, True)
 
 
-def count_ahead(env: Environment, setup: Setup, run: Run, room: Array, plan: Plan) -> Run:
+def count_ahead(env: Environment, setup: Setup, run: Run, room: Array, lookahead: Lookahead) -> Run:
     """Count at most `room` steps, up to and including the next trigger."""
     waiting, policy = waiting_in(run), greedy_policy(setup, run.state)
     states, ahead = (
         jnp.arange(len(policy), dtype=jnp.int32),
-        jnp.arange(plan.steps, dtype=jnp.int32),
+        jnp.arange(lookahead.steps, dtype=jnp.int32),
     )
     words = jax.vmap(partial(transition_word, setup))(run.step + ahead)
 
@@ -70,7 +70,7 @@ def count_ahead(env: Environment, setup: Setup, run: Run, room: Array, plan: Pla
         )
         return next_state, outcome
 
-    if plan.composed:
+    if lookahead.composed:
         maps = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(states, words)[0]
         path = _path_through(maps.astype(np.min_scalar_type(len(policy))), run.position)
     else:
@@ -82,7 +82,7 @@ def count_ahead(env: Environment, setup: Setup, run: Run, room: Array, plan: Pla
     nth_visit = jnp.sum(is_earlier_visit, axis=0, dtype=jnp.uint32).astype(jnp.int32)
     budgets = jax.vmap(partial(visits_to_trigger, setup, run))(states)
     to_trigger = first_true(nth_visit >= lookup(budgets, path)) + 1
-    taken = jnp.minimum(jnp.minimum(to_trigger, plan.steps), room)
+    taken = jnp.minimum(jnp.minimum(to_trigger, lookahead.steps), room)
     # Integer scatter-adds, unlike float ones, give the same sums in any order.
     counts = waiting.outcomes.at[path, outcomes].add(
         ahead < taken, mode="promise_in_bounds", wrap_negative_indices=False
@@ -118,9 +118,9 @@ def advance(
     runs: Run,
     stops: Array,
     rounds: Array,
-    plan: Plan | None = None,
+    lookahead: Lookahead | None = None,
 ) -> Run:
-    plan = plan or plan_for(env.model.successors.shape[1], len(stops))
+    lookahead = lookahead or lookahead_for(env.model.successors.shape[1], len(stops))
 
     def has_work(carry: tuple[Run, Array, Array]) -> Array:
         runs, behind, rounds = carry
@@ -129,7 +129,7 @@ def advance(
     def one_round(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
         moving, behind, rounds = carry
         rooms = jnp.where(behind | (rounds <= 0), 0, jnp.maximum(stops - moving.step, 0))
-        moving, behind = jax.vmap(partial(_round, env, plan))(setups, moving, rooms)
+        moving, behind = jax.vmap(partial(_round, env, lookahead))(setups, moving, rooms)
         # No trigger is pending between rounds, and writing that afresh would take a kernel.
         return moving._replace(pending=carry[0].pending), behind, rounds - 1
 
@@ -148,16 +148,18 @@ def advance_stepwise(
     setups, runs, by_group = jax.tree.map(
         lambda x: x.reshape(len(x) // size, size, *x.shape[1:]), (setups, runs, stops)
     )
-    runs = in_turn(partial(advance, plan=STEPWISE), env, setups, runs, by_group, rounds)
+    runs = in_turn(partial(advance, lookahead=STEPWISE), env, setups, runs, by_group, rounds)
     return jax.tree.map(lambda x: x.reshape(len(stops), *x.shape[2:]), runs)
 
 
-def _round(env: Environment, plan: Plan, setup: Setup, run: Run, room: Array) -> tuple[Run, Array]:
+def _round(
+    env: Environment, lookahead: Lookahead, setup: Setup, run: Run, room: Array
+) -> tuple[Run, Array]:
     """The run after at most `room` steps, and whether its score is still behind its policy."""
     if run.waiting is None:
         run = close_stage(env, setup, _take_steps(env, setup, run, room))
     else:
-        run = counting.absorb_at_once(env, setup, count_ahead(env, setup, run, room, plan))
+        run = counting.absorb_at_once(env, setup, count_ahead(env, setup, run, room, lookahead))
         run = counting.close_if_due(env, setup, run)
     if run.score is None:
         return run, jnp.zeros((), bool)

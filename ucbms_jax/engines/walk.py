@@ -40,7 +40,7 @@ _STEPS_PER_ROUND = 64
 BUFFER_STEPS = 2**14
 
 
-class Route(NamedTuple):
+class PackedChain(NamedTuple):
     """What `walk` works out from a run to step it quickly. None of it is stored."""
 
     # [W, 2, P] words. For each alias column, its threshold and its two outcomes' codes.
@@ -50,13 +50,13 @@ class Route(NamedTuple):
     words: Array  # [_WORDS], step t's is at t mod _WORDS
 
     @classmethod
-    def of(cls, env: Environment, setup: Setup, run: Run) -> "Route":
+    def of(cls, env: Environment, setup: Setup, run: Run) -> "PackedChain":
         positions = jnp.arange(len(waiting_in(run).outcomes), dtype=jnp.int32)
         table = jax.vmap(partial(_entries, env, setup, run), out_axes=2)(positions)
         spare = jax.vmap(partial(visits_to_trigger, setup, run))(positions) - 1
         return cls(table, spare, _words_from(setup, run.step))
 
-    def renewed(self, env: Environment, setup: Setup, run: Run, position: Array) -> "Route":
+    def renewed(self, env: Environment, setup: Setup, run: Run, position: Array) -> "PackedChain":
         """With one state's action and budget read again from the run."""
         spare = put(self.spare, visits_to_trigger(setup, run, position) - 1, position)
         entries = jnp.expand_dims(_entries(env, setup, run, position), 2)
@@ -74,20 +74,20 @@ def with_counts_of_shape(run: Run, shape: Sequence[int]) -> Run:
 
 
 def count_to_trigger(
-    env: Environment, setup: Setup, run: Run, route: Route, stop: Array
-) -> tuple[Run, Route]:
+    env: Environment, setup: Setup, run: Run, chain: PackedChain, stop: Array
+) -> tuple[Run, PackedChain]:
     """Count steps up to and including the next trigger, within `stop` and the words at hand."""
     waiting, first = waiting_in(run), (run.step & (_WORDS - 1)).astype(jnp.uint32)
     size, width = waiting.outcomes.shape
     end = first + jnp.minimum(stop - run.step, _WORDS - first.astype(int)).astype(jnp.uint32)
-    words = when(first == 0, lambda _: _words_from(setup, run.step), route.words)
+    words = when(first == 0, lambda _: _words_from(setup, run.step), chain.words)
 
     def step(carry: Any) -> Any:
         line, code, counts, spare = carry
         position, word = code & (size - 1), get(words, line & (_WORDS - 1))
         column = streams.top_bits(word, width.bit_length() - 1)
-        is_first = streams.is_below(word, get(route.table, column, _THRESHOLD, position))
-        code = streams.half_of(get(route.table, column, _CODES, position), low=is_first)
+        is_first = streams.is_below(word, get(chain.table, column, _THRESHOLD, position))
+        code = streams.half_of(get(chain.table, column, _CODES, position), low=is_first)
         outcome = position, (code >> _STATE_BITS) & (width - 1)
         counts = put(counts, get(counts, *outcome) + 1, *outcome)
         return line + 1, code, counts, put(spare, get(spare, position) - 1, position)
@@ -96,7 +96,7 @@ def count_to_trigger(
         line, code, _, spare = carry
         return (line < end) & (get(spare, code & (size - 1)) > 0)
 
-    start = first, run.position.astype(jnp.uint32), waiting.outcomes, route.spare
+    start = first, run.position.astype(jnp.uint32), waiting.outcomes, chain.spare
     line, code, counts, spare = lax.while_loop(goes_on, step, start)
     run = run._replace(
         step=run.step + (line - first).astype(int),
@@ -104,7 +104,7 @@ def count_to_trigger(
         pending=line < end,
         waiting=waiting._replace(outcomes=counts),
     )
-    return count_step(env, setup, run, run.pending)[0], Route(route.table, spare, words)
+    return count_step(env, setup, run, run.pending)[0], PackedChain(chain.table, spare, words)
 
 
 def _words_from(setup: Setup, step: Array) -> Array:
@@ -162,20 +162,20 @@ def _counts_first(env: Environment, setup: Setup, run: Run, stop: Array, rounds:
     _, states, _, outcomes = env.model.successors.shape
 
     def one_round(run: Run) -> Run:
-        run, route = count_to_trigger(env, setup, run._replace(extra=None), run.extra, stop)
+        run, chain = count_to_trigger(env, setup, run._replace(extra=None), run.extra, stop)
         triggered, run = run.pending, handle_trigger(env, setup, run)
 
-        def renew(position: Array, route: Route) -> Route:
-            return route.renewed(env, setup, run, position)
+        def renew(position: Array, chain: PackedChain) -> PackedChain:
+            return chain.renewed(env, setup, run, position)
 
         if counting.is_local(setup.agent):
-            return run._replace(extra=renew(run.last_position, route))
+            return run._replace(extra=renew(run.last_position, chain))
         changed = jnp.where(triggered, states, 0).astype(jnp.int32)
-        return run._replace(extra=lax.fori_loop(jnp.int32(0), changed, renew, route))
+        return run._replace(extra=lax.fori_loop(jnp.int32(0), changed, renew, chain))
 
     padded = 1 << (states - 1).bit_length(), env.sampler.rewards.shape[-2]
     run = with_counts_of_shape(run, padded)
-    run = repeat_until(one_round, run._replace(extra=Route.of(env, setup, run)), stop, rounds)
+    run = repeat_until(one_round, run._replace(extra=PackedChain.of(env, setup, run)), stop, rounds)
     return with_counts_of_shape(run._replace(extra=None), (states, outcomes))
 
 

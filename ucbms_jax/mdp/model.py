@@ -15,7 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ucbms_jax.errors import InputError, check_choice, check_gamma, notify
+from ucbms_jax.errors import (
+    InputError,
+    MissingGammaError,
+    check_choice,
+    check_gamma,
+    notify,
+    within,
+)
 from ucbms_jax.mdp import stepping
 from ucbms_jax.mdp.build import (
     Id,
@@ -30,7 +37,7 @@ from ucbms_jax.mdp.formats.arrays import read_arrays
 from ucbms_jax.mdp.formats.frames import start_by_label
 from ucbms_jax.mdp.formats.from_gymnasium import read_environment, require_gymnasium
 from ucbms_jax.mdp.formats.html_table import as_html
-from ucbms_jax.mdp.raw import Listing, announce, completed
+from ucbms_jax.mdp.raw import RawMDP, announce, completed
 
 if TYPE_CHECKING:
     import gymnasium
@@ -127,7 +134,7 @@ class MDP:
         Returns:
             The MDP.
         """
-        listing = read_arrays(
+        raw = read_arrays(
             P,
             R,
             start,
@@ -137,23 +144,23 @@ class MDP:
             state_ids=state_ids,
             action_ids=action_ids,
         )
-        return cls._from_listing(listing._replace(name=name, gamma=gamma))
+        return cls._from_raw(raw._replace(name=name, gamma=gamma))
 
     @classmethod
-    def _from_listing(cls, listing: Listing) -> "MDP":
-        gamma = check_gamma(listing.gamma)
-        listing, notices = completed(listing)
+    def _from_raw(cls, raw: RawMDP) -> "MDP":
+        gamma = check_gamma(raw.gamma)
+        raw, notices = completed(raw)
         mdp = cls.from_transitions(
-            listing.transitions,
-            listing.allowed,
+            raw.transitions,
+            raw.allowed,
             gamma,
-            listing.start,
-            listing.name,
-            *listing.labels,
-            tolerance=listing.tolerance(),
-            place=listing.place,
+            raw.start,
+            raw.name,
+            *raw.labels,
+            tolerance=raw.tolerance(),
+            place=raw.place,
         )
-        announce(listing, notices)
+        announce(raw, notices)
         return mdp
 
     @classmethod
@@ -186,7 +193,7 @@ class MDP:
             The MDP.
         """
         gamma = check_gamma(gamma)
-        labels = Listing(listed, allowed, name, state_ids, action_ids).labels
+        labels = RawMDP(listed, allowed, name, state_ids, action_ids).labels
         tables = successor_lists(listed, allowed, labels, **checking)
         chances = start_distribution(start, labels.states)
         return cls(*tables, allowed, chances, gamma, str(name), *labels)
@@ -214,8 +221,8 @@ class MDP:
         Returns:
             The MDP, with the environment's own state numbers.
         """
-        listing = read_environment(env, start_by_label(start), options)
-        return cls._from_listing(listing._replace(gamma=gamma)).with_terminal(terminal)
+        raw = read_environment(env, start_by_label(start), options)
+        return cls._from_raw(raw._replace(gamma=gamma)).with_terminal(terminal)
 
     def to_gymnasium(self) -> "gymnasium.Env[int, int]":
         """This MDP as an environment that never terminates.
@@ -227,7 +234,7 @@ class MDP:
         require_gymnasium()
         from ucbms_jax.mdp.formats.to_gymnasium import TabularEnv
 
-        return TabularEnv(self.listing(), self)
+        return TabularEnv(self.raw(), self)
 
     @classmethod
     def load(
@@ -259,18 +266,17 @@ class MDP:
             The MDP, with the ids that the file uses.
         """
         try:
-            listing = files.read(path, options)
-            discounts = [g for g in (gamma, listing.gamma, default_gamma) if g is not None]
-            if not discounts:
-                raise InputError("holds no discount; give gamma")
-            if start is not None:
-                listing = listing._replace(start=start_by_label(start))
-            mdp = cls._from_listing(listing._replace(gamma=discounts[0]))
+            with within(files.describe(path)):
+                raw = files.read(path, options)
+                discounts = [g for g in (gamma, raw.gamma, default_gamma) if g is not None]
+                if not discounts:
+                    raise MissingGammaError("holds no discount; give gamma")
+                if start is not None:
+                    raw = raw._replace(start=start_by_label(start))
+                mdp = cls._from_raw(raw._replace(gamma=discounts[0]))
         except OSError as error:
             cause = error.strerror or error
             raise InputError(f"cannot read {files.describe(path)}: {cause}") from None
-        except InputError as error:
-            raise InputError(f"{files.describe(path)}: {error}") from None
         return mdp.with_terminal(terminal)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -282,7 +288,7 @@ class MDP:
         """
         if self.is_stack:
             raise InputError("a file holds one MDP; save the members of `unstack()` one by one")
-        files.write(self.listing(), path)
+        files.write(self.raw(), path)
 
     @classmethod
     def stack(cls, mdps: Sequence["MDP"]) -> "MDP":
@@ -486,14 +492,14 @@ class MDP:
         tables = self.successors, self.probabilities, self.rewards
         return Transitions(index[0], index[1], *(table[index] for table in tables))
 
-    def listing(self) -> Listing:
+    def raw(self) -> RawMDP:
         """Describe the MDP as the file writers take it.
 
         Returns:
             Its `transitions` together with its ids, start and γ.
         """
         ids = self.labels
-        return Listing(self.transitions(), self.allowed, self.name, *ids, self.start, self.gamma)
+        return RawMDP(self.transitions(), self.allowed, self.name, *ids, self.start, self.gamma)
 
     def to_arrays(self, outcomes: bool = False) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Give the MDP as dense arrays.
@@ -531,7 +537,7 @@ class MDP:
 
     def _repr_html_(self) -> str:
         title = f"<p><code>{html.escape(repr(self))}</code></p>"
-        return title if self.is_stack else title + as_html(self.listing(), self.absorbing.sum())
+        return title if self.is_stack else title + as_html(self.raw(), self.absorbing.sum())
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return [getattr(self, table) for table in TABLES], None

@@ -23,7 +23,7 @@ from ucbms_jax.mdp.graph import reachable
 _SHOWN = 5
 
 
-class Listing(NamedTuple):
+class RawMDP(NamedTuple):
     """An MDP as its source gives it, unchecked. Entries keep their places, so `place` holds."""
 
     transitions: Transitions
@@ -65,20 +65,20 @@ class Listing(NamedTuple):
         return float(abs(sums - 1)[self.allowed.ravel()].max())
 
 
-def completed(listing: Listing) -> tuple[Listing, list[str]]:
-    """A listing with an action in every state and no endings, and notices of what that took."""
-    labels, notices = listing.labels, list[str]()
-    listing = listing._replace(state_ids=labels.states, action_ids=labels.actions)
-    listing = listing._replace(start=start_distribution(listing.start, labels.states))
+def completed(raw: RawMDP) -> tuple[RawMDP, list[str]]:
+    """The MDP with an action in every state and no endings, and notices of what that took."""
+    labels, notices = raw.labels, list[str]()
+    raw = raw._replace(state_ids=labels.states, action_ids=labels.actions)
+    raw = raw._replace(start=start_distribution(raw.start, labels.states))
     for change in _without_marked_pairs, _with_endings, _with_terminal_states:
-        listing = change(listing, notices)
-    return listing, notices
+        raw = change(raw, notices)
+    return raw, notices
 
 
-def announce(listing: Listing, notices: list[str]) -> None:
-    """Give the notices of a completed listing, once it has passed its checks."""
-    silent = SUM_TOLERANCE if listing.decimals is None else 1e-9
-    if (worst := listing.largest_rounding()) > silent:
+def announce(raw: RawMDP, notices: list[str]) -> None:
+    """Give the notices of a completed MDP, once it has passed its checks."""
+    silent = SUM_TOLERANCE if raw.decimals is None else 1e-9
+    if (worst := raw.largest_rounding()) > silent:
         notify(
             "rounded probabilities were renormalised; their sums were off by up to "
             f"{numeral(worst, 2)}"
@@ -87,15 +87,15 @@ def announce(listing: Listing, notices: list[str]) -> None:
         notify(notice)
 
 
-def _without_marked_pairs(listing: Listing, notices: list[str]) -> Listing:
+def _without_marked_pairs(raw: RawMDP, notices: list[str]) -> RawMDP:
     """A reward of -inf, or no probability at all, marks an action as unavailable."""
-    listed, allowed = listing.transitions, listing.allowed
+    listed, allowed = raw.transitions, raw.allowed
     # 1 - Σp can come out a hair below 0.
-    hair = (listed.probabilities < 0) & (listed.probabilities >= -max(4 * listing.unit, 1e-12))
+    hair = (listed.probabilities < 0) & (listed.probabilities >= -max(4 * raw.unit, 1e-12))
     listed = listed._replace(probabilities=np.where(hair, 0, listed.probabilities))
 
     def any_entry(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        return np.bincount(listing.pairs[flags], minlength=allowed.size).reshape(allowed.shape) > 0
+        return np.bincount(raw.pairs[flags], minlength=allowed.size).reshape(allowed.shape) > 0
 
     possible = listed.probabilities != 0
     marks = {
@@ -104,24 +104,24 @@ def _without_marked_pairs(listing: Listing, notices: list[str]) -> Listing:
     }
     for mark, marked in marks.items():
         if marked.any():
-            first = listing.labels.pair(*np.argwhere(marked)[0])
+            first = raw.labels.pair(*np.argwhere(marked)[0])
             notices.append(
                 f"pairs with {mark} are unavailable ({numeral(marked.sum())}, such as {first})"
             )
             allowed = allowed & ~marked
-    return listing._replace(transitions=listed, allowed=allowed)
+    return raw._replace(transitions=listed, allowed=allowed)
 
 
-def _with_endings(listing: Listing, notices: list[str]) -> Listing:
+def _with_endings(raw: RawMDP, notices: list[str]) -> RawMDP:
     """Make every transition that ends an episode lead to a state that absorbs with reward 0."""
-    if listing.ends is None:
-        return listing
-    listed, allowed, start = listing.transitions, listing.allowed.copy(), listing.start
-    possible = (listed.probabilities > 0) & allowed.ravel()[listing.pairs]
-    ends, goes_on = listing.ends & possible, ~listing.ends & possible
+    if raw.ends is None:
+        return raw
+    listed, allowed, start = raw.transitions, raw.allowed.copy(), raw.start
+    possible = (listed.probabilities > 0) & allowed.ravel()[raw.pairs]
+    ends, goes_on = raw.ends & possible, ~raw.ends & possible
     live = reachable(start > 0, listed.states[goes_on], listed.next_states[goes_on])
     # A state that an episode can also pass through cannot absorb: endings there get a new state.
-    diverted, ids = ends & live[listed.next_states], list(listing.labels.states)
+    diverted, ids = ends & live[listed.next_states], list(raw.labels.states)
     if diverted.any():
         listed = listed._replace(next_states=np.where(diverted, len(ids), listed.next_states))
         allowed, start = np.pad(allowed, ((0, 1), (0, 0))), np.append(start, 0)
@@ -132,27 +132,25 @@ def _with_endings(listing: Listing, notices: list[str]) -> Listing:
     terminal = np.isin(np.arange(len(ids)), listed.next_states[ends])
     allowed[terminal] = True
     listed = _staying(listed, allowed & terminal[:, None])
-    return listing._replace(
-        transitions=listed, allowed=allowed, start=start, state_ids=ids, ends=None
-    )
+    return raw._replace(transitions=listed, allowed=allowed, start=start, state_ids=ids, ends=None)
 
 
-def _with_terminal_states(listing: Listing, notices: list[str]) -> Listing:
-    listed, stuck = listing.transitions, np.asarray(~listing.allowed.any(axis=1))
+def _with_terminal_states(raw: RawMDP, notices: list[str]) -> RawMDP:
+    listed, stuck = raw.transitions, np.asarray(~raw.allowed.any(axis=1))
     if not stuck.any():
-        return listing
+        return raw
     if stuck.all():
         raise InputError("no state has an available action; are all the probabilities 0?")
-    terminal, ids, allowed = np.flatnonzero(stuck), listing.labels.states, listing.allowed.copy()
+    terminal, ids, allowed = np.flatnonzero(stuck), raw.labels.states, raw.allowed.copy()
     shown = ", ".join(repr(ids[state]) for state in terminal[:_SHOWN])
     more = ", ..." if len(terminal) > _SHOWN else ""
     notice = f"states with no available action are terminal, with reward 0: {shown}{more}"
-    paid = listed.rewards[(listed.probabilities > 0) & allowed.ravel()[listing.pairs]]
+    paid = listed.rewards[(listed.probabilities > 0) & allowed.ravel()[raw.pairs]]
     if (paid <= 0).all() and (paid < 0).any():
         notice += "; no other reward is positive, so to reach one is the goal"
     notices.append(notice)
     allowed[terminal, 0] = True
-    return listing._replace(transitions=_staying(listed, allowed & stuck[:, None]), allowed=allowed)
+    return raw._replace(transitions=_staying(listed, allowed & stuck[:, None]), allowed=allowed)
 
 
 def _staying(listed: Transitions, pairs: NDArray[np.bool_]) -> Transitions:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.results.reading import scored_epsilon
 
@@ -27,7 +28,7 @@ def legend_names(
 def series_name(label: str, series: xr.Dataset) -> str:
     """The label, with the paper's name in place of the agent's class, and its constants' source."""
     family, source = _trait(series, "agent_family"), _trait(series, "constants_from")
-    kind = family.partition("(")[0]
+    kind = Call.parse(family).name
     if not label or (label == kind and "agent" not in series.coords):
         label = family
     if kind in CREDITS:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ucbms_jax import mdps
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.credits import USER_SET, constants_from
-from ucbms_jax.errors import notify
-from ucbms_jax.results import naming
+from ucbms_jax.errors import OffPolicyNotice, notify
+from ucbms_jax.results.migration import with_family_and_origin
 
 OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
 """The entries of a stored cell that `annotated` alone turns into attributes or coordinates."""
@@ -99,17 +99,15 @@ def with_settings(runs: xr.Dataset) -> xr.Dataset:
 
 
 def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:
-    constants = cell["constants"]
-    # Earlier files lack the family and the origin.
-    family = cell.get("agent_family") or naming.inferred_agent_family(cell)
+    cell, constants = with_family_and_origin(cell), cell["constants"]
     return {
         "agent_epsilon": constants["epsilon"],
         "failure_prob": constants.get("failure_prob"),
         "reward_scale": cell["reward_scale"],
         "coarse_epsilon": cell.get("coarse_epsilon"),
-        "agent_family": family,
-        "constants_from": source_of_constants({**cell, "agent_family": family}),
-        "mdp_origin": cell.get("mdp_origin") or _inferred_origin(cell),
+        "agent_family": cell["agent_family"],
+        "constants_from": source_of_constants(cell),
+        "mdp_origin": cell["mdp_origin"],
     }
 
 
@@ -117,14 +115,7 @@ def source_of_constants(cell: Mapping[str, Any]) -> str:
     """Where the constants of a stored cell's agent come from."""
     if "agent_code" in cell:  # a user's class, whatever its name
         return USER_SET
-    return constants_from(cell["agent"], naming.changed_parameters(cell["agent_family"]))
-
-
-def _inferred_origin(cell: Mapping[str, Any]) -> str:
-    name, bracket, _ = cell["mdp"].partition("(")
-    if bracket and name in mdps.CATALOGUE:
-        return naming.without(cell["mdp"], "gamma")
-    return f"{cell['mdp']}#{cell['mdp_sha256'][:8]}"
+    return constants_from(cell["agent"], Call.parse(cell["agent_family"]).parameters)
 
 
 def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list[int]:
@@ -153,7 +144,9 @@ def notice_off_policy(runs: xr.Dataset) -> None:
         return
     if (most := float(off_policy_share(runs).max())) > 0:
         notify(
-            f"an agent left its policy on {numeral(100 * most, 2)}% of its steps "
-            "(off_policy_steps); mistakes and regret leave their cost out, and "
-            'record="gap_regret" counts it'
+            OffPolicyNotice(
+                f"an agent left its policy on {numeral(100 * most, 2)}% of its steps "
+                "(off_policy_steps); mistakes and regret leave their cost out, and "
+                'record="gap_regret" counts it'
+            )
         )

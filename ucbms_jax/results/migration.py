@@ -1,18 +1,27 @@
-"""Checkpoints of earlier format versions, as today's runs. Stored names begin with "lane"."""
+"""What earlier releases stored, as today's: checkpoints, the settings of cells, and their keys."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax import agents, mdps
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents import Agent, UCBMultiStage
 from ucbms_jax.agents._shared.stages import Clock
+from ucbms_jax.arrays.counts import NEVER_64_BIT
 from ucbms_jax.engines.leap.skips.idle_stages import BLIND, LAPSED, SEEN
+from ucbms_jax.mdp import Task
+from ucbms_jax.results.naming import agent_family, agent_label
 from ucbms_jax.results.records import Arrays
+
+_ONCE_FIXED: dict[type, dict[str, Any]] = {agents.QLearning: {"ties": "first"}}
+"""Parameters that the first release lacked, with the value that gives its behaviour."""
 
 
 def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
-    """The saved arrays, under the names of `fresh` and in their order."""
+    """A checkpoint's arrays, under the names of `fresh` and in their order."""
     if "lane.extra.last_trigger" in saved:
         saved = saved | _leap_state_of_version_2(saved, fresh)
         if isinstance(agent, UCBMultiStage):
@@ -55,3 +64,47 @@ def _unmerged(clocks: NDArray[Any]) -> Arrays:
     )
     sight = np.select([merged > 0, merged < 0], [BLIND, LAPSED], SEEN).astype(np.int8)
     return {"lane.state.clocks": np.stack(clock, axis=-1), "lane.extra.sight": sight}
+
+
+def with_family_and_origin(cell: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A stored cell with the two entries that the first release left out."""
+    return {
+        **cell,
+        "agent_family": cell.get("agent_family") or _inferred_family(cell),
+        "mdp_origin": cell.get("mdp_origin") or _inferred_origin(cell),
+    }
+
+
+def _inferred_origin(cell: Mapping[str, Any]) -> str:
+    call = Call.parse(cell["mdp"])
+    if call.parameters and call.name in mdps.CATALOGUE:
+        return str(call.without("gamma"))
+    return f"{cell['mdp']}#{cell['mdp_sha256'][:8]}"
+
+
+def _inferred_family(cell: Mapping[str, Any]) -> str:
+    """`agent_family` for a stored cell that holds only its resolved constants."""
+    constants, kind = cell["constants"], agents.CATALOGUE.get(cell["agent"])
+    if kind is None:
+        return agent_label(cell["agent"], {k: v for k, v in constants.items() if k != "epsilon"})
+    constants = _ONCE_FIXED.get(kind, {}) | constants
+    task = Task(cell["gamma"], np.ones((cell["states"], cell["actions"]), bool))
+    given = {k: v for k, v in constants.items() if getattr(kind, k, None) is not None}
+    # In the order of their declaration, each constant is derived from those before it.
+    for name, value in constants.items():
+        if name not in given and name in kind().parameters():
+            derived = getattr(kind(**given).resolve(task), name)
+            if value == NEVER_64_BIT:  # derived counts were once stored as at most that
+                derived = min(derived, value)
+            if abs(derived - value) > 1e-9 * abs(value):
+                given[name] = value
+    return agent_family(kind, given)
+
+
+def in_keys(agent: Agent[Any], constants: Mapping[str, Any]) -> dict[str, Any]:
+    """The constants without those that came after keys were first stored, and change no run."""
+    fixed = _ONCE_FIXED.get(type(agent), {})
+    idle = {name for name, value in fixed.items() if constants[name] == value}
+    if isinstance(agent, agents.DelayedQ | agents.MoRMax):
+        idle.add("from_source")  # it acts only through the other constants
+    return {name: value for name, value in constants.items() if name not in idle}

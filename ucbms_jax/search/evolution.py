@@ -5,7 +5,7 @@ import itertools
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import one_bar_for_all
-from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStageAdvantage
+from ucbms_jax.agents import Agent, StagedAgent
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
 from ucbms_jax.bellman import solve
+from ucbms_jax.engines.leap import skips
 from ucbms_jax.errors import InputError, Notice, check_count, check_gamma
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Transitions
 from ucbms_jax.results.reading import final
 from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.cell import Cell, require_agent
-from ucbms_jax.simulation.cost import slowing_step
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
 
 _LEAST_EXCESS = 1e-3  # of the worst policy's loss over ε, as a share of ε
@@ -221,11 +221,10 @@ def _longest_run(agent: Agent[Any], mdp: MDP) -> int:
         return _STEPS_WITHOUT_LEAPS
     most = MAX_STEPS if agent.wide_counts else MOST_EXACT_STEPS
     cell = Cell(agent, mdp, Options.checked(most, until="settled"))
-    if isinstance(cell.agent, UCBMultiStageAdvantage) and (
-        cell.lost_skips or not cell.agent._has_safe_constants(mdp.task)
-    ):
-        return _STEPS_WITHOUT_LEAPS  # it never settles, and its type-I stages cannot be skipped
-    slow = slowing_step(cell.agent, mdp, most)
+    rule, resolved = skips.inherited_rule(agent), cast(Any, cell.agent)
+    if rule.is_essential and (cell.lost_skips or not resolved.has_safe_constants(mdp.task)):
+        return _STEPS_WITHOUT_LEAPS  # it never settles, and its stages cannot be skipped
+    slow = rule.slows_at(resolved, mdp, most)
     return most if slow is None else max(step for step in GRID if step <= slow)
 
 

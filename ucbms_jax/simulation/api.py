@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.agents import Agent
-from ucbms_jax.errors import notify
+from ucbms_jax.errors import LittleLearningNotice, Notice, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.annotations import annotated, notice_off_policy, with_settings
 from ucbms_jax.results.dataset import Assembler, shared_settings
@@ -126,23 +126,22 @@ def simulate(
     if options.snapshots != options.stops:
         runs = runs.sel(step=as_steps(options.snapshots))
     notice_off_policy(runs)
-    if options.score and not any("can learn little" in notice for notice in notices):
+    if options.score and not any(isinstance(notice, LittleLearningNotice) for notice in notices):
         _, mistakes = assembler.variables["mistakes"]
         if late := no_learning_notice(cells, mistakes):
             notify(late)
     return with_settings(runs)
 
 
-def _notices_in_advance(cells: Sequence[Cell], seeds: int) -> list[str]:
-    notices = [notice for cell in cells for notice in cell_notices(cell)]
-    notices += time_notices(cells, seeds, resumable=False)
-    notices += coarseness_notices(cells)
+def _notices_in_advance(cells: Sequence[Cell], seeds: int) -> list[Notice]:
+    notices = {str(notice): notice for cell in cells for notice in cell_notices(cell)}
+    general = time_notices(cells, seeds, resumable=False)
     if _differ_in_epsilon(cells):
-        notices.append(
+        general.append(
             "each agent is scored at its own epsilon, so their mistakes are different measures; "
             "to compare them, give one `epsilon` for all"
         )
-    return list(dict.fromkeys(notices))
+    return [*notices.values(), *coarseness_notices(cells), *map(Notice, general)]
 
 
 def _differ_in_epsilon(cells: Sequence[Cell]) -> bool:

@@ -119,7 +119,7 @@ class Block:
         leaves = list(upgraded(saved, self.export(), self.group.cells[0].agent).values())
         self.runs = self._place(jax.tree.unflatten(jax.tree.structure(self.runs), leaves))
 
-    def catch_up(self, going: NDArray[np.bool_]) -> None:
+    def align_steps(self, going: NDArray[np.bool_]) -> None:
         """Bring the `going` runs to one step, if the engine can only move all of them together.
 
         A checkpoint from `walk` has each run at a step of its own.

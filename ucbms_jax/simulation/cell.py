@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.code_digest import OwnCode, is_ours, present_code
+from ucbms_jax._util.code_digest import CustomCode, is_built_in, present_code
 from ucbms_jax._util.hardware import default_platform, host_device, on_host
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage, UCBQLearning
+from ucbms_jax.agents import Agent, StagedAgent, UCBMultiStage
 from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import TRAITS
-from ucbms_jax.agents.traits import Traits, traits_of, users_code
+from ucbms_jax.agents.traits import Traits, custom_code_of, traits_of
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, NEVER_64_BIT
 from ucbms_jax.bellman import Solution, solve
 from ucbms_jax.bellman.diagnostics import why_too_coarse
@@ -140,7 +140,7 @@ class Cell:
     def _why_not_leap(self) -> str | None:
         agent, name = self.given_agent, type(self.given_agent).__name__
         if not isinstance(agent, StagedAgent):
-            variant = " (BatchedUCBQLearning has one)" if isinstance(agent, UCBQLearning) else ""
+            variant = f" ({agent._staged_variant} has one)" if agent._staged_variant else ""
             return (
                 f"cannot run {name}: its values can change on every step, so there is no stretch "
                 f"between count-based triggers to leap over{variant}"
@@ -220,8 +220,8 @@ class Cell:
             return self.given_agent.on_scale(zero_value).resolve(self.mdp.task)
 
     @cached_property
-    def code(self) -> OwnCode | None:
-        return users_code(self.given_agent)
+    def code(self) -> CustomCode | None:
+        return custom_code_of(self.given_agent)
 
     @property
     def digest(self) -> str | None:
@@ -229,7 +229,7 @@ class Cell:
 
     @property
     def is_custom(self) -> bool:
-        return not is_ours(type(self.given_agent))
+        return not is_built_in(type(self.given_agent))
 
     @contextmanager
     def on_host(self) -> Iterator[None]:

@@ -21,7 +21,7 @@ _HARMLESS_GROWTH = 0.06
 Flags = Any  # arrays of booleans, whose reductions NumPy's stubs type as scalars too
 
 
-class Standing(NamedTuple):
+class Snapshot(NamedTuple):
     """Where some runs stand at a snapshot."""
 
     mistakes: NDArray[Any]  # [runs, snapshots, E], so far
@@ -42,11 +42,11 @@ class Standing(NamedTuple):
         """[runs, S, A], the pairs that the agent's own rules leave open to it."""
         return self.taken | ~self.fixed_states[..., None]
 
-    def rows(self, chosen: Any) -> "Standing":
-        return Standing(*(part[chosen] for part in self))
+    def rows(self, chosen: Any) -> "Snapshot":
+        return Snapshot(*(part[chosen] for part in self))
 
 
-def judge(cell: Cell, stops: tuple[int, ...], runs: Standing) -> tuple[Flags, Flags]:
+def judge(cell: Cell, stops: tuple[int, ...], runs: Snapshot) -> tuple[Flags, Flags]:
     """`settled` and `certified`, each [runs, E], after the snapshots `stops`.
 
     A run has settled if it is certified, or if its count is level and no mistake is in prospect.
@@ -79,7 +79,7 @@ def judge(cell: Cell, stops: tuple[int, ...], runs: Standing) -> tuple[Flags, Fl
     return settled, certified
 
 
-def is_certified(cell: Cell, q: NDArray[Any], runs: Standing | None = None) -> Flags:
+def is_certified(cell: Cell, q: NDArray[Any], runs: Snapshot | None = None) -> Flags:
     """[runs, E]: whether no mistake can follow for as long as optimism holds.
 
     An optimistic agent whose Q never rises will not again take an action with Q(s,a) < V*(s). It
@@ -104,7 +104,7 @@ def _is_level(mistakes: NDArray[Any], stops: tuple[int, ...]) -> Flags:
     return np.asarray((now - then < _LEVEL_GROWTH * then) | (now == 0))
 
 
-def _nothing_in_prospect(cell: Cell, runs: Standing) -> Flags:
+def _nothing_in_prospect(cell: Cell, runs: Snapshot) -> Flags:
     """[runs, E]: whether the actions that the agent may come back to are harmless.
 
     With more samples V falls to the policy's true value, and any action with a Q above that value
@@ -143,7 +143,7 @@ def _cannot_err(cell: Cell, pairs: Flags) -> Flags:
     return np.asarray(losses[:, None] <= limits)
 
 
-def _reachable_pairs(cell: Cell, runs: Standing, pairs: Flags) -> Flags:
+def _reachable_pairs(cell: Cell, runs: Snapshot, pairs: Flags) -> Flags:
     """Those of `pairs` that a run can come to while it keeps to them."""
     pairs = pairs & runs.eligible
     return pairs & _reach(cell, runs.position, pairs)[..., None]

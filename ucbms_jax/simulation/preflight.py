@@ -9,19 +9,18 @@ from numpy.typing import NDArray
 from ucbms_jax._util.code_digest import edited_files
 from ucbms_jax._util.hardware import Hardware, require_memory, usable_cores
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax.agents import QLearning, StagedAgent
+from ucbms_jax.agents import StagedAgent
 from ucbms_jax.agents._shared.pac import PACAgent
-from ucbms_jax.agents.base import has_own_act
+from ucbms_jax.agents.base import overrides_act
 from ucbms_jax.agents.traits import built_in_parent
 from ucbms_jax.bellman.diagnostics import restart_warning
 from ucbms_jax.engines.leap import skips
-from ucbms_jax.errors import InputError
+from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice
 from ucbms_jax.mdp import graph
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import (
     MOST_SECONDS_A_CALL,
     as_duration,
-    slowing_step,
     stepping_seconds,
 )
 from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
@@ -75,25 +74,19 @@ def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str
     return [cost if resumable else f"{cost}; a sweep would keep its work if it were stopped"]
 
 
-def coarseness_notices(cells: Sequence[Cell]) -> list[str]:
+def coarseness_notices(cells: Sequence[Cell]) -> list[Notice]:
     """The first few notices of an ε that is too coarse. The summary table marks every such cell."""
     notices = dict.fromkeys(notice for cell in cells for notice in cell.coarseness.values())
-    return list(notices)[:_MOST_ALIKE]
+    return list(map(Notice, notices))[:_MOST_ALIKE]
 
 
-def cell_notices(cell: Cell) -> list[str]:
-    subjects = (
-        _of_scale,
-        _of_absorbing_states,
-        _of_restarts,
-        _of_guarantee,
-        _of_length,
-        _of_own_agent,
-    )
-    return [notice for notices_of in subjects for notice in notices_of(cell)]
+def cell_notices(cell: Cell) -> list[Notice]:
+    checks = _of_scale, _of_absorbing_states, _of_guarantee, _of_length, _of_custom_agent
+    found = (notice for notices_of in checks for notice in notices_of(cell))
+    return [notice if isinstance(notice, Notice) else Notice(notice) for notice in found]
 
 
-def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> str | None:
+def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice | None:
     """For default constants that err on nearly every late step. `mistakes`: [cell, seed, step]."""
     stops = cells[0].options.stops
     if len(stops) < 2:
@@ -103,7 +96,7 @@ def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> str | N
         rate = (counts[:, -1] - counts[:, -2]).mean() / float(stops[-1] - stops[-2])
         is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
         if is_default and rate > 0.9 and isinstance(agent, PACAgent):
-            return (
+            return LittleLearningNotice(
                 f"{type(agent).__name__} still errs on {rate:.0%} of its steps at the end; with "
                 f"the default constants it needs a longer run, or else lower {knob}"
             )
@@ -121,17 +114,15 @@ def _of_scale(cell: Cell) -> Iterator[str]:
         f"{numeral(abs(offset))})/{numeral(scale)}; epsilon, regret, reward and Q are on that "
         f"scale, so epsilon = {own} in the MDP's units"
     )
-    if isinstance(agent, QLearning) and agent.initial_value is not None:
-        given, zero = np.min(agent.initial_value), offset / (1 - mdp.gamma)
-        yield (
-            f"initial_value is on the mapped scale too, where {numeral(given)} stands for "
-            f"{numeral(given * scale + zero)} in the units of {mdp.name}; leave it out to start at "
-            f"0 in those, or give (Q + {numeral(abs(zero))})/{numeral(scale)}"
-        )
+    if warning := agent._scale_warning(mdp):
+        yield warning
 
 
-def _of_absorbing_states(cell: Cell) -> Iterator[str]:
+def _of_absorbing_states(cell: Cell) -> Iterator[str | Notice]:
     mdp = cell.given_mdp
+    is_checked = cell.options.score and mdp.restarting  # or else it need not be solved yet
+    if is_checked and (warning := restart_warning(cell.mdp, cell.solution)):
+        yield Notice(warning, subject=("restart", mdp.name))
     if mdp.num_states == 1 or not mdp.absorbing.any():
         return
     listed, starts = mdp.transitions(), np.flatnonzero(mdp.start)
@@ -142,7 +133,7 @@ def _of_absorbing_states(cell: Cell) -> Iterator[str]:
             "--start with ucbms run; the default is the first state"
         )
     elif (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
-        yield (
+        yield AbsorbingStatesNotice(
             f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
             "to go on from the start, use --terminal restart with ucbms run, "
             '{ name = "...", terminal = "restart" } among the mdps of a sweep, or in Python '
@@ -150,34 +141,35 @@ def _of_absorbing_states(cell: Cell) -> Iterator[str]:
         )
 
 
-def _of_restarts(cell: Cell) -> Iterator[str]:
-    is_checked = cell.options.score and cell.mdp.restarting  # or else it need not be solved yet
-    if is_checked and (warning := restart_warning(cell.mdp, cell.solution)):
-        yield warning
-
-
-def _of_guarantee(cell: Cell) -> Iterator[str]:
+def _of_guarantee(cell: Cell) -> Iterator[Notice]:
     if reason := cell.outside_analysis:
-        name = type(cell.agent).__name__
-        yield f"{name} has no guarantee on {cell.given_mdp.name}, and is never certified: {reason}"
-
-
-def _of_length(cell: Cell) -> Iterator[str]:
-    agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
-    with cell.on_host():
-        advice = agent.advice(mdp.task, steps)
-    if advice:
-        yield f"{type(agent).__name__} can learn little in {numeral(steps, 3)} steps: {advice}"
-    leaps_to_the_end = cell.engine == "leap" and not cell.options.until
-    if leaps_to_the_end and (step := slowing_step(agent, mdp, steps)):
-        yield (
-            f"UCBMultiStageAdvantage can become very slow after about {numeral(step, 1)} steps at "
-            f"gamma = {numeral(mdp.gamma)}: its type-I stages may then be too close to lowering Q "
-            'to be skipped; until="settled" usually stops it sooner'
+        name, mdp = type(cell.agent).__name__, cell.given_mdp.name
+        yield Notice(
+            f"{name} has no guarantee on {mdp}, and is never certified: {reason}",
+            subject=("guarantee", name, mdp),
         )
 
 
-def _of_own_agent(cell: Cell) -> Iterator[str]:
+def _of_length(cell: Cell) -> Iterator[str | Notice]:
+    agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
+    name = type(agent).__name__
+    with cell.on_host():
+        advice = agent.advice(mdp.task, steps)
+    if advice:
+        yield LittleLearningNotice(
+            f"{name} can learn little in {numeral(steps, 3)} steps: {advice}",
+            subject=("advice", name),
+        )
+    leaps_to_the_end = cell.engine == "leap" and not cell.options.until
+    if leaps_to_the_end and (step := skips.inherited_rule(agent).slows_at(agent, mdp, steps)):
+        yield (
+            f"{name} can become very slow after about {numeral(step, 1)} steps at gamma = "
+            f"{numeral(mdp.gamma)}: its type-I stages may then be too close to lowering Q to be "
+            'skipped; until="settled" usually stops it sooner'
+        )
+
+
+def _of_custom_agent(cell: Cell) -> Iterator[str]:
     if cell.code is None:
         return
     for file in edited_files(cell.code.modules):
@@ -185,7 +177,7 @@ def _of_own_agent(cell: Cell) -> Iterator[str]:
             f"{file} was edited after Python loaded it, so this runs the earlier code; "
             "importlib.reload that module, or start Python again"
         )
-    if isinstance(cell.agent, StagedAgent) and has_own_act(cell.agent):
+    if isinstance(cell.agent, StagedAgent) and overrides_act(cell.agent):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
     if isinstance(cell.agent, StagedAgent) and type(cell.agent).update is not StagedAgent.update:

@@ -145,11 +145,11 @@ class _Runner:
         assert block.runs.score is not None
         mistakes = self.records.history["mistakes"][:, : self.taken]
         position, losses = block.read((block.runs.position, block.runs.score.losses))
-        standing = finality.Standing(mistakes, position, losses, q, *outlook)
+        snapshot = finality.Snapshot(mistakes, position, losses, q, *outlook)
         settled, certified = np.zeros((2, *mistakes[:, -1].shape), bool)
         for index in np.unique(block.cell_indices[self.going]):
             cell, rows = block.group.cells[index], (block.cell_indices == index) & self.going
-            settled[rows], certified[rows] = finality.judge(cell, stops, standing.rows(rows))
+            settled[rows], certified[rows] = finality.judge(cell, stops, snapshot.rows(rows))
         return settled, certified
 
     def _checkpoint(self, always: bool) -> None:
@@ -167,4 +167,4 @@ class _Runner:
         self.records.final = {name: array.copy() for name, array in records.final.items()}
         for name, array in records.history.items():
             self._column(name, array[:, 0])[:, : self.taken] = array
-        self.block.catch_up(self.going)
+        self.block.align_steps(self.going)

@@ -18,7 +18,7 @@ from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import EngineName, Options
-from ucbms_jax.simulation.preflight import cell_notices, check_memory
+from ucbms_jax.simulation.preflight import cell_notices, check_memory, coarseness_notices
 
 
 def trace(
@@ -63,7 +63,7 @@ def trace(
     )
     cell = Cell(agent, mdp, options)
     check_memory([cell], 1)
-    for notice in *cell_notices(cell), *cell.coarseness.values():
+    for notice in *cell_notices(cell), *coarseness_notices([cell]):
         notify(notice)
 
     def fill_buffers(group: Group, report: Report) -> list[Any]:

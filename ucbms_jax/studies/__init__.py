@@ -3,7 +3,13 @@
 import warnings
 from pathlib import Path
 
-from ucbms_jax.errors import Notice, check_choice
+from ucbms_jax.errors import (
+    AbsorbingStatesNotice,
+    LittleLearningNotice,
+    OffPolicyNotice,
+    check_choice,
+)
+from ucbms_jax.errors import Notice as Notice
 from ucbms_jax.studies.ablations import ablations
 from ucbms_jax.studies.accuracy_and_size import accuracy_and_size
 from ucbms_jax.studies.finality import finality
@@ -25,8 +31,7 @@ def run_study(name: str, folder: Path, quick: bool = False) -> None:
     if not quick:
         (folder / f"{name}.toml").write_text(config_text(name), "utf-8")
     with warnings.catch_warnings():
-        # A search tries settings that are too cautious on purpose.
-        warnings.filterwarnings("ignore", ".* can learn little", Notice)
-        warnings.filterwarnings("ignore", ".* has absorbing states", Notice)
-        warnings.filterwarnings("ignore", "an agent left its policy", Notice)  # see gap_regret
+        # A search tries settings that are too cautious on purpose, and gap_regret is recorded.
+        for expected in LittleLearningNotice, AbsorbingStatesNotice, OffPolicyNotice:
+            warnings.simplefilter("ignore", expected)
         study(Workbench(name, folder, quick))

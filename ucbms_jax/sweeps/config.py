@@ -5,7 +5,6 @@ import itertools
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,13 +14,22 @@ from numpy.typing import NDArray
 from ucbms_jax import mdps
 from ucbms_jax._util import spelling
 from ucbms_jax._util.numerals import listed, numeral
+from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents import Agent, StagedAgent
 from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
-from ucbms_jax.errors import InputError, check_choice, check_count, check_gamma, check_real, notify
+from ucbms_jax.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_gamma,
+    check_real,
+    notify,
+    within,
+)
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id, list_options
-from ucbms_jax.results.naming import briefly, name_agents, name_mdps
+from ucbms_jax.results.naming import agent_label, name_agents, name_mdps
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.options import Options, checked_seeds
 from ucbms_jax.simulation.preflight import check_memory
@@ -40,14 +48,6 @@ class Variant(NamedTuple):
     label: str
     source: Any  # an agent or its class; an MDP or its name
     parameters: dict[str, Any]
-
-
-@contextmanager
-def within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def values_of(name: str, given: Any) -> list[Any]:
@@ -151,10 +151,8 @@ def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator
     shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
-        show = briefly if kind == "agents" else str
-        suffix = ", ".join(f"{key}={show(parameters[key])}" for key in shown)
-        name = str(label or stem)
-        yield Variant(f"{name}({suffix})" if suffix else name, source, parameters)
+        call = Call(str(label or stem), {key: parameters[key] for key in shown})
+        yield Variant(agent_label(*call) if kind == "agents" else str(call), source, parameters)
 
 
 class StudyCell(NamedTuple):
@@ -343,7 +341,7 @@ def _notice_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> N
 def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP:
     if not isinstance(mdp := variant.source, MDP):
         return make_mdp(mdp, variant.parameters, gamma, epsilon, folder)
-    family = mdp.origin.partition("(")[0]
+    family = Call.parse(mdp.origin).name
     if mdp.gamma != gamma and family in _BUILT_FOR_GAMMA:
         notify(
             f"the {_BUILT_FOR_GAMMA[family]} of {variant.label} stay those for gamma = "

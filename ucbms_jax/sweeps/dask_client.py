@@ -28,7 +28,7 @@ from ucbms_jax.sweeps.planning import GRACE_SECONDS, BlockPlan, ResultWriter
 
 _QUIET_SECONDS = 3.0  # without workers, before saying so
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
-Environment = tuple[tuple[str, str], ...]
+Variables = tuple[tuple[str, str], ...]
 
 
 @contextmanager
@@ -210,7 +210,7 @@ class Cluster:
                 )
 
 
-def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> list[Environment]:
+def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> list[Variables]:
     """The variables that give each worker devices of its own."""
     if hardware.platform == "cpu" or not use_devices:
         return [(("JAX_PLATFORMS", "cpu"),)] * count
@@ -232,7 +232,7 @@ def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> li
 
 
 @contextmanager
-def running(environments: list[Environment]) -> Iterator[tuple[str, Callable[[], None]]]:
+def running(environments: list[Variables]) -> Iterator[tuple[str, Callable[[], None]]]:
     """Yield a loopback scheduler's address, and a check that its workers are alive.
 
     They are started as commands. Spawned ones would import the user's script again, and so need a

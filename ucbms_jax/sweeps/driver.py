@@ -14,7 +14,7 @@ import xarray as xr
 from ucbms_jax._util.hardware import Hardware, usable_cores
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import Report, in_threads, progress_bar
-from ucbms_jax.errors import InputError, SweepError, Terminated, notify
+from ucbms_jax.errors import InputError, Notice, SweepError, Terminated, notify
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Checkpoints
 from ucbms_jax.simulation.cell import Cell
@@ -124,8 +124,8 @@ def run_sweep(
         if units and scheduler is None:
             share = -(-len(study.seeds) // part[1])
             unfinished = list(dict.fromkeys(unit.entry.cell for unit in units))
-            for notice in time_notices(unfinished, share, resumable=True):
-                notify(notice)
+            for message in time_notices(unfinished, share, resumable=True):
+                notify(message)
 
         runs, writer = sum(len(unit.seeds) for unit in units), ResultWriter(study, store)
         bar = stack.enter_context(progress_bar(runs, progress, "sweep"))
@@ -155,10 +155,10 @@ def _raising_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _notices(study: Study) -> list[str]:
+def _notices(study: Study) -> list[Notice]:
     """Each agent's advice once, however many cells it applies to."""
     notices = (notice for entry in study.entries for notice in cell_notices(entry.cell))
-    return list({notice.split(":")[0]: notice for notice in notices}.values())
+    return list({notice.subject: notice for notice in notices}.values())
 
 
 def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:

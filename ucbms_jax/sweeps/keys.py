@@ -3,9 +3,9 @@
 import hashlib
 import json
 
-from ucbms_jax.agents import DelayedQ, MoRMax, QLearning
 from ucbms_jax.arrays.counts import NEVER_64_BIT
 from ucbms_jax.errors import InputError
+from ucbms_jax.results.migration import in_keys
 from ucbms_jax.simulation.cell import Cell
 
 
@@ -22,10 +22,7 @@ def _key(cell: Cell, engine: str) -> str:
     del settings["mdp"]  # its digest stays; a new name is no new MDP
     settings["engine"] = engine
     settings |= {"record": options.record, "score": options.score, "until": options.until}
-    if type(cell.agent) is QLearning and cell.agent.ties == "first":
-        del settings["constants"]["ties"]  # as stored when that was the only rule
-    if isinstance(cell.agent, DelayedQ | MoRMax):
-        del settings["constants"]["from_source"]  # it acts only through the other constants
+    settings["constants"] = in_keys(cell.agent, settings["constants"])
     if options.is_wide:
         settings["counts"] = "wide"
     else:  # where no run can reach a derived count, its size makes no difference

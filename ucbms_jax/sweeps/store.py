@@ -8,8 +8,6 @@ import json
 import math
 import os
 import time
-import zipfile
-import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -23,7 +21,13 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax._util.storage import PARTIAL_PREFIX, check_format, read_patiently, replacing
+from ucbms_jax._util.storage import (
+    PARTIAL_PREFIX,
+    check_format,
+    read_npz_arrays,
+    read_patiently,
+    replacing,
+)
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.results.annotations import OLD_FLAGS, annotated, notice_off_policy, with_settings
@@ -217,17 +221,9 @@ class Store:
 
 def _unpacked(path: Path) -> Arrays | None:
     """An npz file's arrays, or `None` if its bytes are wrong."""
-    content = io.BytesIO(read_patiently(path))
-    try:
-        with zipfile.ZipFile(content) as archive:
-            # Reading a member to its end is what checks its CRC.
-            members = ((name, io.BytesIO(archive.read(name))) for name in archive.namelist())
-            return {
-                name.removesuffix(".npy"): np.lib.format.read_array(member, allow_pickle=False)
-                for name, member in members
-            }
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
-        return None
+    with suppress(InputError):
+        return read_npz_arrays(io.BytesIO(read_patiently(path)))
+    return None
 
 
 def _as_json(value: Any) -> Any:

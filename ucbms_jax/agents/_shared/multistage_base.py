@@ -7,9 +7,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax._util.code_digest import is_ours
-from ucbms_jax._util.numerals import numeral
-from ucbms_jax.agents._shared.pac import PACAgent
+from ucbms_jax._util.code_digest import is_built_in
+from ucbms_jax.agents._shared.pac import PACAgent, bonus_too_large
 from ucbms_jax.agents._shared.stages import (
     Clock,
     Constants,
@@ -49,7 +48,7 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # Such a variant would otherwise run as the paper's algorithm, under its own name.
         for name, method in _NO_LONGER_CALLED.items():
-            if hasattr(cls, name) and is_ours(getattr(cls, method)):
+            if hasattr(cls, name) and is_built_in(getattr(cls, method)):
                 raise InputError(
                     f"{cls.__name__} defines {name}, which nothing calls; override {method}"
                 )
@@ -96,17 +95,10 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         visits = steps / int(task.allowed.sum())
         if steps < self.horizon:
             return f"its first stage takes H = {self.horizon} visits; run more steps"
-        # Q leaves Vmax only once the bonus is below 1, the most that one step's reward can lack.
         stage = self.horizon + visits / self.horizon
-        unscaled = 2 * self.horizon * math.sqrt(self.log_term / stage)
-        if self.bonus_scale * unscaled < 1:
-            return None
-        return (
-            f"its bonus is still about {numeral(self.bonus_scale * unscaled, 3)} at the end, "
-            "against rewards of at most 1; lower bonus_scale to about "
-            f"{numeral(0.02 / unscaled, 1)} (which voids the theorem), or keep it and run 1e12 "
-            "steps or more, which the leap engine can"
-        )
+        bonus = self.bonus_scale * 2 * self.horizon * math.sqrt(self.log_term / stage)
+        advice = bonus_too_large("bonus_scale", self.bonus_scale, bonus)
+        return advice and f"{advice}, or keep it and run 1e12 steps or more, which leap can"
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
         return state.visits_left(position, action)
@@ -124,3 +116,9 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     def update_spacing(self) -> float:
         assert self.horizon is not None
         return 1 / self.horizon
+
+    def _most_triggers(self, pairs: int, steps: int) -> float:
+        # Stages grow by a factor of 1 + 1/H, and are most numerous if all pairs share the visits.
+        assert self.horizon is not None
+        scales = [float(each) * self.horizon for each in (1, self.stage_repeats) if each]
+        return pairs * sum(k * math.log1p(steps / pairs / k / self.horizon) for k in scales)

@@ -11,7 +11,11 @@ _SLACK = 1e-6  # a default that is found by iteration moves a little when it is 
 
 
 class PACAgent(TableAgent[State]):
-    """An agent that is ε-optimal on all but a bounded number of steps, with high probability."""
+    """An agent that is ε-optimal on all but a bounded number of steps, with high probability.
+
+    Args:
+        failure_prob: p, the chance of failure that its constants allow for.
+    """
 
     failure_prob: float = parameter(default=0.05, check=probability)
 
@@ -19,11 +23,12 @@ class PACAgent(TableAgent[State]):
     _safe_when_smaller: ClassVar[tuple[str, ...]] = ()
 
     def keeps_guarantee(self, task: Task) -> bool:
-        """Whether no constant that the analysis rests on is bolder than its default."""
         # A subclass may have changed the rule, so it must speak for itself.
-        return "_safe_when_larger" in vars(type(self)) and self._has_safe_constants(task)
+        return "_safe_when_larger" in vars(type(self)) and self.has_safe_constants(task)
 
-    def _has_safe_constants(self, task: Task) -> bool:
+    def has_safe_constants(self, task: Task) -> bool:
+        """Whether no constant that the analysis rests on is bolder than its default."""
+
         def ratio(name: str, reset: tuple[str, ...]) -> float:
             default = self.replace(**{n: getattr(type(self), n) for n in reset}).resolve(task)
             return float(getattr(self, name) / getattr(default, name))
@@ -47,6 +52,18 @@ def too_few_steps(task: Task, steps: int, name: str, visits: int) -> str | None:
     )
 
 
+def bonus_too_large(name: str, value: float, last_bonus: float) -> str | None:
+    """Advice for an agent whose bonus is in proportion to the parameter `name`."""
+    # Q leaves Vmax only once the bonus is below 1, the most that one step's reward can lack.
+    if last_bonus < 1:
+        return None
+    return (
+        f"its bonus is still about {numeral(last_bonus, 3)} at the end, against rewards of at most "
+        f"1; lower {name} to about {numeral(0.02 * value / last_bonus, 1)} (which voids the "
+        "theorem)"
+    )
+
+
 class BatchAgent(PACAgent[State], StagedAgent[State]):
     """An agent that lowers Q only when a pair completes a batch of `m` samples."""
 
@@ -62,3 +79,6 @@ class BatchAgent(PACAgent[State], StagedAgent[State]):
 
     def update_spacing(self) -> None:
         return None
+
+    def _most_triggers(self, pairs: int, steps: int) -> float:
+        return steps / (self.m or 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -78,7 +79,9 @@ def replan(
     """
 
     def sweep(q: Array) -> Array:
-        return jnp.where(q > -jnp.inf, backup(q.max(axis=1)), -jnp.inf)
+        swept = backup(q.max(axis=1))
+        chex.assert_rank(swept, 2)  # a vector would be spread along the actions
+        return jnp.where(q > -jnp.inf, swept, -jnp.inf)
 
     def moving(pair: tuple[Array, Array]) -> Array:
         q, swept = pair

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,6 +34,7 @@ class QTable(NamedTuple):
         Returns:
             The table.
         """
+        chex.assert_rank(q, 2)
         return cls(q, q.max(axis=1), q.argmax(axis=1).astype(jnp.int32))
 
     @classmethod
@@ -58,6 +60,7 @@ class QTable(NamedTuple):
         Returns:
             The table with that entry, and with its state's value and action up to date.
         """
+        chex.assert_rank([position, action, value], 0)
         q = put(self.q, value, position, action)
         best, greedy = best_of(get(q, position))
         return QTable(q, put(self.values, best, position), put(self.policy, greedy, position))

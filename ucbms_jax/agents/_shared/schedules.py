@@ -27,7 +27,7 @@ _PROBES = (0, *(10**power for power in range(10)))
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Schedule:
+class RateSchedule:
     """A function of a count. One made from a `recipe` can be stored and made again."""
 
     function: Callable[[Any], Any] = dataclasses.field(compare=False)
@@ -51,14 +51,14 @@ class Schedule:
         )
 
 
-def _unpickled(pickled: bytes, identity: Any, recipe: Mapping[str, Any] | None) -> Schedule:
+def _unpickled(pickled: bytes, identity: Any, recipe: Mapping[str, Any] | None) -> RateSchedule:
     function = pickle.loads(pickled)
-    return Schedule(function, identity or function, recipe)
+    return RateSchedule(function, identity or function, recipe)
 
 
-def check_rate(name: str, value: Any) -> float | Schedule:
+def check_rate(name: str, value: Any) -> float | RateSchedule:
     """A number in [0, 1], an optax schedule, or a recipe {"schedule": name, **arguments}."""
-    if isinstance(value, Schedule):
+    if isinstance(value, RateSchedule):
         return value
     if isinstance(value, Mapping):
         import optax
@@ -74,11 +74,11 @@ def check_rate(name: str, value: Any) -> float | Schedule:
                 f"{name}.{key}", float(number) if number in (True, False) else number, closed=True
             )
         try:
-            schedule = Schedule(make(**arguments), tuple(sorted(value.items())), dict(value))
+            schedule = RateSchedule(make(**arguments), tuple(sorted(value.items())), dict(value))
         except (TypeError, ValueError) as error:
             raise InputError(f"{name}: {error}") from None
     elif callable(value):
-        schedule = Schedule(value, value)
+        schedule = RateSchedule(value, value)
     else:
         return check_real(name, value, 0, 1, closed=True)
     check_not_forked()
@@ -107,4 +107,4 @@ def check_rate(name: str, value: Any) -> float | Schedule:
 
 
 def rate_at(rate: Any, count: Array) -> Array:
-    return jnp.asarray(rate.function(count) if isinstance(rate, Schedule) else rate, float)
+    return jnp.asarray(rate.function(count) if isinstance(rate, RateSchedule) else rate, float)

@@ -77,8 +77,8 @@ def _walk_kept(source: Source, plan: Plan, counts: Array) -> tuple[Array, Array,
     def move(walker: _Walker) -> _Walker:
         here = walker.position
         slot = get(plan.slots, here)
-        toll, escape = get(plan.tolls, slot), get(log.escapes, slot)
-        affordable = as_count(jnp.floor(jnp.maximum(walker.room, 0) / toll))
+        budget_use, escape = get(plan.budget_uses, slot), get(log.escapes, slot)
+        affordable = as_count(jnp.floor(jnp.maximum(walker.room, 0) / budget_use))
         most = jnp.clip(get(budgets, here) - get(walker.visits, here), 0, affordable)
 
         stays, source = when(
@@ -95,7 +95,7 @@ def _walk_kept(source: Source, plan: Plan, counts: Array) -> tuple[Array, Array,
             put(walker.visits, get(walker.visits, here) + stays + leaves, here),
             there,
             source,
-            walker.room - (stays + leaves) * toll,
+            walker.room - (stays + leaves) * budget_use,
             jnp.where(leaves, walker.moves_left - 1, 0),
         )
 

@@ -97,7 +97,7 @@ def _walk(env: Environment, setup: Setup, run: Run, most: Array) -> Run:
 
 
 def _handle_trigger(env: Environment, setup: Setup, run: Run) -> Run:
-    run = skips.catch_up(env, setup, run, run.last_position)
+    run = skips.pass_skipped(env, setup, run, run.last_position)
     run, extra = rescore(env, setup, close_stage(env, setup, run)), run.extra
     # One long wait must not hide a burst of triggers for long.
     wait = jnp.minimum(extra.quiet, 16 * jnp.maximum(extra.price, LEAST_PRICE))

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     log: Log
     reach: Reach
     slots: Array  # [N], of each kept node
-    tolls: Array  # by slot, the most of any budget's room that leaving a kept node uses up
+    budget_uses: Array  # by kept node, the largest fraction of a budget that one departure uses
 
 
 class _Attempt(NamedTuple):
@@ -53,10 +53,10 @@ def plan_leap(
         kept = reach.mask & ~log.loose
         log, slots = _with_slots(graph, log, kept | (nodes == nodes[-1]))
 
-        tolls, crowded, leaders = _survey(log, reach, steps, wanted)
+        budget_uses, crowded, leaders = _survey(log, reach, steps, wanted)
         guessed_wrong = last.is_first & jnp.any(leaders != wanted)
         return _Attempt(
-            Plan(graph.weights, log, reach, slots, tolls),
+            Plan(graph.weights, log, reach, slots, budget_uses),
             wanted=jnp.where(guessed_wrong, leaders, wanted | crowded),
             is_first=~yes,
             is_poor=guessed_wrong | crowded.any(),
@@ -82,7 +82,7 @@ def _with_slots(graph: Graph, log: Log, kept: Array) -> tuple[Log, Array]:
 
 
 def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array, Array, Array]:
-    """The tolls, loose states [N] to keep for lack of room, and better `leaders` [N]."""
+    """`budget_uses`, loose states [N] to keep for lack of room, and better `leaders` [N]."""
     budgets, nodes = reach.budgets.astype(float), jnp.arange(len(reach.mask))
     # Every visit to a loose state is one step, so they also share the steps.
     most_returns = jnp.minimum(budgets, steps / jnp.maximum(log.removals, 1)) / SLACK
@@ -95,11 +95,11 @@ def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array
     wear = jnp.where(log.loose, 1 / _safe_mean(budgets, returns), 0)
     time = _safe_mean(steps, 1 + returns.sum())
 
-    def toll_of(visits: Array) -> Array:
+    def budget_use_of(visits: Array) -> Array:
         return jnp.maximum(jnp.max(visits * wear), (1 + jnp.sum(visits)) / time)
 
     def survey(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        tolls, leaders = carry
+        budget_uses, leaders = carry
         state = get(log.order, slot)
         visits = spread(
             log, (nodes == state).astype(float), jnp.zeros(()), lambda _, visits: visits
@@ -109,15 +109,15 @@ def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array
         share, rival = best_of(visits / jnp.maximum(budgets, 1))
         is_overtaken = share > jnp.maximum(get(log.escapes, slot), 1 / get(budgets, state))
         leaders = jnp.where(is_overtaken, (leaders & (nodes != state)) | (nodes == rival), leaders)
-        return put(tolls, toll_of(visits), slot), leaders
+        return put(budget_uses, budget_use_of(visits), slot), leaders
 
-    start = jnp.full(len(nodes), toll_of(returns)), leaders
-    tolls, leaders = for_range(log.removals, reach.size - 1, survey, start)
+    start = jnp.full(len(nodes), budget_use_of(returns)), leaders
+    budget_uses, leaders = for_range(log.removals, reach.size - 1, survey, start)
     # Keeping one state makes room for those near it. To keep them all would mean walking among
     # them, which is quick only if their budgets are small.
     tightness = jnp.where(log.loose & (returns == 0), 1 / most_returns, 0)
     is_tightest = (nodes == best_of(tightness)[1]) & (tightness > 0)
-    return tolls, is_tightest | (tightness > SLACK / _SMALL_BUDGET), leaders
+    return budget_uses, is_tightest | (tightness > SLACK / _SMALL_BUDGET), leaders
 
 
 def _safe_mean(budget: Array, scale: Array) -> Array:

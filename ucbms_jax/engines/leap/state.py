@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ucbms_jax.agents import Agent, UCBMultiStage
+from ucbms_jax.agents import Agent
 from ucbms_jax.arrays.counts import zero_counts
+from ucbms_jax.engines.leap.skips import inherited_rule
 from ucbms_jax.mdp import MDP
 
 _SWEEPS = 64
@@ -59,7 +60,7 @@ class OutcomeLists(NamedTuple):
             same = successors[..., k] == successors[..., k + 1]
             later[..., k] = np.where(same, later[..., k + 1] + chances[..., k + 1], 0)
         widths = np.where(chances > 0, places, 0).max(axis=-1)
-        least = _least_targets(stack) if isinstance(agent, UCBMultiStage) else None
+        least = _least_targets(stack) if inherited_rule(agent).uses_least_targets else None
         return cls(widths, later if later.any() else None, least)
 
 

@@ -5,25 +5,26 @@ MATLAB's MDP toolbox has them as [S, S', A], or as a cell for each action.
 
 import io
 import json
-import zipfile
-import zlib
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.storage import check_format
+from ucbms_jax._util.storage import check_format, read_npz_arrays
 from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.mdp.build import Transitions, as_floats, check_size
 from ucbms_jax.mdp.formats.arrays import read_arrays
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4 * 2**30
 
 
-def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> Listing:
-    arrays = _arrays(file)
+def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> RawMDP:
+    try:
+        arrays = read_npz_arrays(file, MAX_UNPACKED_BYTES)
+    except MemoryError as error:  # its header may claim any size
+        raise InputError(f"not a readable npz file of plain arrays ({error})") from None
     if "about" in arrays:
         if options:
             raise InputError(f"{', '.join(options)} does not apply to a file from MDP.save")
@@ -36,7 +37,7 @@ def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> Listing:
     return from_named_arrays(arrays, options)._replace(name=name)
 
 
-def from_named_arrays(arrays: dict[str, Any], options: dict[str, Any], **usual: str) -> Listing:
+def from_named_arrays(arrays: dict[str, Any], options: dict[str, Any], **usual: str) -> RawMDP:
     if not {"P", "R"} <= arrays.keys():
         raise InputError(f"needs arrays named P and R, but holds {', '.join(arrays) or 'none'}")
     for option in options:
@@ -44,43 +45,24 @@ def from_named_arrays(arrays: dict[str, Any], options: dict[str, Any], **usual: 
     if unused := sorted(arrays.keys() - {"P", "R", "start", "allowed", "gamma", "discount"}):
         notify(f"arrays that were not used: {', '.join(map(repr, unused))}")
     start, allowed = arrays.get("start"), arrays.get("allowed")
-    listing = read_arrays(arrays["P"], arrays["R"], start, allowed=allowed, **options, **usual)
-    return listing._replace(gamma=arrays.get("gamma", arrays.get("discount")))
+    raw = read_arrays(arrays["P"], arrays["R"], start, allowed=allowed, **options, **usual)
+    return raw._replace(gamma=arrays.get("gamma", arrays.get("discount")))
 
 
-def write_npz(listing: Listing) -> bytes:
+def write_npz(raw: RawMDP) -> bytes:
     about = {
         "format_version": FORMAT_VERSION,
-        "name": listing.name,
-        "gamma": listing.gamma,
-        "state_ids": list(listing.labels.states),
-        "action_ids": list(listing.labels.actions),
+        "name": raw.name,
+        "gamma": raw.gamma,
+        "state_ids": list(raw.labels.states),
+        "action_ids": list(raw.labels.actions),
     }
     header, content = np.frombuffer(json.dumps(about).encode(), np.uint8), io.BytesIO()
-    np.savez_compressed(content, about=header, start=listing.start, **listing.transitions._asdict())
+    np.savez_compressed(content, about=header, start=raw.start, **raw.transitions._asdict())
     return content.getvalue()
 
 
-def _arrays(file: IO[bytes]) -> dict[str, NDArray[Any]]:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = archive.infolist()
-        if not all(member.filename.endswith(".npy") for member in members):
-            raise InputError(
-                "a zip archive or spreadsheet is not supported; unpack it, or save it as CSV"
-            )
-        if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
-            raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
-        file.seek(0)
-        with np.load(file, allow_pickle=False) as arrays:
-            return dict(arrays)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError) as error:
-        raise InputError(f"not a readable npz file of plain arrays ({error})") from None
-
-
-def _from_own_format(arrays: dict[str, NDArray[Any]]) -> Listing:
+def _from_own_format(arrays: dict[str, NDArray[Any]]) -> RawMDP:
     about = json.loads(arrays["about"].tobytes())
     check_format("it", about["format_version"], FORMAT_VERSION)
     state_ids, action_ids = about["state_ids"], about["action_ids"]
@@ -93,10 +75,10 @@ def _from_own_format(arrays: dict[str, NDArray[Any]]) -> Listing:
     allowed = np.zeros((len(state_ids), len(action_ids)), bool)
     allowed[indices[0], indices[1]] = True
     listed, start = Transitions(*indices, *numbers), arrays.get("start")
-    return Listing(listed, allowed, about["name"], state_ids, action_ids, start, about["gamma"])
+    return RawMDP(listed, allowed, about["name"], state_ids, action_ids, start, about["gamma"])
 
 
-def read_matlab(file: IO[bytes], options: dict[str, Any]) -> Listing:
+def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
     from scipy import io, sparse
 
     try:
@@ -125,12 +107,12 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> Listing:
     if "R" in found and P is not None:
         options = _shape_rewards(found, options)
 
-    listing = from_named_arrays(found, options, usual_layout=usual)
-    if listing.start is not None and np.ndim(listing.start) == 0:
-        if len(listing.allowed) > 1:
+    raw = from_named_arrays(found, options, usual_layout=usual)
+    if raw.start is not None and np.ndim(raw.start) == 0:
+        if len(raw.allowed) > 1:
             raise InputError("its start could count from 0 or from 1; store a vector of chances")
-        return listing._replace(start=None)
-    return listing
+        return raw._replace(start=None)
+    return raw
 
 
 def _shape_rewards(found: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

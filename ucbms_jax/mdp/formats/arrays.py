@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Id, Transitions, as_floats, unit_of
 from ucbms_jax.mdp.formats.frames import Arrays, by_label
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 # Which of an array's axes are the state, the action and the next state.
 LAYOUTS = {
@@ -42,7 +42,7 @@ def read_arrays(
     state_ids: Sequence[Id] | None = None,
     action_ids: Sequence[Id] | None = None,
     usual_layout: str = "SAS'",
-) -> Listing:
+) -> RawMDP:
     """The arguments are those of `MDP.from_arrays`. `usual_layout` is the source's convention."""
     layout = layout and _spelled("layout", layout, list(LAYOUTS))
     reward_layout = reward_layout and _spelled(
@@ -77,7 +77,7 @@ def read_arrays(
     states, actions, next_states = chances.coords[:3]
     listed = Transitions(states, actions, next_states, chances.values, rewards)
     unit = unit_of(P[0] if isinstance(P, list | tuple) else P)
-    return Listing(
+    return RawMDP(
         listed, mask == 1, "mdp", given.state_ids, given.action_ids, given.start, unit=unit
     )
 

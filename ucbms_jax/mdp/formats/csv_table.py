@@ -12,7 +12,7 @@ from ucbms_jax._util.storage import as_cell, from_cell
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Id, Transitions, check_size
 from ucbms_jax.mdp.formats.csv_cells import Column, Sheet, read_flags, read_numbers, read_sheet
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 # Headings, in lower case and without spaces or punctuation.
 _HEADINGS = {
@@ -45,7 +45,7 @@ _INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?", re.ASCII)
 
 def read_table(
     data: bytes, outcome: Id | None = None, encoding: str | None = None, decimal: str | None = None
-) -> Listing:
+) -> RawMDP:
     sheet = _one_outcome(read_sheet(data, _HEADINGS, _REQUIRED, encoding, _MAY_BE_BLANK), outcome)
     if "unclear" in sheet.columns:
         raise InputError(
@@ -80,7 +80,7 @@ def read_table(
         shown = ", ".join(map(str, sheet.lines[rows[:8]])) + (", ..." if len(rows) > 8 else "")
         return f"line{'s' * (len(rows) > 1)} {shown}: "
 
-    return Listing(
+    return RawMDP(
         listed,
         offered,
         state_ids=state_ids,
@@ -93,9 +93,9 @@ def read_table(
     )
 
 
-def write_table(listing: Listing) -> bytes:
-    listed, text = listing.transitions, io.StringIO(newline="")
-    states, actions = (np.array([as_cell(i) for i in ids], object) for ids in listing.labels)
+def write_table(raw: RawMDP) -> bytes:
+    listed, text = raw.transitions, io.StringIO(newline="")
+    states, actions = (np.array([as_cell(i) for i in ids], object) for ids in raw.labels)
     ids = states[listed.states], actions[listed.actions], states[listed.next_states]
     writer = csv.writer(text)
     writer.writerow(_HEADINGS[name][0] for name in _WRITTEN)

@@ -15,7 +15,7 @@ from ucbms_jax.mdp.formats.archives import MAX_UNPACKED_BYTES, read_matlab, read
 from ucbms_jax.mdp.formats.csv_cells import NoHeader
 from ucbms_jax.mdp.formats.csv_table import read_table, write_table
 from ucbms_jax.mdp.formats.frames import is_pandas
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 MAX_CSV_BYTES = 256 * 2**20
 _SUPPORTED = "use CSV, .csv.gz, .npz or MATLAB's .mat, or pass arrays to MDP.from_arrays"
@@ -53,7 +53,7 @@ def describe(source: Any) -> str:
     return name if isinstance(name, str) and name else "the open file"
 
 
-def read(source: Any, options: dict[str, Any]) -> Listing:
+def read(source: Any, options: dict[str, Any]) -> RawMDP:
     """From a path, an open file or a data frame. The format is told by the content."""
     options = {name: value for name, value in options.items() if value is not None}
     if isinstance(source, str | os.PathLike):
@@ -76,11 +76,11 @@ def read(source: Any, options: dict[str, Any]) -> Listing:
     return _read_file(_in_memory(source), Path(name if isinstance(name, str) else ""), options)
 
 
-def write(listing: Listing, path: str | os.PathLike[str]) -> None:
+def write(raw: RawMDP, path: str | os.PathLike[str]) -> None:
     name = Path(path).name.lower()
     suffix = ".csv.gz" if name.endswith(".csv.gz") else Path(name).suffix
     check_choice("file type", suffix, (".npz", ".csv", ".csv.gz"))
-    content = write_npz(listing) if suffix == ".npz" else write_table(listing)
+    content = write_npz(raw) if suffix == ".npz" else write_table(raw)
     with replacing(path) as scratch:
         scratch.write_bytes(gzip.compress(content, 6, mtime=0) if suffix == ".csv.gz" else content)
 
@@ -106,7 +106,7 @@ def _head(file: IO[bytes]) -> bytes:
     return head
 
 
-def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> Listing:
+def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> RawMDP:
     if _head(file).startswith(_GZIP):
         file = _in_memory(gzip.GzipFile(fileobj=file), MAX_CSV_BYTES)
     if path.suffix.lower() == ".gz":
@@ -122,7 +122,7 @@ def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> Listing:
     return _read_table(file, suffix, options)._replace(name=name)
 
 
-def _read_table(file: IO[bytes], suffix: str, options: dict[str, Any]) -> Listing:
+def _read_table(file: IO[bytes], suffix: str, options: dict[str, Any]) -> RawMDP:
     if file.seek(0, os.SEEK_END) > MAX_CSV_BYTES:
         raise InputError(f"past the limit of {MAX_CSV_BYTES >> 20} MiB for CSV; use npz")
     file.seek(0)

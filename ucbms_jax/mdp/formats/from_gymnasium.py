@@ -13,7 +13,7 @@ import numpy as np
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Transitions, check_size, plain_id
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 _FORM = "table P[state][action] of (probability, next state, reward, terminated)"
 Outcome = tuple[float, Hashable, float, bool]  # probability, next state, reward, terminated
@@ -56,17 +56,17 @@ def list_options(name: str) -> set[str]:
     }
 
 
-def read_environment(env: Any, start: Any, options: dict[str, Any]) -> Listing:
+def read_environment(env: Any, start: Any, options: dict[str, Any]) -> RawMDP:
     """From an environment, its id with `options`, or a bare table."""
     if isinstance(env, str):
         env = _make(env, options)
     elif options:
         raise InputError(f"{', '.join(options)} can only be given with an environment's id")
     if isinstance(env, Mapping | list | tuple):
-        listing = _listing(_table("the input", env, None), "mdp", start)
+        raw = _listing(_table("the input", env, None), "mdp", start)
         if start is None:
-            notify(f"a bare table has no start, so runs start in {listing.labels.states[0]!r}")
-        return listing
+            notify(f"a bare table has no start, so runs start in {raw.labels.states[0]!r}")
+        return raw
 
     *wrappers, owner = layers_of(env)
     core = getattr(owner, "unwrapped", owner)
@@ -83,11 +83,11 @@ def read_environment(env: Any, start: Any, options: dict[str, Any]) -> Listing:
 
     if start is None:
         start = _start(name, env, owner, table)
-    listing = _listing(table, name, start)
+    raw = _listing(table, name, start)
     # `to_gymnasium` fills in unavailable actions, and says which they are.
-    if table is inner and np.shape(mask := getattr(owner, "allowed", ())) == listing.allowed.shape:
-        return listing._replace(allowed=listing.allowed & np.asarray(mask, bool))
-    return listing
+    if table is inner and np.shape(mask := getattr(owner, "allowed", ())) == raw.allowed.shape:
+        return raw._replace(allowed=raw.allowed & np.asarray(mask, bool))
+    return raw
 
 
 def _start(name: str, env: Any, owner: Any, table: Table) -> Any:
@@ -151,7 +151,7 @@ def _outcome(chance: Any, target: Any, reward: Any, ended: Any = False) -> Any:
     return float(chance), int(target) if whole else target, float(reward), bool(ended)
 
 
-def _listing(table: Table, name: str, start: Any) -> Listing:
+def _listing(table: Table, name: str, start: Any) -> RawMDP:
     numbered = all(isinstance(state, int) for state in table.states)
     states = sorted(table.states) if numbered else table.states
     check_size(len(states), len(table.actions), 1)
@@ -167,7 +167,7 @@ def _listing(table: Table, name: str, start: Any) -> Listing:
     listed = Transitions(*columns[:3].astype(int), *columns[3:5])
     allowed = np.zeros((len(states), len(table.actions)), bool)
     allowed[listed.states, listed.actions] = True
-    return Listing(listed, allowed, name, states, table.actions, start, ends=columns[5] > 0)
+    return RawMDP(listed, allowed, name, states, table.actions, start, ends=columns[5] > 0)
 
 
 def _parameters(name: str) -> Mapping[str, inspect.Parameter]:

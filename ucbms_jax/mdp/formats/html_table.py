@@ -6,14 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 _SHOWN_PAIRS, _SHOWN_OUTCOMES = 16, 5
 
 
-def as_html(listing: Listing, absorbing: int) -> str:
-    (states, actions), listed = listing.labels, listing.transitions
-    pairs, rows = np.argwhere(listing.allowed), ""
+def as_html(raw: RawMDP, absorbing: int) -> str:
+    (states, actions), listed = raw.labels, raw.transitions
+    pairs, rows = np.argwhere(raw.allowed), ""
     for state, action in pairs[:_SHOWN_PAIRS]:
         entries = np.flatnonzero((listed.states == state) & (listed.actions == action))
         columns = (column[entries[: _SHOWN_OUTCOMES + 1]] for column in listed[2:])
@@ -23,9 +23,9 @@ def as_html(listing: Listing, absorbing: int) -> str:
         )
         names = (html.escape(str(name)) for name in (states[state], actions[action]))
         rows += "<tr>" + "".join(f"<td>{cell}</td>" for cell in (*names, outcomes)) + "</tr>"
-    first_states = np.flatnonzero(listing.start)[: _SHOWN_OUTCOMES + 1]
+    first_states = np.flatnonzero(raw.start)[: _SHOWN_OUTCOMES + 1]
     starts = _first_few(
-        f"{states[state]}: {numeral(listing.start[state], 3)}" for state in first_states
+        f"{states[state]}: {numeral(raw.start[state], 3)}" for state in first_states
     )
     return (
         "<table><tr><th>state</th><th>action</th>"

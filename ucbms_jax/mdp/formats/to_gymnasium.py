@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 
 from ucbms_jax.errors import InputError
-from ucbms_jax.mdp.raw import Listing
+from ucbms_jax.mdp.raw import RawMDP
 
 
 class TabularEnv(gymnasium.Env[int, int]):
@@ -17,15 +17,15 @@ class TabularEnv(gymnasium.Env[int, int]):
     in `step` and in the table `P` alike. `info["action"]` says which was taken.
     """
 
-    def __init__(self, listing: Listing, mdp: Any) -> None:
-        self.mdp, self.allowed, self.initial_state_distrib = mdp, listing.allowed, listing.start
-        states, actions = listing.allowed.shape
+    def __init__(self, raw: RawMDP, mdp: Any) -> None:
+        self.mdp, self.allowed, self.initial_state_distrib = mdp, raw.allowed, raw.start
+        states, actions = raw.allowed.shape
         self.observation_space: Any = gymnasium.spaces.Discrete(states)
         self.action_space: Any = gymnasium.spaces.Discrete(actions)
         self.P: dict[int, dict[int, list[tuple[float, int, float, bool]]]] = {
             state: {action: [] for action in range(actions)} for state in range(states)
         }
-        columns = (column.tolist() for column in listing.transitions)
+        columns = (column.tolist() for column in raw.transitions)
         for state, action, following, chance, reward in zip(*columns, strict=True):
             self.P[state][action].append((chance, following, reward, False))
         for state, action in np.argwhere(~self.allowed).tolist():

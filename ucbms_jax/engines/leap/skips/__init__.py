@@ -1,30 +1,75 @@
 """Triggers that provably would change nothing are put off, so that they do not end a leap."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents import MoRMax, StagedAgent, UCBMultiStage, UCBMultiStageAdvantage
-from ucbms_jax.agents.base import Outcomes
-from ucbms_jax.agents.rmax import MoRMaxState, would_attempt
+from ucbms_jax.agents import (
+    MoRMax,
+    UCBMultiStage,
+    UCBMultiStageAdvantage,
+)
+from ucbms_jax.agents import StagedAgent as StagedAgent
+from ucbms_jax.agents.base import Info, Outcomes
+from ucbms_jax.agents.rmax import MoRMaxState as MoRMaxState
+from ucbms_jax.agents.rmax import would_attempt as would_attempt
 from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent, traits_of
-from ucbms_jax.arrays.control_flow import for_each, for_range, when
+from ucbms_jax.arrays.control_flow import for_each, for_range
+from ucbms_jax.arrays.control_flow import when as when
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
 from ucbms_jax.engines.leap.skips import idle_stages
 from ucbms_jax.engines.leap.skips.idle_stages import Pair
 from ucbms_jax.engines.run import Environment, Run, Setup, count_events, greedy_policy
+from ucbms_jax.mdp import MDP
 
-IDLE_BATCHES = 10_000  # MoRmax rests once this many in a row have been thrown away
-_WITH_SKIPS = UCBMultiStage, UCBMultiStageAdvantage, MoRMax
+
+class Rule(NamedTuple):
+    """How `leap` skips one agent's idle triggers."""
+
+    # Takes the state, the pair's sight and the pair. `None`: the agent's `skip_idle_triggers`.
+    put_off: Callable[..., tuple[Any, Array, Array]] | None = None
+    pass_skipped: Callable[..., tuple[Any, Array, Info]] | None = None  # takes the same
+    uses_least_targets: bool = False
+    slows_at: Callable[[Any, MDP, int], float | None] = lambda *_: None
+    is_essential: bool = False  # whether a long run is out of reach without it
+
+
+RULES: dict[type, Rule] = {
+    UCBMultiStage: Rule(
+        partial(idle_stages.put_off, idle_stages.of_multistage),
+        idle_stages.pass_skipped,
+        uses_least_targets=True,  # Advantage's targets mix stages, so they have no such floor
+    ),
+    UCBMultiStageAdvantage: Rule(
+        partial(idle_stages.put_off, idle_stages.of_advantage),
+        idle_stages.pass_skipped,
+        slows_at=idle_stages.advantage_slows_at,
+        is_essential=True,
+    ),
+    MoRMax: Rule(),
+}
+
+
+def inherited_rule(agent: Any) -> Rule:
+    """That of its built-in parent, whether or not it holds for the agent."""
+    return RULES.get(built_in_parent(agent), Rule())
+
+
+def rule_for(agent: Any) -> Rule | None:
+    """A proof about an agent holds for a subclass only if that learns in the same way."""
+    parent = built_in_parent(agent)
+    if type(agent).skip_idle_triggers is not parent.skip_idle_triggers:
+        return Rule()
+    return None if set(STAGED_RULE) & set(traits_of(agent).changed) else RULES.get(parent)
 
 
 def are_lost(agent: Any) -> bool:
     """Whether it is a variant of an agent with skips, and has neither those nor its own."""
-    parent = built_in_parent(agent)
-    return parent in _WITH_SKIPS and not (_keeps_rule_of(agent, parent) or _has_own(agent))
+    return built_in_parent(agent) in RULES and rule_for(agent) is None
 
 
 def how_lost(agent: Any) -> str:
@@ -36,34 +81,29 @@ def how_lost(agent: Any) -> str:
     )
 
 
-def catch_up(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
+def pass_skipped(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
     """Pass the triggers that a state's greedy pair has skipped."""
-    if not isinstance(setup.agent, UCBMultiStage):
+    if not (passing := inherited_rule(setup.agent).pass_skipped):
         return run
     pair, sights = _greedy_pair(env, setup, run, position), run.extra.sight
-    state, sight, passed = idle_stages.catch_up(run.state, get(sights, *pair[:2]), pair)
+    state, sight, passed = passing(run.state, get(sights, *pair[:2]), pair)
     extra = run.extra._replace(sight=put(sights, sight, *pair[:2]))
     return run._replace(state=state, extra=extra, tally=count_events(run.tally, passed))
 
 
 def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
     """Make the proofs afresh where the last trigger could have changed them, or `everywhere`."""
-    agent, floor_of = staged(setup), _floor_for(setup.agent)
-    is_mormax = _keeps_rule_of(agent, MoRMax)
-    if not (floor_of or is_mormax or _has_own(agent)):
+    agent, rule = staged(setup), rule_for(setup.agent)
+    if rule is None:
         return run
 
     def review_one(position: Array, run: Run) -> Run:
-        run = catch_up(env, setup, run, position)
+        run = pass_skipped(env, setup, run, position)
         pair, extra = _greedy_pair(env, setup, run, position), run.extra
         place = pair.position, pair.action
-        state: Any
-        if floor_of:
-            before = get(extra.sight, *place)
-            state, after = idle_stages.put_off(floor_of, run.state, before, pair)
-            extra, lapsed = extra._replace(sight=put(extra.sight, after, *place)), after != before
-        elif is_mormax:
-            state, lapsed = _rest_or_wake(run.state, *place)
+        if rule.put_off:
+            state, sight, lapsed = rule.put_off(run.state, get(extra.sight, *place), pair)
+            extra = extra._replace(sight=put(extra.sight, sight, *place))
         else:
             state, lapsed = agent.skip_idle_triggers(run.state, *place, pair.outcomes)
         extra = extra._replace(lapsed_skips=extra.lapsed_skips + lapsed)
@@ -78,10 +118,9 @@ def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
 def _greedy_pair(env: Environment, setup: Setup, run: Run, position: Array) -> Pair:
     place = setup.mdp_index, position, get(greedy_policy(setup, run.state), position)
     tables = env.model.probabilities, env.model.rewards, env.model.successors
-    # The floor needs V to start at Vmax, and targets that do not mix stages as Advantage's do.
-    is_plain = _keeps_rule_of(setup.agent, UCBMultiStage)
-    is_plain &= "init" not in traits_of(setup.agent).changed
-    least = get(env.outcome_lists.least_targets, *place) if is_plain else None
+    rule, starts_at_vmax = rule_for(setup.agent), "init" not in traits_of(setup.agent).changed
+    has_floor = rule and rule.uses_least_targets and starts_at_vmax
+    least = get(env.outcome_lists.least_targets, *place) if has_floor else None
     return Pair(*place[1:], Outcomes(*(get(table, *place) for table in tables)), least)
 
 
@@ -98,31 +137,3 @@ def _with_neighbours(env: Environment, setup: Setup, run: Run, marked: Array) ->
 
     first, end = (get(env.neighbours.starts, setup.mdp_index, last + i) for i in (0, 1))
     return for_range(first, end, mark, marked)
-
-
-def _keeps_rule_of(agent: Any, parent: type) -> bool:
-    """A proof about an agent holds for a subclass only if that learns in the same way."""
-    learns_alike = not set(STAGED_RULE) & set(traits_of(agent).changed)
-    return built_in_parent(agent) is parent and learns_alike and not _has_own(agent)
-
-
-def _has_own(agent: Any) -> bool:
-    return type(agent).skip_idle_triggers is not StagedAgent.skip_idle_triggers
-
-
-def _floor_for(agent: Any) -> Callable[..., idle_stages.Floor] | None:
-    if _keeps_rule_of(agent, UCBMultiStageAdvantage):
-        return idle_stages.of_advantage
-    return idle_stages.of_multistage if _keeps_rule_of(agent, UCBMultiStage) else None
-
-
-def _rest_or_wake(state: MoRMaxState, position: Array, action: Array) -> tuple[MoRMaxState, Array]:
-    """MoRmax throws away each batch of a pair whose Q has not fallen. Waking one is a lapse."""
-    pair = position, action
-    resting, needed = get(state.resting, *pair), would_attempt(state, *pair)
-    lapsed = resting & needed
-    # The samples of the batch under way are mixed with those of skipped ones, so it starts again.
-    mixed = lapsed & (get(state.batch.visits, *pair) >= state.m)
-    batch = when(mixed, lambda batch: batch.emptied(*pair), state.batch)
-    resting = ~needed & (resting | (state.idle_batches >= IDLE_BATCHES))
-    return state._replace(batch=batch, resting=put(state.resting, resting, *pair)), lapsed

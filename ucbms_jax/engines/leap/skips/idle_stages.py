@@ -1,11 +1,12 @@
 """Pass the stages of the UCB-MultiStage agents that provably cannot lower Q.
 
 A pair's trigger is put off, past the ends of such stages. Its clock then falls behind, and
-`catch_up` brings it to the stages that are truly under way. docs/leap.md gives the proofs.
+`pass_skipped` brings it to the stages that are truly under way. docs/leap.md gives the proofs.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,10 +18,12 @@ from ucbms_jax.agents.multistage import hoeffding_bonus
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import never, quotient, rounding_of, zero_counts
 from ucbms_jax.arrays.indexing import get, lookup
+from ucbms_jax.mdp import MDP
 
 SEEN, BLIND, LAPSED = range(3)
 """The samples of the current type-I stage are known, or they are mixed with those of earlier ones.
 A blind stage makes no update, which is a lapse if it can no longer be proved idle."""
+_MOST_TRIGGERS_PER_E_FOLD = 10**8  # some minutes
 _MOST_TYPE_TWO = 64  # stages skipped at a time; each is a turn of a loop
 _LEAST_FIRST_BONUS, _STAGES_AWAY, _LEAST_STAGES = 2.0, 16, 4
 
@@ -108,7 +111,7 @@ class Pair(NamedTuple):
     least_target: Array | None  # of a type-II stage without its bonus, if that is known for certain
 
 
-def catch_up(
+def pass_skipped(
     state: MultiStageState, sight: Array, pair: Pair
 ) -> tuple[MultiStageState, Array, Info]:
     """Bring a pair's clock up to date. Returns the state, the pair's sight, and what was passed."""
@@ -138,8 +141,8 @@ def put_off(
     state: MultiStageState,
     sight: Array,
     pair: Pair,
-) -> tuple[MultiStageState, Array]:
-    """Put off the trigger of a pair that has caught up. Returns the state and the pair's sight."""
+) -> tuple[MultiStageState, Array, Array]:
+    """Put off an up-to-date pair's trigger. Returns the state, its sight, and if it has lapsed."""
     place, schedule = pair[:2], state.constants.schedule
     clock = state.clock(*place)
     last_update = clock.last_update(schedule)
@@ -161,7 +164,7 @@ def put_off(
     skips = may_begin & (margin > spare) & (sight != LAPSED) & (trigger > clock.one_end)
     state = state.with_clock(*place, select(skips, clock._replace(trigger=trigger), clock))
     lapses = (sight == BLIND) & (margin < 0) & (clock.one_end <= last_update)
-    return state, jnp.where(lapses, LAPSED, sight)
+    return state, jnp.where(lapses, LAPSED, sight), lapses
 
 
 def _past_type_one(
@@ -221,3 +224,18 @@ def _forecast(
     is_soon_back = (q < constants.value_max) & (margin > _STAGES_AWAY * fall_in_a_stage)
     is_past_jumps = clock.two_length / _LEAST_STAGES > clock.one_length
     return glides | is_past_jumps, glides & (is_kept | is_soon_back)
+
+
+def advantage_slows_at(agent: Any, mdp: MDP, steps: int) -> float | None:
+    """About where, within `steps`, `leap` may have to end every type-I stage of Advantage."""
+    if mdp.successors.shape[-1] == 1:
+        return None
+    stages_per_e_fold = float(agent.stage_repeats * agent.horizon)
+    # A proof allows for ten deviations of noise. The bonus's first term covers some, and its
+    # second the rest only while stages are short. A deviation is at most Vmax/2.
+    uncovered = (10 - agent.bonus_scale * math.sqrt(8 * agent.log_term)) / (2 - 2 * mdp.gamma)
+    second_term = agent.bonus_scale * 7 * agent.horizon * agent.log_term**0.75
+    if uncovered <= 0 or stages_per_e_fold < _MOST_TRIGGERS_PER_E_FOLD:
+        return None
+    visits = stages_per_e_fold * max((second_term / uncovered) ** 4, agent.horizon)
+    return visits if visits < min(steps, agent.max_visits) else None
