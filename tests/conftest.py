@@ -25,14 +25,12 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=2, help="SIGKILLs of each engine's sweep")
-    parser.addoption("--thorough", action="store_true", help="also run the tests marked so")
+    parser.addoption("--thorough", action="store_true", help="run the slow tier as well")
 
 
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--thorough"):
-        for item in items:
-            if item.get_closest_marker("thorough"):
-                item.add_marker(pytest.mark.skip(reason="it runs with --thorough"))
+def pytest_configure(config):
+    if not (config.option.thorough or config.option.markexpr):
+        config.option.markexpr = "not slow"
 
 
 def pytest_unconfigure():
@@ -71,3 +69,14 @@ def steps_taken(monkeypatch):
 
     monkeypatch.setattr(Block, "advance", counted)
     return taken
+
+
+@pytest.fixture(scope="session")
+def runs():
+    """A result over three discounts, whose label is not safe in HTML, LaTeX or CSV."""
+    import ucbms_jax as ucb
+    from tests.helpers import AGENT, NASTY
+
+    mdps = [ucb.mdps.river_swim(gamma) for gamma in (0.85, 0.9, 0.95)]
+    runs = ucb.simulate({NASTY: AGENT}, mdps, 10**5, 5)
+    return runs.assign(settled=runs["settled"] | (runs["gamma"] < 0.92))

@@ -15,12 +15,19 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Most of a test's time is compiling, so use these where any agent or MDP would do.
+AGENT = ucb.agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001)
+RIVER = ucb.mdps.river_swim()
+NASTY = '=<script>_$x^{&%}$"'
 ALL_RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")
 
+explores = pytest.mark.filterwarnings("ignore::ucbms_jax.errors.OffPolicyNotice")
+warned = pytest.mark.filterwarnings("ignore::ucbms_jax.errors.Notice")
 
-def thorough(*values):
-    """A further case of a test, which runs only with --thorough."""
-    return pytest.param(*values, marks=pytest.mark.thorough)
+
+def slow(*values):
+    """A case of a test that belongs to the slow tier."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def irregular_mdp(seed=0, gamma=0.8):
@@ -58,7 +65,7 @@ def late_learner(gamma=0.8):
     """One mistake on the first step, and then none until the second arm is first tried."""
     P = np.zeros((2, 2, 2))
     P[:, :, 1] = 1
-    return ucb.MDP.from_arrays(P, [[0, 1], [0.5, 0]], gamma)
+    return ucb.MDP.from_arrays(P, [[0, 1], [0.5, 0]], gamma, layout="SAS'")
 
 
 def user_environment(**changes):
@@ -91,3 +98,19 @@ def noisy_mdp(seed=0, gamma=0.8):
         P[s, a, generator.choice(4, 2, replace=False)] = P[s, a, generator.integers(4), 0] = 0
     P /= P.sum(axis=(2, 3), keepdims=True)
     return ucb.MDP.from_arrays(P, R, gamma, [0.5, 0.5, 0, 0], allowed=irregular_mdp().allowed)
+
+
+def run_ucbms(line, folder, **environment):
+    return subprocess.run(
+        ["ucbms", *line.split()],
+        cwd=folder,
+        env=user_environment(**environment),
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+
+
+def quick_only(quick, cases):
+    """Every case, of which those in `quick` belong to the quick tier."""
+    return [case if case in quick else slow(case) for case in cases]

@@ -6,6 +6,7 @@ import ucbms_jax as ucb
 from experiments.benchmarks import baselines, engines, kernels
 
 
+@pytest.mark.slow
 def test_the_benchmarks_baselines_are_the_same_agent():
     P, R = [[[0, 1], [1, 0]], [[1, 0], [0, 1]]], [[0.1, 0.3], [0.8, 0.2]]
     cycle = ucb.MDP.from_arrays(P, R, 0.9, layout="SAS'")

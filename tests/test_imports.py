@@ -4,7 +4,9 @@ import ast
 import graphlib
 import re
 
-from tests.helpers import ROOT, SOURCES
+import pytest
+
+from tests.helpers import ROOT, SOURCES, run_python
 
 _TABLE = (ROOT / "docs/architecture.md").read_text("utf-8").split("| Layer |")[1].split("\n\n")[0]
 LAYERS = {
@@ -49,3 +51,16 @@ def test_no_module_imports_itself_through_others():
     assert len(list(graphlib.TopologicalSorter(uses).static_order())) == len(MODULES)
     readers = [name for name in MODULES if name.startswith("ucbms_jax.mdp.formats.")]
     assert readers and not any("ucbms_jax.mdp.model" in uses[name] for name in readers)
+
+
+@pytest.mark.slow
+def test_importing_changes_nothing_in_jax():
+    code = """
+import sys, ucbms_jax as ucb, ucbms_jax.cli
+assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+[getattr(ucb, name) for name in ucb.__all__]
+print(not jax.live_arrays(), {name: jax.config.values[name] for name in before} == before)
+"""
+    assert run_python("-c", code).stdout.split() == ["True", "True"]

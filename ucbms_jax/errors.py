@@ -33,16 +33,11 @@ class Terminated(SystemExit):
 
 
 class Notice(UserWarning):
-    """Something that changes how a result should be read.
-
-    Args:
-        *args: The message.
-        subject: What it is about. A sweep gives one warning for each subject, and not each cell.
-    """
+    """Something that changes how a result should be read."""
 
     def __init__(self, *args: Any, subject: Hashable = None) -> None:
         super().__init__(*args)
-        self.subject = subject or args
+        self.subject = subject or args  # a sweep warns once for each, and not for each cell
 
 
 class LittleLearningNotice(Notice):

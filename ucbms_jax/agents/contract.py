@@ -25,7 +25,7 @@ from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.indexing import CAST_BY_PUT
 from ucbms_jax.arrays.random_keys import keys_as_data
-from ucbms_jax.errors import InputError, check_count, notify
+from ucbms_jax.errors import InputError, OffPolicyNotice, check_count, notify
 from ucbms_jax.mdp import MDP, Task
 
 _DRAWS = ("random_bits", "random_gamma")
@@ -307,8 +307,11 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
         require(follows, "it must act greedily")
     if not follows.all():
         notify(
-            f"{type(agent).__name__}'s act left its policy on {(~follows).sum()} of {len(follows)} "
-            "steps; mistakes and regret score the policy alone, and gap_regret the actions taken"
+            OffPolicyNotice(
+                f"{type(agent).__name__}'s act left its policy on {(~follows).sum()} of "
+                f"{len(follows)} steps; mistakes and regret score the policy alone, and gap_regret "
+                "the actions taken"
+            )
         )
     if isinstance(agent, StagedAgent):
         cases = jax.jit(jax.vmap(lambda *step: _staged_cases(agent, *step)))(before, transitions)

@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         catalogue = sys.modules.get("ucbms_jax.catalogue")
         if not (catalogue and catalogue.imported):
             raise
-        fault = catalogue.fault_in(error, list(map(os.path.dirname, catalogue.imported)))
+        fault = catalogue.fault_in(error, [*map(os.path.dirname, catalogue.imported)])
         _fail(f"{fault}; in Python, ucb.check_agent(agent) shows more", 1)
 
 

@@ -1,0 +1,75 @@
+"""Platforms and memory limits."""
+
+import resource
+import subprocess
+
+import jax
+import pytest
+
+import ucbms_jax as ucb
+from tests.helpers import AGENT, RIVER, run_ucbms, user_environment
+from ucbms_jax._util import hardware
+
+
+@pytest.mark.slow
+def test_a_list_of_platforms_without_the_cpu_gains_it(tmp_path):
+    """A second CPU client stands in for the accelerator."""
+    code = """
+import jax, ucbms_jax as ucb
+from jax._src import xla_bridge
+xla_bridge.register_backend_factory("stand_in", xla_bridge.make_cpu_client)
+default = jax.default_backend
+jax.default_backend = lambda: default() and "gpu"
+runs = ucb.simulate(ucb.agents.RMax(m=3), ucb.mdps.hard(), 100, engine="walk")
+print(jax.config.jax_platforms, len(jax.devices("cpu")), int(runs["stopped_at"][0]))
+"""
+    environment = user_environment(JAX_PLATFORMS="stand_in")
+    done = subprocess.run(["python", "-c", code], env=environment, capture_output=True, text=True)
+    assert done.stdout.split() == ["stand_in,cpu", "1", "100"], done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
+@pytest.mark.parametrize("platform, line", [("cuda", "run"), ("nonsense", "solve hard")])
+def test_a_platform_that_is_not_there_is_named(platform, line, tmp_path):
+    done = run_ucbms(line, tmp_path, JAX_PLATFORMS=platform)
+    assert done.returncode == 2 and done.stderr.count("\n") == 1
+    assert f"JAX_PLATFORMS is {platform}" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "own, folder, limit, use, cache",
+    [
+        ("0::/slurm/job/step", "slurm/job", "memory.max", "memory.current", "inactive_file"),
+        (
+            "3:cpu:/\n2:memory:/slurm/job/step",
+            "memory/slurm/job",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
+def test_the_limit_of_a_parent_cgroup_counts(own, folder, limit, use, cache, tmp_path, monkeypatch):
+    (job := tmp_path / folder).joinpath("step").mkdir(parents=True)
+    files = {f"step/{limit}": "max", limit: 9000, use: 5000, "memory.stat": f"{cache} 3000"}
+    for name, content in files.items():
+        (job / name).write_text(f"{content}\n")
+    (tmp_path / "own").write_text(own)
+    monkeypatch.setattr(hardware, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(hardware, "_GROUP_ROOT", tmp_path)
+    assert hardware.usable_memory() == 7000
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_an_address_space_limit_counts():
+    before, held = (
+        resource.getrlimit(resource.RLIMIT_AS),
+        hardware.psutil.Process().memory_info().vms,
+    )
+    resource.setrlimit(resource.RLIMIT_AS, (held + 2**29, before[1]))
+    try:
+        with pytest.raises(ValueError, match=r"but 0\.[3-5] GB is free"):
+            ucb.simulate(AGENT, RIVER, 1e6, 10**6)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)

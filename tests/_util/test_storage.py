@@ -1,0 +1,32 @@
+"""Files that are replaced whole."""
+
+import os
+import threading
+
+import ucbms_jax as ucb
+from tests.helpers import AGENT, RIVER
+from ucbms_jax.cli import main
+
+
+def test_saving_through_a_link_keeps_the_link(tmp_path, capsys):
+    (tmp_path / "far").mkdir()
+    runs = ucb.simulate(AGENT, RIVER, 10)
+    savers = {
+        "a.nc": lambda path: ucb.save_results(runs, path),
+        "b.nc": lambda path: main(["run", "--steps", "10", "--seeds", "1", "--out", str(path)]),
+        "c.csv": lambda path: ucb.analysis.to_csv(runs, path),
+        "d.npz": RIVER.save,
+    }
+    for name, save in savers.items():
+        (target := tmp_path / "far" / name).write_text("old")
+        (link := tmp_path / name).symlink_to(target)
+        save(link)
+        assert link.readlink() == target and target.stat().st_size > 100
+
+
+def test_saving_to_a_pipe_keeps_the_pipe(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe.csv")
+    (writer := threading.Thread(target=RIVER.save, args=[pipe])).start()
+    assert len(pipe.read_text().splitlines()) == 1 + len(RIVER.transitions().states)
+    writer.join()
+    assert pipe.is_fifo()

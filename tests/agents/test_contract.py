@@ -1,0 +1,113 @@
+"""`check_agent` catches agents that break the contract."""
+
+import itertools
+from typing import ClassVar
+
+import jax.numpy as jnp
+import pytest
+
+import ucbms_jax as ucb
+from tests.helpers import slow
+from ucbms_jax import agents
+
+COUNTER = itertools.count()
+
+
+class Still(agents.Agent):
+    def init(self, task):
+        return jnp.where(task.allowed, 1.0, -jnp.inf)
+
+    def q_values(self, state):
+        return state
+
+    def update(self, state, transition):
+        return state, {}
+
+
+class Impure(Still):
+    def update(self, state, transition):
+        return state + next(COUNTER), {}
+
+
+class Branching(Still):
+    def update(self, state, transition):
+        return (state + 1 if transition.reward > 0.5 else state), {}
+
+
+class Narrowing(Still):
+    def update(self, state, transition):
+        return state.astype(jnp.float32), {}
+
+
+class Trespassing(Still):
+    def act(self, state, position, noise=0.5):
+        return jnp.int32(0)
+
+
+class Rising(Still):
+    q_never_rises: ClassVar[bool] = True
+
+    def update(self, state, transition):
+        return state + 1, {}
+
+
+class Distant(Still):
+    local_updates: ClassVar[bool] = True
+
+    def update(self, state, transition):
+        return state.at[2, transition.next_state % 3].add(1), {}
+
+
+class Unfinished(agents.StagedAgent):
+    init, q_values = Still.init, Still.q_values
+
+
+class Uncounting(agents.DelayedQ):
+    def absorb(self, state, transition, count):
+        return super().absorb(state, transition, jnp.minimum(count, 1))
+
+
+@pytest.mark.parametrize(
+    "agent, message",
+    [
+        (Impure(), "pure"),
+        (Branching(), "under jit"),
+        (Narrowing(), "shapes and dtypes"),
+        (Trespassing(), "allowed actions only"),
+        (Rising(), "q_never_rises"),
+        (Distant(), "local_updates"),
+        slow(Uncounting(m=5), "absorbing 2 samples"),
+        (Still, "an instance"),
+        (Unfinished(), "must define absorb, close, visits_left"),
+    ],
+)
+def test_a_broken_promise_is_named(agent, message):
+    with pytest.raises(agents.ContractError, match=message):
+        ucb.check_agent(agent, steps=150)
+
+
+class Sorting(Still):
+    """A sort cannot join a native loop."""
+
+    def update(self, state, transition):
+        return state.at[transition.state, transition.action].add(-jnp.sort(state[2])[-1] / 9), {}
+
+
+@pytest.mark.slow
+def test_an_agent_that_cannot_go_native_still_runs_and_is_told_so():
+    from tests.helpers import irregular_mdp
+
+    with pytest.warns(ucb.Notice, match="sort"):
+        runs = ucb.simulate(Sorting(), irregular_mdp(), 50, record="visits")
+    assert runs["visits"].sum() == 50 and (runs["visits"] > 0).sum() > 4
+
+
+def test_the_helpers_assert_their_shapes():
+    table = agents.QTable.of(jnp.ones((2, 2)))
+    for wrong in (
+        lambda: agents.QTable.of(jnp.ones((5, 2, 2))),
+        lambda: table.assign(0, 1, jnp.ones(2)),
+        lambda: agents.replan(table, lambda values: values / 2, 0.1),
+    ):
+        with pytest.raises(AssertionError, match="rank"):
+            wrong()

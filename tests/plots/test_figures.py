@@ -1,0 +1,166 @@
+"""Figures and the report, fit for a paper."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ucbms_jax as ucb
+from tests.helpers import warned
+from ucbms_jax import agents, analysis, plots
+from ucbms_jax.agents._shared.credits import CREDITS
+from ucbms_jax.analysis.table_text import as_text
+from ucbms_jax.results.annotations import source_of_constants
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.options import Options
+
+RIVER, STEPS = ucb.mdps.river_swim(), np.logspace(0, 18, 181)
+
+
+def made_up(levels, settled=True, stopped_at=1e18):
+    """Agents that err on every step up to a level, which is [agent, gamma]. It has two seeds."""
+    levels = xr.DataArray(levels, dims=("agent", "gamma")) * xr.DataArray([1, 1.1], dims="seed")
+    mistakes = np.minimum(levels, xr.DataArray(STEPS, dims="step"))
+    like = xr.ones_like(levels, bool)
+    data = {"mistakes": mistakes, "settled": like & settled, "stopped_at": like * stopped_at}
+    coords = {"agent": list("abcdefgh")[: len(levels)], "gamma": [0.5, 0.9, 0.99], "step": STEPS}
+    return xr.Dataset(data, coords, {"scored_epsilon": 0.1})
+
+
+def said(ax):
+    texts = ax.get_legend().get_title(), *ax.get_legend().get_texts()
+    return " | ".join(" ".join(text.get_text().split()) for text in texts)
+
+
+def test_a_scaling_plot_names_its_epsilon_and_shows_a_bend():
+    ax = plots.scaling(made_up([[4, 100, 1e4], [1e3, 1e3, 1e9]]), ax=plots.new_axes())
+    assert ax.get_title() == "ε = 0.1"
+    assert "a: 2.00 |" in said(ax) and "(locally 0.0 to 6.0)" in said(ax)
+
+
+def test_runs_without_mistakes_are_not_told_to_run_longer():
+    with pytest.raises(ucb.InputError, match="settled with no mistake, so lower epsilon"):
+        analysis.fit_scaling(made_up([[0, 0, 0]]))
+
+
+class RMax(agents.RMax):
+    """A user's class with a built-in name."""
+
+
+@pytest.mark.parametrize(
+    "agent, source",
+    [
+        (agents.UCBMultiStage(epsilon=0.3, failure_prob=0.01), "published, no union bound"),
+        (agents.UCBMultiStageAdvantage(union_bound=True), "published"),
+        (agents.UCBMultiStage(union_bound=True, horizon=10), "user-set"),
+        (agents.RMax(), "derived here"),
+        (agents.RMax(m=5), "user-set"),
+        (agents.MoRMax(), "derived here"),
+        (agents.MoRMax(from_source=True), "from code"),
+        (agents.UCRLGamma(), "from code, partly recalled"),
+        (RMax(), "user-set"),
+    ],
+)
+def test_where_constants_come_from(agent, source):
+    assert source_of_constants(Cell(agent, RIVER, Options.checked(1)).record()) == source
+    assert CREDITS.keys() == agents.CATALOGUE.keys()
+
+
+def test_the_sourced_constants():
+    assert agents.MoRMax(failure_prob=0.1, from_source=True).resolve(RIVER.task).m == pytest.approx(
+        3.45e10, rel=2e-3
+    )
+    assert agents.DelayedQ(from_source=True).resolve(RIVER.task).margin == pytest.approx(0.01 / 12)
+
+
+@warned
+def test_results_tables_and_legends_name_the_agent_and_its_constants():
+    listed = {"RMax": agents.RMax(), "my RMax": agents.RMax(m=30)}
+    runs = ucb.simulate(listed, RIVER, 1000, 2)
+    sources = ["derived here", "user-set"]
+    assert analysis.summary_table(runs)["constants"].tolist() == sources
+    assert analysis.tidy(runs)["constants_from"].unique().tolist() == sources
+    legend = said(plots.learning_curves(runs, ax=plots.new_axes()))
+    assert "| R-max [derived here] | my RMax [user-set] |" in legend
+    alone = ucb.simulate(agents.RMax(m=30), [RIVER, RIVER.with_gamma(0.8)], 1000, 2)
+    assert alone.attrs["constants_from"] == "user-set"
+    assert said(plots.learning_curves(alone, ax=plots.new_axes())).startswith(
+        "R-max (m=30) [user-set]"
+    )
+
+
+@pytest.mark.parametrize("levels", [[1e3, 1e9, 1e17], [1e5] * 3, [1e9, 1e6, 1e3]])
+def test_guide_slopes_keep_beneath_the_data(levels):
+    ax = plots.scaling(made_up([levels]), ax=plots.new_axes())
+    guides = [line for line in ax.lines if line.get_linestyle() == ":"]
+    assert [text.get_text() for text in ax.texts] == [f" slope {s}" for s in (8, 7, 5.5, 3)]
+    for x, y in (np.log(guide.get_data()) for guide in guides):
+        assert (y < np.interp(x, np.log([2, 10, 100]), np.log(levels))).all()
+    assert "Delayed" not in said(ax) and "unsettled" not in said(ax) and "stopped" not in said(ax)
+    assert "median and range" in said(ax)
+
+
+def test_equal_curves_all_show():
+    runs = made_up([[1e3, 1e5, 1e7]] * 4 + [[1e9, 1e11, 1e13]])
+    for ax in (
+        plots.scaling(runs, ax=plots.new_axes()),
+        plots.learning_curves(runs.isel(gamma=0), ax=plots.new_axes()),
+    ):
+        widths = [line.get_linewidth() for line in ax.lines[:5]]
+        assert (np.diff(widths[:4]) < -1).all() and widths[3] == widths[4]
+
+
+def test_unsettled_and_stopped_runs_are_marked():
+    second = xr.DataArray([False, True], dims="agent")
+    runs = made_up([[1e3, 1e5, 1e7], [1e4, 1e6, 1e8]], second, xr.where(second, STEPS[120], 1e18))
+    legend = said(plots.scaling(runs, ax=plots.new_axes()))
+    assert "†: runs were stopped" in legend and "| a | b †: " in legend and "unsettled" in legend
+    ax = plots.learning_curves(runs.isel(gamma=0), ax=plots.new_axes())
+    marks = {line.get_marker(): list(line.get_xdata()) for line in ax.lines}
+    assert (marks["^"], marks["|"]) == ([1e18], [STEPS[120]])
+    text = as_text(analysis.summary_table(runs.assign(certified=runs["settled"]).isel(gamma=0)))
+    assert text["median"].tolist() == ["≥1,050", "10,500"] and text["stopped"].tolist() == [
+        "0",
+        "2",
+    ]
+
+
+def test_learning_curves_look_where_learning_happens():
+    ax = plots.learning_curves(made_up([[1e9, 1e10, 1e11]]), ax=plots.new_axes())
+    left, right = np.log10(ax.get_xlim())
+    assert 8 <= left < 9 and 12 < right < 15 and ax.get_ylim()[0] > 1e7
+    assert "up to 1e18" in ax.get_xlabel()
+
+
+def test_curves_draw_the_data(runs, tmp_path):
+    ax = plots.new_axes()
+    assert plots.learning_curves(runs, ax=ax) is ax
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), runs["mistakes"][0, 0].median("seed"))
+    ax = plots.scaling(runs, ax=plots.new_axes())
+    [hollow] = [line for line in ax.lines if line.get_marker() == "^"]
+    assert list(hollow.get_xdata()) == pytest.approx([20])
+    guides = [np.diff(np.log(line.get_data())) for line in ax.lines if line.get_linestyle() == ":"]
+    assert [(dy / dx).item() for dx, dy in guides] == pytest.approx([3, 5.5, 7, 8])
+    for suffix, start in (".png", b"\x89PNG"), (".pdf", b"%PDF"), (".svg", b"<?xml"):
+        plots.save(ax, tmp_path / f"plot{suffix}")
+        assert (tmp_path / f"plot{suffix}").read_bytes().startswith(start)
+
+
+@pytest.mark.slow
+def test_plots_of_one_run():
+    from tests.helpers import ALL_RECORDS, irregular_mdp
+
+    agent, mdp = (
+        ucb.agents.UCBMultiStage(horizon=6, stage_repeats=3, bonus_scale=0.03),
+        irregular_mdp(),
+    )
+    runs = ucb.simulate(agent, mdp, 2000, 2, record=ALL_RECORDS, epsilon=[0.02, 0.2])
+    ax = plots.q_convergence(runs, mdp, plots.new_axes(), seed=1)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), runs["q_history"][1, :, 0, 1])
+    assert ax.lines[1].get_ydata()[0] == pytest.approx(ucb.solve(mdp).q_values[0, 1])
+    cells = plots.policy_map(runs, plots.new_axes()).collections[0].get_array()
+    np.testing.assert_array_equal(cells, runs["policy"][0].T)
+    assert plots.visit_map(runs, plots.new_axes(), (2, 2)).images[0].get_array().sum() == 2000
+    one, two = plots.stage_schedules(agent, mdp, plots.new_axes(), visits=100).lines
+    assert one.get_xdata()[:3].tolist() == [1, 19, 40] and two.get_ydata()[:3].tolist() == [6, 7, 8]
+    with pytest.raises(ValueError, match="record="):
+        plots.policy_map(runs.drop_vars("policy"))

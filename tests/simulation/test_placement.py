@@ -1,0 +1,173 @@
+"""When `auto` takes a GPU, and how runs are put into blocks. A CPU stands in for the device."""
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import ucbms_jax as ucb
+from tests.helpers import AGENT, RIVER
+from tests.sweeps.test_driver import AGENT as TABLE
+from tests.sweeps.test_driver import STUDY
+from ucbms_jax import agents
+from ucbms_jax._util.hardware import Hardware
+from ucbms_jax.simulation import cost, placement
+from ucbms_jax.simulation.block import Block
+from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.options import Options
+from ucbms_jax.sweeps import Study, driver, dry_run, run_sweep
+from ucbms_jax.sweeps.planning import missing_units, plan_blocks
+
+GPU = Hardware("gpu", 1, 2**36, cores=2)
+GRID = STUDY | {
+    "engine": "batch",
+    "agents": [TABLE | {"bonus_scale": [0.001, 0.002]}],
+    "steps": 3000,
+}
+
+
+@pytest.fixture
+def blocks(monkeypatch):
+    """Pretend to have a GPU, and list each block's cells, runs and slots."""
+    made, start = [], Block.__init__
+
+    def noted(block, group, cells, seeds):
+        made.append((len(set(cells)), len(seeds), group.capacity))
+        start(block, group, cells, seeds)
+
+    monkeypatch.setattr(Block, "__init__", noted)
+    monkeypatch.setattr(Hardware, "here", lambda: GPU)
+    return made
+
+
+@pytest.mark.parametrize(
+    "agent, mdp, steps, runs, hardware, engine",
+    [
+        (AGENT, RIVER, 1e7, 1, GPU, "walk"),
+        (AGENT, RIVER, 1e7, 1000, GPU, "walk"),
+        (AGENT, RIVER, 1e7, 60_000, GPU, "batch"),
+        (AGENT, RIVER, 1e7, 60_000, GPU._replace(cores=64), "walk"),
+        (AGENT, RIVER, 1e7, 10**6, GPU._replace(cores=32, devices=8), "batch"),
+        (AGENT, RIVER, 100, 60_000, GPU, "walk"),
+        (AGENT, RIVER, 1e12, 60_000, GPU, "leap"),
+        (
+            AGENT.replace(horizon=10**4),
+            RIVER,
+            1e7,
+            60_000,
+            GPU._replace(device_bytes=2**22),
+            "walk",
+        ),
+        (AGENT, ucb.mdps.garnet(300), 1e7, 60_000, GPU, "walk"),
+        (agents.DelayedQ(m=1), RIVER, 1e7, 60_000, GPU, "walk"),
+        (agents.DelayedQ(m=1000), RIVER, 1e7, 60_000, GPU, "batch"),
+        (agents.QLearning(), RIVER, 1e7, 60_000, GPU, "walk"),
+        (agents.MedianPAC(), RIVER, 1e7, 60_000, GPU, "walk"),
+    ],
+)
+def test_auto_takes_a_gpu_only_for_enough_runs(agent, mdp, steps, runs, hardware, engine):
+    assert (
+        placement.engine_for([Cell(agent, mdp, Options.checked(steps))], runs, hardware) == engine
+    )
+
+
+@pytest.mark.slow
+def test_the_model_allows_for_every_trigger():
+    runs = ucb.simulate(AGENT, RIVER, 10**6, 4, record="counts").isel(step=-1)
+    made = (runs["type_one_updates"] + runs["type_two_updates"]).max()
+    assert made < AGENT.resolve(RIVER.task)._most_triggers(12, 10**6) < 2 * made
+
+
+def test_the_result_names_the_engine_that_ran(blocks, monkeypatch):
+    assert ucb.simulate(AGENT, RIVER, 100, 20).attrs["engine"] == "walk"
+    monkeypatch.setattr(cost, "LEAST_CORE_SECONDS_A_STEP", 1.0)
+    assert ucb.simulate(AGENT, RIVER, 100, 20).attrs["engine"] == "batch"
+    assert blocks[-1] == (1, 20, 32) and "batch, 6 seeds to run" in dry_run(STUDY)
+
+
+def test_a_sweep_fills_a_device_with_its_cells_and_resumes_them(blocks, tmp_path, monkeypatch):
+    wanted, advance = ucb.sweep(GRID | {"engine": "walk"}, tmp_path / "cores"), Block.advance
+    blocks.clear()
+
+    def failing_late(block, stops):
+        if stops.max() > 2000:
+            raise OSError("the node went down")
+        return advance(block, stops)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(Block, "advance", failing_late)
+        run_sweep(GRID | {"checkpoint_seconds": 0}, tmp_path)
+    assert {u.progress[0] for u in missing_units(Study.load(GRID), driver.Store(tmp_path))} == {30}
+    xr.testing.assert_allclose(ucb.sweep(GRID, tmp_path), wanted, rtol=1e-12)
+    assert run_sweep(GRID | {"seeds": 11}, tmp_path) == 20
+    assert blocks == [(4, 24, 32), (4, 24, 32), (4, 20, 32)]
+
+
+def test_a_failed_cell_does_not_end_the_others_in_its_block(blocks, tmp_path, monkeypatch):
+    run_block = driver.run_block
+
+    def failing(group, cells, *rest):
+        if any(c.mdp.gamma == 0.8 and c.agent.bonus_scale == 0.002 for c in group.cells):
+            raise MemoryError
+        return run_block(group, cells, *rest)
+
+    monkeypatch.setattr(driver, "run_block", failing)
+    with pytest.raises(ucb.SweepError, match="1 of 4 cells failed"):
+        run_sweep(GRID, tmp_path)
+    assert blocks == [(1, 6, 8)] * 3
+
+
+@pytest.mark.parametrize(
+    "machines, count",
+    [
+        ([GPU], 1),
+        ([GPU] * 3, 3),
+        ([GPU, GPU._replace(device_bytes=2**27)], 10),
+        ([GPU._replace(host_bytes=2**25)], 40),
+        ([GPU, Hardware("cpu", 1, 0)], 80),
+    ],
+)
+def test_blocks_fit_every_machine_and_hold_each_run_once(machines, count):
+    study = Study.load(GRID | {"seeds": 10_000})
+    made = list(plan_blocks(list(missing_units(study, None)), machines))
+    runs = [(u.entry.key, seed) for plan in made for u in plan.units for seed in u.seeds.tolist()]
+    assert len(made) == count and len(runs) == len(set(runs)) == 40_000
+    assert all(
+        np.array_equal(np.bincount(p.cell_indices), [len(u.seeds) for u in p.units]) for p in made
+    )
+
+
+def test_fewer_blocks_run_at_once_when_their_copies_would_not_fit(monkeypatch):
+    cell = Cell(AGENT, ucb.mdps.garnet(2000), Options.checked(10))
+    monkeypatch.setattr(placement, "usable_cores", lambda: 64)
+    monkeypatch.setattr(placement, "usable_memory", lambda: 2**30)
+    # A run's inverse takes 32 MB, and four copies of four of them take half of the memory.
+    assert placement.workers_that_fit(cell, placement.block_shape(cell, "walk", 64, GPU)) == 4
+
+
+@pytest.mark.parametrize(
+    "platform, agent, steps, engine, precision",
+    [
+        ("tpu", AGENT, 1e6, "batch", 32),
+        ("tpu", AGENT, 1e9, "leap", 64),
+        ("tpu", AGENT, 1e18, "leap", 64),
+        ("tpu", ucb.agents.QLearning(), 1e9, "batch", 32),
+        ("tpu", ucb.agents.QLearning(), 1e10, "walk", 64),
+        ("tpu", AGENT.replace(epsilon=1e-5), 1e6, "walk", 64),
+        ("gpu", AGENT, 1e6, "walk", 64),
+        ("gpu", AGENT, 1e18, "leap", 64),
+    ],
+)
+def test_auto_picks_an_engine_and_a_precision_that_go_together(
+    platform, agent, steps, engine, precision, monkeypatch
+):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    cell = Cell(agent, RIVER, Options.checked(steps))
+    assert (cell.engine, cell.options.precision) == (engine, precision)
+
+
+def test_a_login_node_and_a_gpu_node_agree_on_keys(monkeypatch):
+    [here] = Study.load(STUDY | {"gamma": 0.9}).entries
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    [there] = Study.load(STUDY | {"gamma": 0.9, "engine": "batch"}).entries
+    assert (here.cell.engine, there.cell.engine) == ("walk", "batch") and here.key == there.key

@@ -1,0 +1,43 @@
+"""Each study, at its quick size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.studies.__main__ import main as run_study
+from ucbms_jax.cli import parser
+from ucbms_jax.studies import STUDIES
+from ucbms_jax.studies.tuning import GridSearch
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STUDIES)
+def test_study_at_its_quick_size(name, tmp_path, capsys):
+    run_study([name, "--quick", "--out", str(tmp_path)])
+    assert "epsilon = 0." in capsys.readouterr().out
+    folder = tmp_path / f"{name}-quick"
+    if name == "published":
+        table = pd.read_csv(folder / "published.csv")
+        assert (table["95% low"] < 1.05 * (table["published"] + table["error"])).all()
+        assert (table["95% high"] > 0.95 * (table["published"] - table["error"])).all()
+    elif name == "headline":  # R-max tries the bandit's worse arm m times
+        table = pd.read_csv(folder / "families.csv").query("mdp == 'bandit'")
+        assert table["mean mistakes"].tolist() == pytest.approx([4.06e7, 6.5e8, 1.04e10], rel=0.01)
+        worst = pd.read_csv(folder / "headline.csv")
+        assert (worst["mean mistakes"] >= table["mean mistakes"].values).all()
+        assert set(worst["constants"]) == {"derived here"} and tuple(STUDIES) == parser.STUDIES
+    elif name == "finality":
+        row = pd.read_csv(folder / "finality.csv").iloc[0]
+        assert row["settled at a fixed length"] > 0 == row["of those, grew"] + row["of these, grew"]
+        assert row["level at the end"] == row["of those, settled"] == row["runs"] == 2
+    else:
+        assert list(folder.glob("*.png")) and list(folder.glob("*.csv"))
+
+
+@pytest.mark.parametrize("best, edges", [((2, 6), []), ((0, 3), ["a"])])
+def test_tuning_spends_its_budget_and_knows_an_optimum_at_an_edge(best, edges):
+    search = GridSearch("A", {"a": list(range(8)), "b": list(range(8)), "fixed": 1}, budget=30)
+    while points := search.next_points():
+        search.costs |= {point: np.hypot(*np.subtract(point, best)) for point in points}
+    assert (len(search.costs), search.ranked()[0], search.edges(best)) == (30, best, edges)
+    assert search.entry(best) == {"name": "A", "a": best[0], "b": best[1], "fixed": 1}

@@ -1,0 +1,180 @@
+"""Dask on loopback and interrupted sweeps, started as a user would start them."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+
+import ucbms_jax as ucb
+from tests.helpers import ROOT, free_port, user_environment, wait_for
+from tests.sweeps.test_driver import STUDY, TOML, assert_holds, simulated
+from ucbms_jax._util.hardware import Hardware, usable_cores
+from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.runner import run_block
+from ucbms_jax.sweeps import Study
+from ucbms_jax.sweeps.dask_client import worker_environments
+
+WORKER = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start a command in the background. Its output goes to `process.log`."""
+    started = []
+
+    def start(line, **environment):
+        log = tmp_path / f"{len(started)}.log"
+        with log.open("w") as file:
+            process = subprocess.Popen(
+                line.split(),
+                cwd=tmp_path,
+                env=user_environment(**environment),
+                stdout=file,
+                stderr=file,
+                start_new_session=True,
+            )
+        process.log = log
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+@pytest.fixture
+def scheduler(start, tmp_path):
+    """A scheduler that can import neither this package nor JAX."""
+    for name in "ucbms_jax", "jax":
+        (tmp_path / "bare" / name).mkdir(parents=True)
+        (tmp_path / "bare" / name / "__init__.py").write_text("raise ImportError('not installed')")
+    port, options = free_port(), "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
+    process = start(f"dask scheduler --port {port} {options}", PYTHONPATH=str(tmp_path / "bare"))
+    wait_for(lambda: "Scheduler at" in process.log.read_text())
+    process.address = f"tcp://127.0.0.1:{port}"
+    return process
+
+
+def write_study(folder, steps, seeds):
+    (folder / "s.toml").write_text(TOML.format(engine="walk", steps=steps, seeds=seeds))
+
+
+@pytest.mark.slow
+def test_a_sweep_waits_aloud_and_survives_a_killed_worker(start, scheduler, tmp_path):
+    write_study(tmp_path, 5e6, 16)
+    sweep = start(f"ucbms sweep s.toml --out out --scheduler {scheduler.address}")
+    wait_for(lambda: "no workers have joined" in sweep.log.read_text())
+    victim = start(f"dask worker {scheduler.address} {WORKER}")
+    wait_for(lambda: list(tmp_path.glob("out/cells/*/result-*")))
+    victim.kill()
+    done_at_kill = len(list(tmp_path.glob("out/cells/*/result-*")))
+    start(f"dask worker {scheduler.address} {WORKER}")
+    assert sweep.wait(200) == 0, sweep.log.read_text()
+    assert done_at_kill < len(list(tmp_path.glob("out/cells/*/result-*")))
+    assert_holds(ucb.open_sweep(tmp_path / "out"), simulated(5e6, 16))
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_one_line(start, scheduler, tmp_path):
+    write_study(tmp_path, 1e9, 2)
+    start(f"dask worker {scheduler.address} {WORKER}")
+    sweep = start(f"ucbms sweep s.toml --out out --scheduler {scheduler.address}")
+    wait_for(lambda: list(tmp_path.glob("out/cells/*/checkpoint-*")))
+    scheduler.kill()
+    assert sweep.wait(100) == 1
+    lines = sweep.log.read_text().splitlines()
+    said = [line for line in lines if not line.startswith(("notice", "Mistakes are counted"))]
+    assert len(said) == 1 and said[0].startswith("error: lost the Dask scheduler"), said
+
+
+@pytest.mark.slow
+def test_workers_are_checked_and_recorded(start, scheduler, tmp_path):
+    def sweep_with(options="", **environment):
+        worker = start(f"dask worker {scheduler.address} {WORKER} {options}", **environment)
+        try:
+            return ucb.sweep(STUDY, tmp_path / "out", scheduler=scheduler.address)
+        finally:
+            removed = scheduler.log.read_text().count("Lost all workers")
+            worker.kill()
+            wait_for(lambda: scheduler.log.read_text().count("Lost all workers") > removed)
+
+    with pytest.raises(ValueError, match=r"worker at tcp.* cannot load it"):
+        sweep_with(PYTHONPATH=str(tmp_path / "bare"))
+    edited = shutil.copytree(ROOT / "ucbms_jax", tmp_path / "edited/ucbms_jax") / "scoring.py"
+    edited.write_text(edited.read_text("utf-8") + "# changed", "utf-8")
+    with pytest.raises(ValueError, match=r"has version 0\.1.*install the same version"):
+        sweep_with(PYTHONPATH=str(tmp_path / "edited"))
+    with pytest.raises(ucb.SweepError, match="start it with --memory-limit 0"):
+        sweep_with("--memory-limit 100MB", DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="False")
+
+    (other := tmp_path / "other/jaxlib-0.0.1.dist-info").mkdir(parents=True)
+    (other / "METADATA").write_text("Name: jaxlib\nVersion: 0.0.1\n")
+    with pytest.warns(ucb.Notice, match="worker has jaxlib version 0.0.1"):
+        runs = sweep_with(PYTHONPATH=str(other.parent))
+    assert runs.attrs["jaxlib_version"] == "0.0.1"
+    assert_holds(runs, simulated())
+
+
+@pytest.mark.slow
+def test_a_unit_larger_than_a_workers_block_still_runs():
+    cell, seeds = Study.load(STUDY | {"steps": 500}).entries[1].cell, np.arange(600)
+    records = run_block(Group([cell], 600, at_least=600), 0 * seeds, seeds, lambda _: None)
+    np.testing.assert_array_equal(records.history["regret"], simulated(500, 600)["regret"])
+
+
+@pytest.mark.slow
+def test_a_script_needs_no_main_guard_and_leaves_no_worker(start, tmp_path):
+    study = STUDY | {"engine": "batch"}
+    (tmp_path / "script.py").write_text(
+        f"import ucbms_jax as ucb\nprint('started')\nucb.sweep({study}, 'out', local_cluster=1)"
+    )
+    script = start("python script.py", TEST_MARK=str(tmp_path))
+    assert script.wait(200) == 0 and script.log.read_text() == "started\n"
+    assert_holds(ucb.open_sweep(tmp_path / "out"), simulated(engine="batch"))
+    marks = [(p.info["environ"] or {}).get("TEST_MARK") for p in psutil.process_iter(["environ"])]
+    assert str(tmp_path) not in marks
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "stop, status, options",
+    [
+        (signal.SIGTERM, 143, ""),
+        (signal.SIGINT, 130, ""),
+        (signal.SIGINT, 130, "--local-cluster 2"),
+    ],
+)
+@pytest.mark.skipif(usable_cores() < 2, reason="two cells must run at once")
+def test_an_interrupted_sweep_writes_a_checkpoint(stop, status, options, start, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'steps = 1e11\nseeds = 1\ngamma = 0.9\nengine = "walk"\ncheckpoint_seconds = 1e6\n'
+        'mdps = ["river_swim"]\n'
+        'agents = [{ name = "RMax", m = 99 }, { name = "RMax", m = 100, until = "settled" }]'
+    )
+    sweep = start(f"ucbms sweep s.toml --out out {options}")
+    wait_for(lambda: list(tmp_path.glob("out/cells/*/result-*")))  # the second cell's
+    key = json.loads((tmp_path / "out/study.json").read_text())["cells"][0]["key"]
+    folder = tmp_path / "out/cells" / key
+    assert not list(folder.iterdir())
+    os.killpg(sweep.pid, stop)
+    assert sweep.wait(60) == status and "Traceback" not in sweep.log.read_text()
+    with np.load(next(folder.glob("checkpoint-*"))) as saved:
+        assert saved["lane.step"] > 0
+
+
+def test_each_local_worker_gets_gpus_of_its_own(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7")
+    gpus = Hardware("gpu", 3, 2**34)
+    shares = [dict(e)["CUDA_VISIBLE_DEVICES"] for e in worker_environments(2, gpus, True)]
+    assert shares == ["4,7", "5"]
+    assert worker_environments(8, gpus, False) == [(("JAX_PLATFORMS", "cpu"),)] * 8
+    with pytest.raises(ValueError, match="4 local workers would share 3 GPU"):
+        worker_environments(4, gpus, True)
