@@ -19,8 +19,10 @@ def run(agent=AGENT, mdp=RIVER, seeds=8, **options):
 
 def by_concat(parts, dim="agent"):
     if isinstance(parts, dict):
-        return xr.concat(parts.values(), pd.Index(list(parts), name=dim))
-    return xr.concat(parts, dim)
+        return xr.concat(
+            parts.values(), pd.Index(list(parts), name=dim), coords="different", compat="equals"
+        )
+    return xr.concat(parts, dim, coords="different", compat="equals")
 
 
 either_way = pytest.mark.parametrize("join", [by_concat, analysis.join])

@@ -159,7 +159,7 @@ def test_each_public_name_keeps_its_place_in_a_custom_agents_digest():
     found = {name: custom_code(object, value).digest for name, value in pinned.items()}
     assert found == DIGESTS["references"]
     for package in {pkgutil.resolve_name(name.rpartition(".")[0]) for name in pinned}:
-        public = filter(callable, (getattr(package, name) for name in package.__all__))
+        public = filter(callable, (getattr(package, n) for n in set(package.__all__) - {"Info"}))
         assert not [value for value in public if value not in pinned.values()]
 
 

@@ -234,7 +234,7 @@ class MDP:
         require_gymnasium()
         from ucbms_jax.mdp.formats.to_gymnasium import TabularEnv
 
-        return TabularEnv(self.raw(), self)
+        return TabularEnv(self.listing(), self)
 
     @classmethod
     def load(
@@ -288,7 +288,7 @@ class MDP:
         """
         if self.is_stack:
             raise InputError("a file holds one MDP; save the members of `unstack()` one by one")
-        files.write(self.raw(), path)
+        files.write(self.listing(), path)
 
     @classmethod
     def stack(cls, mdps: Sequence["MDP"]) -> "MDP":
@@ -492,7 +492,7 @@ class MDP:
         tables = self.successors, self.probabilities, self.rewards
         return Transitions(index[0], index[1], *(table[index] for table in tables))
 
-    def raw(self) -> RawMDP:
+    def listing(self) -> RawMDP:
         """Describe the MDP as the file writers take it.
 
         Returns:
@@ -537,7 +537,7 @@ class MDP:
 
     def _repr_html_(self) -> str:
         title = f"<p><code>{html.escape(repr(self))}</code></p>"
-        return title if self.is_stack else title + as_html(self.raw(), self.absorbing.sum())
+        return title if self.is_stack else title + as_html(self.listing(), self.absorbing.sum())
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return [getattr(self, table) for table in TABLES], None

@@ -21,11 +21,13 @@ from ucbms_jax.mdp import Task
 Sizes = tuple[int, ...]
 
 
-def abstract_start(agent_signature: Any, sizes: Sizes) -> tuple[Any, Task]:
+def abstract_start(agent_signature: Any, sizes: Sizes, precision: int = 64) -> tuple[Any, Task]:
     """The agent and its task, with shapes in place of arrays."""
     structure, leaves = agent_signature
-    agent = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-    return agent, Task(jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct(sizes[:2], bool))
+    with jax.enable_x64(precision == 64):
+        forms = (*leaves, ((), float), (sizes[:2], bool))
+        shapes = [jax.ShapeDtypeStruct(s, jax.dtypes.canonicalize_dtype(d)) for s, d in forms]
+    return jax.tree.unflatten(structure, shapes[:-2]), Task(*shapes[-2:])
 
 
 def state_bytes(agent_signature: Any, sizes: Sizes) -> int:
@@ -43,7 +45,7 @@ def counts_first(agent_signature: Any, sizes: Sizes) -> bool:
 
 @lru_cache(maxsize=256)
 def traits(agent_signature: Any, pairs: Sizes, precision: int) -> Traits:
-    agent, task = abstract_start(agent_signature, pairs)
+    agent, task = abstract_start(agent_signature, pairs, precision)
     with _tracing(agent, precision):
         return traced_traits(agent, task, traits_of(agent).code)
 
@@ -53,7 +55,7 @@ def warnings(
     agent_signature: Any, pairs: Sizes, precision: int, generators: tuple[Any, ...]
 ) -> list[str]:
     with on_host(precision):
-        return pitfalls(*abstract_start(agent_signature, pairs), generators)
+        return pitfalls(*abstract_start(agent_signature, pairs, precision), generators)
 
 
 @contextmanager

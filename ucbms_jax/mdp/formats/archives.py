@@ -5,6 +5,7 @@ MATLAB's MDP toolbox has them as [S, S', A], or as a cell for each action.
 
 import io
 import json
+import warnings
 from typing import IO, Any
 
 import numpy as np
@@ -82,7 +83,9 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
     from scipy import io, sparse
 
     try:
-        found = {name: value for name, value in io.loadmat(file).items() if name[:2] != "__"}
+        # SciPy warns that it will return sparse arrays in place of matrices; either serves.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            found = {name: value for name, value in io.loadmat(file).items() if name[:2] != "__"}
     except NotImplementedError:
         raise InputError("MATLAB's -v7.3 files are not supported; save it with -v7") from None
     except Exception as error:  # SciPy raises all kinds on a damaged file
