@@ -207,6 +207,7 @@ def test_a_batch_that_leap_has_skipped_never_enters_mormaxs_model():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*which is absorbing")
 def test_psrls_mean_rewards_do_not_drift_in_32_bits():
     P, R = np.full((33, 2, 33), 1 / 33), np.zeros((33, 2))  # too dense to count steps in bulk
     P[0], R[0] = np.eye(33)[0], [0.28, 0.3]

@@ -118,7 +118,8 @@ def test_sweeps_files_statistics_and_plots(tmp_path, capsys):
 
     ucb.save_results(runs, tmp_path / "runs.nc")
     xr.testing.assert_equal(ucb.open_results(tmp_path / "runs.nc"), runs)
-    np.testing.assert_allclose(ucb.analysis.summarize(final)["mean"], final.mean("seed"))
+    with pytest.warns(ucb.Notice, match="seeds, so"):
+        np.testing.assert_allclose(ucb.analysis.summarize(final)["mean"], final.mean("seed"))
     main(["report", str(tmp_path / "extended"), "--out", str(tmp_path)])
     assert "1e30 steps" in (tmp_path / "report.html").read_text("utf-8")
 

@@ -108,7 +108,9 @@ def test_workers_are_checked_and_recorded(start, scheduler, tmp_path):
 
     with pytest.raises(ValueError, match=r"worker at tcp.* cannot load it"):
         sweep_with(PYTHONPATH=str(tmp_path / "bare"))
-    edited = shutil.copytree(ROOT / "ucbms_jax", tmp_path / "edited/ucbms_jax") / "scoring.py"
+    edited = (
+        shutil.copytree(ROOT / "ucbms_jax", tmp_path / "edited/ucbms_jax") / "engines/scoring.py"
+    )
     edited.write_text(edited.read_text("utf-8") + "# changed", "utf-8")
     with pytest.raises(ValueError, match=r"has version 0\.1.*install the same version"):
         sweep_with(PYTHONPATH=str(tmp_path / "edited"))
