@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
+from ucbms_jax.simulation.cell import make_cell
+from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.options import Options
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
@@ -114,3 +117,7 @@ def run_ucbms(line, folder, **environment):
 def quick_only(quick, cases):
     """Every case, of which those in `quick` belong to the quick tier."""
     return [case if case in quick else slow(case) for case in cases]
+
+
+def counts_first(agent, mdp=RIVER):
+    return Group([make_cell(agent, mdp, Options.checked(1))], 1).counts_first

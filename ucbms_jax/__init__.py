@@ -19,13 +19,14 @@ if TYPE_CHECKING:
     from ucbms_jax.errors import InputError, Notice, SweepError
     from ucbms_jax.mdp import MDP, Task
     from ucbms_jax.search import WorstCase, worst_case
-    from ucbms_jax.simulation import open_results, save_results, simulate, trace
+    from ucbms_jax.simulation import Rollout, open_results, rollout, save_results, simulate, trace
     from ucbms_jax.sweeps import open_sweep, sweep
 
 __all__ = [
     "MDP",
     "InputError",
     "Notice",
+    "Rollout",
     "Solution",
     "SweepError",
     "Task",
@@ -41,6 +42,7 @@ __all__ = [
     "open_results",
     "open_sweep",
     "plots",
+    "rollout",
     "save_results",
     "simulate",
     "solve",
@@ -59,7 +61,7 @@ _HOMES = {
         "errors": ("InputError", "Notice", "SweepError"),
         "mdp": ("MDP", "Task"),
         "search": ("WorstCase", "worst_case"),
-        "simulation": ("open_results", "save_results", "simulate", "trace"),
+        "simulation": ("Rollout", "open_results", "rollout", "save_results", "simulate", "trace"),
         "sweeps": ("open_sweep", "sweep"),
     }.items()
     for name in names

@@ -8,6 +8,7 @@ import sys
 import traceback
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +19,20 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 
 _FILE_OPTIONS = ("start", "outcome", "encoding", "decimal", "layout", "reward_layout")
+_signature = lru_cache(inspect.signature)
 imported: set[str] = set()
 """The files of the custom agents that were asked for."""
 
 
 def _find(name: str, known: Mapping[str, Any]) -> str | None:
     """The entry that matches but for case and punctuation: "r-max" finds RMax."""
+    wanted = _plain(str(name))
+    return next((entry for entry in known if _plain(entry) == wanted), None)
 
-    def plain(text: str) -> str:
-        return re.sub(r"[-_ ]", "", str(text).lower())
 
-    return next((entry for entry in known if plain(entry) == plain(name)), None)
+@lru_cache
+def _plain(text: str) -> str:
+    return re.sub(r"[-_ ]", "", text.lower())
 
 
 def agent_class(name: str, folder: Path = Path()) -> type[agents.Agent[Any]]:
@@ -72,7 +76,7 @@ def parameters_of(name: str) -> list[str]:
     if kind := built_in_agent(name):
         return list(defaults_of(agents.CATALOGUE[kind]))
     family = built_in_mdp(name)
-    return list(inspect.signature(mdps.CATALOGUE[family]).parameters) if family else []
+    return list(_signature(mdps.CATALOGUE[family]).parameters) if family else []
 
 
 def built_in_mdp(name: str) -> str | None:

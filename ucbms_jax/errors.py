@@ -12,6 +12,8 @@ from typing import Any
 
 from ucbms_jax._util.numerals import numeral
 
+_MOST_COUNT = 10**300
+
 
 class InputError(ValueError):
     """Bad input. The message is one line that names the cause and the place."""
@@ -72,6 +74,9 @@ def within(place: str) -> Iterator[None]:
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """Return a whole number, given as an int, a float or text such as "1e9"."""
+    ceiling = _MOST_COUNT if high is None else high
+    if type(value) is int and low <= value <= ceiling:
+        return value
     try:
         # Decimal keeps every digit of 10^18 + 1, which a float would drop.
         number = Decimal(str(value).strip())
@@ -81,7 +86,6 @@ def check_count(name: str, value: Any, low: int = 1, high: int | None = None) ->
         raise InputError(f"{name} must be a whole number, got {value!r}")
     if number < low:
         raise InputError(f"{name} must be at least {low}, got {value}")
-    ceiling = 10**300 if high is None else high
     if number > ceiling:
         raise InputError(f"{name} must be at most {numeral(ceiling)}, got {value}")
     return int(number)

@@ -7,7 +7,7 @@ import warnings
 import jax
 
 import ucbms_jax as ucb
-from experiments.benchmarks import engines, gpu, leaps, tools
+from experiments.benchmarks import cells, engines, gpu, leaps, tools
 from experiments.benchmarks.timing import print_table
 from ucbms_jax._util.hardware import usable_cores
 
@@ -21,6 +21,9 @@ SECTIONS = {
         leaps.batching,
         engines.every_agent,
         engines.scoring,
+        cells.many_cells,
+        cells.rollouts,
+        cells.searching,
         gpu.gpu_steps,
         gpu.gpu_rounds,
         gpu.gpu_agents,

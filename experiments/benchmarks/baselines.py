@@ -5,9 +5,12 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numba
 import numpy as np
 
+import ucbms_jax as ucb
 from ucbms_jax import MDP
 from ucbms_jax.agents import UCBMultiStage
 
@@ -150,3 +153,41 @@ def gymnasium_q_learning(env: Any, gamma: float, steps: int) -> np.ndarray:
         q[state, action] += 0.1 * (reward + gamma * q[following].max() - q[state, action])
         state = following
     return q
+
+
+def scanned_loop(agent: ucb.agents.UCBMultiStage, mdp: ucb.MDP, steps: int) -> Callable[..., Any]:
+    """The same rule as a JAX user might write it: masked updates under `vmap` and `scan`.
+
+    It takes JAX keys, and returns final Q tables.
+    """
+    agent, top = agent.resolve(mdp.task), 1 / (1 - mdp.gamma)
+    edges, successors, rewards = map(
+        jnp.asarray, (mdp.probabilities.cumsum(-1)[..., :-1], mdp.successors, mdp.mean_rewards)
+    )
+    repeats = jnp.array([agent.stage_repeats, 1.0])  # of type-I and of type-II stages
+
+    def step(carry: Any, draw: Any) -> Any:
+        q, stages, s = carry
+        a = q[s].argmax()
+        following = successors[s, a, (draw > edges[s, a]).sum()]
+        seen, total, length, left = stages[s, a]
+        seen, total = seen + 1, total + q[following].max()
+        width = agent.bonus_scale * 2 * agent.horizon * jnp.sqrt(agent.log_term / seen)
+        targets = rewards[s, a] + mdp.gamma * total / seen + jnp.minimum(width, top)
+        ends = seen == length
+        grows = ends & (left == 1)
+        row = (
+            jnp.where(ends, 0, seen),
+            jnp.where(ends, 0, total),
+            jnp.where(grows, length + length // agent.horizon, length),
+            jnp.where(grows, repeats, left - ends),
+        )
+        q = q.at[s, a].min(jnp.where(ends, targets, jnp.inf).min())
+        return (q, stages.at[s, a].set(jnp.stack(row)), following), None
+
+    def run(key: Any) -> Any:
+        first = jnp.stack([0 * repeats, 0 * repeats, 0 * repeats + agent.horizon, repeats])
+        start = jnp.full(rewards.shape, top), jnp.tile(first, (*rewards.shape, 1, 1)), jnp.int32(0)
+        return jax.lax.scan(step, start, jax.random.uniform(key, (steps,)))[0][0]
+
+    return jax.jit(jax.vmap(run))

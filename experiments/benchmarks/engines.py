@@ -8,7 +8,8 @@ import ucbms_jax as ucb
 from experiments.benchmarks import baselines
 from experiments.benchmarks.timing import Row, race
 from ucbms_jax import agents
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
+from ucbms_jax.simulation.constants import state_bytes
 from ucbms_jax.simulation.options import Options
 
 AGENT = agents.UCBMultiStage(epsilon=0.1, bonus_scale=0.01)
@@ -103,7 +104,8 @@ def every_agent(repeats: int, scale: float) -> list[Row]:
             walk=partial(simulate, agent, mdp, steps, 8, engine="walk"),
             batch=partial(simulate, agent, mdp, max(steps // 200, 1), 256, engine="batch"),
         )
-        sizes = [Cell(agent, m, Options.checked(1)).state_bytes() for m in (mdp, garnet(50))]
+        cells = (make_cell(agent, m, Options.checked(1)) for m in (mdp, garnet(50)))
+        sizes = [state_bytes(cell.form.signature, cell.mdp.allowed.shape) for cell in cells]
         rows.append(
             {
                 "Agent": type(agent).__name__,

@@ -20,10 +20,8 @@ from ucbms_jax import agents
 from ucbms_jax._util.hardware import host_device
 from ucbms_jax.engines import batch, native
 from ucbms_jax.engines.programs import with_keys
-from ucbms_jax.engines.streams import seed_keys
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.cost import gpu_round
+from ucbms_jax.simulation.cell import Cell, make_cell
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
@@ -87,28 +85,25 @@ def gpu_agents(repeats: int, scale: float) -> Iterator[Row]:
 
 @_needing_cuda
 def gpu_rounds(repeats: int, scale: float) -> Iterator[Row]:
-    """One round of UCB-MultiStage in which a policy changes, beside the model that `auto` uses."""
+    """One round of UCB-MultiStage in which a policy changes."""
     for states, runs in itertools.product((6, 50, 200), (2**10, 2**14, 2**17)):
-        cell = Cell(AGENT, garnet(states), Options.checked(1, "batch"))
+        cell = make_cell(AGENT, garnet(states), Options.checked(1, "batch"))
         began = time.perf_counter()
         cost = _compiled(cell, runs).cost(0, Counter({0: 1, 1: 1}))
         plan = batch.lookahead_for(states, runs)
-        model = gpu_round(plan, states, score=True)
         yield {
             "S": states,
             "Runs": f"{runs:,}",
             "Steps ahead": plan.steps,
             "Launches": cost.launches,
-            "Modelled launches": model.launches,
             "kB a run": cost.bytes / runs / 1e3,
-            "Modelled kB": model.bytes / 1e3,
             "Compiling, s": time.perf_counter() - began,
         }
 
 
 def _for_each_step(agent: agents.Agent[Any], mdp: ucb.MDP, length: float, bits: int = 64) -> Row:
     steps = max(int(length), 1)
-    cell = Cell(agent, mdp, Options.checked(steps, "batch", precision=bits))
+    cell = make_cell(agent, mdp, Options.checked(steps, "batch", precision=bits))
     turns = _turns(cell)
     cost = _compiled(cell, SEEDS).cost(len(cell.options.stops), turns)
     return {
@@ -144,8 +139,9 @@ def _compiled(cell: Cell, runs: int) -> Program:
         return jax.tree.map(lambda leaf: place((*leading, *leaf.shape), leaf.dtype), tree)
 
     group = Group([cell], runs)
-    setup, first = jax.tree.map(lambda rows: rows[0], group.start(0, seed_keys(np.arange(1))))
-    shapes = on_gpu(group.env), *on_gpu((setup, first, first.step), runs), on_gpu(first.step)
+    env, *one = group.start(np.zeros(1, int), np.arange(1))
+    setup, first = jax.tree.map(lambda rows: rows[0], one)
+    shapes = on_gpu(env), *on_gpu((setup, first, first.step), runs), on_gpu(first.step)
     with group.scope():
         return Program(
             jax.jit(with_keys(_tagged(None)), donate_argnums=2).lower(*shapes).compile().as_text()

@@ -15,14 +15,19 @@ class Timing(NamedTuple):
     compiling: float  # what the first call took beyond that
 
 
-def race(repeats: int, **contestants: Callable[[], Any]) -> dict[str, Timing]:
+def race(
+    repeats: int,
+    clock: Callable[[], float] = time.perf_counter,
+    /,
+    **contestants: Callable[[], Any],
+) -> dict[str, Timing]:
     """Time each in turn, round after round, so that a busy machine slows all alike."""
     times: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(1 + repeats):
         for name, run in contestants.items():
-            began = time.perf_counter()
+            began = clock()
             run()
-            times[name].append(time.perf_counter() - began)
+            times[name].append(clock() - began)
     medians = {name: statistics.median(seconds[1:] or seconds) for name, seconds in times.items()}
     return {name: Timing(warm, max(times[name][0] - warm, 0)) for name, warm in medians.items()}
 

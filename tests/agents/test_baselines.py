@@ -14,7 +14,8 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, explores, noisy_mdp, quick_only
 from tests.references import baselines, values
 from ucbms_jax import agents
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
+from ucbms_jax.simulation.constants import state_bytes
 from ucbms_jax.simulation.options import Options
 
 MDP, STEPS = noisy_mdp(), 2000  # with random rewards and unavailable actions
@@ -222,7 +223,10 @@ def test_the_example_constants():
 @pytest.mark.parametrize("name", agents.CATALOGUE)
 def test_only_model_based_state_grows_faster_than_sa(name):
     agent, options = agents.CATALOGUE[name](), Options.checked(1)
-    small, large = (Cell(agent, ucb.mdps.garnet(s, 4), options).state_bytes() for s in (50, 500))
+    small, large = (
+        state_bytes(make_cell(agent, ucb.mdps.garnet(s, 4), options).form.signature, (s, 4))
+        for s in (50, 500)
+    )
     model_based = name in ("RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB", "PSRL")
     assert large > 50 * small if model_based else large <= 10 * small
 

@@ -12,9 +12,10 @@ import textwrap
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import ROOT, slow
+from tests.helpers import ROOT, run_ucbms, slow
 from ucbms_jax.catalogue import parameters_of
 from ucbms_jax.cli import main
+from ucbms_jax.simulation.group import Group
 
 TABLE = """state,action,next_state,probability,reward
 low,wait,low,1,0
@@ -287,3 +288,28 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():
             process.kill()
     shown += os.read(screen, 65536)
     assert b"0%" in shown and b"interrupted" in shown and b"Traceback" not in shown
+
+
+def test_suboptimality_is_printed_and_drawn(ucbms, tmp_path):
+    out = ucbms("run --record suboptimality --steps 1e3 --seeds 2 --out here").out
+    first = ucb.open_results("here/runs.nc")["suboptimality"].sel(step=10).mean().item()
+    assert re.search(rf"Mean suboptimality:\n.*\nsuboptimality +\S+ +{first:.3g} ", out)
+    assert (tmp_path / "here/runs.suboptimality.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_devices_checks_and_times_each_device(tmp_path):
+    flags = "--xla_force_host_platform_device_count=2"
+    done = run_ucbms("devices --seconds 0.05", tmp_path, XLA_FLAGS=flags)
+    assert done.returncode == 0 and "no GPU or TPU" in done.stdout, done.stderr
+    assert re.findall(r"(cpu:\d) +64 +64 +64", done.stdout) == ["cpu:0", "cpu:1"]
+    assert len(re.findall(r"batch +2 devices +[\d,]+ +\S+ +[\d.]+\n", done.stdout)) == 3
+
+
+@pytest.mark.slow
+def test_devices_fails_where_a_device_gives_other_runs(ucbms, monkeypatch):
+    start = Group.start
+    monkeypatch.setattr(
+        Group, "start", lambda g, cells, seeds: start(g, cells, seeds + (g.engine == "batch"))
+    )
+    assert "cpu:0 gave other runs than the CPU" in ucbms("devices --seconds 0.01", 1).err

@@ -11,9 +11,8 @@ import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER, as_on_a_device, quick_only, run_python
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
-from ucbms_jax.engines.streams import seed_keys
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
@@ -22,11 +21,11 @@ RUNS = 37
 
 def traced(agent, mdp, precision):
     """The portable program, traced for so many `RUNS`, with no compiling for this machine."""
-    group = Group([Cell(agent, mdp, Options.checked(10, "batch", precision=precision))], RUNS)
-    setups, runs = group.start(0, seed_keys(np.arange(RUNS)))
+    group = Group([make_cell(agent, mdp, Options.checked(10, "batch", precision=precision))], RUNS)
+    env, setups, runs = group.start(np.zeros(RUNS, int), np.arange(RUNS))
     with group.scope():
         return jax.jit(programs.with_keys(batch.advance)).trace(
-            group.env, setups, runs, runs.step, runs.step[0]
+            env, setups, runs, runs.step, runs.step[0]
         ), group
 
 
@@ -59,7 +58,7 @@ def test_the_loop_has_no_host_call_and_no_solve(kind, platform):
 
 def device_block(agent, mdp, seeds, **options):
     with as_on_a_device():
-        cell = Cell(agent, mdp, Options.checked(10**6, "batch", **options))
+        cell = make_cell(agent, mdp, Options.checked(10**6, "batch", **options))
         group = Group([cell], len(seeds))
         with group.scope():
             return Block(group, np.zeros(len(seeds), int), np.array(seeds))
@@ -124,7 +123,7 @@ def loop_bodies(text):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [agents.UCBMultiStage, agents.UCBMultiStageAdvantage])
 def test_compiled_cpu_loops_copy_no_table(kind):
-    group = Group([Cell(kind(), ucb.mdps.garnet(23, 4, 3), Options.checked(10))], 1)
+    group = Group([make_cell(kind(), ucb.mdps.garnet(23, 4, 3), Options.checked(10))], 1)
     with group.scope():
         text = Block(group, np.zeros(1, int), np.zeros(1, int))._program.as_text()
     assert "xla_cpu_small_call" in text
@@ -169,7 +168,7 @@ def test_both_precisions_draw_the_same_bits():
 )
 def test_32_bits_follow_64_past_two_to_the_24_visits(agent):
     P = np.array([[[0.9, 0.1], [0.9, 0.1]], [[1, 0], [1, 0]]])
-    mdp = ucb.MDP.from_arrays(P, [[0.1, 0.7], [0.3, 0.1]], gamma=0.9)
+    mdp = ucb.MDP.from_arrays(P, [[0.1, 0.7], [0.3, 0.1]], gamma=0.9, layout="SAS'")
     wide, narrow = (
         ucb.simulate(agent, mdp, 3 * 10**7, engine="walk", precision=bits, record="visits")
         for bits in (64, 32)

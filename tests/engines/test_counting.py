@@ -6,14 +6,12 @@ import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, numbers_of
+from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of
 from tests.references import baselines, multistage, values
 from ucbms_jax import agents
 from ucbms_jax.arrays.indexing import put
 from ucbms_jax.engines import batch, programs
 from ucbms_jax.engines.batch import Lookahead
-from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.options import Options
 
 
 @pytest.mark.parametrize("name", ["UCBMultiStage", "DelayedQ"])
@@ -72,10 +70,7 @@ class Arrivals(agents.DelayedQ):
 @pytest.mark.slow
 def test_an_agent_that_cannot_absorb_everywhere_at_once_takes_single_steps():
     plain, other = agents.DelayedQ(m=30), Arrivals(m=30)
-    assert [Cell(a, RIVER, Options.checked(1)).counts_first for a in (plain, other)] == [
-        True,
-        False,
-    ]
+    assert [counts_first(agent) for agent in (plain, other)] == [True, False]
     wanted = ucb.simulate(plain, RIVER, 3000, 2)
     with as_on_a_device():
         runs = ucb.simulate(other, RIVER, 3000, 2, engine="batch")

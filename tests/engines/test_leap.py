@@ -12,7 +12,7 @@ import ucbms_jax as ucb
 from tests.helpers import noisy_mdp, quick_only, slow, warned
 from tests.references.multistage import stage_ends
 from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.preflight import cell_notices
 
@@ -235,7 +235,7 @@ def test_mormax_rests_and_wakes_on_time(monkeypatch):
 
 
 def chosen_engine(mdp, steps, agent=UCBMultiStage(), **options):  # noqa: B008
-    return Cell(agent, mdp, Options.checked(steps, **options)).engine
+    return make_cell(agent, mdp, Options.checked(steps, **options)).engine
 
 
 def test_auto_and_the_limits_go_by_the_cost_of_a_leap():
@@ -252,7 +252,7 @@ def test_auto_and_the_limits_go_by_the_cost_of_a_leap():
 def test_advantage_warns_of_stages_that_cannot_be_skipped():
     def notices(gamma, **options):
         mdp, options = ucb.mdps.hard(gamma, 0.05), Options.checked(1e30, **options)
-        return cell_notices(Cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options))
+        return cell_notices([make_cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options)])
 
     assert "very slow" in str(notices(0.99)[0]) and not notices(0.9) + notices(
         0.99, until="settled"

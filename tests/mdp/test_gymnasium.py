@@ -131,9 +131,7 @@ def test_a_built_in_flag_of_the_wrong_type_is_refused():
 def test_a_map_is_one_value_in_a_study(desc, sizes):
     mdp = {"name": "FrozenLake-v1", "desc": desc, "is_slippery": [False, True]}
     study = Study.load({"steps": 1, "seeds": 1, "gamma": 0.9, "agents": ["RMax"], "mdps": [mdp]})
-    assert [entry.cell.given_mdp.num_states for entry in study.entries] == np.repeat(
-        sizes, 2
-    ).tolist()
+    assert [entry.cell.mdp.num_states for entry in study.entries] == np.repeat(sizes, 2).tolist()
 
 
 class Older:

@@ -10,7 +10,7 @@ from ucbms_jax import agents, analysis, plots
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.table_text import as_text
 from ucbms_jax.results.annotations import source_of_constants
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell, record_of
 from ucbms_jax.simulation.options import Options
 
 RIVER, STEPS = ucb.mdps.river_swim(), np.logspace(0, 18, 181)
@@ -61,7 +61,7 @@ class RMax(agents.RMax):
     ],
 )
 def test_where_constants_come_from(agent, source):
-    assert source_of_constants(Cell(agent, RIVER, Options.checked(1)).record()) == source
+    assert source_of_constants(record_of(make_cell(agent, RIVER, Options.checked(1)))) == source
     assert CREDITS.keys() == agents.CATALOGUE.keys()
 
 
@@ -164,3 +164,29 @@ def test_plots_of_one_run():
     assert one.get_xdata()[:3].tolist() == [1, 19, 40] and two.get_ydata()[:3].tolist() == [6, 7, 8]
     with pytest.raises(ValueError, match="record="):
         plots.policy_map(runs.drop_vars("policy"))
+
+
+def crowd(agents, mdps, exponents=2.0):
+    """Two seeds each. A count is (1/(1-γ))^exponent times the MDP's number, from 1."""
+    gammas = xr.DataArray([0.5, 0.9, 0.99], dims="gamma")
+    levels = xr.DataArray(np.arange(1.0, mdps + 1), dims="mdp") * xr.DataArray([1, 1], dims="seed")
+    levels = levels / (1 - gammas) ** xr.DataArray(exponents + np.zeros(len(agents)), dims="agent")
+    data = {"mistakes": np.minimum(levels, xr.DataArray(STEPS, dims="step")), "settled": levels > 0}
+    coords = {"agent": agents, "agent_family": ("agent", agents), "gamma": gammas, "step": STEPS}
+    coords |= {"mdp": [f"m{number}" for number in range(mdps)], "seed": [0, 1]}
+    return xr.Dataset(data, coords, {"scored_epsilon": 0.1})
+
+
+def test_many_mdps_are_drawn_as_one_distribution_for_each_agent():
+    ax = plots.learning_curves(crowd(["a", "b"], 99, [2, 3]).sel(gamma=0.9), ax=plots.new_axes())
+    assert "median and middle 80% of 198 runs | a, 99 MDPs | b, 99 MDPs |" in said(ax)
+    assert [line.get_ydata()[-1] for line in ax.lines[:2]] == pytest.approx([5000, 50_000])
+
+
+def test_many_constants_are_pooled_within_their_class():
+    names = [f"{kind}(m={m})" for kind in ("RMax", "DelayedQ") for m in range(20)]
+    runs = crowd(names, 1, np.r_[np.linspace(1, 2, 20), np.full(20, 3)]).isel(mdp=0)
+    ax = plots.learning_curves(runs.sel(gamma=0.9), ax=plots.new_axes())
+    assert "of 40 runs | R-max, 20 agents | Delayed Q-learning, 20 agents |" in said(ax)
+    ax = plots.scaling(runs, ax=plots.new_axes())
+    assert "R-max, 20 series: 1.50 (1.10 to 1.90; 20 fitted) | Delayed" in said(ax)

@@ -11,13 +11,14 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import as_on_a_device, irregular_mdp, warned
+from tests.helpers import as_on_a_device, counts_first, irregular_mdp, warned
 from ucbms_jax import agents
 from ucbms_jax.agents import ContractError, get, put, when
+from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.errors import LittleLearningNotice
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.preflight import cell_notices
+from ucbms_jax.simulation.preflight import cell_notices, seconds_by_leaps
 
 RIVER, IRREGULAR = ucb.mdps.river_swim(gamma=0.9), irregular_mdp()
 ONE_PAIR = ucb.MDP.from_arrays([[[1.0]]], [[1.0]], gamma=0.5, layout="SAS'")
@@ -25,12 +26,12 @@ GENERATOR = np.random.default_rng(0)
 
 
 def cell_of(agent, mdp=RIVER, steps=1000, **options):
-    return Cell(agent, mdp, Options.checked(steps, **options))
+    return make_cell(agent, mdp, Options.checked(steps, **options))
 
 
 def said(agent, *arguments, **options):
     """The warnings about the agent's code."""
-    notices = cell_notices(cell_of(agent, *arguments, **options))
+    notices = cell_notices([cell_of(agent, *arguments, **options)])
     return " ".join(str(one) for one in notices if not isinstance(one, LittleLearningNotice))
 
 
@@ -238,7 +239,7 @@ def test_a_key_is_followed_to_its_draws(kept, drawn, message):
 def test_an_empty_subclass_gets_no_warning_and_keeps_every_fast_path(kind):
     assert not said(variant(kind)(), IRREGULAR)
     own, parents = (cell_of(one(), IRREGULAR) for one in (variant(kind), kind))
-    assert own.traits._replace(code=None) == parents.traits
+    assert traits_of(own.form.agent)._replace(code=None) == traits_of(parents.form.agent)
     assert own.counts_first == parents.counts_first
 
 
@@ -315,7 +316,7 @@ def _in_a_loop(self, q, transition):
     ],
 )
 def test_local_updates_hold_only_if_the_code_confirms_them(members, is_local):
-    assert cell_of(variant(Learner, **members)()).traits.local_updates == is_local
+    assert traits_of(cell_of(variant(Learner, **members)()).form.agent).local_updates == is_local
 
 
 class Relaying(agents.UCBMultiStageAdvantage):
@@ -341,8 +342,8 @@ class Levelling(agents.UCBMultiStage):
 def test_a_variant_that_keeps_to_its_own_state_keeps_the_counting_loop_on_a_large_mdp():
     mdp = ucb.mdps.garnet(400, 2, 3, gamma=0.9)
     for kind in Relaying, Shrinking:
-        assert cell_of(kind(), mdp).counts_first and not said(kind(), mdp)
-    assert not cell_of(Levelling(), mdp).counts_first
+        assert counts_first(kind(), mdp) and not said(kind(), mdp)
+    assert not counts_first(Levelling(), mdp)
     assert "get the speed back" in said(Levelling(), mdp)
 
 
@@ -376,7 +377,7 @@ def test_a_variant_that_loses_its_skips_is_told_so_and_estimated_so():
         close=lambda self, state, s, a, due: Relaying.close(self, state, s, a, due & (s >= 0)),
     )
     slow, fast = (cell_of(kind(), steps=10**12) for kind in (changed, Relaying))
-    assert slow.leaping_seconds > 1000 * fast.leaping_seconds
+    assert seconds_by_leaps(slow) > 1000 * seconds_by_leaps(fast)
     text = said(changed(), steps=10**12)
     assert "its own close" in text and "skip_idle_triggers" in text
     assert not said(Relaying(), steps=10**12)

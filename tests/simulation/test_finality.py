@@ -8,7 +8,8 @@ from tests.helpers import RIVER, late_learner
 from ucbms_jax import agents, analysis
 from ucbms_jax.agents import RMax, UCBMultiStage
 from ucbms_jax.simulation import finality
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
 STAGED = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
@@ -128,21 +129,22 @@ def test_an_event_beyond_what_32_bits_can_count_still_lies_ahead(agent):
     assert last(runs) == 1 and not runs["settled"]
 
 
-@pytest.mark.parametrize("event, settled", [(False, True), (True, False)])
-def test_an_event_ahead_holds_a_level_count_open(event, settled):
-    cell = Cell(agents.UCBMultiStage(epsilon=0.05, bonus_scale=0.1), RIVER, Options.checked(1e6))
-    best, events = cell.solution, np.zeros((1, 6, 2), bool)
-    events[0, 5, 1] = event
-    snapshot = finality.Snapshot(
-        mistakes=np.full((1, 2, 1), 50),
-        position=np.zeros(1, int),
-        losses=np.zeros((1, 6)),
-        q=best.q_values[None],
-        policy=best.policy[None],
-        events_ahead=events,
-        fixed_states=np.zeros((1, 6), bool),
+def at_the_optimum(agent, mdp, runs):
+    """A group, and runs with level counts whose Q is Q*."""
+    group, best = Group([make_cell(agent, mdp, Options.checked(1e6))], 1), ucb.solve(mdp)
+    q, policy = (np.repeat(table[None], runs, axis=0) for table in best[1:])
+    zeros, flags = np.zeros(runs, int), np.zeros(q.shape, bool)
+    counts = np.full((runs, 2, 1), 50)
+    return group, finality.Snapshot(
+        zeros, counts, zeros, 0.0 * policy, q, policy, flags, flags[..., 0]
     )
-    assert np.ravel(finality.judge(cell, (10**5, 10**6), snapshot)).tolist() == [settled, False]
+
+
+def test_an_event_ahead_holds_a_level_count_open():
+    group, runs = at_the_optimum(agents.UCBMultiStage(epsilon=0.05, bonus_scale=0.1), RIVER, 2)
+    runs.events_ahead[1, 5, 1] = True
+    settled, certified = finality.judge(group, (10**5, 10**6), runs)
+    assert settled.ravel().tolist() == [True, False] and not certified.any()
 
 
 @pytest.mark.slow
@@ -185,8 +187,7 @@ def test_no_mistakes_before_learning_begins_is_not_settled():
 
 
 def test_the_certificate():
-    cell = Cell(UCBMultiStage(epsilon=0.05), ucb.mdps.hard(), Options.checked(1))
-    q = np.tile(cell.solution.q_values + 0.01, (3, 1, 1))
-    q[1, 1, 0] = cell.solution.values[1] + 0.001  # the wrong arm can still be taken
-    q[2, 3, 0] -= 0.02  # optimism has failed
-    assert finality.is_certified(cell, q).ravel().tolist() == [True, False, False]
+    group, runs = at_the_optimum(UCBMultiStage(epsilon=0.05), ucb.mdps.hard(), 3)
+    runs.q[1, 1, 0] = runs.q[1, 1].max() + 0.001  # the wrong arm can still be taken
+    runs.q[2, 3, 0] -= 0.01  # optimism has failed
+    assert finality.is_certified(group, runs).ravel().tolist() == [True, False, False]

@@ -1,20 +1,26 @@
 """When `auto` takes a GPU, and how runs are put into blocks. A CPU stands in for the device."""
 
+import json
+import threading
+from collections import Counter
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER
+from tests.helpers import AGENT, RIVER, explores, slow
 from tests.sweeps.test_driver import AGENT as TABLE
 from tests.sweeps.test_driver import STUDY
 from ucbms_jax import agents
 from ucbms_jax._util.hardware import Hardware
-from ucbms_jax.simulation import cost, placement
+from ucbms_jax.simulation import placement, trial
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation.placement import TIMED
 from ucbms_jax.sweeps import Study, driver, dry_run, run_sweep
 from ucbms_jax.sweeps.planning import missing_units, plan_blocks
 
@@ -41,34 +47,21 @@ def blocks(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "agent, mdp, steps, runs, hardware, engine",
+    "agent, steps, runs, hardware, engine",
     [
-        (AGENT, RIVER, 1e7, 1, GPU, "walk"),
-        (AGENT, RIVER, 1e7, 1000, GPU, "walk"),
-        (AGENT, RIVER, 1e7, 60_000, GPU, "batch"),
-        (AGENT, RIVER, 1e7, 60_000, GPU._replace(cores=64), "walk"),
-        (AGENT, RIVER, 1e7, 10**6, GPU._replace(cores=32, devices=8), "batch"),
-        (AGENT, RIVER, 100, 60_000, GPU, "walk"),
-        (AGENT, RIVER, 1e12, 60_000, GPU, "leap"),
-        (
-            AGENT.replace(horizon=10**4),
-            RIVER,
-            1e7,
-            60_000,
-            GPU._replace(device_bytes=2**22),
-            "walk",
-        ),
-        (AGENT, ucb.mdps.garnet(300), 1e7, 60_000, GPU, "walk"),
-        (agents.DelayedQ(m=1), RIVER, 1e7, 60_000, GPU, "walk"),
-        (agents.DelayedQ(m=1000), RIVER, 1e7, 60_000, GPU, "batch"),
-        (agents.QLearning(), RIVER, 1e7, 60_000, GPU, "walk"),
-        (agents.MedianPAC(), RIVER, 1e7, 60_000, GPU, "walk"),
+        (AGENT, 1e7, 1, GPU, "walk"),
+        (AGENT, 1e7, 1000, GPU, TIMED),
+        (AGENT, 1e7, 1000, GPU._replace(cores=64), "walk"),
+        (AGENT, 1e7, 60_000, GPU._replace(cores=64), TIMED),
+        (AGENT, 1e7, 60_000, Hardware("cpu", 4, 0), "walk"),
+        (AGENT, 100, 60_000, GPU, "walk"),
+        (AGENT, 1e12, 60_000, GPU, "leap"),
+        *((kind(), 1e7, 1000, GPU, TIMED) for kind in agents.CATALOGUE.values()),
     ],
 )
-def test_auto_takes_a_gpu_only_for_enough_runs(agent, mdp, steps, runs, hardware, engine):
-    assert (
-        placement.engine_for([Cell(agent, mdp, Options.checked(steps))], runs, hardware) == engine
-    )
+def test_auto_times_a_device_if_the_cores_would_take_long(agent, steps, runs, hardware, engine):
+    cell = make_cell(agent, RIVER, Options.checked(steps))
+    assert placement.engine_for([cell], runs, hardware) == engine
 
 
 @pytest.mark.slow
@@ -76,13 +69,6 @@ def test_the_model_allows_for_every_trigger():
     runs = ucb.simulate(AGENT, RIVER, 10**6, 4, record="counts").isel(step=-1)
     made = (runs["type_one_updates"] + runs["type_two_updates"]).max()
     assert made < AGENT.resolve(RIVER.task)._most_triggers(12, 10**6) < 2 * made
-
-
-def test_the_result_names_the_engine_that_ran(blocks, monkeypatch):
-    assert ucb.simulate(AGENT, RIVER, 100, 20).attrs["engine"] == "walk"
-    monkeypatch.setattr(cost, "LEAST_CORE_SECONDS_A_STEP", 1.0)
-    assert ucb.simulate(AGENT, RIVER, 100, 20).attrs["engine"] == "batch"
-    assert blocks[-1] == (1, 20, 32) and "batch, 6 seeds to run" in dry_run(STUDY)
 
 
 def test_a_sweep_fills_a_device_with_its_cells_and_resumes_them(blocks, tmp_path, monkeypatch):
@@ -138,7 +124,7 @@ def test_blocks_fit_every_machine_and_hold_each_run_once(machines, count):
 
 
 def test_fewer_blocks_run_at_once_when_their_copies_would_not_fit(monkeypatch):
-    cell = Cell(AGENT, ucb.mdps.garnet(2000), Options.checked(10))
+    cell = make_cell(AGENT, ucb.mdps.garnet(2000), Options.checked(10))
     monkeypatch.setattr(placement, "usable_cores", lambda: 64)
     monkeypatch.setattr(placement, "usable_memory", lambda: 2**30)
     # A run's inverse takes 32 MB, and four copies of four of them take half of the memory.
@@ -162,7 +148,7 @@ def test_auto_picks_an_engine_and_a_precision_that_go_together(
     platform, agent, steps, engine, precision, monkeypatch
 ):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    cell = Cell(agent, RIVER, Options.checked(steps))
+    cell = make_cell(agent, RIVER, Options.checked(steps))
     assert (cell.engine, cell.options.precision) == (engine, precision)
 
 
@@ -171,3 +157,61 @@ def test_a_login_node_and_a_gpu_node_agree_on_keys(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     [there] = Study.load(STUDY | {"gamma": 0.9, "engine": "batch"}).entries
     assert (here.cell.engine, there.cell.engine) == ("walk", "batch") and here.key == there.key
+
+
+@pytest.fixture
+def machine(blocks, monkeypatch):
+    """Each step takes the seconds that `prices` gives its engine. `steps` adds them up."""
+    machine, advance = SimpleNamespace(now=0.0, prices={}, steps=Counter()), Block.advance
+
+    def timed(block, stops):
+        before = block.read(block.runs.step).sum()
+        after = advance(block, stops)
+        with lock:
+            machine.now += (after.sum() - before) * machine.prices[block.group.engine](after.max())
+            machine.steps[block.group.engine] += after.sum() - before
+        return after
+
+    lock = threading.Lock()
+    monkeypatch.setattr(Block, "advance", timed)
+    monkeypatch.setattr(trial, "clock", lambda: machine.now)
+    monkeypatch.setattr(placement, "LEAST_TIMED_SECONDS", 0)
+    return machine
+
+
+@explores
+@pytest.mark.parametrize("agent", [AGENT, slow(agents.QLearning()), slow(agents.PSRL())])
+@pytest.mark.parametrize("faster, slower", [("walk", "batch"), ("batch", "walk")])
+def test_the_faster_goes_on_and_no_step_is_wasted(machine, agent, faster, slower):
+    machine.prices = {faster: lambda _: 1e-4, slower: lambda _: 1e-3}
+    runs = ucb.simulate(agent, RIVER, 30_000, 20)
+    assert runs.attrs["engine"] == faster and machine.steps.total() == 20 * 30_000
+    assert json.loads(runs.attrs["steps_per_second"]) == {faster: 1e4, slower: 1e3}
+    assert 0 < machine.steps[slower] < 0.02 * machine.steps[faster]
+    xr.testing.assert_allclose(runs, ucb.simulate(agent, RIVER, 30_000, 20, engine="walk"))
+
+
+def test_a_sweep_goes_over_to_a_device_that_becomes_faster(machine, tmp_path):
+    machine.prices = {"walk": lambda _: 1e-3, "batch": lambda step: 1e-2 if step < 900 else 1e-4}
+    study = STUDY | {"steps": 30_000, "seeds": 10}
+    assert "walk or batch, 10 seeds to run (both will be timed)" in dry_run(study)
+    ucb.sweep(study, tmp_path)
+    runs = ucb.open_sweep(tmp_path)
+    assert json.loads(runs.attrs["steps_per_second"]) == {"walk": 1e3, "batch": 1e4}
+    assert runs.attrs["engine"] == "batch" and machine.steps.total() == 20 * 30_000
+    xr.testing.assert_allclose(runs, ucb.sweep(study | {"engine": "walk"}, tmp_path / "cores"))
+
+
+def test_the_cores_go_on_if_the_device_fails(machine, monkeypatch):
+    def place(block, tree, plain=Block._place):
+        if block.group.engine == "batch":
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+        return plain(block, tree)
+
+    machine.prices = {"walk": lambda _: 1e-3}
+    monkeypatch.setattr(Block, "_place", place)
+    with pytest.warns(
+        ucb.Notice, match="batch engine failed .RESOURCE_EXHAUSTED., so walk goes on"
+    ):
+        runs = ucb.simulate(AGENT, RIVER, 30_000, 20)
+    assert runs.attrs["engine"] == "walk" and machine.steps == {"walk": 20 * 30_000}

@@ -10,7 +10,7 @@ import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER, numbers_of, slow
 from ucbms_jax.agents import QLearning, UCBMultiStage
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 
@@ -51,7 +51,7 @@ def test_counters_pass_two_to_the_31(engine):
     mdp = ucb.MDP.from_arrays(
         [[[0, 1], [0, 1]], [[1, 0], [1, 0]]], [[0, 1], [0.5, 0]], 0.9, layout="SAS'"
     )
-    group, shift = Group([Cell(AGENT, mdp, Options.checked(10**10, engine))], 1), 2**31 - 100
+    group, shift = Group([make_cell(AGENT, mdp, Options.checked(10**10, engine))], 1), 2**31 - 100
     ends = []
     with group.scope():
         for offset in 0, shift:

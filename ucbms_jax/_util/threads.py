@@ -1,5 +1,6 @@
 """Threads, signals and forks, and one progress bar for the work of all threads."""
 
+import gc
 import os
 import shutil
 import signal
@@ -54,6 +55,18 @@ def deferring_signals() -> Iterator[Callable[[], None]]:
         for kind, handler in handlers.items():
             signal.signal(kind, handler)
     deliver()
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Making thousands of lasting objects would set off a search of JAX's whole heap for cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 _outer_bar: ContextVar[Any] = ContextVar("outer bar", default=None)

@@ -8,7 +8,7 @@ import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, dataclass_transform
 
 import chex
@@ -26,6 +26,7 @@ from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.mdp import Transition as Transition
 
 State = TypeVar("State")
+Answer = TypeVar("Answer")
 Info = dict[str, Array]
 """What happened in one update, as scalar flags or counts. `record="counts"` adds them up."""
 TRAITS = "_traits"
@@ -67,11 +68,17 @@ def parameter(*, default: Any, check: Check | None = None, static: bool = False)
     return dataclasses.field(default=default, metadata={"check": check, "static": static})
 
 
+def _for_each_class(function: Callable[[Any], Answer]) -> Callable[[Any], Answer]:
+    return lru_cache(maxsize=256)(function)
+
+
+@_for_each_class
 def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(cls)
 
 
-def _fixed_and_traced(cls: Any) -> tuple[list[str], list[str]]:
+@_for_each_class
+def fixed_and_traced(cls: Any) -> tuple[list[str], list[str]]:
     fixed = [field.name for field in _fields(cls) if field.metadata.get("static")]
     return fixed, [field.name for field in _fields(cls) if field.name not in fixed]
 
@@ -334,13 +341,13 @@ class Agent(Generic[State]):
 
         def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
             # Fields are looked up now, as cloudpickle makes a class first and fills it in later.
-            fixed, traced = _fixed_and_traced(cls)
+            fixed, traced = fixed_and_traced(cls)
             statics = vars(agent).get(TRAITS), *(getattr(agent, name) for name in fixed)
             return [_as_leaf(getattr(agent, name)) for name in traced], statics
 
         def unflatten(statics: tuple[Any, ...], leaves: Any) -> Any:
             # No __init__: JAX passes placeholders here that no check would accept.
-            agent, (fixed, traced) = object.__new__(cls), _fixed_and_traced(cls)
+            agent, (fixed, traced) = object.__new__(cls), fixed_and_traced(cls)
             vars(agent).update(zip((TRAITS, *fixed, *traced), (*statics, *leaves), strict=True))
             return agent
 

@@ -1,6 +1,5 @@
 """Which of the engines' fast paths hold for an agent. For a custom one, its traced code decides."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +9,14 @@ import jax.numpy as jnp
 
 from ucbms_jax._util.code_digest import CustomCode, custom_code, is_built_in
 from ucbms_jax.agents._shared.schedules import RateSchedule
-from ucbms_jax.agents.base import TRAITS, Agent, StagedAgent, Transition, first_state
+from ucbms_jax.agents.base import (
+    TRAITS,
+    Agent,
+    StagedAgent,
+    Transition,
+    first_state,
+    fixed_and_traced,
+)
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.counts import count_type
 from ucbms_jax.arrays.jaxprs import Row, RowUses, Table
@@ -39,12 +45,22 @@ class Traits(NamedTuple):
 
 def custom_code_of(agent: Agent[Any]) -> CustomCode | None:
     """That of a custom agent, and of the schedules that were given as functions, if any."""
-    values = [(field, getattr(agent, field.name)) for field in dataclasses.fields(agent)]
-    statics = [value for field, value in values if field.metadata.get("static")]
-    functions = [v.function for _, v in values if isinstance(v, RateSchedule) and not v.recipe]
+    statics, functions = _code_in(agent)
     if is_built_in(type(agent)) and not functions:
         return None
     return custom_code(type(agent), *statics, *functions)
+
+
+def code_key(agent: Agent[Any]) -> Any:
+    """Agents that exist together have the same `custom_code_of` if they have the same key."""
+    statics, functions = _code_in(agent)
+    return type(agent), *map(id, statics + functions)
+
+
+def _code_in(agent: Agent[Any]) -> tuple[list[Any], list[Any]]:
+    statics = [getattr(agent, name) for name in fixed_and_traced(type(agent))[0]]
+    schedules = (value for value in vars(agent).values() if isinstance(value, RateSchedule))
+    return statics, [schedule.function for schedule in schedules if not schedule.recipe]
 
 
 def built_in_parent(agent: Agent[Any]) -> Any:
@@ -57,7 +73,7 @@ def traits_of(agent: Agent[Any]) -> Traits:
     if isinstance(traits := vars(agent).get(TRAITS), Traits):
         return traits
     kind, parent = type(agent), built_in_parent(agent)
-    names = "init", *STAGED_RULE
+    names = () if kind is parent else ("init", *STAGED_RULE)
     return Traits(
         local_updates=kind is parent and agent.local_updates,
         local_stages=bool(vars(kind).get("_local_stages")),

@@ -34,6 +34,8 @@ from ucbms_jax.results.annotations import OWN_TRAITS, off_policy_share
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import final, variable
 
+_MOST_SLOPES = 32  # of more, a table gives the range
+
 
 def tidy(runs: xr.Dataset) -> pd.DataFrame:
     """Lay a result out as one long table.
@@ -98,8 +100,10 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         if (stopped := reading.was_stopped(runs) & values.notnull()).any():
             columns["stopped"] = stopped.sum("seed")
         columns["coarse"] = reading.is_too_coarse(runs)
-    if "gap_regret" in runs:
-        columns["mean gap regret"] = without_survivors(final(runs, "gap_regret")).mean("seed")
+    for other in "gap_regret", "suboptimality":
+        if other in runs:
+            means = without_survivors(final(runs, other)).mean("seed")
+            columns[f"mean {other.replace('_', ' ')}"] = means
     if "off_policy_steps" in runs:
         columns["off policy"] = off_policy_share(runs)
     if (source := reading.constants_from(runs)) is not None:
@@ -195,7 +199,10 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
             except InputError as error:
                 rows.append(row | {"note": str(error)})
                 continue
-            slopes = ", ".join(f"{slope:.2f}" for slope in slopes_of_points(points)["slope"])
+            local = slopes_of_points(points)["slope"]
+            slopes = ", ".join(f"{slope:.2f}" for slope in local)
+            if len(local) > _MOST_SLOPES:
+                slopes = f"{numeral(len(local))}, from {local.min():.2f} to {local.max():.2f}"
             row |= {"exponent": fit.exponent, "95% low": fit.low, "95% high": fit.high}
             if fit.censored:
                 notes.append(f"{fit.censored} of {fit.runs} runs unsettled")
@@ -222,5 +229,5 @@ def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> Non
     table = (tidy(data) if isinstance(data, xr.Dataset) else data).copy()
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(as_cell)
-    with replacing(path) as scratch:
-        table.to_csv(scratch, index=False)
+    with replacing(path) as file:
+        table.to_csv(file.name, index=False)  # by name, as a suffix such as .gz compresses it

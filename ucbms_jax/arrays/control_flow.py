@@ -1,14 +1,14 @@
 """Branches and loops that update a pytree in place."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.vectorising import anywhere, is_rewritten_whole
 
 Tree = TypeVar("Tree")
@@ -63,3 +63,22 @@ def for_range(
 ) -> Tree:
     """Apply `change(index, tree)` for unsigned indices from `first` to before `end`."""
     return lax.fori_loop(jnp.uint32(first), jnp.uint32(end), change, tree)
+
+
+def map_first(count: ArrayLike, function: Callable[[Any], Tree], batch: Any) -> Tree:
+    """`lax.map` over a batch's first `count` members, so that one program serves any count.
+
+    The other results are zeros.
+    """
+    size, once = len(jax.tree.leaves(batch)[0]), jax.jit(function)  # traced once for two uses
+
+    def member(index: ArrayLike) -> Any:
+        return jax.tree.map(lambda table: get(table, index), batch)
+
+    def fill(index: Array, results: Tree) -> Tree:
+        return jax.tree.map(lambda table, row: put(table, row, index), results, once(member(index)))
+
+    shapes = jax.eval_shape(once, member(0))
+    return for_range(
+        0, count, fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+    )

@@ -1,15 +1,16 @@
 """Reading and writing single entries of a table, in place inside a compiled loop."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ucbms_jax.arrays.vectorising import writer_for
 
-CAST_BY_PUT = (
-    "cast_by_put"  # marks a cast that the caller did not write, for the checks of an agent
-)
+CAST_BY_PUT = "cast_by_put"  # marks a cast that the caller did not write, for an agent's checks
 
 
 def get(table: Array, *index: ArrayLike) -> Array:
@@ -75,3 +76,19 @@ def first_true(mask: Array) -> Array:
     """The lowest index where a vector is true, or its length if nowhere."""
     size = mask.shape[0]
     return jnp.min(jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size))
+
+
+def rows_of(tree: Any, rows: Any) -> Any:
+    """Index the leading axis of each leaf."""
+    return jax.tree.map(lambda table: table[rows], tree)
+
+
+def padded_to(size: int, tree: Any) -> Any:
+    """NumPy leaves with zeros up to that length of their leading axis."""
+
+    def padded(table: Any) -> Any:
+        whole = np.zeros((size, *table.shape[1:]), table.dtype)
+        whole[: len(table)] = table
+        return whole
+
+    return jax.tree.map(lambda table: table if len(table) == size else padded(table), tree)

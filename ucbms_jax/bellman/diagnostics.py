@@ -77,9 +77,11 @@ def hardness(mdp: MDP, epsilon: float = 0.1, solution: Solution | None = None) -
 
 def real_gaps(mdp: MDP, values: NDArray[Any], q_values: NDArray[Any]) -> NDArray[Any]:
     """[S, A], V* - Q*; 0 for unavailable actions, and where rounding could explain it."""
-    terms = abs(mdp.rewards) + mdp.gamma * abs(values)[mdp.successors]
-    sizes = np.maximum((mdp.probabilities * terms).sum(axis=-1), abs(values)[:, None])
-    gaps = values[:, None] - q_values
+    successors = mdp.successors.reshape(*values.shape[:-1], -1)  # of one MDP or a stack
+    future = np.expand_dims(mdp.gamma, -1) * np.take_along_axis(abs(values), successors, -1)
+    terms = abs(mdp.rewards) + future.reshape(mdp.successors.shape)
+    sizes = np.maximum((mdp.probabilities * terms).sum(axis=-1), abs(values)[..., None])
+    gaps = values[..., None] - q_values
     return np.where(mdp.allowed & (gaps > 1e-10 * sizes), gaps, 0)
 
 

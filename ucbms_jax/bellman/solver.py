@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from ucbms_jax._util.hardware import default_platform, host_device
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax.arrays.control_flow import map_first
+from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.bellman import dense, sparse
 from ucbms_jax.errors import InputError, notify
@@ -20,29 +23,30 @@ from ucbms_jax.mdp.formats.frames import aligned, is_pandas
 
 MAX_DENSE_STATES = 600
 _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
-_CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**19, 2**26
+_CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**15, 2**26
 
 
-def _each(function: Callable[[Any], Any], batch: Any) -> Any:
+def _each(function: Callable[[Any], Any], batch: Any, count: Any = None) -> Any:
     # On a CPU one at a time is four times faster: each stays in cache and stops at its own
     # iteration. It also avoids batched LAPACK calls, two of which at once can deadlock XLA.
-    on_gpu = default_platform() == "gpu"
-    return jax.vmap(function)(batch) if on_gpu else jax.lax.map(function, batch)
+    if default_platform() == "gpu":
+        return jax.vmap(function)(batch)
+    return jax.lax.map(function, batch) if count is None else map_first(count, function, batch)
 
 
 @jax.jit
-def _solve_batch(stack: MDP) -> Any:
-    return _each(dense.solve, stack)
+def _solve_batch(stack: MDP, count: Any = None) -> Any:
+    return _each(dense.solve, stack, count)
 
 
 @jax.jit
-def _evaluate_policies(mdp: MDP, policies: Any) -> Any:
-    return _each(lambda policy: dense.evaluate(mdp, policy), policies)
+def _evaluate_policies(mdp: MDP, policies: Any, count: Any = None) -> Any:
+    return _each(lambda policy: dense.evaluate(mdp, policy), policies, count)
 
 
 @jax.jit
-def _evaluate_pairs(stack: MDP, policies: Any) -> Any:
-    return _each(lambda pair: dense.evaluate(*pair), (stack, policies))
+def _evaluate_pairs(stack: MDP, policies: Any, count: Any = None) -> Any:
+    return _each(lambda pair: dense.evaluate(*pair), (stack, policies), count)
 
 
 class Solution(NamedTuple):
@@ -136,9 +140,9 @@ def evaluate(
     if len(flat) == 0:
         return np.zeros(shape)
     if size <= MAX_DENSE_STATES and mdp.is_stack:
-        values = _in_chunks(lambda both: _evaluate_pairs(*both), (mdp, flat), size)
+        values = _in_chunks(lambda both, count: _evaluate_pairs(*both, count), (mdp, flat), size)
     elif size <= MAX_DENSE_STATES:
-        values = _in_chunks(lambda chunk: _evaluate_policies(mdp, chunk), flat, size)
+        values = _in_chunks(partial(_evaluate_policies, mdp), flat, size)
     elif mdp.is_stack or stochastic:
         members = mdp.unstack() if mdp.is_stack else [mdp] * len(flat)
         if stochastic:
@@ -223,19 +227,24 @@ def _checked_chances(mdp: MDP, given: Any) -> Any:
     return chances / sums[..., None]
 
 
-def _in_chunks(function: Callable[[Any], Any], batch: Any, states: int) -> Any:
-    """Apply a batched function in float64, on chunks of one size that fit a cache or a device."""
-    count = len(jax.tree.leaves(batch)[0])
+def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> Any:
+    """Apply a batched function in float64, on chunks of one size that fit a cache or a device.
+
+    On a CPU that size does not depend on the count, so neither do the program and its rounding.
+    """
+    leaves = jax.tree.leaves(batch := jax.tree.map(np.asarray, batch))
+    count = len(leaves[0])
     on_gpu = default_platform() == "gpu"  # a TPU has no float64, so the host does its share
-    entries = _DEVICE_CHUNK_ENTRIES if on_gpu else _CPU_CHUNK_ENTRIES
-    size = min(max(entries // states**2, 1), 1 << (count - 1).bit_length())
+    if on_gpu:
+        size = min(max(_DEVICE_CHUNK_ENTRIES // states**2, 1), 1 << (count - 1).bit_length())
+    else:
+        size = min(max(_CPU_CHUNK_ENTRIES * count // sum(leaf.size for leaf in leaves), 1), 64)
     device = jax.local_devices()[0] if on_gpu else host_device()
 
     def run(first: int) -> Any:
         members = np.minimum(np.arange(first, first + size), count - 1)
-        chosen = slice(first, first + size) if first + size <= count else members
-        with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
-            return jax.device_get(function(jax.tree.map(lambda x: np.asarray(x)[chosen], batch)))
+        return jax.device_get(function(rows_of(batch, members), min(count - first, size)))
 
-    chunks = [run(first) for first in range(0, count, size)]
+    with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
+        chunks = [run(first) for first in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

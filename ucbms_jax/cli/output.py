@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax._util.numerals import as_typed, counted, numeral
+from ucbms_jax.analysis.statistics import without_survivors
 from ucbms_jax.analysis.summaries import summary_table
 from ucbms_jax.analysis.table_text import as_text, numbered_notes
 from ucbms_jax.cli.specs import describe_mdp
@@ -50,8 +51,9 @@ def print_table(table: pd.DataFrame) -> None:
 
 
 def print_summary(runs: xr.Dataset) -> None:
-    if "mistakes" in runs:
-        print(f"\nMean mistakes so far:\n{_by_decade(runs).to_string()}")
+    for name, title in ("mistakes", "mistakes so far"), ("suboptimality", "suboptimality"):
+        if name in runs:
+            print(f"\nMean {title}:\n{_by_decade(runs, name).to_string()}")
     print("\nAt the end:")
     print_table(summary_table(runs).drop(columns="constants"))
     if runs.attrs.get("until"):
@@ -67,16 +69,16 @@ def print_summary(runs: xr.Dataset) -> None:
         print(f"{leaps} leaps, {discarded} discarded; {lapsed} lapsed skips.")
 
 
-def _by_decade(runs: xr.Dataset) -> pd.DataFrame:
-    """Each cell's mean mistakes at a few powers of ten, and where the last run ended."""
+def _by_decade(runs: xr.Dataset, name: str) -> pd.DataFrame:
+    """Each cell's mean at a few powers of ten, and where the last run ended."""
     last = runs["stopped_at"].values.max()
     earlier = runs["step"].values[runs["step"].values < last]
     latest_first = [step for step in reversed(earlier) if f"{step:e}".startswith("1.000000")]
     spacing = max(len(latest_first) // _MOST_DECADES, 1)
     steps = [*reversed(latest_first[::spacing][:_MOST_DECADES]), last]
-    means = runs["mistakes"].sel(step=steps).mean("seed")
+    means = without_survivors(runs[name]).sel(step=steps).mean("seed")
     rows = {
-        label or "mistakes": [numeral(mean, 3) for mean in cell.values]
+        label or name: [numeral(mean, 3) for mean in cell.values]
         for label, cell in each_cell(means)
     }
     return pd.DataFrame(rows, list(map(numeral, steps))).rename_axis("step").T

@@ -109,6 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     _report(command("report", "write an HTML page, with figures and tables, for stored results"))
     _worst_case(command("worst-case", "search for the MDP on which an agent makes most mistakes"))
     _study(command("study", "run or resume one of the studies behind the published results"))
+    _devices(command("devices", "check and time the devices that JAX sees"))
     _list(command("list", "show the agents and MDPs, or explain the parameters of some"))
     return parser
 
@@ -155,9 +156,14 @@ def _run(add: Add) -> None:
         action="extend",
         default=[],
         metavar="NAME",
-        help="any of gap_regret, pseudo_regret, optimism, counts, visits, policy, q_history",
+        help="any of suboptimality, gap_regret, pseudo_regret, optimism, counts, visits, policy "
+        "and q_history",
     )
-    add("--no-score", action="store_true", help="record reward and Q only")
+    add(
+        "--no-score",
+        action="store_true",
+        help="leave out mistakes and regret, and their O(S²) cost",
+    )
     add("--precision", type=int, help="64 or 32 bits")
     add("--devices", help="how many local devices the batch engine uses")
     add("--out", help="a folder for runs.nc and runs.png, or the path of a .nc file")
@@ -209,6 +215,10 @@ def _study(add: Add) -> None:
     add("name", choices=STUDIES, metavar="NAME", help=f"one of {', '.join(STUDIES)}")
     add("--quick", action="store_true", help="a small size, to see that it runs")
     add("--out", default="results", help="it writes to OUT/NAME (default results)")
+
+
+def _devices(add: Add) -> None:
+    add("--seconds", default="1", help="how long to time each batch size (default 1)")
 
 
 def _list(add: Add) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def execute(options: Namespace) -> None:
     path = None
     if out := options.out:
         path = Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc")
-        check_writable(path, path.with_suffix(".png"))
+        check_writable(path, *_pictures(path, options.record))
 
     began = time.perf_counter()
     runs = simulate(
@@ -104,17 +105,25 @@ def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Ag
     return agents
 
 
+def _pictures(path: Path, recorded: Collection[Any]) -> dict[Path, str]:
+    """Each file, with the variable that it shows."""
+    pictures = {path.with_suffix(".png"): "mistakes" if "mistakes" in recorded else "reward"}
+    if "suboptimality" in recorded:
+        pictures[path.with_suffix(".suboptimality.png")] = "suboptimality"
+    return pictures
+
+
 def _write(runs: xr.Dataset, path: Path) -> None:
     from ucbms_jax import plots
 
     keep_earlier(path, runs)
     save_results(runs, path)
-    name = "mistakes" if "mistakes" in runs else "reward"
-    ax = plots.learning_curves(runs, name, plots.new_axes())
     title = f"{Call.parse(runs.attrs['mdp']).name}, γ = {runs.attrs['gamma']}"
     for symbol, setting in ("ε =", "scored_epsilon"), ("bonus scale", "bonus_scale"):
         if isinstance(runs.attrs.get(setting), float):
             title += f", {symbol} {numeral(runs.attrs[setting])}"
-    ax.set_title(title, parse_math=False)
-    plots.save(ax, path.with_suffix(".png"))
-    print(f"Wrote {path} and {path.with_suffix('.png')}.")
+    for picture, name in (pictures := _pictures(path, runs)).items():
+        ax = plots.learning_curves(runs, name, plots.new_axes())
+        ax.set_title(title, parse_math=False)
+        plots.save(ax, picture)
+    print(f"Wrote {path} and {' and '.join(map(str, pictures))}.")

@@ -14,11 +14,13 @@ from jax import Array, lax
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition
 from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.vectorising import in_every_state
 from ucbms_jax.engines.run import (
     Environment,
     Run,
     Setup,
+    Tally,
     Waiting,
     close_stage,
     greedy_policy,
@@ -41,21 +43,19 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def of(cls, stack: MDP) -> "Neighbours":
+        xp = numerics(stack.successors, stack.probabilities)
         mdps, states, actions, width = stack.successors.shape
-        size = states * width
-        own = np.arange(size).reshape(states, 1, width)
-        ends = np.where(stack.probabilities > 0, stack.successors, own // width)
-        found = cls(
-            np.zeros((mdps, states + 1), np.int32),
-            np.zeros((mdps, size * (actions + 1)), np.int32),
-        )
-        for mdp_index in range(mdps):
-            keys = np.union1d(
-                own // width * size + own, ends[mdp_index].astype(np.int64) * size + own
-            )
-            found.starts[mdp_index] = np.searchsorted(keys, np.arange(states + 1) * size)
-            found.outcomes[mdp_index, : len(keys)] = keys % size
-        return found
+        own = np.broadcast_to(np.arange(states)[:, None, None], (mdps, states, 1, width))
+        ends = xp.concatenate([own, xp.where(stack.probabilities > 0, stack.successors, own)], 2)
+        # [M, S, K, A + 1], each outcome's different ends. A repeat goes past the last state.
+        ends = xp.sort(ends.swapaxes(2, 3), axis=-1)
+        ends = xp.where(xp.diff(ends, prepend=-1) > 0, ends, states).reshape(mdps, -1)
+        order = xp.argsort(ends, axis=1, stable=True)
+        first_bins = np.arange(mdps)[:, None] * (states + 1)
+        bins = {"minlength" if xp is np else "length": mdps * (states + 1)}
+        sizes = xp.bincount((ends + first_bins).ravel(), **bins).reshape(mdps, -1)
+        starts = sizes.cumsum(axis=1) - sizes
+        return cls(starts.astype(np.int32), (order // (actions + 1)).astype(np.int32))
 
 
 def is_local(agent: Agent[Any]) -> bool:
@@ -83,8 +83,7 @@ def can_count_first(agent: Agent[Any], state: Any, states: int, outcomes: int) -
 
 
 def nothing_waiting(states: int, outcomes: int) -> Waiting:
-    blanks: Any = (np.zeros(shape, np.int64) for shape in ((states, outcomes), states))
-    return Waiting(*blanks)
+    return Waiting(jnp.zeros((states, outcomes), int), jnp.zeros(states, int))
 
 
 def waiting_in(run: Run) -> Waiting:
@@ -164,8 +163,7 @@ def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = 
     """The same for all states together, as suits an accelerator. Or absorb `everything`."""
     waiting = waiting_in(run)
     states, width = waiting.outcomes.shape
-    positions, places = jnp.indices((states, width), jnp.int32)
-    listed = jax.vmap(jax.vmap(lambda *at: _transition(env, setup, run, *at)))(positions, places)
+    listed = _greedy_outcomes(env, setup, run)
     needed = everything | (run.pending & _is_needed(setup, run, listed))
     counts = jnp.where(needed, waiting.outcomes, 0)
 
@@ -206,6 +204,20 @@ def caught_up(env: Environment, setup: Setup, run: Run) -> Run:
     if run.waiting is None:
         return run
     return score_visits(setup, absorb_at_once(env, setup, run, everything=True))
+
+
+def tally_so_far(env: Environment, setup: Setup, run: Run) -> Tally:
+    """That of `caught_up`, but for `visits`. It needs no work of the agent's."""
+    if run.waiting is None:
+        return run.tally
+    rewards = _greedy_outcomes(env, setup, run).reward
+    return tally_rewards(score_visits(setup, run).tally, rewards, run.waiting.outcomes)
+
+
+def _greedy_outcomes(env: Environment, setup: Setup, run: Run) -> Transition:
+    """Each [S, K]."""
+    positions, places = jnp.indices(waiting_in(run).outcomes.shape, jnp.int32)
+    return jax.vmap(jax.vmap(lambda *at: _transition(env, setup, run, *at)))(positions, places)
 
 
 def _transition(env: Environment, setup: Setup, run: Run, position: Array, k: Array) -> Transition:

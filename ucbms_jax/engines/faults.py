@@ -39,7 +39,13 @@ class Fault(NamedTuple):
             found = select(first < len(allowed), Fault(jnp.int32(NAN), position, first), found)
         return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
 
-    def error(self, agent: Agent[Any], mdp: MDP, seed: int) -> ContractError:
+    def or_in_table(self, q: Array, allowed: Array) -> "Fault":
+        """Look for NaN in all of Q."""
+        first = first_true((jnp.isnan(q) & allowed).ravel())
+        found = Fault(jnp.where(first < q.size, NAN, NONE), *jnp.divmod(first, q.shape[1]))
+        return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
+
+    def error(self, agent: Agent[Any], mdp: MDP, seed: Any) -> ContractError:
         """For the numbers of one run."""
         (states, actions), action = mdp.labels, int(self.action)
         label = actions[action] if 0 <= action < len(actions) else action

@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from ucbms_jax._util.hardware import host_device
 from ucbms_jax.arrays.jaxprs import operations
+from ucbms_jax.errors import notify
 
 # Without it XLA copies a whole table wherever a loop both reads and writes it.
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
@@ -52,13 +53,32 @@ def compiler_options(native: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
 
 
-def obstacles(jaxpr: Jaxpr) -> set[str]:
-    """The operations in a traced program that keep it from going native."""
-    return {step.primitive.name for step in operations(jaxpr) if not _is_native(step)}
+def can_be_native(jaxpr: Jaxpr) -> bool:
+    """If not, it warns of the operations in the way."""
+    if obstacles := {step.primitive.name for step in operations(jaxpr) if not _is_native(step)}:
+        notify(
+            f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
+            "so it will run many times slower; avoid sorts, matrix products and callbacks, and "
+            "read and write single entries with agents.get and agents.put"
+        )
+    return not obstacles
+
+
+def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[..., Any]:
+    """`as_one_function` if it can be, for use inside a caller's program."""
+    tuned = jax.jit(function)
+
+    def call(*arguments: Any) -> Any:
+        if not can_be_native(tuned.trace(*arguments).jaxpr.jaxpr):
+            return tuned(*arguments)
+        # Or XLA would fold the caller's constants into it, and leave their parameters unused.
+        return as_one_function(tuned, carried)(*lax.optimization_barrier(arguments))
+
+    return call
 
 
 def as_one_function(function: Callable[..., Any], carried: int) -> Callable[..., Any]:
-    """Mark a function with no `obstacles` to be compiled whole.
+    """Mark a function that `can_be_native` to be compiled whole.
 
     `carried` is the position of the argument that it updates and returns.
     """

@@ -91,13 +91,7 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
         return build(with_keys(engine.portable), {})
     tuned = jax.jit(with_keys(engine.native))
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-    if obstacles := native.obstacles(tuned.trace(*shapes).jaxpr.jaxpr):
-        notify(
-            f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
-            "so it will run many times slower; avoid sorts, matrix products and callbacks, and "
-            "read and write single entries with agents.get and agents.put"
-        )
-    else:
+    if native.can_be_native(tuned.trace(*shapes).jaxpr.jaxpr):
         try:
             return build(native.as_one_function(tuned, _RUNS), native.compiler_options(native=True))
         except jax.errors.JaxRuntimeError as error:

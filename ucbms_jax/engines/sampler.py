@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import NDArray
+from jax import Array, lax
 
 from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.engines import streams
 from ucbms_jax.mdp import MDP
 
@@ -28,26 +28,37 @@ class Sampler(NamedTuple):
 
     @classmethod
     def of(cls, stack: MDP) -> "Sampler":
+        """In NumPy and float64, unless the tables are traced."""
         *pairs, successors = stack.successors.shape
-        bits = (successors - 1).bit_length()
-        width = 2**bits
-        padding = [(0, 0), (0, width - successors)]
-        chances, next_states, rewards = (
-            np.pad(table.reshape(-1, successors), padding)
-            for table in (stack.probabilities, stack.successors, stack.rewards)
+        xp, width = numerics(stack.probabilities), 1 << (successors - 1).bit_length()
+
+        def by_pair(table: Any) -> Any:
+            padding = [(0, 0), (0, width - successors)]
+            return numerics(table).pad(table.reshape(-1, successors), padding)
+
+        used = np.full(pairs[0], width)
+        if xp is jnp:  # a member of a stack gets the columns that it would have alone
+            most = (stack.probabilities > 0).sum(axis=-1).max(axis=(1, 2))
+            used = 2 ** (most[:, None] > 2 ** np.arange(width.bit_length())).sum(axis=1)
+        used = xp.repeat(used, pairs[1] * pairs[2])[:, None]
+        columns = np.arange(width) * used // width
+        shares, aliases = (
+            xp.take_along_axis(table, columns, 1)
+            for table in _alias_columns(by_pair(stack.probabilities) * used, used)
         )
-        shares, aliases = _alias_columns(chances * width)
-        columns = np.arange(width)
         # A full column names itself twice, so no threshold has to reach 2^64.
-        offsets = (np.where(aliases == columns, 0, shares) * 2.0 ** (64 - bits)).astype(np.uint64)
-        thresholds = offsets + np.array([c << (64 - bits) for c in range(width)], np.uint64)
+        offsets, span = xp.where(aliases == columns, 0, shares), 2.0**32 / used
+        high, low = (part.astype(np.uint32) for part in _whole_and_rest(offsets * span))
+        thresholds = streams.from_halves(high + (columns * span).astype(np.uint32), low)
 
-        def both(table: NDArray[Any]) -> NDArray[Any]:
-            outcomes = np.stack([table, np.take_along_axis(table, aliases, 1)], axis=-1)
-            return outcomes.reshape(*pairs, width, 2)
+        def both(table: Any) -> Any:
+            pick = numerics(table, aliases)
+            outcomes = [pick.take_along_axis(table, places, 1) for places in (columns, aliases)]
+            return pick.stack(outcomes, axis=-1).reshape(*pairs, width, 2)
 
-        places = np.broadcast_to(columns.astype(np.min_scalar_type(width)), aliases.shape)
-        return cls(thresholds.reshape(*pairs, width), *map(both, (next_states, rewards, places)))
+        places = np.broadcast_to(np.arange(width, dtype=np.min_scalar_type(width)), aliases.shape)
+        tables = by_pair(stack.successors), by_pair(stack.rewards), places
+        return cls(thresholds.reshape(*pairs, *thresholds.shape[1:]), *map(both, tables))
 
     def draw(self, mdp_index: Array, position: Array, action: Array, word: Array) -> Draw:
         column = streams.top_bits(word, self.rewards.shape[-2].bit_length() - 1)
@@ -57,19 +68,35 @@ class Sampler(NamedTuple):
         return Draw(*(get(table, *place, side) for table in tables))
 
 
-def _alias_columns(shares: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-    """Vose's construction on every row at once. `shares` has mean 1 along each row."""
-    rows, width = np.arange(len(shares)), shares.shape[1]
-    order = np.argsort(shares, axis=1, kind="stable")
-    aliases = np.tile(np.arange(width), (len(shares), 1))
-    low, high = np.zeros(len(shares), int), np.full(len(shares), width - 1)
-    for _ in range(width - 1):
-        # The largest open column gives to the smallest, until it falls short itself.
-        spent = shares[rows, order[rows, high]] < 1
-        taker = order[rows, np.where(spent, high, low)]
-        low, high = low + ~spent, high - spent
-        giver = order[rows, high]
-        short = np.maximum(1 - shares[rows, taker], 0)
-        aliases[rows, taker] = np.where(short > 0, giver, taker)
-        shares[rows, giver] -= short
-    return np.maximum(shares, 0), aliases
+def _whole_and_rest(values: Any) -> tuple[Any, Any]:
+    return values // 1, values % 1 * 2.0**32
+
+
+def _alias_columns(shares: Any, used: Any) -> tuple[Any, Any]:
+    """Vose's construction on every row at once. Its first `used` `shares` have mean 1."""
+    xp, rows, width = numerics(shares), np.arange(len(shares)), shares.shape[1]
+    order = xp.argsort(xp.where(np.arange(width) < used, shares, np.inf), axis=1, stable=True)
+
+    def with_entries(table: Any, columns: Any, values: Any) -> Any:
+        if xp is jnp:
+            return table.at[rows, columns].set(values)
+        table[rows, columns] = values
+        return table
+
+    def give(_: Any, carry: Any) -> Any:
+        """The largest open column gives to the smallest, until it falls short itself."""
+        shares, aliases, low, high = carry
+        is_open, spent = low < high, shares[rows, order[rows, high]] < 1
+        taker = order[rows, xp.where(spent, high, low)]
+        low, high = low + (is_open & ~spent), high - (is_open & spent)
+        giver, short = order[rows, high], is_open * xp.maximum(1 - shares[rows, taker], 0)
+        aliases = with_entries(aliases, taker, xp.where(short > 0, giver, taker))
+        return with_entries(shares, giver, shares[rows, giver] - short), aliases, low, high
+
+    aliases = xp.tile(xp.arange(width), (len(shares), 1))
+    carry = shares, aliases, 0 * used[:, 0], used[:, 0] - 1
+    if xp is jnp:
+        carry = lax.fori_loop(0, width - 1, give, carry)
+    for turn in range(width - 1 if xp is np else 0):
+        carry = give(turn, carry)
+    return xp.maximum(carry[0], 0), carry[1]

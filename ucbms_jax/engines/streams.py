@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ucbms_jax.arrays.modes import is_64_bit
+from ucbms_jax.arrays.modes import is_64_bit, is_traced, numerics
 
 STREAMS = TRANSITIONS, NOISE, START, LEAPS, AGENT = range(5)
 
@@ -52,15 +52,30 @@ def _mix(key: Any, counter: Any) -> Any:
     return word ^ (word >> 31)
 
 
-def seed_keys(seeds: NDArray[np.int64]) -> NDArray[np.uint64]:
-    """One key for each seed and stream, shaped [seeds, streams]."""
+def seed_keys(seeds: Any) -> Any:
+    """A word for each seed and stream, [..., streams]. It is NumPy's unless `seeds` is traced."""
     streams = np.arange(1, len(STREAMS) + 1, dtype=np.uint64)
-    return _mix(_mix(np.zeros_like(streams), streams), seeds.astype(np.uint64)[:, None])
+    keys = _mix(np.zeros_like(streams), streams)
+    if not is_traced(seeds):
+        return _mix(keys, np.asarray(seeds).astype(np.uint64)[..., None])
+    return jax.vmap(word, (0, None))(jnp.asarray(keys if is_64_bit() else halves(keys)), seeds)
 
 
-def host_words(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The first word of each key's sequence."""
-    return _mix(keys, np.zeros_like(keys))
+def keys_from(key: Array) -> Array:
+    """The same from a JAX key, in either precision."""
+    return from_halves(*jax.random.bits(key, (2, len(STREAMS)), jnp.uint32))
+
+
+def start_positions(keys: Any, start: Any) -> Any:
+    """Draw from `start` [..., S] with the `keys` of runs. If they are traced, of one run."""
+    if isinstance(keys, np.ndarray) and keys.dtype == np.uint64:
+        own = keys[..., START : START + 1]
+        draws = (_mix(own, np.zeros_like(own)) >> 11) * 2.0**-53
+    else:
+        draws = uniform(word(jnp.asarray(keys)[START], jnp.zeros((), int)))
+    xp, levels = numerics(draws, start), start.cumsum(axis=-1)
+    passed = (levels <= draws * levels[..., -1:]).sum(axis=-1)
+    return xp.minimum(passed, levels.argmax(axis=-1)).astype(np.int32)
 
 
 def halves(words: NDArray[np.uint64]) -> NDArray[np.uint32]:
@@ -81,8 +96,8 @@ def as_jax_key(key: Array) -> Array:
     return jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
-def from_halves(high: Array, low: Array) -> Array:
-    if is_64_bit():
+def from_halves(high: Any, low: Any) -> Any:
+    if is_64_bit() or isinstance(high, np.ndarray):
         return high.astype(jnp.uint64) << 32 | low
     return jnp.stack([high, low], axis=-1)
 

@@ -179,14 +179,14 @@ def _counts_first(env: Environment, setup: Setup, run: Run, stop: Array, rounds:
     return with_counts_of_shape(run._replace(extra=None), (states, outcomes))
 
 
-def _advance_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: Array) -> Run:
+def advance_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: Array) -> Run:
     stop = jnp.minimum(stop, add_counts(run.step, rounds * _STEPS_PER_ROUND))
     advance = _step_by_step if run.waiting is None else _counts_first
     return with_plain_score(advance(env, setup, with_tiled_score(env, run), stop, rounds))
 
 
 def advance(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array) -> Run:
-    return in_turn(_advance_run, env, setups, runs, stops, rounds)
+    return in_turn(advance_run, env, setups, runs, stops, rounds)
 
 
 class TraceBuffer(NamedTuple):

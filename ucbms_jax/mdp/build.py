@@ -161,7 +161,7 @@ def start_distribution(start: Any, state_ids: Sequence[Id]) -> NDArray[np.float6
         for state, chance in start.items():
             chances[_index_of(plain_id(state), state_ids)] += as_floats("start", chance)
     elif is_named or (not isinstance(start, tuple | list) and np.ndim(start) == 0):
-        chances = 1.0 * (np.arange(size) == _index_of(plain_id(start), state_ids))
+        return 1.0 * (np.arange(size) == _index_of(plain_id(start), state_ids))
     else:
         chances = as_floats("start", start)
     if chances.shape != (size,):
@@ -197,7 +197,7 @@ def _index_of(state: Any, state_ids: Sequence[Id]) -> int:
 
 def checked_ids(name: str, ids: Sequence[Any] | None, size: int) -> Sequence[Id]:
     """Ids as plain integers or strings; a `range` if they are 0, 1, ..."""
-    if ids is None:
+    if ids is None or (isinstance(ids, range) and ids == range(size)):
         return range(size)
     plain = [int(i) if isinstance(i, int | np.integer) else str(plain_id(i)) for i in ids]
     if len(plain) != size or len(set(map(str, plain))) != size:

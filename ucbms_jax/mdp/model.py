@@ -305,7 +305,7 @@ class MDP:
             raise InputError(f"only MDPs of one size can be stacked, got sizes {sorted(sizes)}")
         width = max(mdp.successors.shape[-1] for mdp in mdps)
         padded = [mdp.padded(width) for mdp in mdps]
-        tables: list[Any] = [np.stack([getattr(mdp, t) for mdp in padded]) for t in TABLES]
+        tables: list[Any] = [np.array([getattr(mdp, t) for mdp in padded]) for t in TABLES]
         return cls(*tables)
 
     def unstack(self) -> list["MDP"]:
@@ -316,8 +316,8 @@ class MDP:
         """
         tables = [np.asarray(getattr(self, table)) for table in TABLES]
         tables[-1] = tables[-1].tolist()
-        members = [MDP(*member) for member in zip(*tables, strict=True)]
-        return [m.padded(int(np.count_nonzero(m.probabilities, axis=-1).max())) for m in members]
+        widths = np.count_nonzero(tables[1], axis=-1).max(axis=(1, 2)).tolist()
+        return [MDP(*member).padded(width) for *member, width in zip(*tables, widths, strict=True)]
 
     def padded(self, width: int) -> "MDP":
         """Add or drop outcomes of probability 0.
@@ -395,10 +395,9 @@ class MDP:
         Returns:
             The MDP with that behaviour.
         """
-        absorbing = self.absorbing
         if check_choice("terminal", terminal, ("absorb", "restart")) == "absorb":
             return self
-        listed, starts = self.transitions(), np.flatnonzero(self.start)
+        listed, starts, absorbing = self.transitions(), np.flatnonzero(self.start), self.absorbing
         ending = absorbing[listed.states]
         check_size(self.num_states, self.num_actions, len(starts))
         restarts = Transitions(*(np.repeat(column[ending], len(starts)) for column in listed))
@@ -476,10 +475,7 @@ class MDP:
         Returns:
             A SHA-256 digest, in hexadecimal. Names and ids do not affect it.
         """
-        digest = hashlib.sha256(repr(self.successors.shape).encode())
-        for table in TABLES:
-            digest.update(np.ascontiguousarray(getattr(self, table), "<f8").tobytes())
-        return digest.hexdigest()
+        return fingerprints(self, self.gamma)[0]
 
     def transitions(self) -> Transitions:
         """List every possible transition of an allowed pair, in order.
@@ -545,3 +541,14 @@ class MDP:
     @classmethod
     def tree_unflatten(cls, _: None, tables: Sequence[Any]) -> "MDP":
         return cls(*tables)
+
+
+def fingerprints(mdp: MDP, *gammas: Any) -> list[str]:
+    """The `fingerprint` that an MDP would have with each of these discounts."""
+    tables = hashlib.sha256(repr(mdp.successors.shape).encode())
+    for table in TABLES[:-1]:
+        tables.update(np.ascontiguousarray(getattr(mdp, table), "<f8").data)
+    digests = [tables.copy() for _ in gammas]
+    for digest, gamma in zip(digests, gammas, strict=True):
+        digest.update(np.ascontiguousarray(gamma, "<f8").data)
+    return [digest.hexdigest() for digest in digests]

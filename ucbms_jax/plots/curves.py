@@ -1,6 +1,7 @@
 """Learning curves over many seeds."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
-from ucbms_jax.plots.legends import legend_names
+from ucbms_jax.plots.legends import agent_kinds, legend_names
 from ucbms_jax.plots.style import (
     LINE,
+    MOST_SERIES,
     STOPPED,
     UNSETTLED,
     axes_or_new,
@@ -25,10 +27,13 @@ from ucbms_jax.plots.style import (
     literal,
     marker,
 )
+from ucbms_jax.results.annotations import grid_dims
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import each_cell, final, variable, was_stopped
 
 _STEADY_FROM = 100  # earlier steps are too few to have a rate
+_PLURALS = {"agent": "agents", "mdp": "MDPs", "gamma": "values of γ", "epsilon": "values of ε"}
+_AXIS_LABELS = {"suboptimality": r"suboptimality, $V^* - V^\pi$ at the start"}
 _MARKER_SPACING = 0.2  # of the Axes' diagonal
 
 
@@ -47,11 +52,12 @@ def learning_curves(
     With too few seeds for that share, the band is their range. Where runs stopped early, a curve
     of mistakes ends at the last stop, and any other at the first. The view leaves out the early
     decades in which no curve bends, and the late ones in which all are level; `ax.set_xlim` and
-    `ax.set_ylim` bring them back.
+    `ax.set_ylim` bring them back. With more than 32 cells, the runs along the longest dimensions
+    are pooled, and the band shows their distribution. Classes of agents stay apart.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
-        name: The variable to draw, such as "regret" or "reward".
+        name: The variable to draw, such as "regret", "reward" or "suboptimality".
         ax: Where to draw; by default on a new pyplot figure.
         band: The share of seeds that the band holds.
 
@@ -70,26 +76,27 @@ def learning_curves(
     whole = runs.drop_dims([dim for dim in runs.dims if dim not in values.dims]).assign(
         {name: values}
     )
-    cells = [(label, cell) for label, cell in each_cell(whole) if cell[name].count()]
+    pooled = _dims_to_pool(whole)
+    cells = [(label, cell) for label, cell in _each_series(whole, pooled) if cell[name].count()]
     seeds = [int(cell[name].count("seed").max()) for _, cell in cells]
     if min(seeds, default=0) < seeds_for_quantile(0.5 - band / 2):
         band = 1
 
     steps, levels = runs["step"].values.astype(float), [0.5 - band / 2, 0.5, 0.5 + band / 2]
     curves = [_Curve(steps, *seed_quantiles(cell[name], levels).values) for _, cell in cells]
-    handles = _draw(ax, curves, name, is_positive=bool(values.max() > 0 and not (values < 0).any()))
+    is_total = name != "suboptimality" and bool(values.max() > 0 and not (values < 0).any())
+    handles, unit = _draw(ax, curves, name, is_total), "run" if pooled else "seed"
     labels, heading = legend_names(runs, cells)
     if len(set(seeds)) > 1:
         labels = [
-            f"{label} ({counted(count, 'seed')})"
-            for label, count in zip(labels, seeds, strict=True)
+            f"{label} ({counted(count, unit)})" for label, count in zip(labels, seeds, strict=True)
         ]
     marks = _mark_ends(ax, [cell for _, cell in cells], curves, name)
 
     spread = "range" if band == 1 else f"middle {band:.0%}"
-    of_seeds = counted(seeds[0], "seed") if len(set(seeds)) == 1 else "the seeds"
+    of_seeds = counted(seeds[0], unit) if len(set(seeds)) == 1 else f"the {unit}s"
     heading.append(f"median and {spread} of {of_seeds}")
-    if min(seeds, default=0) < runs.sizes["seed"]:
+    if any(count < cell.sizes["seed"] for count, (_, cell) in zip(seeds, cells, strict=True)):
         heading.append("(the others are unfinished)")
     if cut_short:
         heading.append("until the first run stopped")
@@ -97,7 +104,38 @@ def learning_curves(
     return ax
 
 
-def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_positive: bool) -> list[Line2D]:
+def _dims_to_pool(runs: xr.Dataset) -> list[str]:
+    """As few as leave a readable number of curves. Agents are pooled last, unless they are many."""
+    kept = sorted(
+        grid_dims(runs), key=lambda d: 0 if d == "agent" and runs.sizes[d] <= 8 else runs.sizes[d]
+    )
+    pooled: list[str] = []
+    while kept and math.prod(runs.sizes[dim] for dim in kept) > (8 if pooled else MOST_SERIES):
+        pooled.append(kept.pop())
+    return pooled
+
+
+def _each_series(runs: xr.Dataset, pooled: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
+    """`each_cell`, with the runs along the `pooled` dimensions as further seeds."""
+    if not pooled:
+        yield from each_cell(runs)
+        return
+    for label, part in each_cell(runs, keep=pooled):
+        parts = {"": part}
+        if "agent" in pooled and "agent_family" in part.coords:
+            families = part["agent_family"].broadcast_like(part["agent"]).transpose("agent", ...)
+            kinds = agent_kinds(map(max, families.values.reshape(len(families), -1)))
+            parts = {kind: part.isel(agent=places) for kind, places in kinds.items()}
+        for kind, some in parts.items():
+            counts = [f"{numeral(some.sizes[d])} {_PLURALS.get(d, d)}" for d in pooled]
+            flat = some.stack(run=[*pooled, "seed"], create_index=False).drop_vars("seed")
+            yield (
+                ", ".join(filter(None, (kind, label, " × ".join(counts)))),
+                flat.rename(run="seed"),
+            )
+
+
+def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_total: bool) -> list[Line2D]:
     lines: list[Line2D] = []
     for index, curve in enumerate(curves):
         style = line_style(index)
@@ -108,11 +146,15 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_positive: bool) -> l
         if len(curves) > 1:  # staggered, so that curves which share a stretch all show on it
             spacing = _MARKER_SPACING * (index + 0.5) / len(curves), _MARKER_SPACING
             lines[-1].set(marker=marker(index), markersize=5, markevery=spacing)
-    ax.set(xscale="log", xlabel="steps", ylabel=literal(name.replace("_", " ")))
+    ax.set(
+        xscale="log", xlabel="steps", ylabel=_AXIS_LABELS.get(name, literal(name.replace("_", " ")))
+    )
     ax.grid(alpha=0.2)
-    if is_positive:
+    if is_total:
         ax.set_yscale("log", nonpositive="clip")
         _frame(ax, curves)
+    elif name == "suboptimality":
+        ax.update_datalim([(0, 0)], updatex=False)
     covered = depths(ax, [(curve.steps, curve.middle) for curve in curves], LINE)
     for line, depth in zip(lines, covered, strict=True):
         width = line_width(depth, hidden_share=0.7)

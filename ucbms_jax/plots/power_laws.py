@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
@@ -21,10 +22,12 @@ from ucbms_jax.analysis.scaling import (
     slopes_of_points,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.plots.legends import legend_names, shared_setting
+from ucbms_jax.plots.legends import agent_kinds, legend_names, shared_setting, trait
 from ucbms_jax.plots.style import (
+    COLOURS,
     LINE,
     MARKER,
+    MOST_SERIES,
     UNSETTLED,
     axes_or_new,
     depths,
@@ -126,7 +129,8 @@ def scaling(
 
     A point is the median over runs, and its bar their range. A hollow triangle marks a point with
     unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
-    own. Where its local slopes differ by more than 2, the legend gives their range too.
+    own. Where its local slopes differ by more than 2, the legend gives their range too. Over 32
+    series are drawn as thin lines, and the legend gives the distribution of their exponents.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
@@ -150,7 +154,7 @@ def scaling(
             median, least, most = counts.to_numpy(float).T
             settled = groups["settled"].all()[counts.index]
             drawn.append(Series(counts.index, median, least, most, settled))
-            fits.append(_fit_as_text(part, points, against))
+            fits.append(_fit_of(part, points, against))
     if not drawn:
         raise InputError("there are no positive counts to plot; if no run erred, lower epsilon")
 
@@ -160,7 +164,9 @@ def scaling(
         ax.set_title(shared_setting(runs), fontsize="medium", parse_math=False)
     if slopes is None:
         slopes = () if is_rescored(runs, against) else _SLOPES[against]
-    handles = draw_series(ax, drawn, slopes)
+    handles, labels, heading = (_draw_many if len(drawn) > MOST_SERIES else _draw_few)(
+        ax, runs, parts, drawn, fits, slopes
+    )
     ticks = np.unique(np.concatenate([series.x for series in drawn]))
     if len(ticks) <= _MOST_TICKS:
         ax.set_xticks(
@@ -169,18 +175,7 @@ def scaling(
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", bottom=False)
 
-    names, heading = legend_names(runs, parts)
-    heading.append("points and bars: median and range of the runs")
-    if any(is_fit for _, is_fit in fits):
-        heading.append("numbers: fitted exponent")
-    stopped = [bool(was_stopped(part).any()) for _, part in parts]
-    if any(stopped):
-        heading.append(f"{'' if all(stopped) else '†: '}runs were stopped once settled")
-        names = [
-            f"{n} †" if s and not all(stopped) else n for n, s in zip(names, stopped, strict=True)
-        ]
-    labels = [name + text for name, (text, _) in zip(names, fits, strict=True)]
-    labels += ["slopes for reference; not data"] * (len(handles) - len(drawn))
+    labels += ["slopes for reference; not data"] * (len(handles) - len(labels))
     marks = key_to_marks(drawn, "unsettled: a lower bound")
     if has_zeros:
         marks["points with a median of 0 are not shown"] = Line2D([], [], linestyle="")
@@ -188,13 +183,74 @@ def scaling(
     return ax
 
 
-def _fit_as_text(series: xr.Dataset, points: pd.DataFrame, against: str) -> tuple[str, bool]:
-    """What follows a series' name, and whether it is an exponent."""
+class _Fit(NamedTuple):
+    text: str  # what follows a series' name
+    exponent: float | None = None
+
+
+def _fit_of(series: xr.Dataset, points: pd.DataFrame, against: str) -> _Fit:
     if is_rescored(series, against):
-        return ": the same runs, scored at each ε; no fit", False
+        return _Fit(": the same runs, scored at each ε; no fit")
     with suppress(InputError):
-        text, slopes = f": {fit_points(points).exponent:.2f}", slopes_of_points(points)["slope"]
+        exponent, slopes = fit_points(points).exponent, slopes_of_points(points)["slope"]
+        text = f": {exponent:.2f}"
         if slopes.max() - slopes.min() > _MOST_BEND:
             text += f" (locally {slopes.min():.1f} to {slopes.max():.1f})"
-        return text, True
-    return "", False
+        return _Fit(text, exponent)
+    return _Fit("")
+
+
+def _draw_few(
+    ax: Axes,
+    runs: xr.Dataset,
+    parts: Sequence[tuple[str, xr.Dataset]],
+    drawn: Sequence[Series],
+    fits: Sequence[_Fit],
+    slopes: Sequence[float],
+) -> tuple[list[Line2D], list[str], list[str]]:
+    """Returns the legend's handles, labels and heading."""
+    names, heading = legend_names(runs, parts)
+    heading.append("points and bars: median and range of the runs")
+    if any(fit.exponent is not None for fit in fits):
+        heading.append("numbers: fitted exponent")
+    stopped = [bool(was_stopped(part).any()) for _, part in parts]
+    if any(stopped):
+        heading.append(f"{'' if all(stopped) else '†: '}runs were stopped once settled")
+        names = [
+            f"{n} †" if s and not all(stopped) else n for n, s in zip(names, stopped, strict=True)
+        ]
+    labels = [name + fit.text for name, fit in zip(names, fits, strict=True)]
+    return draw_series(ax, drawn, slopes), labels, heading
+
+
+def _draw_many(
+    ax: Axes,
+    runs: xr.Dataset,
+    parts: Sequence[tuple[str, xr.Dataset]],
+    drawn: Sequence[Series],
+    fits: Sequence[_Fit],
+    slopes: Sequence[float],
+) -> tuple[list[Line2D], list[str], list[str]]:
+    """The same, with one colour and one entry for each class of agents."""
+    handles, labels, drawn = [], [], [Series(*map(np.asarray, one)) for one in drawn]
+    kinds = agent_kinds(trait(part, "agent_family") for _, part in parts)
+    for colour, (kind, places) in zip(COLOURS, kinds.items(), strict=False):
+        lines = [np.column_stack([drawn[place].x, drawn[place].y]) for place in places]
+        look: Any = {"color": colour, "alpha": min(max(10 / len(lines), 0.05), 0.6)}
+        ax.add_collection(LineCollection(lines, linewidth=0.8, rasterized=True, **look))
+        points, settled = np.concatenate(lines), np.concatenate([drawn[i].settled for i in places])
+        ax.plot(*points[settled].T, ".", markersize=3, **look)
+        ax.plot(*points[~settled].T, linestyle="", **look, **UNSETTLED)
+        handles.append(Line2D([], [], color=colour))
+        labels.append(f"{kind}, {numeral(len(places))} series".removeprefix(", "))
+        if exponents := [e for place in places if (e := fits[place].exponent) is not None]:
+            low, middle, high = np.quantile(exponents, [0.1, 0.5, 0.9])
+            labels[-1] += (
+                f": {middle:.2f} ({low:.2f} to {high:.2f}; {numeral(len(exponents))} fitted)"
+            )
+    heading = ["lines: each series' median over its runs"]
+    if any(fit.exponent is not None for fit in fits):
+        heading.append("numbers: median and middle 80% of the exponents")
+    if was_stopped(runs).any():
+        heading.append("runs were stopped once settled")
+    return handles + _draw_fan(ax, drawn, slopes)[:1], labels, heading

@@ -19,6 +19,8 @@ from ucbms_jax.errors import check_choice
 # Okabe and Ito's colour-blind safe set, less the yellow that vanishes on white, and Tol's wine.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
 _DASHES = ("-", "--", ":", "-.")
+MOST_SERIES = len(COLOURS) * len(_DASHES)
+"""More could not be told apart, so their distribution is drawn."""
 _MARKERS = "osDvPXp<h"
 UNSETTLED: dict[str, Any] = {"marker": "^", "markerfacecolor": "w", "markersize": 8}
 STOPPED: dict[str, Any] = {"marker": "|", "markersize": 10}
@@ -88,8 +90,8 @@ def save(ax: Axes, path: str | os.PathLike[str]) -> None:
         path: Ending in .png, .pdf or .svg. A PDF has TrueType fonts, as publishers ask.
     """
     suffix = check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
-    with replacing(path) as scratch:
-        scratch.write_bytes(picture(ax, suffix[1:]))
+    with replacing(path) as file:
+        file.write(picture(ax, suffix[1:]))
 
 
 def picture(ax: Axes, kind: str) -> bytes:

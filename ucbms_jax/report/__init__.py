@@ -1,6 +1,7 @@
 """One self-contained HTML page for a result, with its tables also as CSV and LaTeX."""
 
 import base64
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -22,7 +23,7 @@ from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varyi
 from ucbms_jax.analysis.table_text import as_text, condensed
 from ucbms_jax.errors import InputError
 from ucbms_jax.plots.style import picture
-from ucbms_jax.results.annotations import GRID_SIZE, SETTINGS_DIGEST
+from ucbms_jax.results.annotations import GRID_SIZE, SETTINGS_DIGEST, grid_dims
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import (
     each_cell,
@@ -91,8 +92,8 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
 
 
 def _write(path: Path, text: str) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    with replacing(path) as file:
+        file.write(text.encode())
 
 
 def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:
@@ -102,8 +103,8 @@ def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:
             path.unlink()
     for number, figure in enumerate(figures, 1):
         for kind in "pdf", "png":
-            with replacing(folder / f"report-scaling-{number}.{kind}") as scratch:
-                scratch.write_bytes(base64.b64decode(figure[kind].partition(",")[2]))
+            with replacing(folder / f"report-scaling-{number}.{kind}") as file:
+                file.write(base64.b64decode(figure[kind].partition(",")[2]))
 
 
 def _data_url(kind: str, content: bytes) -> str:
@@ -119,8 +120,11 @@ def _figure(caption: str, ax: Axes) -> dict[str, str]:
 
 
 def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:
-    cells = (c for c in each_cell(runs, ["agent", *keep]) if c[1]["reward"].notnull().any())
-    return list(cells)[:_MOST_FIGURES]
+    """One for each combination of the other dimensions, or if they are many, one for all."""
+    keep = ["agent", *keep]
+    if math.prod(runs.sizes[dim] for dim in grid_dims(runs) if dim not in keep) > _MOST_FIGURES:
+        return [("", runs)]
+    return [cell for cell in each_cell(runs, keep) if cell[1]["reward"].notnull().any()]
 
 
 def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
@@ -135,7 +139,10 @@ def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
 
 
 def _curve_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
-    variable = "mistakes" if "mistakes" in runs else "reward"
+    total = "mistakes" if "mistakes" in runs else "reward"
     for name, panel in _panels(runs, []):
-        ax = plots.learning_curves(panel, variable, plots.new_axes())
-        yield _figure(name or f"Cumulative {variable}", ax)
+        ax = plots.learning_curves(panel, total, plots.new_axes())
+        yield _figure(name or f"Cumulative {total}", ax)
+        if "suboptimality" in runs:
+            ax = plots.learning_curves(panel, "suboptimality", plots.new_axes())
+            yield _figure(f"Suboptimality: {name}" if name else "Suboptimality", ax)

@@ -48,7 +48,7 @@ def annotated(
     """Add each cell's traits: as a coordinate where they vary, and otherwise as an attribute.
 
     Args:
-        cells: `Cell.record()` for each place along `dims` that has a cell.
+        cells: the stored record for each place along `dims` that has a cell.
     """
     traits = {place: _traits(cell) for place, cell in cells.items()}
     for name in next(iter(traits.values()), ()):

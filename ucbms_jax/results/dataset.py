@@ -73,11 +73,23 @@ class Assembler:
             index = {str(name): place for place, name in enumerate(names)}
             self.coords[kind] = names
             self.places[kind] = {ids: np.array([index[str(n)] for n in ids]) for ids in lists}
+        kinds = {ids: kind for kind, ids in enumerate(dict.fromkeys(labels))}
+        self.label_kinds, self.labels_differ = (
+            np.array([kinds[ids] for ids in labels]),
+            len(kinds) > 1,
+        )
         self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
 
-    def add(self, cell: int, runs: Any, records: Records, rows: Any = slice(None)) -> None:
-        """Store `records[rows]` as the runs of one cell with the seed indices `runs`."""
-        states, actions = self.labels[cell]
+    def add(self, cells: Any, runs: Any, records: Records, rows: Any = slice(None)) -> None:
+        """Store `records[rows]`. Each has the index of its cell, and that of its seed."""
+        cells, rows = np.broadcast_to(cells, len(runs)), np.arange(records.size)[rows]
+        kinds = self.label_kinds[cells]
+        for kind in set(kinds.tolist()):
+            own = kinds == kind
+            self._add_alike(cells[own], runs[own], records, rows[own])
+
+    def _add_alike(self, cells: Any, runs: Any, records: Records, rows: Any) -> None:
+        states, actions = self.labels[cells[0]]
         places = {"state": self.places["state"][states], "action": self.places["action"][actions]}
         for lead, arrays in ((("seed", "step"), records.history), (("seed",), records.final)):
             for name, array in arrays.items():
@@ -90,8 +102,12 @@ class Assembler:
                     shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
                     blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
                     self.variables[name] = dims, np.full(shape, blank, values.dtype)
-                inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
-                self.variables[name][1][cell][np.ix_(runs, *inner)] = values
+                index: Any = cells, runs
+                if "state" in dims and self.labels_differ:
+                    inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
+                    first, *rest = np.ix_(np.arange(len(runs)), *inner)
+                    index = (cells[first], runs[first], *rest)
+                self.variables[name][1][index] = values
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
         shape = [len(values) for values in self.grid.values()]
@@ -151,8 +167,8 @@ def save_results(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """
     # HDF5 handles a full disk badly, so it writes to memory and Python writes the file.
     content = runs.to_netcdf(engine="h5netcdf")
-    with replacing(path) as scratch:
-        scratch.write_bytes(content)
+    with replacing(path) as file:
+        file.write(content)
 
 
 def open_results(path: str | os.PathLike[str]) -> xr.Dataset:

@@ -9,6 +9,7 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,16 +48,20 @@ def agent_label(name: str, parameters: Mapping[str, Any]) -> str:
 
 def name_agents(agents: Sequence[Agent[Any]]) -> list[str]:
     """Class names, with the parameters that tell agents of one class apart."""
-    names = []
-    for agent in agents:
-        kin = [other.parameters() for other in agents if type(other) is type(agent)]
-        differing = {
-            name: value
-            for name, value in agent.parameters().items()
-            if any(not np.array_equal(other[name], value) for other in kin)
-        }
-        names.append(agent_label(type(agent).__name__, differing))
-    return _distinct(names)
+    settings, firsts = [agent.parameters() for agent in agents], dict[type, Any]()
+    differing: set[tuple[type, str]] = set()
+    for agent, own in zip(agents, settings, strict=True):
+        first = firsts.setdefault(type(agent), own)
+        for name, value in own.items():
+            is_known = value is first[name] or (type(agent), name) in differing
+            if not (is_known or np.array_equal(first[name], value)):
+                differing.add((type(agent), name))
+    return _distinct(
+        [
+            agent_label(kind.__name__, {k: v for k, v in own.items() if (kind, k) in differing})
+            for kind, own in zip(map(type, agents), settings, strict=True)
+        ]
+    )
 
 
 def name_mdps(mdps: Sequence[MDP]) -> list[str]:
@@ -76,11 +81,16 @@ def agent_family(kind: type[agents.Agent[Any]], given: Mapping[str, Any]) -> str
     return agent_label(kind.__name__, chosen)
 
 
-def mdp_origin(mdp: MDP) -> str:
-    """The built-in call without its γ; or else the name, and a digest of the other numbers."""
+def mdp_origin(mdp: MDP, undiscounted: str) -> str:
+    """The built-in call without its γ; or else the name, and its fingerprint at γ = 0."""
     if mdp.origin:
-        return str(Call.parse(mdp.origin).without("gamma"))
-    return f"{mdp.name}#{dataclasses.replace(mdp, gamma=0).fingerprint()[:8]}"
+        return _without_gamma(mdp.origin)
+    return f"{mdp.name}#{undiscounted[:8]}"
+
+
+@lru_cache
+def _without_gamma(call: str) -> str:
+    return str(Call.parse(call).without("gamma"))
 
 
 class Origin(NamedTuple):

@@ -19,6 +19,11 @@ class Records:
 
     history: Arrays  # [runs, snapshots, ...]
     final: Arrays  # [runs, ...]
+    about: dict[str, Any] = dataclasses.field(default_factory=dict)  # the engine that made them
+
+    @property
+    def size(self) -> int:
+        return len(self.final["stopped_at"])
 
     def flat(self) -> Arrays:
         parts = {"history": self.history, "final": self.final}

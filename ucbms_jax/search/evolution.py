@@ -2,9 +2,7 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -17,13 +15,14 @@ from ucbms_jax.agents import Agent, StagedAgent
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
 from ucbms_jax.bellman import solve
 from ucbms_jax.engines.leap import skips
-from ucbms_jax.errors import InputError, Notice, check_count, check_gamma
+from ucbms_jax.errors import InputError, check_count, check_gamma
 from ucbms_jax.mdp import MDP
-from ucbms_jax.mdp.build import Transitions
 from ucbms_jax.results.reading import final
 from ucbms_jax.simulation import simulate
-from ucbms_jax.simulation.cell import Cell, require_agent
+from ucbms_jax.simulation.cell import make_cell, make_cells, require_agent
+from ucbms_jax.simulation.choice import lost_skips
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
+from ucbms_jax.simulation.runner import run_cells
 
 _LEAST_EXCESS = 1e-3  # of the worst policy's loss over ε, as a share of ε
 # This share at each end of a coordinate's range stands for the end itself, so a search can meet it.
@@ -69,28 +68,37 @@ class Candidates:
         return pairs * self.states, pairs, self.states, self.states, 1
 
     def mdp_at(self, point: NDArray[Any]) -> MDP:
-        point = np.clip((point - _PLATEAU) / (1 - 2 * _PLATEAU), 0, 1)
-        rarity, width, choice, pay, excess = np.split(point, np.cumsum(self._lengths)[:-1])
-        states, pairs, gap = np.arange(self.states), (self.states, self.actions), 1 - self.gamma
-        # A loss is at most Vmax for each visit, so no smaller chance can cause a mistake alone.
+        return self.mdps_at(point[None])[0]
+
+    def mdps_at(self, points: NDArray[Any]) -> list[MDP]:
+        points = np.clip((points - _PLATEAU) / (1 - 2 * _PLATEAU), 0, 1)
+        rarity, width, choice, best_rewards, excess = np.split(
+            points, np.cumsum(self._lengths)[:-1], axis=1
+        )
+        pairs, gap = (len(points), self.states, self.actions), 1 - self.gamma
+        # A visit costs at most Vmax, so no smaller probability can cause a mistake alone.
         least = min(self.epsilon * gap**2, 0.1)
-        chances = least ** rarity.reshape(*pairs, self.states)
-        chances /= chances.sum(axis=-1, keepdims=True)
+        kernels = least ** rarity.reshape(*pairs, self.states)
+        kernels /= kernels.sum(axis=-1, keepdims=True)
 
-        best = np.minimum(choice * self.actions, self.actions - 1).astype(int)
-        gaps = least ** width.reshape(pairs) * (np.arange(self.actions) != best[:, None])
+        best = np.minimum(choice * self.actions, self.actions - 1).astype(int)[..., None]
+        gaps = least ** width.reshape(pairs) * (np.arange(self.actions) != best)
         most_excess = 1 / (self.epsilon * gap)
-        loss = self.epsilon * (1 + _LEAST_EXCESS * (most_excess / _LEAST_EXCESS) ** excess[0])
-        gaps *= loss / solve(self._assemble(chances, gaps)).values[0]
+        worst = self.epsilon * (1 + _LEAST_EXCESS * (most_excess / _LEAST_EXCESS) ** excess)
+        gaps *= (worst / solve(self._stack(kernels, gaps)).values[:, :1])[..., None]
 
-        values = np.linalg.solve(np.eye(self.states) - self.gamma * chances[states, best], pay)
-        rewards = values[:, None] - gaps - self.gamma * chances @ values
-        return self._assemble(chances, np.clip(rewards, 0, 1))
+        chains = np.take_along_axis(kernels, best[..., None], axis=2)[:, :, 0]
+        values = np.linalg.solve(np.eye(self.states) - self.gamma * chains, best_rewards[..., None])
+        rewards = values - gaps - (self.gamma * kernels @ values[:, None])[..., 0]
+        found = self._stack(kernels, np.clip(rewards, 0, 1)).unstack()
+        return [dataclasses.replace(mdp, name="found") for mdp in found]
 
-    def _assemble(self, chances: NDArray[Any], rewards: NDArray[Any]) -> MDP:
-        state, action, following = np.indices(chances.shape).reshape(3, -1)
-        listed = Transitions(state, action, following, chances.ravel(), rewards[state, action])
-        return MDP.from_transitions(listed, np.ones(rewards.shape, bool), self.gamma, 0, "found")
+    def _stack(self, kernels: NDArray[Any], rewards: NDArray[Any]) -> MDP:
+        """Every transition has a positive probability, so each pair lists all states."""
+        successors = np.broadcast_to(np.arange(self.states, dtype=np.int32), kernels.shape)
+        starts, gammas = 1.0 * (successors[:, 0, 0] == 0), np.full(len(kernels), self.gamma)
+        tables: Any = successors, kernels, rewards[..., None] + 0 * kernels, rewards >= 0, starts
+        return MDP(*map(np.array, (*tables, gammas)))  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -177,22 +185,23 @@ def worst_case(
     generations = budget // size
     # Each generation has a seed of its own, and the judging goes on from the last of them.
     unused_seeds = itertools.count(int(generator.integers(2**31)))
-    run = partial(simulate, agent, steps=steps, until="settled")
+    # Deciding whether a run has settled costs more than leaping a decade.
+    options = Options.checked(steps, until="settled", snapshots=_decades(steps))
     history: list[float] = []
 
     def mistakes_at(points: NDArray[Any]) -> NDArray[np.float64]:
-        mdps = [space.mdp_at(point) for point in points]
-        with warnings.catch_warnings(action="ignore", category=Notice):  # the judging has them
-            # Deciding whether a run has settled costs more than leaping a decade.
-            runs = run(mdps, seeds=[next(unused_seeds)], snapshots=_decades(steps))
-        counts = final(runs).values[:, 0].astype(float)
+        cells = make_cells([(agent, mdp, options) for mdp in space.mdps_at(points)])
+        counts = np.zeros(len(cells))
+        for indices, _, found in run_cells(cells, np.array([next(unused_seeds)]), False):
+            counts[indices] = found.history["mistakes"][:, -1, 0]
         history.extend(counts)
         return counts
 
     with one_bar_for_all(generations * size + seeds, progress, "worst case"):
         leaders = _evolve(first, mistakes_at, generations, generator)
         mdp = space.mdp_at(leaders[0])
-        runs = run(mdp, seeds=list(itertools.islice(unused_seeds, seeds)))
+        fresh = list(itertools.islice(unused_seeds, seeds))
+        runs = simulate(agent, mdp, steps, fresh, until="settled")
     runs.attrs["title"] = "The hardest MDP that a search found: a lower bound on the worst case"
     return WorstCase(mdp, runs, np.array(history), leaders[:_PARENTS])
 
@@ -220,9 +229,11 @@ def _longest_run(agent: Agent[Any], mdp: MDP) -> int:
     if not isinstance(agent, StagedAgent):
         return _STEPS_WITHOUT_LEAPS
     most = MAX_STEPS if agent.wide_counts else MOST_EXACT_STEPS
-    cell = Cell(agent, mdp, Options.checked(most, until="settled"))
+    cell = make_cell(agent, mdp, Options.checked(most, until="settled"))
     rule, resolved = skips.inherited_rule(agent), cast(Any, cell.agent)
-    if rule.is_essential and (cell.lost_skips or not resolved.has_safe_constants(mdp.task)):
+    if rule.is_essential and (
+        lost_skips(cell.resolved, cell.options) or not resolved.has_safe_constants(mdp.task)
+    ):
         return _STEPS_WITHOUT_LEAPS  # it never settles, and its stages cannot be skipped
     slow = rule.slows_at(resolved, mdp, most)
     return most if slow is None else max(step for step in GRID if step <= slow)

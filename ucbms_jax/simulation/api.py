@@ -1,24 +1,20 @@
 """`simulate`: many runs, scored at snapshots."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import LittleLearningNotice, Notice, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.annotations import annotated, notice_off_policy, with_settings
 from ucbms_jax.results.dataset import Assembler, shared_settings
 from ucbms_jax.results.naming import members_of, name_agents, name_mdps
-from ucbms_jax.results.records import Records, as_steps
-from ucbms_jax.simulation.cell import Cell, Shape, by_shape
+from ucbms_jax.results.records import as_steps
+from ucbms_jax.simulation.cell import Cell, make_cells, record_of
 from ucbms_jax.simulation.finality import RULE
-from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
 from ucbms_jax.simulation.preflight import (
     cell_notices,
@@ -27,7 +23,7 @@ from ucbms_jax.simulation.preflight import (
     no_learning_notice,
     time_notices,
 )
-from ucbms_jax.simulation.runner import run_block
+from ucbms_jax.simulation.runner import run_cells
 
 
 def simulate(
@@ -59,11 +55,11 @@ def simulate(
         mdp: One MDP. A list, dict or stack adds the dimension `mdp`.
         steps: The length of each run, up to 10^36. Past 10^18, counts are floats.
         seeds: A count n, for seeds 0 to n - 1, or a list.
-        engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU, or on
-            a GPU if there are enough runs for that to be faster.
+        engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU. For
+            a long job on a machine with a device, it times both and takes the faster.
         epsilon: The accuracy to score, if not the agent's own. A list adds a dimension.
-        record: Any of "gap_regret", "pseudo_regret", "optimism", "counts", "visits", "policy" and
-            "q_history".
+        record: Any of "suboptimality", "gap_regret", "pseudo_regret", "optimism", "counts",
+            "visits", "policy" and "q_history".
         score: False leaves out mistakes and regret, and their O(S²) cost.
         until: "settled" stops each run once it has settled or is certified.
         snapshots: Steps to record, or how many log-spaced ones; by default ten a decade.
@@ -94,7 +90,7 @@ def simulate(
     if isinstance(mdp, MDP) and mdp.is_stack:
         mdp = mdp.unstack()
     mdps, mdp_names = members_of("mdp", mdp)
-    cells = [Cell(one_agent, one_mdp, options) for one_agent in agents for one_mdp in mdps]
+    cells = make_cells([(one, other, options) for one in agents for other in mdps])
     check_memory(cells, len(seed_list))
     notices = _notices_in_advance(cells, len(seed_list))
     for notice in notices:
@@ -109,16 +105,19 @@ def simulate(
     assembler = Assembler(
         grid, [cell.mdp.labels for cell in cells], seed_list, options.stops, scored
     )
-    engines = _run_cells(cells, seed_list, assembler, progress)
+    made_by: dict[int, dict[str, Any]] = {}
+    for indices, seed_places, found in run_cells(cells, seed_list, progress):
+        assembler.add(indices, seed_places, found)
+        made_by |= dict.fromkeys(indices.tolist(), found.about)
 
     settings = {"steps": options.steps, "until": until, "requested_engine": engine}
-    records = [cell.record() | {"engine": engines[cell.shape]} for cell in cells]
+    records = [record_of(cell) | made_by[index] for index, cell in enumerate(cells)]
     runs = assembler.dataset(shared_settings(records) | settings | {"finality_rule": RULE})
     places = np.ndindex(*map(len, grid.values()))
     runs = annotated(runs, list(grid), dict(zip(places, records, strict=True)))
     if "mdp" in grid:
         runs.coords["gamma"] = "mdp", [float(one.gamma) for one in mdps]
-        runs.coords["pairs"] = "mdp", [int(one.allowed.sum()) for one in mdps]
+        runs.coords["pairs"] = "mdp", [int(c.problems.pairs[c.row]) for c in cells[: len(mdps)]]
     else:
         runs.attrs["pairs"] = int(mdps[0].allowed.sum())
     if _differ_in_epsilon(cells):
@@ -134,52 +133,14 @@ def simulate(
 
 
 def _notices_in_advance(cells: Sequence[Cell], seeds: int) -> list[Notice]:
-    notices = {str(notice): notice for cell in cells for notice in cell_notices(cell)}
     general = time_notices(cells, seeds, resumable=False)
     if _differ_in_epsilon(cells):
         general.append(
             "each agent is scored at its own epsilon, so their mistakes are different measures; "
             "to compare them, give one `epsilon` for all"
         )
-    return [*notices.values(), *coarseness_notices(cells), *map(Notice, general)]
+    return [*cell_notices(cells), *coarseness_notices(cells), *map(Notice, general)]
 
 
 def _differ_in_epsilon(cells: Sequence[Cell]) -> bool:
     return len({cell.epsilons for cell in cells}) > 1
-
-
-class _Job(NamedTuple):
-    """One block's runs."""
-
-    group: Group
-    cell_indices: NDArray[Any]  # into the group's cells
-    seed_indices: NDArray[Any]
-
-
-def _run_cells(
-    cells: Sequence[Cell], seeds: NDArray[np.int64], assembler: Assembler, progress: bool | None
-) -> dict[Shape, str]:
-    """Fill in the assembler, and return the engine that ran the cells of each shape."""
-
-    def work(job: _Job, report: Report) -> Records:
-        return run_block(job.group, job.cell_indices, seeds[job.seed_indices], report)
-
-    engines = {}
-    with progress_bar(len(cells) * len(seeds), progress, "simulate") as bar:
-        for shape, members in by_shape(cells).items():
-            group = Group([cells[index] for index in members], len(members) * len(seeds))
-            engines[shape] = group.engine
-            for job, records in in_threads(work, _jobs(group, len(seeds)), group.workers, bar):
-                for index in np.unique(job.cell_indices):
-                    rows = job.cell_indices == index
-                    assembler.add(members[index], job.seed_indices[rows], records, rows)
-    return engines
-
-
-def _jobs(group: Group, seeds: int) -> Iterator[_Job]:
-    total = len(group.cells) * seeds
-    # Each block costs a call for every snapshot. Only leaps vary enough in time to want more.
-    blocks = group.workers * (4 if group.engine == "leap" else 1)
-    size = min(math.ceil(total / blocks), group.capacity * len(group.devices))
-    for first in range(0, total, size):
-        yield _Job(group, *np.divmod(np.arange(first, min(first + size, total)), seeds))

@@ -1,6 +1,7 @@
 """A block of runs on its devices: the bridge between NumPy and an engine's program."""
 
 import time
+from collections.abc import Callable
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.arrays.random_keys import data_as_keys
-from ucbms_jax.engines import counting, native, programs, streams
+from ucbms_jax.engines import counting, native, programs
 from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.run import Environment, Run, Setup, Tally
 from ucbms_jax.results.migration import upgraded
@@ -26,6 +27,7 @@ class Block:
     def __init__(self, group: Group, cell_indices: NDArray[Any], seeds: NDArray[np.int64]) -> None:
         """Each run has an index into the group's cells, and a seed."""
         self.group, self.cell_indices, self._seeds = group, cell_indices, seeds
+        self.about: dict[str, Any] = {"engine": group.engine}
         rows, devices = np.arange(len(seeds)), len(group.devices)
         self._slots = rows % devices * group.capacity + rows // devices
         # Spare slots hold copies of the first run, and are never asked to move.
@@ -33,21 +35,12 @@ class Block:
         self._sources[self._slots] = rows
         self._shared, self._per_run = programs.shardings(group.devices)
 
-        distinct, keys = np.unique(cell_indices), streams.seed_keys(seeds)
-        starts = [group.start(index, keys[cell_indices == index]) for index in distinct]
-        places = np.argsort(np.argsort(cell_indices, kind="stable"))
-        setups, runs = jax.tree.map(lambda *rows: np.concatenate(rows)[places], *starts)
-        uniforms = (streams.host_words(keys[:, streams.START]) >> 11) * 2.0**-53
-        for index in distinct:
-            chances = group.cells[index].mdp.start.cumsum()
-            own = cell_indices == index
-            runs.position[own] = np.searchsorted(chances, uniforms[own] * chances[-1], "right")
-
-        self._env = jax.device_put(group.env, self._shared)
+        env, setups, runs = group.start(cell_indices, seeds)
+        self._env = jax.device_put(env, self._shared)
         self._setups = self._place(setups)
         self.runs: Run = self._place(runs)
         self._count_type, self._on_cpu = runs.step.dtype, group.devices[0].platform == "cpu"
-        states = group.cells[0].mdp.num_states
+        states = group.problems.sizes[0]
         self._rounds = max(2**14 // (len(seeds) * (1 + states**2 // 1000)), 1)
         if group.engine == "leap" or not isinstance(group.cells[0].agent, StagedAgent):
             self._rounds = max(self._rounds // 64, 1)
@@ -74,6 +67,9 @@ class Block:
         """A copy of some of the runs' arrays."""
         return jax.tree.map(lambda leaf: np.asarray(leaf)[self._slots], tree)
 
+    def get(self, part: Callable[[Run], Any]) -> Any:
+        return self.read(part(self.runs))
+
     def advance(self, stops: NDArray[Any]) -> NDArray[Any]:
         """Work towards `stops` for a fraction of a second, and return the steps reached."""
         program, began = self._program, time.perf_counter()
@@ -96,7 +92,7 @@ class Block:
 
     def _refuse(self, row: Any, fault: Fault) -> None:
         cell = self.group.cells[self.cell_indices[row]]
-        raise fault.error(cell.agent, cell.given_mdp, self._seeds[row])
+        raise fault.error(cell.agent, cell.mdp, self._seeds[row])
 
     def tally(self, *, visits: bool = False) -> Tally:
         """Each run's totals, with the steps that are waiting."""

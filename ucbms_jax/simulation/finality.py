@@ -1,4 +1,4 @@
-"""Whether a count of mistakes is final. Arrays have one row for each run of one cell.
+"""Whether a count of mistakes is final. Arrays have one row for each run of a group.
 
 E is the number of accuracies scored. docs/concepts.md gives the rule and its measured error.
 """
@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.bellman import worst_values
+from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.mdp import graph
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.group import Group
 
 RULE = 2
 """Stored with the flags. Files without it were judged by a weaker rule."""
@@ -24,6 +26,7 @@ Flags = Any  # arrays of booleans, whose reductions NumPy's stubs type as scalar
 class Snapshot(NamedTuple):
     """Where some runs stand at a snapshot."""
 
+    cell: NDArray[Any]  # [runs], an index into the group's cells
     mistakes: NDArray[Any]  # [runs, snapshots, E], so far
     position: NDArray[Any]  # [runs]
     losses: NDArray[Any]  # [runs, S], V* - V^π
@@ -46,52 +49,53 @@ class Snapshot(NamedTuple):
         return Snapshot(*(part[chosen] for part in self))
 
 
-def judge(cell: Cell, stops: tuple[int, ...], runs: Snapshot) -> tuple[Flags, Flags]:
+def judge(group: Group, stops: tuple[int, ...], runs: Snapshot) -> tuple[Flags, Flags]:
     """`settled` and `certified`, each [runs, E], after the snapshots `stops`.
 
     A run has settled if it is certified, or if its count is level and no mistake is in prospect.
     """
+    pairs = group.problems.pairs[group.mdp_rows[runs.cell]]
     level = _is_level(runs.mistakes, stops)
-    level &= stops[-1] >= _LEAST_STEPS_PER_PAIR * int(cell.mdp.allowed.sum())
+    level &= (float(stops[-1]) >= _LEAST_STEPS_PER_PAIR * pairs)[:, None]
     settled, certified = np.zeros_like(level), np.zeros_like(level)
     loss_here = runs.losses[np.arange(len(level)), runs.position]
-    hopeful = (level.any(axis=1) | cell.keeps_guarantee) & (loss_here <= cell.thresholds.max())
+    hopeful = level.any(axis=1) | group.guarantees[runs.cell]
+    hopeful &= loss_here <= group.thresholds[runs.cell].max(axis=1)
     if not hopeful.any():
         return settled, certified
     runs, level = runs.rows(hopeful), level[hopeful]
 
-    visited = _reach(cell, runs.position, runs.taken)
-    right_now = np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= cell.thresholds
+    visited = _reach(group, runs, runs.taken)
+    right_now = (
+        np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= group.thresholds[runs.cell]
+    )
     event_on_path = (runs.events_ahead & runs.taken & visited[..., None]).any(axis=(1, 2))
-    only_events = cell.agent.update_spacing() is None
+    only_events, guaranteed = np.isnan(group.spacings[runs.cell]), group.guarantees[runs.cell]
     frozen = right_now & (only_events & ~event_on_path)[:, None]
 
-    proved = np.zeros_like(level)
-    if cell.keeps_guarantee and only_events:
-        proved = frozen
-    elif cell.keeps_guarantee and cell.agent.q_never_rises:
-        proved = is_certified(cell, runs.q, runs)
+    proved = frozen & guaranteed[:, None]
+    if (provable := guaranteed & ~only_events & group.cells[0].agent.q_never_rises).any():
+        proved[provable] = is_certified(group, runs.rows(provable))
     clear = frozen.copy()
-    undecided = (level & right_now & ~frozen & ~proved).any(axis=1)
-    clear[undecided] |= _nothing_in_prospect(cell, runs.rows(undecided))
+    if (undecided := (level & right_now & ~frozen & ~proved).any(axis=1)).any():
+        clear[undecided] |= _nothing_in_prospect(group, runs.rows(undecided))
 
     certified[hopeful], settled[hopeful] = proved, proved | (level & clear)
     return settled, certified
 
 
-def is_certified(cell: Cell, q: NDArray[Any], runs: Snapshot | None = None) -> Flags:
+def is_certified(group: Group, runs: Snapshot) -> Flags:
     """[runs, E]: whether no mistake can follow for as long as optimism holds.
 
     An optimistic agent whose Q never rises will not again take an action with Q(s,a) < V*(s). It
-    suffices that the other actions make no mistake in any state, or in any that `runs` can reach.
+    suffices that the other actions make no mistake in any state that the run can reach.
     """
-    best, margin = cell.solution, cell.margin
-    optimistic = (q >= best.q_values - margin).all(axis=(1, 2))
-    remaining = (q[optimistic] >= best.values[:, None] - 2 * margin) & cell.mdp.allowed
-    if runs is not None:
-        remaining = _reachable_pairs(cell, runs.rows(optimistic), remaining)
-    certified = np.zeros((len(q), len(cell.epsilons)), bool)
-    certified[optimistic] = _cannot_err(cell, remaining)
+    rows, margin = group.mdp_rows[runs.cell], _margins(group, runs)
+    best = rows_of(group.problems.solution, rows)
+    optimistic = (runs.q >= best.q_values - margin).all(axis=(1, 2))
+    remaining = (runs.q >= best.values[..., None] - 2 * margin) & group.problems.stack.allowed[rows]
+    runs, certified = runs.rows(optimistic), np.zeros(group.thresholds[runs.cell].shape, bool)
+    certified[optimistic] = _cannot_err(group, runs, _in_reach(group, runs, remaining[optimistic]))
     return certified
 
 
@@ -104,56 +108,64 @@ def _is_level(mistakes: NDArray[Any], stops: tuple[int, ...]) -> Flags:
     return np.asarray((now - then < _LEVEL_GROWTH * then) | (now == 0))
 
 
-def _nothing_in_prospect(cell: Cell, runs: Snapshot) -> Flags:
+def _margins(group: Group, runs: Snapshot) -> Any:
+    """[runs, 1, 1]: values this close count as equal."""
+    return resolution(group.gammas[runs.cell, None, None], group.options.precision)
+
+
+def _nothing_in_prospect(group: Group, runs: Snapshot) -> Flags:
     """[runs, E]: whether the actions that the agent may come back to are harmless.
 
     With more samples V falls to the policy's true value, and any action with a Q above that value
     gets another turn.
     """
-    values = cell.solution.values - runs.losses
-    excess = runs.q - values[..., None] - cell.margin
-    in_play = _reachable_pairs(cell, runs, runs.taken | (excess > 0))
+    rows, spacing = group.mdp_rows[runs.cell], group.spacings[runs.cell, None, None]
+    values = group.problems.solution.values[rows] - runs.losses
+    excess = runs.q - values[..., None] - _margins(group, runs)
+    in_play = _in_reach(group, runs, runs.taken | (excess > 0))
     event = (runs.events_ahead & in_play).any(axis=(1, 2))
 
-    spacing = cell.agent.update_spacing()
-    if spacing is not None and spacing < _HARMLESS_GROWTH:
+    if (is_frequent := spacing < _HARMLESS_GROWTH).any():
         # A bonus falls as 1/√visits. So to lose this much excess, an action needs few more visits.
         slight = np.sqrt((1 + _HARMLESS_GROWTH) / (1 + spacing)) - 1
-        in_play &= runs.taken | event[:, None, None] | (excess > slight * cell.action_gaps)
-        in_play = _reachable_pairs(cell, runs, in_play)
+        matters = event[:, None, None] | (excess > slight * group.problems.action_gaps[rows])
+        in_play = _in_reach(group, runs, in_play & (runs.taken | matters | ~is_frequent))
     # Without its guarantee, an event can take V below the truth, and bring any action back.
-    foreseeable = cell.keeps_guarantee | ~event
-    return np.asarray(_cannot_err(cell, in_play) & foreseeable[:, None])
+    foreseeable = group.guarantees[runs.cell] | ~event
+    return np.asarray(_cannot_err(group, runs, in_play) & foreseeable[:, None])
 
 
-def _cannot_err(cell: Cell, pairs: Flags) -> Flags:
+def _cannot_err(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
     """[runs, E]: whether every policy over `pairs`, which lead only to each other, is ε-optimal."""
-    mdp, limits = cell.mdp, cell.thresholds
+    problems, rows, limits = group.problems, group.mdp_rows[runs.cell], group.thresholds[runs.cell]
     # The worst loss lies between the widest gap and Vmax times it, which often decides.
-    losses = np.where(pairs, cell.action_gaps, 0).max(axis=(1, 2))
-    unclear = (losses[:, None] <= limits) & (losses[:, None] > limits * (1 - mdp.gamma))
-    known: dict[bytes, float] = {}
-    for run in np.flatnonzero(unclear.any(axis=1)):
-        if (key := pairs[run].tobytes()) not in known:
-            inside = pairs[run].any(axis=1)
-            allowed = np.where(inside[:, None], pairs[run], mdp.allowed)
-            worst = worst_values(dataclasses.replace(mdp, allowed=allowed))
-            known[key] = (cell.solution.values - worst)[inside].max()
-        losses[run] = known[key]
-    return np.asarray(losses[:, None] <= limits)
+    losses = np.where(pairs, problems.action_gaps[rows], 0).max(axis=(1, 2))[:, None]
+    unclear = (losses <= limits) & (losses > limits * (1 - group.gammas[runs.cell, None]))
+    keys = {run: (rows[run], pairs[run].tobytes()) for run in np.flatnonzero(unclear.any(axis=1))}
+    if distinct := {key: run for run, key in keys.items()}:
+        some = list(distinct.values())
+        stack, inside = rows_of(problems.stack, rows[some]), pairs[some].any(axis=2)
+        allowed = np.where(inside[..., None], pairs[some], stack.allowed)
+        worst = worst_values(dataclasses.replace(stack, allowed=allowed))
+        found = np.where(inside, problems.solution.values[rows[some]] - worst, -np.inf).max(axis=1)
+        known = dict(zip(distinct, found, strict=True))
+        losses[list(keys), 0] = [known[key] for key in keys.values()]
+    return np.asarray(losses <= limits)
 
 
-def _reachable_pairs(cell: Cell, runs: Snapshot, pairs: Flags) -> Flags:
+def _in_reach(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
     """Those of `pairs` that a run can come to while it keeps to them."""
     pairs = pairs & runs.eligible
-    return pairs & _reach(cell, runs.position, pairs)[..., None]
+    return pairs & _reach(group, runs, pairs)[..., None]
 
 
-def _reach(cell: Cell, position: NDArray[Any], pairs: Flags) -> Flags:
+def _reach(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
     """[runs, S]: the states that each run can reach from its position through its `pairs`."""
-    listed, (runs, states, _) = cell.mdp.transitions(), pairs.shape
-    # All runs at once, as one graph with a copy of the MDP for each.
-    run, edge = np.nonzero(pairs[:, listed.states, listed.actions])
-    tails, heads = (run * states + ends[edge] for ends in (listed.states, listed.next_states))
-    sources = np.arange(states) == position[:, None]
-    return graph.reachable(sources.ravel(), tails, heads).reshape(runs, states)
+    stack, (count, states, _) = group.problems.stack, pairs.shape
+    # All runs at once, as one graph with a copy of the states for each.
+    run, state, action = np.nonzero(pairs)
+    place = group.mdp_rows[runs.cell[run]], state, action
+    pair, k = np.nonzero(stack.probabilities[place])
+    tails, heads = (run[pair] * states + s for s in (state[pair], stack.successors[place][pair, k]))
+    sources = np.arange(states) == runs.position[:, None]
+    return graph.reachable(sources.ravel(), tails, heads).reshape(count, states)

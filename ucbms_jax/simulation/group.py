@@ -1,4 +1,4 @@
-"""Cells of one shape: their engine, their devices, their MDPs' tables and their first state."""
+"""Cells of one shape, as arrays with a leading axis of C cells, and where their runs are made."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,125 +11,128 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.code_digest import present_code
 from ucbms_jax._util.hardware import Hardware, host_device, on_host
+from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import takes_key
+from ucbms_jax.agents.traits import traits_of
+from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.counts import wide_counts
-from ucbms_jax.arrays.random_keys import keys_as_data
-from ucbms_jax.engines import counting, leap, programs, scoring, streams
-from ucbms_jax.engines.run import Environment, Run, Setup, start_run
-from ucbms_jax.engines.sampler import Sampler
-from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.arrays.indexing import padded_to, rows_of
+from ucbms_jax.engines import leap, programs, streams
+from ucbms_jax.engines.run import Environment, Run, Setup
+from ucbms_jax.mdp import Task
+from ucbms_jax.simulation import constants, placement, preparation
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.placement import block_shape, engine_for, power_above, workers_that_fit
 
-_STARTS_AT_ONCE = 16
+_STARTS_AT_ONCE = 64
 
 
 class Group:
-    """Cells of one shape, which share one program and one copy of their MDPs."""
+    """They share one program, and must have been made together, so that they share `problems`."""
 
     def __init__(
         self, cells: Sequence[Cell], runs: int, engine: str | None = None, at_least: int = 1
     ) -> None:
         """`runs` is their number in all; a block has room for `at_least` of them."""
-        self.cells, self.options = cells, cells[0].options
-        here = Hardware.here()
-        self.engine = engine or engine_for(cells, runs, here)
-        shape = block_shape(cells[0], self.engine, runs, here)
-        on_devices = self.engine == "batch"
+        first, here = cells[0], Hardware.here()
+        self.cells, self.options, self.problems = cells, first.options, first.problems
+        self.engine = engine or placement.engine_for(cells, runs, here)
+        shape = placement.block_shape(first, self.engine, runs, here)
+        on_devices = self.engine in ("batch", placement.TIMED)
         self.devices = jax.local_devices()[: shape.devices] if on_devices else [host_device()]
-        self.capacity = max(shape.capacity, power_above(-(-at_least // shape.devices)))
-        self.workers = workers_that_fit(cells[0], shape)
-        self.counts_first = self.engine != "leap" and cells[0].counts_first
+        self.capacity = max(shape.capacity, placement.power_above(-(-at_least // shape.devices)))
+        self.most_mdps, self.workers = shape.mdps, placement.workers_that_fit(first, shape)
+        self.counts_first = self.engine != "leap" and constants.counts_first(*first.shape[:2])
 
-    @cached_property
-    def env(self) -> Environment:
-        stack = MDP.stack([cell.mdp for cell in self.cells])
-        tables: Any = {
-            "successors": stack.successors,
-            "probabilities": stack.probabilities,
-            "rewards": stack.rewards,
-            "action_gaps": np.stack([cell.action_gaps for cell in self.cells]),
-            "best_values": np.stack([cell.solution.values for cell in self.cells]),
-            "gamma": stack.gamma,
-        }
-        is_leaping = self.engine == "leap"
-        is_local = (self.counts_first or is_leaping) and self.cells[0].traits.local_stages
-        neighbours = counting.Neighbours.of(stack) if is_local else None
-        lists = leap.OutcomeLists.of(stack, self.cells[0].agent) if is_leaping else None
-        model, allowed = (
-            scoring.TrueModel(**tables),
-            stack.allowed if self.cells[0].is_custom else None,
-        )
-        return self.narrowed(Environment(Sampler.of(stack), model, neighbours, lists, allowed))
+        self.mdp_rows = np.array([cell.row for cell in cells])
+        self.epsilons = np.array([cell.epsilons for cell in cells])
+        self.gammas: Any = np.asarray(self.problems.stack.gamma)[self.mdp_rows]
+        precision = self.options.precision
+        self.thresholds = preparation.thresholds(self.epsilons, self.gammas[:, None], precision)
+        self.guarantees = np.array([cell.keeps_guarantee for cell in cells])
+        self.spacings = np.array([cell.agent.update_spacing() for cell in cells], float)  # or NaN
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        x64 = self.options.precision == 64
         with (
-            jax.enable_x64(x64),
+            jax.enable_x64(self.options.precision == 64),
             jax.default_matmul_precision("highest"),
             wide_counts(self.options.is_wide),
-            present_code(self.cells[0].digest),
+            present_code(self.cells[0].resolved.digest),
         ):
             yield
 
-    def narrowed(self, tree: Any) -> Any:
-        """NumPy leaves of the run's precision."""
+    def blocks(self, cell_indices: NDArray[Any], least: int) -> Iterator[slice]:
+        """Cut a list of runs into at least so many blocks, if there are that many runs."""
+        total, mdps = len(cell_indices), self.mdp_rows[cell_indices]
+        size, first = min(-(-total // least), self.capacity * len(self.devices)), 0
+        while first < total:
+            firsts = np.sort(np.unique(mdps[first : first + size], return_index=True)[1])
+            end = first + (firsts[self.most_mdps] if len(firsts) > self.most_mdps else size)
+            yield slice(first, end)
+            first = end
 
-        def narrow(leaf: Any) -> Any:
-            leaf = np.asarray(leaf)
-            if self.options.precision == 64 or leaf.dtype.itemsize < 8:
-                return leaf
-            if leaf.dtype == np.uint64:
-                return streams.halves(leaf)
-            if leaf.dtype == np.int64:
-                return np.asarray(np.minimum(leaf, 2**31 - 1), np.int32)
-            return leaf.astype(np.float32)
+    def start(self, cell_indices: NDArray[Any], seeds: Any) -> tuple[Environment, Setup, Run]:
+        """Runs at step 0 with their setups, and the tables of their MDPs, all in NumPy."""
+        options, keys = self.options, streams.seed_keys(seeds)
+        rows, mdp_indices = np.unique(self.mdp_rows[cell_indices], return_inverse=True)
+        setups = rows_of(self._setups, cell_indices)
+        setups = setups._replace(mdp_index=mdp_indices.astype(np.int32), keys=keys)
+        slots = max(self.most_mdps, placement.power_above(len(rows)))
+        tables, setups = preparation.narrowed((self._tables(rows), setups), options.precision)
+        env, tasks = padded_to(slots, tables)
 
-        return jax.tree.map(narrow, tree)
-
-    def start(self, index: int, keys: NDArray[np.uint64]) -> tuple[Setup, Run]:
-        """One cell's runs at step 0 with their setups, given their `keys` [runs, streams]."""
-        cell, options = self.cells[index], self.options
-        parts: Any = {"keys": keys, "thresholds": cell.thresholds, "clips": np.array(cell.clips)}
-        parts |= {"agent": cell.agent_arrays, "mdp_index": np.int32(0)}
-        setup, task = self.narrowed((Setup(**parts), cell.mdp.task))
-        alone = jax.tree.map(lambda table: table[index : index + 1], self.env)
-
-        def runs_of(rows: Any) -> Any:
-            some = setup._replace(keys=setup.keys[rows])
-            with on_host(options.precision), wide_counts(options.is_wide):
-                return jax.device_get(
-                    _start_runs(alone, some, task, self.engine, options.score, options.record)
-                )
-
-        rows = np.arange(len(keys))
-        if takes_key(cell.agent):  # in chunks of one size, which share a program
-            size = min(self.capacity, _STARTS_AT_ONCE)
+        # Only an agent that takes a key starts differently for each seed.
+        alike = np.arange(len(keys)) if takes_key(self.cells[0].agent) else cell_indices
+        _, distinct, places = np.unique(alike, return_index=True, return_inverse=True)
+        size = min(self.capacity, _STARTS_AT_ONCE)
+        statics = programs.ENGINES[self.engine].extra, options.score, options.record
+        with on_host(options.precision), wide_counts(options.is_wide):
+            begin = partial(_first_runs, env, tasks, *statics, self.counts_first)
             chunks = [
-                runs_of(np.minimum(first + np.arange(size), rows[-1])) for first in rows[::size]
+                jax.device_get(begin(padded_to(size, rows_of(setups, some)), len(some)))
+                for some in np.split(distinct, range(size, len(distinct), size))
             ]
-            runs = jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *chunks)
-        else:
-            runs = jax.tree.map(lambda leaf: leaf[np.zeros_like(rows)], runs_of([0]))
+        runs = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *chunks)
+        starts = self.problems.stack.start[self.mdp_rows[cell_indices]]
+        return env, setups, runs._replace(position=streams.start_positions(keys, starts))
 
-        def for_each_run(tree: Any) -> Any:
-            return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(rows), *leaf.shape)), tree)
+    @cached_property
+    def _setups(self) -> Any:
+        structure = self.cells[0].form.signature[0]
+        each = {id(cell.form): cell.form.agent for cell in self.cells}
+        rows = {form: structure.flatten_up_to(agent) for form, agent in each.items()}
+        columns = zip(*(rows[id(cell.form)] for cell in self.cells), strict=True)
+        clips = np.zeros_like(self.epsilons)
+        if "pseudo_regret" in self.options.record:
+            clips = self.epsilons / (8 * np.array(list(map(_horizons, self.cells)), float))
+        parts: Any = structure.unflatten(map(np.array, columns)), None, None, self.thresholds, clips
+        return Setup(*parts)
 
-        if self.counts_first:
-            states, _, outcomes = cell.mdp.successors.shape
-            waiting = self.narrowed(counting.nothing_waiting(states, outcomes))
-            runs = runs._replace(waiting=for_each_run(waiting))
-        setups = for_each_run(setup._replace(mdp_index=np.int32(index), keys=None))
-        return setups._replace(keys=setup.keys), runs
+    def _tables(self, rows: NDArray[Any]) -> tuple[Environment, Task]:
+        first, stack = self.cells[0], rows_of(self.problems.stack, rows)
+        if self.options.needs_solution:
+            values, gaps = self.problems.solution.values[rows], self.problems.action_gaps[rows]
+        else:  # they are never read, and a large MDP takes long to solve
+            values, gaps = np.zeros(stack.start.shape), np.zeros(stack.allowed.shape)
+        leaps = self.engine == "leap"
+        is_local = (self.counts_first or leaps) and traits_of(first.form.agent).local_stages
+        env = preparation.environment(
+            stack, values, gaps, is_local=is_local, is_watched=first.resolved.is_custom
+        )
+        if leaps:
+            repeats = self.problems.has_random_rewards
+            env = env._replace(outcome_lists=leap.OutcomeLists.of(stack, first.agent, repeats))
+        return env, stack.task
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
-def _start_runs(
-    env: Environment, setup: Setup, task: Task, engine: str, score: bool, record: tuple[str, ...]
-) -> Any:
-    def start(keys: Any) -> Any:
-        run = start_run(env, setup._replace(keys=keys), task, score=score, record=record)
-        return keys_as_data(run._replace(extra=programs.ENGINES[engine].extra(*task.allowed.shape)))
+def _horizons(cell: Cell) -> list[int]:
+    """H for each ε: the agent's own, if it is one of the paper's."""
+    own = cell.agent.horizon if isinstance(cell.agent, UCBMultiStage) else None
+    return [own or int(paper_horizon(cell.mdp.gamma, epsilon)) for epsilon in cell.epsilons]
 
-    return jax.lax.map(start, setup.keys)
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _first_runs(env: Environment, tasks: Task, *arguments: Any) -> Run:
+    *statics, setups, count = arguments
+    return map_first(count, lambda one: preparation.first_run(env, tasks, one, *statics), setups)

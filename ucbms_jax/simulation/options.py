@@ -17,7 +17,16 @@ from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, 
 EngineName = Literal["auto", "batch", "walk", "leap"]
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
-RECORDS = ("pseudo_regret", "optimism", "counts", "visits", "policy", "q_history", "gap_regret")
+RECORDS = (
+    "pseudo_regret",
+    "optimism",
+    "counts",
+    "visits",
+    "policy",
+    "q_history",
+    "gap_regret",
+    "suboptimality",
+)
 # Ten round numbers a decade. They do not depend on `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
@@ -99,18 +108,47 @@ class Options:
         """Whether counts are float64."""
         return needs_wide_counts(self.steps)
 
+    @property
+    def needs_solution(self) -> bool:
+        return self.score or bool({"optimism", "gap_regret", "suboptimality"} & set(self.record))
+
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:
             raise InputError(
                 f"exact scoring is limited to {numeral(MAX_SCORED_STATES)} states, and the MDP has "
-                f"{numeral(states)}; turn scoring off (score=False, or --no-score) to get rewards "
-                "and Q"
+                f"{numeral(states)}; turn scoring off (score=False, or --no-score), and score the "
+                'snapshots alone with record="suboptimality" (--record suboptimality)'
             )
+
+
+def check_epsilons(epsilons: Iterable[float], gamma: float) -> None:
+    for epsilon in epsilons:
+        if epsilon > (top := 1 / (1 - gamma)) * (1 + 1e-9):
+            raise InputError(f"epsilon must be at most 1/(1-gamma) = {numeral(top)}, got {epsilon}")
+
+
+def finest_epsilon(gamma: Any, bits: int) -> Any:
+    # In 32 bits, an update must be able to move a value of size Vmax by a good part of ε(1-γ).
+    return 1e-10 / (1 - gamma) if bits == 64 else 16 * 2.0**-23 / (1 - gamma) ** 2
+
+
+def too_fine(
+    own: float, scored: Any, gamma: float, bits: int, remedy: str = "precision=64"
+) -> str | None:
+    """Why that precision cannot serve an agent's `own` ε, or those that are `scored`."""
+    least = min(scored) if bits == 64 else min(own, *scored)
+    if least >= (finest := finest_epsilon(gamma, bits)):
+        return None
+    return (
+        f"{bits}-bit arithmetic cannot resolve epsilon = {numeral(least)} at gamma = "
+        f"{numeral(gamma)}; it needs at least {numeral(finest, 2)}"
+        f"{f', or {remedy}' if bits == 32 else ''}"
+    )
 
 
 def checked_seeds(seeds: Any) -> NDArray[np.int64]:
     """A count n as 0 to n - 1, or a list as it stands."""
-    if _is_key(seeds):
+    if is_jax_key(seeds):
         raise InputError(
             "seeds looks like a JAX random key; give a count, or a plain list of whole numbers"
         )
@@ -128,10 +166,10 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
     return listed
 
 
-def _is_key(value: Any) -> bool:
+def is_jax_key(value: Any) -> bool:
     """`jax.random.PRNGKey(7)` is the array [0, 7], which would pass for two seeds."""
     if isinstance(value, list | tuple):
-        return bool(value) and _is_key(value[0])
+        return bool(value) and is_jax_key(value[0])
     if not isinstance(value, jax.Array | np.ndarray):
         return False
     raw = value.dtype == np.uint32 and value.shape[-1:] in ((2,), (4,))

@@ -3,22 +3,26 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ucbms_jax._util.hardware import Hardware, usable_cores, usable_memory
+from ucbms_jax._util.hardware import Hardware, host_device, usable_cores, usable_memory
 from ucbms_jax.engines.native import hints_enabled
-from ucbms_jax.simulation import cost
-from ucbms_jax.simulation.cell import Cell, by_shape
+from ucbms_jax.simulation.cell import Cell, by_shape, run_bytes
+from ucbms_jax.simulation.cost import walking_seconds
 
 HOST_COPIES = 4  # of a block's runs: those in use, a checkpoint, and both while they are reordered
 _DEVICE_COPIES = 6
 _LOOKAHEAD_BYTES = 2**14  # for each run, and 256 more for each state
 _CPU_BLOCK_BYTES, _CPU_BLOCK_RUNS = 2**24, 512
-_GPU_MARGIN, _GPU_START_SECONDS = 2, 5  # its cost is only an estimate, and it compiles for longer
+_CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # of a block's MDPs together
+TIMED = "walk or batch"
+"""In place of an engine: the cores and the devices are timed, and the faster goes on."""
+LEAST_TIMED_SECONDS = 30  # a shorter job could not win back a second compilation
 
 
 class BlockShape(NamedTuple):
     devices: int
     capacity: int  # runs on each device
     on_cpu: bool
+    mdps: int  # the most different ones
 
     @property
     def size(self) -> int:
@@ -31,52 +35,47 @@ class BlockShape(NamedTuple):
 
 
 def block_shape(cell: Cell, engine: str, runs: int, hardware: Hardware) -> BlockShape:
-    """On a CPU the size does not depend on the number of runs, so one program serves any."""
-    size, devices = cell.run_bytes(), 1
-    if engine == "batch":
+    """On a CPU the size does not depend on the count of runs or MDPs, so one program serves any."""
+    size, devices, (states, actions, outcomes) = run_bytes(cell), 1, cell.problems.sizes
+    table_bytes, mdps = 80 * states * actions * power_above(outcomes), len(cell.problems.given)
+    if engine in ("batch", TIMED):
         devices = min(cell.options.devices or hardware.devices, hardware.devices)
         if hardware.platform != "cpu" or not hints_enabled():  # spare slots would take time
-            scratch = _LOOKAHEAD_BYTES + 256 * cell.given_mdp.num_states
+            scratch = _LOOKAHEAD_BYTES + 256 * cell.mdp.num_states
             room = min(
                 hardware.device_bytes // (_DEVICE_COPIES * size + scratch),
                 hardware.host_bytes // (2 * HOST_COPIES * size * devices),
             )
-            wanted = power_above(-(-runs // devices))
-            return BlockShape(devices, min(wanted, _power_below(room)), False)
-    capacity = min(_CPU_BLOCK_BYTES // size, _CPU_BLOCK_RUNS)
-    return BlockShape(devices, 1 if engine == "trace" else _power_below(capacity), True)
+            capacity = min(power_above(-(-runs // devices)), _power_below(room))
+            most = min(devices * capacity, _power_below(_DEVICE_TABLE_BYTES // table_bytes))
+            return BlockShape(devices, capacity, False, min(power_above(mdps), most))
+    capacity = _power_below(min(_CPU_BLOCK_BYTES // size, _CPU_BLOCK_RUNS))
+    most = min(devices * capacity, _power_below(_CPU_TABLE_BYTES // table_bytes))
+    return BlockShape(devices, 1 if engine == "trace" else capacity, True, most if mdps > 1 else 1)
 
 
 def workers_that_fit(cell: Cell, shape: BlockShape) -> int:
     """How many blocks to run at once, so that they take at most half of the free memory."""
-    each = HOST_COPIES * shape.size * cell.run_bytes()
+    each = HOST_COPIES * shape.size * run_bytes(cell)
     return max(min(shape.workers, usable_memory() // (2 * each)), 1)
 
 
 def engine_for(cells: Sequence[Cell], runs: int, hardware: Hardware) -> str:
-    """The engine for so many runs of cells of one shape. docs/accelerators.md has the rule."""
-    first = cells[0]
-    engine = first.engine_on(hardware.platform)
-    if (first.options.engine, engine, hardware.platform) != ("auto", "walk", "gpu"):
+    """The engine for so many runs of cells of one shape, or `TIMED`."""
+    engine, options = cells[0].engine, cells[0].options
+    has_device = hardware.platform == "gpu" or (hardware.platform, options.precision) == ("tpu", 32)
+    is_open = options.engine == "auto" and engine != "leap" and (options.devices or 1) == 1
+    if not (has_device and is_open and host_device().platform == "cpu"):
         return engine
-    if not first.counts_first:
-        return engine
-    shape, steps = block_shape(first, "batch", runs, hardware), first.options.steps
-    a_block = max(  # it moves at the pace of its slowest cell
-        cost.gpu_seconds(cell.agent, cell.given_mdp, steps, shape.capacity, cell.options.score)
-        for cell in cells
-    )
-    on_gpus = -(-runs // shape.size) * a_block
-    on_cores = -(-runs // hardware.cores) * steps * cost.LEAST_CORE_SECONDS_A_STEP
-    return "batch" if _GPU_MARGIN * on_gpus + _GPU_START_SECONDS <= on_cores else "walk"
+    times = [walking_seconds(cell.agent, cell.mdp, options.steps, options.score) for cell in cells]
+    on_cores = sum(times) / len(times) * -(-runs // hardware.cores)
+    return TIMED if on_cores > LEAST_TIMED_SECONDS else engine
 
 
 def uses_devices(cells: Sequence[Cell], seeds: int, hardware: Hardware) -> bool:
-    """Whether any of these cells would run under `batch`."""
-    if hardware.platform != "gpu":
-        return any(cell.engine == "batch" for cell in cells)
+    """Whether any of these cells may run under `batch`."""
     groups = ([cells[index] for index in indices] for indices in by_shape(cells).values())
-    return any(engine_for(some, len(some) * seeds, hardware) == "batch" for some in groups)
+    return any(engine_for(some, len(some) * seeds, hardware) in ("batch", TIMED) for some in groups)
 
 
 def power_above(number: int) -> int:

@@ -1,5 +1,6 @@
 """Whether a request fits in memory and in time, and what to know before reading its result."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,20 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.code_digest import edited_files
-from ucbms_jax._util.hardware import Hardware, require_memory, usable_cores
+from ucbms_jax._util.hardware import Hardware, on_host, require_memory, usable_cores
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.agents._shared.pac import PACAgent
 from ucbms_jax.agents.base import overrides_act
-from ucbms_jax.agents.traits import built_in_parent
+from ucbms_jax.agents.traits import built_in_parent, traits_of
+from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.bellman.diagnostics import restart_warning
 from ucbms_jax.engines.leap import skips
 from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice
-from ucbms_jax.mdp import graph
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.mdp import MDP, graph
+from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons, run_bytes
+from ucbms_jax.simulation.choice import lost_skips
 from ucbms_jax.simulation.cost import (
     MOST_SECONDS_A_CALL,
     as_duration,
+    leaping_seconds,
     stepping_seconds,
 )
 from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
@@ -31,34 +35,41 @@ _MOST_ALIKE = 5
 
 def result_bytes(cell: Cell) -> float:
     """The memory of one run's records."""
-    options, (states, actions) = cell.options, cell.given_mdp.allowed.shape
+    options, (states, actions) = cell.options, cell.mdp.allowed.shape
     sizes = {"policy": states / 2, "q_history": states * actions, "counts": 6}
     per_snapshot = 2 + len(cell.epsilons) + sum(sizes.get(name, 1) for name in options.record)
     return 8 * (len(options.stops) * per_snapshot + 2 * states * actions + 8)
 
 
 def check_memory(cells: Sequence[Cell], seeds: int) -> None:
-    largest = max(cells, key=lambda cell: cell.given_mdp.allowed.size)
+    largest = max(cells, key=lambda cell: cell.mdp.allowed.size)
     results = 1.5 * len(cells) * seeds * result_bytes(largest)
     require_memory(
         results,
         f"the result of {numeral(len(cells) * seeds)} runs",
         "use fewer seeds, snapshots or records, or a sweep",
     )
-    for cell in cells:
+    for cell in (cells[first] for first, *_ in by_shape(cells).values()):
         # Blocks shrink to fit in half of what is free, down to one run for each device.
         devices = cell.options.devices or 1
         require_memory(
-            results + 2.0 * HOST_COPIES * devices * cell.run_bytes(),
-            f"{type(cell.given_agent).__name__} on {numeral(cell.given_mdp.num_states)} states",
+            results + 2.0 * HOST_COPIES * devices * run_bytes(cell),
+            f"{type(cell.resolved.given).__name__} on {numeral(cell.mdp.num_states)} states",
             "use a smaller MDP or a model-free agent",
         )
+
+
+def seconds_by_leaps(cell: Cell, with_skips: bool | None = None) -> float:
+    """Of one run; by default with the skips that the agent has."""
+    with_skips = not lost_skips(cell.resolved, cell.options) if with_skips is None else with_skips
+    detours = cell.problems.detours(cell.row)
+    return leaping_seconds(cell.agent, cell.mdp, cell.options.steps, detours, with_skips)
 
 
 def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str]:
     """A notice if the single steps will take hours. Past a year, only a sweep may try."""
     stepped = [cell for cell in cells if cell.engine != "leap"]
-    times = [stepping_seconds(cell.agent, cell.given_mdp, cell.options.steps) for cell in stepped]
+    times = [stepping_seconds(cell.agent, cell.mdp, cell.options.steps) for cell in stepped]
     seconds, cores = max(times, default=0), usable_cores()
     here = Hardware.here()
     # A device takes many runs for the price of one.
@@ -74,16 +85,45 @@ def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str
     return [cost if resumable else f"{cost}; a sweep would keep its work if it were stopped"]
 
 
+def cell_notices(cells: Sequence[Cell], most_alike: int = _MOST_ALIKE) -> list[Notice]:
+    """Each different warning, but only the first few on one subject."""
+    by_agent = {(cell.resolved, cell.engine, cell.options.until): cell for cell in cells}.values()
+    by_code = {(cell.form.signature, cell.engine): cell for cell in by_agent}.values()
+    checks = [
+        *((_of_mdp, cell) for cell in cells),
+        *((_of_length, cell) for cell in by_agent),
+        *((_of_custom_agent, cell) for cell in by_code),
+    ]
+    found: dict[Any, dict[str, Notice]] = defaultdict(dict)
+    with on_host():
+        for notices_of, cell in checks:
+            for given in notices_of(cell):
+                notice = given if isinstance(given, Notice) else Notice(given)
+                found[notice.subject].setdefault(str(notice), notice)
+    return [notice for alike in found.values() for notice in list(alike.values())[:most_alike]]
+
+
 def coarseness_notices(cells: Sequence[Cell]) -> list[Notice]:
-    """The first few notices of an ε that is too coarse. The summary table marks every such cell."""
-    notices = dict.fromkeys(notice for cell in cells for notice in cell.coarseness.values())
+    """The first few warnings of an ε that is too coarse. The summary table marks every cell."""
+    notices = dict.fromkeys(why for cell in cells for why in coarse_epsilons(cell).values())
     return list(map(Notice, notices))[:_MOST_ALIKE]
 
 
-def cell_notices(cell: Cell) -> list[Notice]:
-    checks = _of_scale, _of_absorbing_states, _of_guarantee, _of_length, _of_custom_agent
-    found = (notice for notices_of in checks for notice in notices_of(cell))
-    return [notice if isinstance(notice, Notice) else Notice(notice) for notice in found]
+def _of_mdp(cell: Cell) -> Iterator[str | Notice]:
+    if cell.problems.reward_maps[cell.row] != (0, 1):
+        yield from _of_scale(cell)
+    if cell.options.score and cell.mdp.restarting:  # or else it need not be solved yet
+        best = rows_of(cell.problems.solution, cell.row)
+        if warning := restart_warning(cell.mdp.normalised(), best):
+            yield Notice(warning, subject=("restart", cell.mdp.name))
+    if cell.problems.has_absorbing[cell.row] and cell.mdp.num_states > 1:
+        yield from _of_absorbing_states(cell.mdp)
+    if reason := cell.outside_analysis:
+        name, mdp = type(cell.agent).__name__, cell.mdp.name
+        yield Notice(
+            f"{name} has no guarantee on {mdp}, and is never certified: {reason}",
+            subject=("guarantee", name, mdp),
+        )
 
 
 def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice | None:
@@ -91,9 +131,9 @@ def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice 
     stops = cells[0].options.stops
     if len(stops) < 2:
         return None
-    for cell, counts in zip(cells, mistakes, strict=True):
-        agent, knob = cell.given_agent, cell.given_agent.caution
-        rate = (counts[:, -1] - counts[:, -2]).mean() / float(stops[-1] - stops[-2])
+    late = (mistakes[:, :, -1] - mistakes[:, :, -2]).reshape(len(cells), -1).mean(axis=1)
+    for cell, rate in zip(cells, late / float(stops[-1] - stops[-2]), strict=True):
+        agent, knob = cell.resolved.given, cell.resolved.given.caution
         is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
         if is_default and rate > 0.9 and isinstance(agent, PACAgent):
             return LittleLearningNotice(
@@ -103,28 +143,21 @@ def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice 
     return None
 
 
-def _of_scale(cell: Cell) -> Iterator[str]:
-    mdp, agent = cell.given_mdp, cell.given_agent
+def _of_scale(cell: Cell) -> Iterator[str | Notice]:
+    mdp, agent = cell.mdp, cell.resolved.given
     offset, scale = mdp.reward_map
-    if (offset, scale) == (0, 1):
-        return
     own = ", ".join(f"{numeral(e)} is {numeral(e * scale)}" for e in cell.epsilons)
-    yield (
+    yield Notice(
         f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
         f"{numeral(abs(offset))})/{numeral(scale)}; epsilon, regret, reward and Q are on that "
-        f"scale, so epsilon = {own} in the MDP's units"
+        f"scale, so epsilon = {own} in the MDP's units",
+        subject=("scale", mdp.name, cell.epsilons),
     )
     if warning := agent._scale_warning(mdp):
         yield warning
 
 
-def _of_absorbing_states(cell: Cell) -> Iterator[str | Notice]:
-    mdp = cell.given_mdp
-    is_checked = cell.options.score and mdp.restarting  # or else it need not be solved yet
-    if is_checked and (warning := restart_warning(cell.mdp, cell.solution)):
-        yield Notice(warning, subject=("restart", mdp.name))
-    if mdp.num_states == 1 or not mdp.absorbing.any():
-        return
+def _of_absorbing_states(mdp: MDP) -> Iterator[str | Notice]:
     listed, starts = mdp.transitions(), np.flatnonzero(mdp.start)
     if mdp.absorbing[starts].all():
         yield (
@@ -141,19 +174,10 @@ def _of_absorbing_states(cell: Cell) -> Iterator[str | Notice]:
         )
 
 
-def _of_guarantee(cell: Cell) -> Iterator[Notice]:
-    if reason := cell.outside_analysis:
-        name, mdp = type(cell.agent).__name__, cell.given_mdp.name
-        yield Notice(
-            f"{name} has no guarantee on {mdp}, and is never certified: {reason}",
-            subject=("guarantee", name, mdp),
-        )
-
-
 def _of_length(cell: Cell) -> Iterator[str | Notice]:
     agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
     name = type(agent).__name__
-    with cell.on_host():
+    with cell.resolved.present():
         advice = agent.advice(mdp.task, steps)
     if advice:
         yield LittleLearningNotice(
@@ -170,9 +194,9 @@ def _of_length(cell: Cell) -> Iterator[str | Notice]:
 
 
 def _of_custom_agent(cell: Cell) -> Iterator[str]:
-    if cell.code is None:
+    if cell.resolved.code is None:
         return
-    for file in edited_files(cell.code.modules):
+    for file in edited_files(cell.resolved.code.modules):
         yield (
             f"{file} was edited after Python loaded it, so this runs the earlier code; "
             "importlib.reload that module, or start Python again"
@@ -183,13 +207,13 @@ def _of_custom_agent(cell: Cell) -> Iterator[str]:
     if isinstance(cell.agent, StagedAgent) and type(cell.agent).update is not StagedAgent.update:
         name = type(cell.agent).__name__
         yield f"{name} is staged, so its own `update` is never run; override absorb or close"
-    yield from cell.pitfalls
-    if cell.is_custom:
+    yield from cell.form.pitfalls
+    if cell.resolved.is_custom:
         yield from _of_lost_speed(cell)
 
 
 def _of_lost_speed(cell: Cell) -> Iterator[str]:
-    agent, traits, parent = cell.agent, cell.traits, built_in_parent(cell.agent)
+    agent, traits, parent = cell.agent, traits_of(cell.form.agent), built_in_parent(cell.agent)
     name, own_row = type(agent).__name__, "with get and put, indexed by that state first"
     if agent.local_updates and not traits.local_updates and cell.options.score:
         yield (
@@ -204,10 +228,9 @@ def _of_lost_speed(cell: Cell) -> Iterator[str]:
             "one takes time in proportion to the whole MDP; to get the speed back, read only the "
             f"transition's two states in absorb, and otherwise only the current one, {own_row}"
         )
-    if cell.engine == "leap" and cell.lost_skips:
-        slow, fast = (cell.leaping_seconds_if(skips=kept) for kept in (False, True))
+    if cell.engine == "leap" and (lost := lost_skips(cell.resolved, cell.options)):
+        slow, fast = (seconds_by_leaps(cell, kept) for kept in (False, True))
         yield (
             f"{name} has lost its skips, so a run of {numeral(cell.options.steps, 3)} steps may "
-            f"take about {as_duration(slow)} in place of {as_duration(fast)}: "
-            f"{skips.how_lost(cell.agent_arrays)}"
+            f"take about {as_duration(slow)} in place of {as_duration(fast)}: {lost}"
         )

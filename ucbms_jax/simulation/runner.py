@@ -1,19 +1,48 @@
-"""Take one block of runs through its snapshots, with checkpoints and early stopping."""
+"""Take blocks of runs through their snapshots, with checkpoints and early stopping."""
 
 import math
 import time
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.threads import Cancelled, Report
+from ucbms_jax._util.threads import Cancelled, Report, in_threads, progress_bar
 from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.results.records import LEAP_COUNTS, Arrays, Checkpoints, Records, as_steps
 from ucbms_jax.simulation import finality
 from ucbms_jax.simulation.block import Block
+from ucbms_jax.simulation.cell import Cell, by_shape
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import GRID
+from ucbms_jax.simulation.placement import TIMED
+from ucbms_jax.simulation.preflight import seconds_by_leaps
+from ucbms_jax.simulation.trial import Trial
+
+
+def run_cells(
+    cells: Sequence[Cell], seeds: NDArray[np.int64], progress: bool | None
+) -> Iterator[tuple[NDArray[Any], NDArray[Any], Records]]:
+    """Every seed of every cell. Each block's records come with their indices into both lists."""
+
+    def work(job: tuple[Group, Any, Any], report: Report) -> Records:
+        return run_block(job[0], job[1], seeds[job[2]], report)
+
+    with progress_bar(len(cells) * len(seeds), progress, "simulate") as bar:
+        for members in map(np.array, by_shape(cells).values()):
+            group = Group([cells[index] for index in members], len(members) * len(seeds))
+            indices, runs = np.divmod(np.arange(len(members) * len(seeds)), len(seeds))
+            least = group.workers * _blocks_for_a_core(group, len(indices))
+            jobs = ((group, indices[cut], runs[cut]) for cut in group.blocks(indices, least))
+            for (_, own, places), records in in_threads(work, jobs, group.workers, bar):
+                yield members[own], places, records
+
+
+def _blocks_for_a_core(group: Group, runs: int) -> int:
+    """Each block costs a call for every snapshot. Only long leaps vary enough in time for more."""
+    is_uneven = group.engine == "leap" and runs * seconds_by_leaps(group.cells[0]) > group.workers
+    return 4 if is_uneven else 1
 
 
 def run_block(
@@ -24,14 +53,19 @@ def run_block(
     checkpoints: Checkpoints | None = None,
 ) -> Records:
     with group.scope():
-        return _Runner(Block(group, cell_indices, seeds), report, checkpoints).finish()
+        block = (Trial if group.engine == TIMED else Block)(group, cell_indices, seeds)
+        return _Runner(block, report, checkpoints).finish()
 
 
 class _Runner:
-    def __init__(self, block: Block, report: Report, checkpoints: Checkpoints | None) -> None:
+    def __init__(
+        self, block: Block | Trial, report: Report, checkpoints: Checkpoints | None
+    ) -> None:
         self.block, self.report, self.checkpoints = block, report, checkpoints
         self.options, self.size = block.group.options, len(block.cell_indices)
-        self.leaping = block.group.engine == "leap"
+        self.leaping, self.problems = block.group.engine == "leap", block.group.problems
+        self.mdp_rows = block.group.mdp_rows[block.cell_indices]
+        self.scored_policies: dict[bytes, float] = {}
         self.stops = as_steps(self.options.stops)
         self.records = Records({}, {"stopped_at": np.zeros(self.size, self.stops.dtype)})
         self.taken, self.reported, self.saved_at = 0, 0.0, time.monotonic()
@@ -66,6 +100,7 @@ class _Runner:
         self.report(self.size - self.reported)
         if (mistakes := self.records.history.get("mistakes")) is not None:
             mistakes[:] = np.fmax.accumulate(mistakes, axis=1)  # a stopped run keeps its count
+        self.records.about = self.block.about
         return self.records
 
     def _report(self, steps: NDArray[Any]) -> None:
@@ -94,6 +129,8 @@ class _Runner:
         for name, method in (("policy", "policy"), ("q_history", "q_values")):
             if name in self.options.record:
                 values[name] = block.of_agents(method)[0]
+        if "suboptimality" in self.options.record:
+            values["suboptimality"] = self._suboptimality(block.of_agents("policy")[0])
         for name, value in (values | counts).items():
             if value is not None:
                 self._column(name, value)[going, self.taken] = value[going]
@@ -102,13 +139,21 @@ class _Runner:
             self._conclude()
 
     def _gap_regret(self, visits: NDArray[Any]) -> NDArray[Any]:
-        totals = np.zeros(self.size)
-        for index in np.unique(self.block.cell_indices):
-            cell, runs = self.block.group.cells[index], self.block.cell_indices == index
-            # Over 10^18 visits, even the rounding between two tied actions would add up.
-            gaps = np.where(cell.action_gaps > resolution(cell.mdp.gamma, 64), cell.action_gaps, 0)
-            totals[runs] = (visits[runs] * gaps).sum(axis=(1, 2))
-        return totals
+        gaps, gammas = self.problems.action_gaps[self.mdp_rows], self.block.group.gammas
+        # Over 10^18 visits, even the rounding between two tied actions would add up.
+        least = resolution(gammas[self.block.cell_indices, None, None], 64)
+        return np.asarray((visits * np.where(gaps > least, gaps, 0)).sum(axis=(1, 2)))
+
+    def _suboptimality(self, policies: NDArray[Any]) -> NDArray[Any]:
+        """A policy is solved once, however many runs have it now or had it at the last snapshot."""
+        keys = list(map(np.ndarray.tobytes, np.column_stack([self.mdp_rows, policies])))
+        known = {key: self.scored_policies[key] for key in keys if key in self.scored_policies}
+        if fresh := {key: run for run, key in enumerate(keys) if key not in known}:
+            runs = list(fresh.values())
+            found = self.problems.suboptimality(self.mdp_rows[runs], policies[runs])
+            known |= zip(fresh, found.tolist(), strict=True)
+        self.scored_policies = known
+        return np.array([known[key] for key in keys])
 
     def _column(self, name: str, like: NDArray[Any]) -> NDArray[Any]:
         if name not in self.records.history:
@@ -130,27 +175,24 @@ class _Runner:
         if "visits" in self.options.record:
             values["visits"] = np.asarray(block.tally(visits=True).visits, self.stops.dtype)
         if self.leaping:
-            values |= {name: block.read(getattr(block.runs.extra, name)) for name in LEAP_COUNTS}
+            values |= block.get(
+                lambda run: {name: getattr(run.extra, name) for name in LEAP_COUNTS}
+            )
 
         is_last = self.taken == len(self.stops)  # or else `until` is set
         ending = self.going if is_last else self.going & values["settled"].all(axis=1)
         for name, value in values.items():
             self.records.final.setdefault(name, np.zeros_like(value))[ending] = value[ending]
 
-    def _judge(
-        self, q: NDArray[Any], *outlook: NDArray[Any]
-    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """`finality.judge` of each cell's runs that are still going."""
+    def _judge(self, q: NDArray[Any], *outlook: NDArray[Any]) -> NDArray[np.bool_]:
+        """`settled` and `certified` for the runs that are still going."""
         block, stops = self.block, self.options.stops[: self.taken]
-        assert block.runs.score is not None
         mistakes = self.records.history["mistakes"][:, : self.taken]
-        position, losses = block.read((block.runs.position, block.runs.score.losses))
-        snapshot = finality.Snapshot(mistakes, position, losses, q, *outlook)
-        settled, certified = np.zeros((2, *mistakes[:, -1].shape), bool)
-        for index in np.unique(block.cell_indices[self.going]):
-            cell, rows = block.group.cells[index], (block.cell_indices == index) & self.going
-            settled[rows], certified[rows] = finality.judge(cell, stops, snapshot.rows(rows))
-        return settled, certified
+        where = block.get(lambda run: (run.position, run.score and run.score.losses))
+        runs = finality.Snapshot._make((block.cell_indices, mistakes, *where, q, *outlook))
+        flags = np.zeros((2, *mistakes[:, -1].shape), bool)
+        flags[:, self.going] = finality.judge(block.group, stops, runs.rows(self.going))
+        return flags
 
     def _checkpoint(self, always: bool) -> None:
         keeper = self.checkpoints

@@ -15,7 +15,7 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.results.dataset import as_attributes, shared_settings
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import describe, make_cell, record_of
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import EngineName, Options
 from ucbms_jax.simulation.preflight import cell_notices, check_memory, coarseness_notices
@@ -61,9 +61,9 @@ def trace(
     require_memory(
         100.0 * options.steps, f"a trace of {numeral(options.steps)} steps", "use simulate"
     )
-    cell = Cell(agent, mdp, options)
+    cell = make_cell(agent, mdp, options)
     check_memory([cell], 1)
-    for notice in *cell_notices(cell), *coarseness_notices([cell]):
+    for notice in *cell_notices([cell]), *coarseness_notices([cell]):
         notify(notice)
 
     def fill_buffers(group: Group, report: Report) -> list[Any]:
@@ -77,8 +77,9 @@ def trace(
                 report(int(stop[0]) - first)
             return buffers
 
+    group = Group([cell], 1, "trace")
     with progress_bar(options.steps, progress, "trace") as bar:
-        [(_, buffers)] = in_threads(fill_buffers, [Group([cell], 1, "trace")], 1, bar)
+        [(_, buffers)] = in_threads(fill_buffers, [group], 1, bar)
     state, action, reward, next_state, loss = (
         np.concatenate(column, axis=1)[0, : options.steps] for column in zip(*buffers, strict=True)
     )
@@ -90,12 +91,12 @@ def trace(
         "next_state": states[next_state],
     }
     if score:
-        threshold = loss.dtype.type(cell.thresholds[0])
+        threshold = loss.dtype.type(group.thresholds[0, 0])
         data |= {"loss": loss.astype(float), "mistake": loss > threshold}
-    source = source_of_constants(cell.describe() | {"agent_family": cell.agent_family})
+    source = source_of_constants(record_of(cell))
     about = {"steps": options.steps, "seed": seed, "constants_from": source}
     return xr.Dataset(
         {name: ("step", values) for name, values in data.items()},
         {"step": np.arange(1, options.steps + 1)},
-        as_attributes(shared_settings([cell.describe()]) | about),
+        as_attributes(shared_settings([describe(cell)]) | about),
     )

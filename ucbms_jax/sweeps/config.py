@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax import mdps
 from ucbms_jax._util import spelling
+from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents import Agent, StagedAgent
@@ -30,7 +31,7 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id, list_options
 from ucbms_jax.results.naming import agent_label, name_agents, name_mdps
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, cell_with, make_cells
 from ucbms_jax.simulation.options import Options, checked_seeds
 from ucbms_jax.simulation.preflight import check_memory
 from ucbms_jax.sweeps.keys import keys_of
@@ -166,8 +167,8 @@ class StudyCell(NamedTuple):
 
     def on_former_engine(self) -> "StudyCell | None":
         """As `auto` ran it when it went by the states alone, if that was another way."""
-        cell, states = self.cell, self.cell.given_mdp.num_states
-        options, is_staged = cell.options, isinstance(cell.given_agent, StagedAgent)
+        cell, states = self.cell, self.cell.mdp.num_states
+        options, is_staged = cell.options, isinstance(cell.resolved.given, StagedAgent)
         if options.engine != "auto" or options.precision != 64 or (options.devices or 1) > 1:
             return None
         leapt = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
@@ -175,7 +176,8 @@ class StudyCell(NamedTuple):
             return None
         try:
             engine = "leap" if leapt else "walk"
-            cell = dataclasses.replace(cell, options=dataclasses.replace(options, engine=engine))
+            options = dataclasses.replace(options, engine=engine)
+            cell = cell_with(cell.resolved, cell.problems, cell.row, options, default_platform())
         except InputError:
             return None
         key, *earlier = keys_of(cell)
@@ -281,24 +283,35 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     if (count := len(agents) * len(mdps) * len(gammas) * len(epsilons)) > MAX_CELLS:
         raise InputError(f"{numeral(count)} cells are past the limit of {numeral(MAX_CELLS)}")
 
-    made, entries = {}, []
+    made: dict[Any, Any] = {}
+    places, titles, requests = [], [], []
+    gamma_texts, epsilon_texts = (list(map(numeral, values)) for values in (gammas, epsilons))
     for place in itertools.product(*(range(len(axis)) for axis in axes)):
         agent, mdp, gamma, epsilon = (axis[i] for axis, i in zip(axes, place, strict=True))
-        title = f"{agent.label} on {mdp.label}, gamma {numeral(gamma)}, epsilon {numeral(epsilon)}"
-        with within(title):
+        setting = f"gamma {gamma_texts[place[2]]}, epsilon {epsilon_texts[place[3]]}"
+        with within(title := f"{agent.label} on {mdp.label}, {setting}"):
             parameters = agent.parameters | {"epsilon": epsilon}
             if gamma > check_real("max_gamma", parameters.pop("max_gamma", 1)):
                 continue
             if place[1:] not in made:
                 with checking_states(options.check_states):
                     made[place[1:]] = _mdp_of(mdp, gamma, epsilon, folder)
-            own = options
-            if "until" in parameters:
-                own = Options.checked(**settings | {"until": parameters.pop("until")})
-            cell = Cell(make_agent(agent.source, parameters), made[place[1:]], own)
-            check_memory([cell], 1)
+            if (its := (place[0], place[3])) not in made:
+                own = options
+                if "until" in parameters:
+                    own = Options.checked(**settings | {"until": parameters.pop("until")})
+                made[its] = make_agent(agent.source, parameters), own
+        places.append(place)
+        titles.append(title)
+        requests.append((made[its][0], made[place[1:]], made[its][1]))
+    entries, checked = [], set()
+    for place, title, cell in zip(places, titles, make_cells(requests, titles), strict=True):
+        with within(title):
+            if cell.shape not in checked:
+                check_memory([cell], 1)
+                checked.add(cell.shape)
             key, *earlier = keys_of(cell)
-            entries.append(StudyCell(place, title, key, cell, tuple(earlier)))
+        entries.append(StudyCell(place, title, key, cell, tuple(earlier)))
     if not entries:
         raise InputError("max_gamma leaves no cell to run")
     labels: list[Any] = [[v.label for v in agents], [v.label for v in mdps], gammas, epsilons]

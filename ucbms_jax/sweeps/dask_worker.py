@@ -24,11 +24,12 @@ from ucbms_jax._util.compilation_cache import repair_damaged_entries
 from ucbms_jax._util.hardware import Hardware, require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import Cancelled
+from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, make_cells
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.runner import run_block
@@ -48,24 +49,24 @@ class PickledCell(NamedTuple):
 
     @classmethod
     def of(cls, cell: Cell) -> "PickledCell":
-        agent, code = cell.given_agent, cell.code
+        agent, code = cell.resolved.given, cell.resolved.code
         with_code = code and _with_code(agent, code.modules)
         return cls(
-            cell.given_mdp, cell.options, cloudpickle.dumps(agent), code and code.digest, with_code
+            cell.mdp, cell.options, cloudpickle.dumps(agent), code and code.digest, with_code
         )
 
-    def opened(self) -> Cell:
-        """The cell, made for this machine."""
+    def agent(self) -> Any:
+        """With the code that the client has."""
         if self.digest is None:
-            return Cell(pickle.loads(self.by_name), self.mdp, self.options)
+            return pickle.loads(self.by_name)
         # A worker's own copy is better, as importing it also registers its pytrees.
         with suppress(Exception):
-            cell = Cell(pickle.loads(self.by_name), self.mdp, self.options)
-            if cell.code and cell.code.digest == self.digest:
-                return cell
+            agent = pickle.loads(self.by_name)
+            if (code := custom_code_of(agent)) and code.digest == self.digest:
+                return agent
         if self.with_code is None:
             raise ImportError("the agent's code cannot be pickled, so install it on every worker")
-        return Cell(pickle.loads(self.with_code), self.mdp, self.options)
+        return pickle.loads(self.with_code)
 
 
 def _with_code(agent: object, modules: Iterable[str]) -> bytes | None:
@@ -153,7 +154,8 @@ def run_to_checkpoint(
             raise Cancelled
 
     # A worker that joined late may be smaller than those that the blocks were sized for.
-    cells = [one.opened() for one in pickled]
+    agents = {name: one.agent() for name, one in {one.by_name: one for one in pickled}.items()}
+    cells = make_cells([(agents[one.by_name], one.mdp, one.options) for one in pickled])
     group = Group(cells, len(seeds), engine or cells[0].engine, at_least=len(seeds))
     _check_memory(unit_bytes(cells[0], len(group.devices) * group.capacity, len(seeds)))
     try:

@@ -20,7 +20,7 @@ from ucbms_jax.results.records import Checkpoints
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.placement import block_shape, uses_devices, workers_that_fit
+from ucbms_jax.simulation.placement import TIMED, block_shape, uses_devices, workers_that_fit
 from ucbms_jax.simulation.preflight import (
     cell_notices,
     coarseness_notices,
@@ -37,7 +37,6 @@ from ucbms_jax.sweeps.planning import (
     missing_units,
     parse_shard,
     plan_blocks,
-    seconds_per_run,
     unit_bytes,
 )
 from ucbms_jax.sweeps.store import Store, assemble, claiming, manifest_of, others_are_running
@@ -157,8 +156,7 @@ def _raising_on_sigterm() -> Iterator[None]:
 
 def _notices(study: Study) -> list[Notice]:
     """Each agent's advice once, however many cells it applies to."""
-    notices = (notice for entry in study.entries for notice in cell_notices(entry.cell))
-    return list({notice.subject: notice for notice in notices}.values())
+    return cell_notices([entry.cell for entry in study.entries], most_alike=1)
 
 
 def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:
@@ -222,14 +220,15 @@ def dry_run(
         shape = block_shape(cell, plan.engine_here, runs, here)
         memory = max(memory, shape.workers * unit_bytes(cell, shape.size, runs))
         for unit in plan.units:
-            cell, engines[unit.entry.key] = unit.entry.cell, plan.engine_here
+            engines[unit.entry.key] = plan.engine_here
             left[unit.entry.key] += len(unit.seeds)
-            seconds += len(unit.seeds) * seconds_per_run(cell, cell.engine) / usable_cores()
+            seconds += unit.seconds / usable_cores()
     shapes = len({unit.entry.cell.shape for unit in units})
     time = as_duration(seconds + shapes * _SECONDS_PER_COMPILATION)
     results = len(study.seeds) * sum(result_bytes(entry.cell) for entry in study.entries)
     lines = [
-        f"{e.title}: {engines.get(e.key, e.cell.engine)}, {numeral(left[e.key])} seeds to run"
+        f"{e.title}: {(engine := engines.get(e.key, e.cell.engine))}, {numeral(left[e.key])} seeds "
+        f"to run ({'both will be timed' if engine == TIMED else e.cell.reason})"
         for e in study.entries
     ]
     lines += [

@@ -2,32 +2,33 @@
 
 import hashlib
 import json
+from typing import Any
 
 from ucbms_jax.arrays.counts import NEVER_64_BIT
 from ucbms_jax.errors import InputError
 from ucbms_jax.results.migration import in_keys
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, describe
 
 
 def keys_of(cell: Cell) -> list[str]:
     """`walk` and `batch` make the same runs, so both are stored as the first."""
-    engines = ["leap"] if cell.engine == "leap" else ["walk", "batch"]
-    return [_key(cell, engine) for engine in engines]
+    settings, engines = _settings(cell), ["leap"] if cell.engine == "leap" else ["walk", "batch"]
+    texts = (json.dumps(settings | {"engine": engine}, sort_keys=True) for engine in engines)
+    return [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
 
 
-def _key(cell: Cell, engine: str) -> str:
-    settings, options = cell.describe(), cell.options
+def _settings(cell: Cell) -> dict[str, Any]:
+    settings, options = describe(cell), cell.options
     if any(isinstance(c, dict) and "sampled" in c for c in settings["constants"].values()):
         raise InputError('a sweep cannot store a function; give {"schedule": name, ...} instead')
     del settings["mdp"]  # its digest stays; a new name is no new MDP
-    settings["engine"] = engine
     settings |= {"record": options.record, "score": options.score, "until": options.until}
     settings["constants"] = in_keys(cell.agent, settings["constants"])
     if options.is_wide:
         settings["counts"] = "wide"
     else:  # where no run can reach a derived count, its size makes no difference
         for name, value in settings["constants"].items():
-            if isinstance(value, int) and getattr(cell.given_agent, name) is None:
+            if isinstance(value, int) and getattr(cell.resolved.given, name) is None:
                 settings["constants"][name] = min(value, NEVER_64_BIT)
     # Derived constants may differ in the last bit from one machine's libm to another's.
     settings["constants"] = {
@@ -36,4 +37,4 @@ def _key(cell: Cell, engine: str) -> str:
         else value
         for name, value in settings["constants"].items()
     }
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:24]
+    return settings

@@ -1,6 +1,6 @@
 """What is left to compute, cut into units of work, packed into blocks, and stored block by block.
 
-A block is one unit on a core, and on a device as many cells as fill it.
+A block is a few seconds' work on a core, and on a device as many cells as fill it.
 """
 
 import dataclasses
@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.results.records import Arrays, Records
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, run_bytes
 from ucbms_jax.simulation.cost import walking_seconds
-from ucbms_jax.simulation.placement import HOST_COPIES, block_shape, engine_for
-from ucbms_jax.simulation.preflight import result_bytes
+from ucbms_jax.simulation.placement import HOST_COPIES, TIMED, block_shape, engine_for
+from ucbms_jax.simulation.preflight import result_bytes, seconds_by_leaps
 from ucbms_jax.sweeps.config import Study, StudyCell
 from ucbms_jax.sweeps.store import Kind, Store, Stored
 
@@ -28,7 +28,6 @@ _UNIT_SECONDS = 10.0
 _UNIT_RESULT_BYTES = 2**27
 _LEAST_UNITS = 8
 _LEAP_SNAPSHOT_SECONDS = 0.05
-_MOST_TABLE_ENTRIES = 2**23  # of a block's MDPs together; each takes some 100 bytes
 GRACE_SECONDS = 20.0
 """The longest that an interrupted sweep waits for checkpoints. SLURM kills after 30."""
 
@@ -41,6 +40,11 @@ class WorkUnit(NamedTuple):
     checkpoint: Path | None
     outdated: int = 0  # how many have a result already, with flags from an earlier rule
     progress: Any = None  # units can go on in one block if this is the same
+
+    @property
+    def seconds(self) -> float:
+        """A rough estimate, on one core."""
+        return len(self.seeds) * seconds_per_run(self.entry.cell)
 
     def resume(self, store: Store) -> Arrays | None:
         saved = self.checkpoint and store.read(self.checkpoint, repair=True)
@@ -61,15 +65,15 @@ def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
     return index, count
 
 
-def seconds_per_run(cell: Cell, engine: str) -> float:
-    if engine == "leap":
-        return _LEAP_SNAPSHOT_SECONDS + cell.leaping_seconds
-    return walking_seconds(cell.agent, cell.given_mdp, cell.options.steps, cell.options.score)
+def seconds_per_run(cell: Cell) -> float:
+    if cell.engine == "leap":
+        return _LEAP_SNAPSHOT_SECONDS + seconds_by_leaps(cell)
+    return walking_seconds(cell.agent, cell.mdp, cell.options.steps, cell.options.score)
 
 
 def unit_bytes(cell: Cell, slots: int, runs: int) -> float:
     """The memory of a block of so many `slots` while it makes `runs` runs."""
-    return HOST_COPIES * slots * cell.run_bytes() + 2 * runs * result_bytes(cell)
+    return HOST_COPIES * slots * run_bytes(cell) + 2 * runs * result_bytes(cell)
 
 
 def most_runs(cell: Cell) -> int:
@@ -83,7 +87,7 @@ def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
         hardware = hardware._replace(platform="cpu", devices=1)
     shape = block_shape(cell, cell.engine, len(study.seeds), hardware)
     spread = len(study.seeds) * len(study.entries) / _LEAST_UNITS
-    wanted = min(_UNIT_SECONDS / seconds_per_run(cell, cell.engine), spread, len(study.seeds))
+    wanted = min(_UNIT_SECONDS / seconds_per_run(cell), spread, len(study.seeds))
     return min(shape.devices * math.ceil(wanted / shape.devices), shape.size, most_runs(cell))
 
 
@@ -92,33 +96,34 @@ def missing_units(
 ) -> Iterator[WorkUnit]:
     """The shard's units that have no result yet, each with its furthest usable checkpoint."""
     here, passed, planned = Hardware.here(), 0, set()
-    order = np.arange(len(study.seeds))
+    order, begun = np.arange(len(study.seeds)), store.keys() if store else set()
     for entry in study.entries:
         if entry.key in planned:  # two labels for the same settings
             continue
         planned.add(entry.key)
-        shares = order // unit_size(study, entry.cell, here)
+        shares = order // (unit_size(study, entry.cell, here) if len(order) > 1 else 1)
         wanted = (passed + shares) % shard[1] == shard[0]
         passed += shares[-1] + 1
 
         outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any, Any]]()
-        if store is not None and wanted.any():
+        is_begun = not begun.isdisjoint((entry.key, *entry.earlier_keys))
+        if store and is_begun and wanted.any():
             for _, stored in _stored(study, entry, store, "result", repair):
                 seeds, old = stored.arrays["seeds"], stored.outdated(entry.cell.keeps_guarantee)
                 wanted &= ~np.isin(study.seeds, seeds[~old])
                 outdated |= np.isin(study.seeds, seeds[old])
                 if not wanted.any():
                     break
-        if store is not None and wanted.any():
+        if store and is_begun and wanted.any():
             for path, progress, seeds in _checkpoints(study, entry, store, repair):
                 covered = wanted & np.isin(study.seeds, seeds)
                 wanted &= ~covered
                 sources.append((path, progress, np.flatnonzero(covered)))
         for source, progress, places in [*sources, (None, None, np.flatnonzero(wanted))]:
-            for part in np.split(places, np.flatnonzero(np.diff(shares[places])) + 1):
-                if len(part):
-                    stale = int(outdated[part].sum())
-                    yield WorkUnit(entry, study.seeds[part], source, stale, progress)
+            for _, alike in groupby(places.tolist(), shares.__getitem__):
+                part = list(alike)
+                stale = int(outdated[part].sum())
+                yield WorkUnit(entry, study.seeds[part], source, stale, progress)
 
 
 def _checkpoints(
@@ -188,24 +193,41 @@ class BlockPlan(NamedTuple):
 
 def plan_blocks(units: Sequence[WorkUnit], machines: Collection[Hardware]) -> Iterator[BlockPlan]:
     """Blocks that fit each of the `machines`, and enough of them to keep all busy."""
-    if any(machine.platform == "cpu" for machine in machines):
-        yield from (BlockPlan((unit,)) for unit in units)
-        return
     alike = defaultdict(list)
     for unit in units:
         alike[unit.entry.cell.shape, unit.entry.cell.options, unit.progress].append(unit)
+    least = max(_LEAST_UNITS, sum(machine.cores for machine in machines))
     for members in alike.values():
         cells = list(dict.fromkeys(unit.entry.cell for unit in members))
         runs = sum(len(unit.seeds) for unit in members)
-        most_cells = max(_MOST_TABLE_ENTRIES // cells[0].given_mdp.successors.size, 1)
-        room = min(block_shape(cells[0], "batch", runs, one).size for one in machines)
-        room = min(room, most_runs(cells[0]))
-        blocks = max(-(-runs // room), -(-len(cells) // most_cells), len(machines))
-        size = -(-runs // blocks)
-        if all(engine_for(cells, size, machine) == "batch" for machine in machines):
-            yield from _filled(_joined(members), size, most_cells)
-        else:
-            yield from (BlockPlan((unit,)) for unit in members)
+        each = -(-runs // len(machines))
+        [engine, *others] = {engine_for(cells, each, machine) for machine in machines}
+        if others or engine not in ("batch", TIMED) or any(m.platform == "cpu" for m in machines):
+            yield from _for_cores(members, -(-runs // least))
+            continue
+        shapes = [block_shape(cells[0], "batch", runs, machine) for machine in machines]
+        room = min(most_runs(cells[0]), *(shape.size for shape in shapes))
+        most_mdps, mdps = min(shape.mdps for shape in shapes), {cell.row for cell in cells}
+        blocks = max(-(-runs // room), -(-len(mdps) // most_mdps), len(machines))
+        yield from _filled(_joined(members), -(-runs // blocks), most_mdps, engine)
+
+
+def _for_cores(units: Sequence[WorkUnit], most: int) -> Iterator[BlockPlan]:
+    """Whole units. Small ones share a block, of a few seconds and at `most` so many runs."""
+    first = units[0].entry.cell
+    shape = block_shape(first, first.engine, most, Hardware("cpu", 1, 0))
+    room, held, runs, seconds = min(most, shape.size, most_runs(first)), list[WorkUnit](), 0, 0.0
+    mdps: set[int] = set()
+    for unit in units:
+        cell, count = unit.entry.cell, len(unit.seeds)
+        is_full = len(mdps) == shape.mdps and cell.row not in mdps
+        if held and (is_full or runs + count > room or seconds + unit.seconds > _UNIT_SECONDS):
+            yield BlockPlan(tuple(held))
+            held, mdps, runs, seconds = [], set(), 0, 0.0
+        held.append(unit)
+        mdps.add(cell.row)
+        runs, seconds = runs + count, seconds + unit.seconds
+    yield BlockPlan(tuple(held))
 
 
 def _joined(units: Sequence[WorkUnit]) -> Iterator[WorkUnit]:
@@ -215,19 +237,21 @@ def _joined(units: Sequence[WorkUnit]) -> Iterator[WorkUnit]:
         yield parts[0]._replace(seeds=np.concatenate([part.seeds for part in parts]))
 
 
-def _filled(units: Iterator[WorkUnit], size: int, most_cells: int) -> Iterator[BlockPlan]:
+def _filled(
+    units: Iterator[WorkUnit], size: int, most_mdps: int, engine: str
+) -> Iterator[BlockPlan]:
     held: list[WorkUnit] = []
-    room = size
+    room, mdps = size, set[int]()
     for unit in units:
-        seeds = unit.seeds
+        seeds, row = unit.seeds, unit.entry.cell.row
         while len(seeds):
+            if room == 0 or (len(mdps) == most_mdps and row not in mdps):
+                yield BlockPlan(tuple(held), engine)
+                held, room, mdps = [], size, set()
             held.append(unit._replace(seeds=seeds[:room]))
             seeds, room = seeds[room:], room - len(held[-1].seeds)
-            if room == 0 or len(held) == most_cells:
-                yield BlockPlan(tuple(held), "batch")
-                held, room = [], size
-    if held:
-        yield BlockPlan(tuple(held), "batch")
+            mdps.add(row)
+    yield BlockPlan(tuple(held), engine)
 
 
 @dataclasses.dataclass
@@ -240,7 +264,7 @@ class ResultWriter:
         self._write(plan, "checkpoint", checkpoint, made_by)
 
     def finish(self, plan: BlockPlan, made_by: Mapping[str, str], records: Records) -> None:
-        self._write(plan, "result", records.flat(), made_by)
+        self._write(plan, "result", records.flat(), {**made_by, **records.about})
 
     def fail(self, plan: BlockPlan, error: BaseException | str) -> list[BlockPlan]:
         """Record the failure of a cell. Several cells are returned instead, to try one by one."""

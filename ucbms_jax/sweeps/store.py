@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import re
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -19,12 +20,12 @@ import xarray as xr
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 from numpy.typing import NDArray
 
+from ucbms_jax._util import npz
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import (
     PARTIAL_PREFIX,
     check_format,
-    read_npz_arrays,
     read_patiently,
     replacing,
 )
@@ -33,6 +34,7 @@ from ucbms_jax.mdp.build import Labels
 from ucbms_jax.results.annotations import OLD_FLAGS, annotated, notice_off_policy, with_settings
 from ucbms_jax.results.dataset import Assembler, shared_settings, versions
 from ucbms_jax.results.records import Arrays, Records
+from ucbms_jax.simulation.cell import record_of
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.sweeps.config import Study, StudyCell
 
@@ -71,11 +73,10 @@ def manifest_of(study: Study) -> Manifest:
             "earlier_keys": entry.earlier_keys,
             "place": entry.place,
             "ids": [
-                len(ids) if isinstance(ids, range) else list(ids)
-                for ids in entry.cell.given_mdp.labels
+                len(ids) if isinstance(ids, range) else list(ids) for ids in entry.cell.mdp.labels
             ],
-            "settings": entry.cell.record(),
-            "pairs": int(entry.cell.given_mdp.allowed.sum()),
+            "settings": record_of(entry.cell),
+            "pairs": int(entry.cell.mdp.allowed.sum()),
         }
         for entry in study.entries
     ]
@@ -97,6 +98,7 @@ class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self.manifest_path = self.folder / "study.json"
+        self._cells = os.path.join(folder, "cells")  # `Path` is slow for thousands of them
 
     def shows_another(self, manifest: Manifest) -> bool:
         """Whether the folder now opens as a different study."""
@@ -132,21 +134,23 @@ class Store:
             except DamagedManifest as error:
                 notify(f"{error}; it is kept as study.json.damaged and written again")
                 self.manifest_path.replace(self.folder / "study.json.damaged")
-        (self.folder / "mdps").mkdir(parents=True, exist_ok=True)
-        mdps = {}
-        for entry, cell in zip(study.entries, manifest["cells"], strict=True):
-            (self.folder / "cells" / entry.key).mkdir(parents=True, exist_ok=True)
-            mdps[cell["settings"]["mdp_sha256"]] = entry.cell.given_mdp
+        for name in "mdps", "cells":
+            (self.folder / name).mkdir(parents=True, exist_ok=True)
+        for folder, _, names in os.walk(self.folder):
+            for partial in (
+                Path(folder, name) for name in names if name.startswith(PARTIAL_PREFIX)
+            ):
+                with suppress(FileNotFoundError):  # A young one may belong to another shard.
+                    if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
+                        partial.unlink()
+        digests = (cell["settings"]["mdp_sha256"] for cell in manifest["cells"])
+        mdps = dict(zip(digests, (entry.cell.mdp for entry in study.entries), strict=True))
         for digest, mdp in mdps.items():
             path = self.folder / "mdps" / f"{digest[:24]}.npz"
             if not path.exists() or _unpacked(path) is None:
                 mdp.save(path)
-        with replacing(self.manifest_path) as scratch:
-            scratch.write_text(json.dumps(manifest), encoding="utf-8")
-        for partial in self.folder.rglob(f"{PARTIAL_PREFIX}*"):
-            with suppress(FileNotFoundError):  # A young one may belong to another shard.
-                if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
-                    partial.unlink()
+        with replacing(self.manifest_path) as file:
+            file.write(json.dumps(manifest).encode())
 
     def manifest(self) -> Manifest:
         try:
@@ -178,22 +182,31 @@ class Store:
             "arrays": sorted([*arrays, "seeds"]),
             **made_by,
         }
-        contents: Any = arrays | {
+        contents = arrays | {
             "seeds": seeds,
             "about": np.frombuffer(json.dumps(about).encode(), np.uint8),
         }
-        path = self.folder / "cells" / key / f"{kind}-{steps}-{name}.npz"
-        with replacing(path) as scratch, scratch.open("wb") as file:
-            np.savez(file, **contents)
+        with suppress(FileExistsError):
+            os.mkdir(folder := os.path.join(self._cells, key))
+        path = os.path.join(folder, f"{kind}-{steps}-{name}.npz")
+        with replacing(path) as file:
+            npz.write_arrays(file, contents)
+
+    def keys(self) -> set[str]:
+        """Those of the cells that have been begun."""
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return set(os.listdir(self._cells))
+        return set()
 
     def paths(self, keys: Iterable[str], kind: Kind) -> list[tuple[int, Path]]:
         """A cell's files with the `steps` they were made for, longest first."""
-        found: list[Path] = []
-        for key in keys:
+        found = []
+        for folder in (os.path.join(self._cells, key) for key in keys):
             with suppress(FileNotFoundError):  # `glob` would also hide a failing disk
-                found += (self.folder / "cells" / key).iterdir()
-        named = ((p.name.split("-")[1], p) for p in found if p.match(f"{kind}-*-*.npz"))
-        return sorted(((int(n), path) for n, path in named if n.isdigit()), reverse=True)
+                for name in os.listdir(folder):
+                    if named := re.fullmatch(rf"{kind}-(\d+)-.*\.npz", name):
+                        found.append((int(named[1]), Path(os.path.join(folder, name))))
+        return sorted(found, reverse=True)
 
     def read(self, path: Path, repair: bool) -> Stored | None:
         """A file's content, or `None` with a notice if it is damaged. `repair` moves it aside.
@@ -222,7 +235,7 @@ class Store:
 def _unpacked(path: Path) -> Arrays | None:
     """An npz file's arrays, or `None` if its bytes are wrong."""
     with suppress(InputError):
-        return read_npz_arrays(io.BytesIO(read_patiently(path)))
+        return npz.read_arrays(io.BytesIO(read_patiently(path)))
     return None
 
 
@@ -296,15 +309,12 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
 def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
     """The results that a folder holds for one study, whichever study it shows."""
     grid, seeds, stops = manifest["grid"], np.array(manifest["seeds"]), manifest["stops"]
-    shape = tuple(map(len, grid.values()))
+    shape, begun = tuple(map(len, grid.values())), store.keys()
     cells = {int(np.ravel_multi_index(c["place"], shape)): c for c in manifest["cells"]}
+    keys = {i: begun & {cell["key"], *cell.get("earlier_keys", ())} for i, cell in cells.items()}
     paths = {
-        index: [
-            path
-            for steps, path in store.paths([cell["key"], *cell.get("earlier_keys", ())], "result")
-            if steps == stops[-1]
-        ]
-        for index, cell in cells.items()
+        index: [path for steps, path in store.paths(own, "result") if steps == stops[-1]]
+        for index, own in keys.items()
     }
     size = sum(path.stat().st_size for found in paths.values() for path in found)
     require_memory(2.0 * size, f"the sweep in {store.folder}", "open it on a larger machine")
@@ -315,23 +325,25 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
 
     assembler = Assembler(grid, [labels(i) for i in range(math.prod(shape))], seeds, stops, None)
     done, outdated = np.zeros((2, math.prod(shape), len(seeds)), bool)
-    order, versions, settings = np.argsort(seeds), defaultdict(set), {}
+    place_of = {seed: place for place, seed in enumerate(seeds.tolist())}
+    versions, settings = defaultdict(set), {}
     for index, found in paths.items():
-        planned, engines = cells[index]["settings"], set()
+        planned, engines, rates = cells[index]["settings"], set(), {}
         for stored in filter(None, (store.read(path, repair=False) for path in found)):
-            rows = np.flatnonzero(np.isin(stored.arrays["seeds"], seeds))
-            places = order[np.searchsorted(seeds, stored.arrays["seeds"][rows], sorter=order)]
-            wanted = ~done[index, places] | outdated[index, places]
-            if wanted.any():
-                rows, places = rows[wanted], places[wanted]
+            places = np.array([place_of.get(seed, -1) for seed in stored.arrays["seeds"].tolist()])
+            rows = np.flatnonzero((places >= 0) & (~done[index, places] | outdated[index, places]))
+            if len(rows):
+                places = places[rows]
                 assembler.add(index, places, Records.from_flat(stored.arrays), rows)
                 done[index, places] = True
                 outdated[index, places] = stored.outdated(planned.get("guarantee", True))[rows]
                 engines.add(stored.about.get("engine", planned["engine"]))
+                if "steps_per_second" in stored.about:
+                    rates = {"steps_per_second": stored.about["steps_per_second"]}
                 for name in manifest["versions"].keys() & stored.about.keys():
                     versions[name].add(stored.about[name])
         engine = ", ".join(sorted(engines)) or planned["engine"]
-        settings[tuple(cells[index]["place"])] = planned | {"engine": engine}
+        settings[tuple(cells[index]["place"])] = planned | {"engine": engine} | rates
     if (count := int(done.sum())) < len(cells) * len(seeds):
         notify(
             f"the sweep is unfinished: {numeral(count)} of {numeral(len(cells) * len(seeds))} runs "

@@ -30,8 +30,10 @@ class PACAgent(TableAgent[State]):
         """Whether no constant that the analysis rests on is bolder than its default."""
 
         def ratio(name: str, reset: tuple[str, ...]) -> float:
-            default = self.replace(**{n: getattr(type(self), n) for n in reset}).resolve(task)
-            return float(getattr(self, name) / getattr(default, name))
+            if (default := getattr(type(self), name)) is None:
+                plain = self.replace(**{n: getattr(type(self), n) for n in reset})
+                default = getattr(plain.resolve(task), name)
+            return float(getattr(self, name) / default)
 
         def is_safe(name: str, group: tuple[str, ...], sign: int) -> bool:
             # Defaults depend on each other, so the rest of the group may be as given or as default.

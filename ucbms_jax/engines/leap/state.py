@@ -52,7 +52,8 @@ class OutcomeLists(NamedTuple):
     least_targets: Any
 
     @classmethod
-    def of(cls, stack: MDP, agent: Agent[Any]) -> "OutcomeLists":
+    def of(cls, stack: MDP, agent: Agent[Any], with_later: bool = False) -> "OutcomeLists":
+        """`with_later` keeps that table even if it is empty, so that blocks share a program."""
         chances, successors = np.asarray(stack.probabilities), np.asarray(stack.successors)
         places = np.arange(1, chances.shape[-1] + 1, dtype=np.uint32)
         later = np.zeros_like(chances)
@@ -61,7 +62,7 @@ class OutcomeLists(NamedTuple):
             later[..., k] = np.where(same, later[..., k + 1] + chances[..., k + 1], 0)
         widths = np.where(chances > 0, places, 0).max(axis=-1)
         least = _least_targets(stack) if inherited_rule(agent).uses_least_targets else None
-        return cls(widths, later if later.any() else None, least)
+        return cls(widths, later if with_later or later.any() else None, least)
 
 
 def _least_targets(stack: MDP) -> Any:

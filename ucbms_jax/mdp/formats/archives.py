@@ -11,7 +11,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.storage import check_format, read_npz_arrays
+from ucbms_jax._util import npz
+from ucbms_jax._util.storage import check_format
 from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.mdp.build import Transitions, as_floats, check_size
 from ucbms_jax.mdp.formats.arrays import read_arrays
@@ -23,7 +24,7 @@ MAX_UNPACKED_BYTES = 4 * 2**30
 
 def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> RawMDP:
     try:
-        arrays = read_npz_arrays(file, MAX_UNPACKED_BYTES)
+        arrays = npz.read_arrays(file, MAX_UNPACKED_BYTES)
     except MemoryError as error:  # its header may claim any size
         raise InputError(f"not a readable npz file of plain arrays ({error})") from None
     if "about" in arrays:
@@ -59,7 +60,8 @@ def write_npz(raw: RawMDP) -> bytes:
         "action_ids": list(raw.labels.actions),
     }
     header, content = np.frombuffer(json.dumps(about).encode(), np.uint8), io.BytesIO()
-    np.savez_compressed(content, about=header, start=raw.start, **raw.transitions._asdict())
+    arrays = {"about": header, "start": raw.start, **raw.transitions._asdict()}
+    npz.write_arrays(content, arrays, compress=True)
     return content.getvalue()
 
 

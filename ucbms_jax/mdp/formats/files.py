@@ -81,8 +81,8 @@ def write(raw: RawMDP, path: str | os.PathLike[str]) -> None:
     suffix = ".csv.gz" if name.endswith(".csv.gz") else Path(name).suffix
     check_choice("file type", suffix, (".npz", ".csv", ".csv.gz"))
     content = write_npz(raw) if suffix == ".npz" else write_table(raw)
-    with replacing(path) as scratch:
-        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if suffix == ".csv.gz" else content)
+    with replacing(path) as file:
+        file.write(gzip.compress(content, 6, mtime=0) if suffix == ".csv.gz" else content)
 
 
 def _in_memory(file: Any, limit: int = MAX_UNPACKED_BYTES) -> IO[bytes]:

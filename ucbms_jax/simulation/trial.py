@@ -1,0 +1,134 @@
+"""Time the cores and the devices on the real work, and go on with the faster.
+
+`walk` and `batch` make the same runs and go on from each other's state, so no step is wasted.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ucbms_jax.arrays.indexing import rows_of
+from ucbms_jax.engines.run import Run, Tally
+from ucbms_jax.errors import notify
+from ucbms_jax.results.records import Arrays
+from ucbms_jax.simulation.block import Block
+from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.placement import LEAST_TIMED_SECONDS
+
+clock = time.perf_counter
+TURN_SECONDS = 1.0
+_FIRST_STEPS = 64
+
+
+class Trial:
+    """A `Block` whose runs are either in one block on the devices, or in many on the cores.
+
+    Triggers thin out as runs go on, which helps a device more than a core. So both are timed again
+    after each tenfold of steps, while enough work is left.
+    """
+
+    def __init__(self, group: Group, cell_indices: NDArray[Any], seeds: NDArray[np.int64]) -> None:
+        self.group, self.cell_indices, self._seeds = group, cell_indices, seeds
+        self.about: dict[str, Any] = {"engine": "walk"}
+        self._blocks, self._engine = self._blocks_for("walk"), "walk"
+        self._steps = self.get(lambda run: run.step)
+        self._turns, self._rates = ["walk", "batch"], dict[str, float]()
+        self._goal, self._began, self._work, self._seconds = 0, 0, 0.0, 0.0
+
+    def advance(self, stops: NDArray[Any]) -> NDArray[Any]:
+        if (self._steps >= np.minimum(stops, self._goal)).all():
+            self._plan(stops)
+        targets = np.minimum(stops, self._goal)
+        behind = [(r, block) for r, block in self._blocks if (self._steps[r] < targets[r]).any()]
+        behind = sorted(behind, key=lambda part: self._steps[part[0]].max())
+
+        def advance(part: tuple[slice, Block]) -> None:
+            with self.group.scope():
+                self._steps[part[0]] = part[1].advance(targets[part[0]])
+
+        workers = self._blocks[0][1].group.workers
+        before, began = self._steps.sum(dtype=float), clock()
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(advance, behind[:workers]))
+        self._seconds += clock() - began
+        self._work += self._steps.sum(dtype=float) - before
+        return np.array(self._steps)
+
+    def _plan(self, stops: NDArray[Any]) -> None:
+        """Set the next step at which all runs will be level, as they must be to change sides."""
+        now, total = int(self._steps.max()), self.group.options.steps
+        if self._turns and self._seconds >= TURN_SECONDS:
+            self._rates[self._turns.pop(0)] = self._work / self._seconds
+            self._move_to(
+                self._turns[0] if self._turns else max(self._rates, key=self._rates.__getitem__)
+            )
+            if not self._turns:
+                rates = {name: float(f"{rate:.3g}") for name, rate in self._rates.items()}
+                self.about = {"engine": self._engine, "steps_per_second": rates}
+                self._goal = min(10 * now, total)
+        elif not self._turns:
+            left = (total - now) * np.count_nonzero(stops) / self._rates[self._engine]
+            self._goal = total
+            if left > LEAST_TIMED_SECONDS and all(self._rates.values()):
+                self._turns = sorted(self._rates, key=lambda engine: engine != self._engine)
+                self._move_to(self._engine)
+        if self._turns:  # each stretch doubles the turn, so it ends soon after its time is up
+            self._began = self._began if self._work else now
+            self._goal = min(now + max(now - self._began, _FIRST_STEPS), total)
+
+    def _move_to(self, engine: str) -> None:
+        self._work = self._seconds = 0.0
+        if engine == self._engine:
+            return
+        saved = self.export()
+        try:
+            self._blocks, self._engine = self._blocks_for(engine), engine
+        except jax.errors.JaxRuntimeError as error:
+            cause = str(error).strip().partition("\n")[0]
+            notify(f"the {engine} engine failed ({cause}), so {self._engine} goes on")
+            self._rates[engine], self._turns = 0.0, []
+        else:
+            self.restore(saved)
+
+    def _blocks_for(self, engine: str) -> list[tuple[slice, Block]]:
+        runs = len(self._seeds)
+        group = Group(self.group.cells, runs, engine, at_least=runs if engine == "batch" else 1)
+        cuts = group.blocks(self.cell_indices, group.workers) if engine == "walk" else [slice(runs)]
+        blocks = [(rows, Block(group, self.cell_indices[rows], self._seeds[rows])) for rows in cuts]
+        rows, first = blocks[0]
+        first.advance(0 * self._seeds[rows])  # compiling is no part of a rate
+        return blocks
+
+    def _of_all(self, ask: Callable[[Block], Any]) -> Any:
+        answers = (ask(block) for _, block in self._blocks)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *answers)
+
+    def get(self, part: Callable[[Run], Any]) -> Any:
+        return self._of_all(lambda block: block.get(part))
+
+    def tally(self, *, visits: bool = False) -> Tally:
+        tally: Tally = self._of_all(lambda block: block.tally(visits=visits))
+        return tally
+
+    def of_agents(self, *methods: str) -> list[Any]:
+        return list(self._of_all(lambda block: block.of_agents(*methods)))
+
+    def check_values(self, q: NDArray[Any]) -> None:
+        for rows, block in self._blocks:
+            block.check_values(q[rows])
+
+    def export(self) -> Arrays:
+        return dict(self._of_all(Block.export))
+
+    def restore(self, saved: Arrays) -> None:
+        for rows, block in self._blocks:
+            block.restore(rows_of(saved, rows))
+        self._steps = self.get(lambda run: run.step)
+
+    def align_steps(self, going: NDArray[np.bool_]) -> None:
+        """It begins on the cores, where runs need not be level."""
