@@ -1,11 +1,15 @@
 """The CPU engine: one run at a time, in a tight loop that only counts until a trigger.
 
-That loop follows one policy's chain, packed so that a step waits for one load. Its tables have
-power-of-two sizes and masked indices, which lets the compiler drop its bounds checks.
+Each turn of that loop draws a few steps of one policy's chain, and counts those of the turn before.
+So no load waits for a store, and XLA's cost for a turn is shared. Steps past a trigger are taken
+back. Tables have power-of-two sizes and masked indices, which spares the bounds checks.
 """
 
+import dataclasses
+import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +20,7 @@ from ucbms_jax.agents.base import Transition
 from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.arrays.counts import add_counts
 from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.modes import is_64_bit
 from ucbms_jax.engines import counting, streams
 from ucbms_jax.engines.counting import count_step, visits_to_trigger, waiting_in
 from ucbms_jax.engines.loops import in_turn, repeat_until
@@ -34,36 +39,87 @@ from ucbms_jax.engines.run import (
 )
 
 _WORDS = 1024  # random words made at once, by vector instructions
-_STATE_BITS = 24
+_MOST_STEPS_A_TURN = 4  # more are no faster, as more must be taken back
 _THRESHOLD, _CODES = 0, 1
 _STEPS_PER_ROUND = 64
 BUFFER_STEPS = 2**14
 
 
 class PackedChain(NamedTuple):
-    """What `walk` works out from a run to step it quickly. None of it is stored."""
+    """What `walk` works out from a run to step it quickly. None of it is stored.
 
-    # [W, 2, P] words. For each alias column, its threshold and its two outcomes' codes.
-    # A code holds the next state in its low bits, and the outcome's place k above them.
-    table: Array
+    P and W are S and K rounded up to powers of two. The code of outcome k is k·P + s'.
+    """
+
+    table: Array  # [W, 2, P] words: each alias column's threshold, and its two outcomes' codes
     spare: Array  # [P], the visits that can still be made before the one that triggers
-    words: Array  # [_WORDS], step t's is at t mod _WORDS
+    words: Array  # [_WORDS]
+    first_step: Array  # that of `words[0]`
 
     @classmethod
     def of(cls, env: Environment, setup: Setup, run: Run) -> "PackedChain":
         positions = jnp.arange(len(waiting_in(run).outcomes), dtype=jnp.int32)
         table = jax.vmap(partial(_entries, env, setup, run), out_axes=2)(positions)
-        spare = jax.vmap(partial(visits_to_trigger, setup, run))(positions) - 1
-        return cls(table, spare, _words_from(setup, run.step))
+        spare = jax.vmap(partial(_spare_visits, setup, run))(positions)
+        spent = jnp.zeros((_WORDS, *table.shape[3:]), table.dtype), run.step - _WORDS
+        return cls(table, spare, *spent)
 
     def renewed(self, env: Environment, setup: Setup, run: Run, position: Array) -> "PackedChain":
         """With one state's action and budget read again from the run."""
-        spare = put(self.spare, visits_to_trigger(setup, run, position) - 1, position)
+        spare = put(self.spare, _spare_visits(setup, run, position), position)
         entries = jnp.expand_dims(_entries(env, setup, run, position), 2)
         table = lax.dynamic_update_slice_in_dim(
             self.table, entries, position.astype(jnp.uint32), 2, allow_negative_indices=False
         )
         return self._replace(table=table, spare=spare)
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["before", "path"], meta_fields=["sizes"])
+@dataclasses.dataclass(frozen=True)
+class _Turn:
+    """A few steps, as their codes side by side in one integer, with the latest lowest."""
+
+    before: Array  # the previous turn's path, which ends with this one's first state
+    path: Array
+    sizes: tuple[int, int]  # P and W
+
+    @property
+    def code_bits(self) -> int:
+        return max(math.prod(self.sizes).bit_length() - 1, 1)
+
+    def __len__(self) -> int:
+        return min(8 * self.path.dtype.itemsize // self.code_bits, _MOST_STEPS_A_TURN)
+
+    def state(self, index: Any) -> Array:
+        """That in which a step is taken. Index `len(self)` gives the state after the last."""
+        return self._codes_until(index - 1) & (self.sizes[0] - 1)
+
+    def slot(self, index: Any) -> Array:
+        """s·W + k, the place of a step among the counts."""
+        size, width = self.sizes
+        above_state = self._codes_until(index) >> (size.bit_length() - 1)
+        if isinstance(index, int) and index:  # s and k lie side by side
+            return above_state & (size * width - 1)
+        return self.state(index) * width | above_state & (width - 1)
+
+    def following(self, chain: PackedChain, line: Array) -> "_Turn":
+        """The next turn, whose first word is `chain.words[line]`."""
+        (size, width), path = self.sizes, jnp.zeros_like(self.path)
+        code = self.path.astype(jnp.uint32)
+        for index in range(len(self)):
+            position, word = code & (size - 1), get(chain.words, (line + index) & (_WORDS - 1))
+            column = streams.top_bits(word, width.bit_length() - 1)
+            is_first = streams.is_below(word, get(chain.table, column, _THRESHOLD, position))
+            code = streams.half_of(get(chain.table, column, _CODES, position), low=is_first)
+            path = path << self.code_bits | code
+        return _Turn(self.path, path, self.sizes)
+
+    def _codes_until(self, index: Any) -> Array:
+        shift = (len(self) - 1 - index) * self.code_bits
+        if isinstance(index, int):
+            return (self.before if index < 0 else self.path >> shift).astype(jnp.uint32)
+        codes = jnp.where(index < 0, self.before, self.path >> shift.astype(self.path.dtype))
+        return codes.astype(jnp.uint32)
 
 
 def with_counts_of_shape(run: Run, shape: Sequence[int]) -> Run:
@@ -77,38 +133,67 @@ def count_to_trigger(
     env: Environment, setup: Setup, run: Run, chain: PackedChain, stop: Array
 ) -> tuple[Run, PackedChain]:
     """Count steps up to and including the next trigger, within `stop` and the words at hand."""
-    waiting, first = waiting_in(run), (run.step & (_WORDS - 1)).astype(jnp.uint32)
-    size, width = waiting.outcomes.shape
-    end = first + jnp.minimum(stop - run.step, _WORDS - first.astype(int)).astype(jnp.uint32)
-    words = when(first == 0, lambda _: _words_from(setup, run.step), chain.words)
+    waiting = waiting_in(run)
+    here = run.position.astype(jnp.uint64 if is_64_bit() else jnp.uint32)
+    before = _Turn(here, here, (len(waiting.outcomes), waiting.outcomes.shape[1]))
+    length = len(before)
 
-    def step(carry: Any) -> Any:
-        line, code, counts, spare = carry
-        position, word = code & (size - 1), get(words, line & (_WORDS - 1))
-        column = streams.top_bits(word, width.bit_length() - 1)
-        is_first = streams.is_below(word, get(chain.table, column, _THRESHOLD, position))
-        code = streams.half_of(get(chain.table, column, _CODES, position), low=is_first)
-        outcome = position, (code >> _STATE_BITS) & (width - 1)
-        counts = put(counts, get(counts, *outcome) + 1, *outcome)
-        return line + 1, code, counts, put(spare, get(spare, position) - 1, position)
+    is_spent = run.step - chain.first_step > _WORDS - length
+    chain = chain._replace(
+        words=when(is_spent, lambda _: _words_from(setup, run.step), chain.words),
+        first_step=jnp.where(is_spent, run.step, chain.first_step),
+    )
+    first, end = (
+        jnp.minimum(step - chain.first_step, _WORDS).astype(jnp.uint32) for step in (run.step, stop)
+    )
+
+    def count(turn: _Turn, copies: int, index: Any, tables: Any) -> Any:
+        (counts, spare), slot, position = tables, turn.slot(index), turn.state(index)
+        counts = put(counts, get(counts, slot) + copies, slot)
+        return counts, put(spare, get(spare, position) - copies, position)
+
+    def take_turn(carry: Any) -> Any:
+        line, _, turn, tables = carry
+        ahead = turn.following(chain, line + length)
+        for index in range(length):
+            tables = count(turn, 1, index, tables)
+        return line + length, turn, ahead, tables
 
     def goes_on(carry: Any) -> Array:
-        line, code, _, spare = carry
-        return (line < end) & (get(spare, code & (size - 1)) > 0)
+        line, turn, _, (_, spare) = carry
+        signs = reduce(or_, (get(spare, turn.state(index)) for index in range(length)))
+        return (line < jnp.minimum(end, _WORDS - length + 1)) & (signs >= 0)
 
-    start = first, run.position.astype(jnp.uint32), waiting.outcomes, chain.spare
-    line, code, counts, spare = lax.while_loop(goes_on, step, start)
-    run = run._replace(
-        step=run.step + (line - first).astype(int),
-        position=(code & (size - 1)).astype(jnp.int32),
-        pending=line < end,
-        waiting=waiting._replace(outcomes=counts),
-    )
-    return count_step(env, setup, run, run.pending)[0], PackedChain(chain.table, spare, words)
+    start = first, before, before.following(chain, first), (waiting.outcomes.ravel(), chain.spare)
+    line, turn, _, (counts, spare) = lax.while_loop(goes_on, take_turn, start)
+
+    trigger = _first_trigger(turn, spare)
+    kept = jnp.minimum(trigger + 1, (jnp.minimum(end, line) + length - line).astype(jnp.int32))
+    counts, spare = lax.fori_loop(kept, length, partial(count, turn, -1), (counts, spare))
+    return run._replace(
+        step=chain.first_step + line.astype(int) - length + kept,
+        position=turn.state(kept).astype(jnp.int32),
+        last_position=turn.state(kept - 1).astype(jnp.int32),
+        pending=trigger < kept,
+        waiting=waiting._replace(outcomes=counts.reshape(turn.sizes)),
+    ), chain._replace(spare=spare)
+
+
+def _first_trigger(turn: _Turn, spare: Array) -> Array:
+    """Its index in a turn that has been taken from `spare`, or the length if there is none."""
+    states, trigger = [turn.state(index) for index in range(len(turn))], jnp.int32(len(turn))
+    for index, position in reversed(list(enumerate(states))):
+        later = sum((other == position).astype(int) for other in states[index + 1 :])
+        trigger = jnp.where(get(spare, position) + later < 0, index, trigger)
+    return trigger
+
+
+def _spare_visits(setup: Setup, run: Run, position: Array) -> Array:
+    return jnp.maximum(visits_to_trigger(setup, run, position) - 1, 0)
 
 
 def _words_from(setup: Setup, step: Array) -> Array:
-    return jax.vmap(transition_word, (None, 0))(setup, (step & -_WORDS) + jnp.arange(_WORDS))
+    return streams.words(setup.keys[streams.TRANSITIONS], step, _WORDS)
 
 
 def _entries(env: Environment, setup: Setup, run: Run, position: Array) -> Array:
@@ -117,7 +202,7 @@ def _entries(env: Environment, setup: Setup, run: Run, position: Array) -> Array
         get(table, *pair).astype(jnp.uint32)
         for table in (env.sampler.next_states, env.sampler.outcomes)
     )
-    codes = next_states | outcomes << _STATE_BITS
+    codes = outcomes * len(waiting_in(run).outcomes) + next_states
     both = streams.from_halves(high=codes[:, 1], low=codes[:, 0])
     return jnp.stack([get(env.sampler.thresholds, *pair), both], axis=1)
 
