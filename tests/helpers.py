@@ -119,5 +119,5 @@ def quick_only(quick, cases):
     return [case if case in quick else slow(case) for case in cases]
 
 
-def counts_first(agent, mdp=RIVER):
-    return Group([make_cell(agent, mdp, Options.checked(1))], 1).counts_first
+def counts_first(agent, mdp=RIVER, **options):
+    return Group([make_cell(agent, mdp, Options.checked(1, **options))], 1).counts_first

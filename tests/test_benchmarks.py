@@ -50,3 +50,10 @@ ENTRY %main (m: f32[4]) -> f32[4] {
 """
     cost = kernels.Program(text).cost(calls=2, turns={0: 10})
     assert cost == (10 * (1 + 3), 10 + 2, 10 * ((2 * 32 + 8 + 16) + 3 * 32))
+
+
+@pytest.mark.slow
+def test_the_tuned_q_learning_loop_learns_the_optimal_values():
+    mdp, agent = engines.garnet(6), ucb.agents.QLearning(learning_rate=0.002, exploration=0.5)
+    learned = baselines.tuned_q_learning(agent, mdp)(10**7, 0)
+    assert learned == pytest.approx(ucb.solve(mdp).q_values, rel=0.01)

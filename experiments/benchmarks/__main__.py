@@ -15,6 +15,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         engines.stepping,
+        engines.q_learning,
         engines.interpreted,
         leaps.leaping,
         leaps.horizons,

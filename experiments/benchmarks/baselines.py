@@ -12,7 +12,7 @@ import numpy as np
 
 import ucbms_jax as ucb
 from ucbms_jax import MDP
-from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.agents import QLearning, UCBMultiStage
 
 
 def multistage_loop(
@@ -108,8 +108,7 @@ def _tuned_loop(num_actions: int, num_outcomes: int) -> Callable[..., np.ndarray
         s, counter = word(0), word(seed) * word(0xD1342543DE82EF95)
         for _ in range(steps):
             counter += word(0x9E3779B97F4A7C15)
-            bits = (counter ^ (counter >> word(30))) * word(0xBF58476D1CE4E5B9)
-            bits = (bits ^ (bits >> word(27))) * word(0x94D049BB133111EB)
+            bits = _mixed(counter)
             pair = greedy[s]
             outcome = pair * width
             for k in range(num_outcomes - 1):
@@ -139,6 +138,70 @@ def _tuned_loop(num_actions: int, num_outcomes: int) -> Callable[..., np.ndarray
         return q.reshape(-1, num_actions)
 
     return loop
+
+
+def tuned_q_learning(agent: QLearning, mdp: MDP) -> Callable[[int, int], np.ndarray]:
+    """ε-greedy Q-learning with random ties, tuned in the same way: f(steps, seed) gives Q."""
+    cuts = (np.minimum(mdp.probabilities.cumsum(axis=-1), 1) * 2.0**62).astype(np.int64)
+    tables = mdp.successors.astype(np.uint32).ravel(), cuts.ravel(), mdp.rewards.ravel()
+    constants = mdp.gamma, agent.learning_rate, agent.exploration
+    return partial(_tuned_q_learning(*mdp.successors.shape[1:]), *tables, *constants)
+
+
+@cache
+def _tuned_q_learning(num_actions: int, num_outcomes: int) -> Callable[..., np.ndarray]:
+    word = np.uint64
+    actions, width = word(num_actions), word(num_outcomes)
+
+    @numba.njit(error_model="numpy")
+    def loop(
+        successors: np.ndarray,
+        cuts: np.ndarray,
+        rewards: np.ndarray,
+        gamma: float,
+        rate: float,
+        exploration: float,
+        steps: int,
+        seed: int,
+    ) -> np.ndarray:
+        q = np.zeros(len(rewards) // num_outcomes)
+        values = np.zeros(len(q) // num_actions)
+        s, counter = word(0), word(seed) * word(0xD1342543DE82EF95)
+        for _ in range(steps):
+            counter += word(0x9E3779B97F4A7C15)
+            bits = _mixed(counter)
+            noise = _mixed(~counter)
+            first, is_random = s * actions, np.int64(noise >> word(32)) < exploration * 2.0**32
+            pair, ties = first, word(0)
+            for action in range(num_actions):
+                is_best = q[first + word(action)] == values[s]
+                pair, ties = first + word(action) if is_best else pair, ties + word(is_best)
+            if is_random:
+                pair = first + (noise & word(0xFFFFFFFF)) % actions
+            elif ties > 1:
+                skipped = (noise & word(0xFFFFFFFF)) % ties
+                for action in range(num_actions):
+                    if q[first + word(action)] == values[s]:
+                        pair = first + word(action) if skipped == 0 else pair
+                        skipped -= word(1)
+            outcome = pair * width
+            for k in range(num_outcomes - 1):
+                outcome += word(np.int64(bits >> word(2)) >= cuts[pair * width + word(k)])
+            following = word(successors[outcome])
+            q[pair] += rate * (rewards[outcome] + gamma * values[following] - q[pair])
+            best = q[first]
+            for action in range(1, num_actions):
+                best = max(best, q[first + word(action)])
+            values[s], s = best, following
+        return q.reshape(-1, num_actions)
+
+    return loop
+
+
+@numba.njit(inline="always")
+def _mixed(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
 
 
 def gymnasium_q_learning(env: Any, gamma: float, steps: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The engines beside plain loops."""
 
+import time
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -36,48 +38,65 @@ def garnet(states: int) -> ucb.MDP:
     return ucb.mdps.garnet(states, 2 if states == 6 else 4, 3, gamma=0.9)
 
 
-def _plain(mdp: ucb.MDP, steps: int, seeds: int) -> None:
-    arguments = baselines.loop_arguments(AGENT, mdp)
-    for seed in range(seeds):
-        baselines.numba_loop(*arguments, steps, seed)
-
-
-def _tuned(mdp: ucb.MDP, steps: int, seeds: int) -> None:
-    loop = baselines.tuned_loop(AGENT, mdp)
+def _in_turn(loop: Callable[[int, int], object], steps: int, seeds: int) -> None:
     for seed in range(seeds):
         loop(steps, seed)
 
 
 def stepping(repeats: int, scale: float) -> list[Row]:
-    """walk and batch on all cores, against two numba loops on one, on the same work."""
+    """walk against two numba loops on the same work, in M steps for each second of CPU time."""
     rows = []
-    for engine, seeds, steps in ("walk", 32, 4e6), ("batch", 1024, 125_000):
+    for seeds, steps in (32, 4e6), (1024, 125_000):
         steps = int(steps * scale)
-        for states in (6, 50, 500, 1000) if engine == "walk" else (6, 50, 1000):
+        for states in (6, 50, 500, 1000) if seeds == 32 else (6, 50, 1000):
             mdp = garnet(states)
             ours = {
-                name: partial(simulate, AGENT, mdp, steps, seeds, engine=engine, score=name == "on")
+                name: partial(simulate, AGENT, mdp, steps, seeds, engine="walk", score=name == "on")
                 for name in (("on", "off") if states < 1000 else ("off",))
             }
             # The loops run seeds one after another, so a quarter of them give their rates.
-            loops = {f.__name__: partial(f, mdp, steps, seeds // 4) for f in (_plain, _tuned)}
-            times = race(repeats, **loops, **ours)
+            loops = {
+                "plain": partial(baselines.numba_loop, *baselines.loop_arguments(AGENT, mdp)),
+                "tuned": baselines.tuned_loop(AGENT, mdp),
+            }
+            loops = {name: partial(_in_turn, f, steps, seeds // 4) for name, f in loops.items()}
+            times = race(repeats, time.process_time, **loops, **ours)
             plain, tuned = (seeds // 4 * steps / times[name].seconds for name in loops)
             for name in ours:
                 rate = seeds * steps / times[name].seconds
                 rows.append(
                     {
-                        "Engine": engine,
                         "S": states,
                         "Scoring": name,
                         "Seeds × steps": f"{seeds} × {steps:,}",
-                        "M steps/s": rate / 1e6,
+                        "walk": rate / 1e6,
                         "Plain loop": plain / 1e6,
                         "Tuned loop": tuned / 1e6,
                         "Ratio to tuned": rate / tuned,
-                        "Compiling, s": times[name].compiling,
                     }
                 )
+    return rows
+
+
+def q_learning(repeats: int, scale: float) -> list[Row]:
+    """The same for ε-greedy Q-learning, which updates at every step: 8 seeds of 4e6 steps."""
+    rows, agent, steps = [], agents.QLearning(), int(4e6 * scale)
+    for states in 6, 50:
+        mdp = garnet(states)
+        ours = {k: partial(simulate, agent, mdp, steps, 8, score=k == "on") for k in ("on", "off")}
+        tuned = partial(_in_turn, baselines.tuned_q_learning(agent, mdp), steps, 8)
+        times = race(repeats, time.process_time, tuned=tuned, **ours)
+        rates = {name: 8 * steps / timing.seconds / 1e6 for name, timing in times.items()}
+        rows += [
+            {
+                "S": states,
+                "Scoring": name,
+                "walk": rates[name],
+                "Tuned loop": rates["tuned"],
+                "Ratio to tuned": rates[name] / rates["tuned"],
+            }
+            for name in ours
+        ]
     return rows
 
 

@@ -113,24 +113,29 @@ def command_line(repeats: int, scale: float) -> list[Row]:
 
 
 def first_call(repeats: int, scale: float) -> list[Row]:
-    """A short `simulate` in a new process, timed after the imports, as a notebook would run it."""
+    """Whole new processes, by the clock, with an empty compilation cache and then a full one."""
     code = """
-import sys, time, ucbms_jax as ucb
-from ucbms_jax import simulate
-agent, mdp = ucb.agents.UCBMultiStage(bonus_scale=0.001), ucb.mdps.river_swim()
-if sys.argv[1:]:
-    ucb.keep_compilations(sys.argv[1])
-began = time.perf_counter()
-simulate(agent, mdp, 10**4, 100)
-print(time.perf_counter() - began)
+import ucbms_jax as ucb
+ucb.keep_compilations()
+names = "UCBMultiStage UCBMultiStageAdvantage DelayedQ UCBQLearning QLearning RMax MoRMax PSRL"
+agents = [ucb.agents.CATALOGUE[name]() for name in names.split()[:{}]]
+ucb.simulate(agents, ucb.mdps.river_swim(), 10**5, 16)
 """
-    environment = {name: v for name, v in os.environ.items() if "COMPILATION_CACHE" not in name}
+    commands = {
+        "One agent, 16 seeds of 1e5 steps": ["-c", code.format(1)],
+        "Eight agents": ["-c", code.format(8 if scale == 1 else 2)],
+        "`ucbms run --seeds 1000`": ["-m", "ucbms_jax", "run", "--seeds", str(int(1000 * scale))],
+    }
 
-    def seconds(*folder: str) -> float:
-        command = [sys.executable, "-W", "ignore", "-c", code, *folder]
-        return float(subprocess.check_output(command, env=environment))
+    def empty_then_full(arguments: list[str]) -> list[float]:
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+            run = partial(subprocess.run, env=environment, check=True, capture_output=True)
+            call = partial(run, [sys.executable, *arguments], cwd=cache)
+            return [race(0, it=call)["it"].seconds for _ in range(2)]
 
-    with tempfile.TemporaryDirectory() as cache:
-        seconds(cache)
-        afresh, kept = np.median([(seconds(), seconds(cache)) for _ in range(repeats)], axis=0)
-    return [{"Compiling afresh, s": float(afresh), "With kept compilations, s": float(kept)}]
+    rows = []
+    for work, arguments in commands.items():
+        empty, full = np.median([empty_then_full(arguments) for _ in range(repeats)], axis=0)
+        rows.append({"Work": work, "Empty cache, s": float(empty), "Full cache, s": float(full)})
+    return rows

@@ -6,11 +6,11 @@ import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of
+from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of, warned
 from tests.references import baselines, multistage, values
 from ucbms_jax import agents
 from ucbms_jax.arrays.indexing import put
-from ucbms_jax.engines import batch, programs
+from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.engines.batch import Lookahead
 
 
@@ -88,3 +88,55 @@ def test_falling_back_from_the_native_loop_gives_a_notice_and_the_same_run(monke
     with pytest.warns(ucb.Notice, match="could not compile a native CPU loop .UNIMPLEMENTED"):
         slow = ucb.simulate(AGENT, RIVER, 3000, 3, engine="batch")
     xr.testing.assert_allclose(slow, wanted, rtol=1e-12)
+
+
+def assert_walks_the_traced_run(agent, mdp, steps, **options):
+    """`trace` draws and judges one step at a time, without the counting loop."""
+    marks = [1, 2, 3, 5, 1020, 1021, 1022, 1025, steps]
+    runs = ucb.simulate(agent, mdp, steps, [3], snapshots=marks, record="visits", **options)
+    path, visits = ucb.trace(agent, mdp, steps, 3, **options), np.zeros(mdp.allowed.shape, int)
+    np.add.at(visits, (path["state"], path["action"]), 1)
+    np.testing.assert_array_equal(runs["visits"][0], visits)
+    totals = path["reward"].values.astype(float).cumsum()[np.array(marks) - 1]
+    np.testing.assert_allclose(runs["reward"][0], totals, 1e-6)
+    return runs
+
+
+@warned
+@pytest.mark.parametrize("horizon", [1, 2, 7, 5000])
+def test_probabilities_on_and_beside_the_edges_of_a_table(horizon):
+    """Short stages put several triggers in one turn, and long ones outlast the words at hand."""
+    edges = [k / 256 + nudge for k in (1, 64, 127, 128) for nudge in (-1e-12, 0, 1e-12)]
+    P = np.zeros((6, 2, 6))
+    for (state, action), edge in zip(np.ndindex(6, 2), edges, strict=True):
+        P[state, action, (state + np.arange(3) + action) % 6] = edge, 1e-12, 1 - edge - 1e-12
+    mdp = ucb.MDP.from_arrays(P, np.random.default_rng(0).random((6, 2, 6)), 0.9)
+    agent = AGENT.replace(horizon=horizon, stage_repeats=50)
+    runs = assert_walks_the_traced_run(agent, mdp, 4000)
+    batched = ucb.simulate(agent, mdp, 4000, [3], engine="batch")
+    assert batched["mistakes"][0, -1] == runs["mistakes"][0, -1]
+
+
+@warned
+def test_an_outcome_is_decided_by_a_trillionth():
+    key = streams.seed_keys([1])[:, streams.TRANSITIONS]
+    draw = float(streams.word(key, np.zeros(1, int))[0]) / 2**64
+    assert 0.01 < draw < 0.5  # so that it falls in the first of the two alias columns
+    mdps = [
+        ucb.MDP.from_arrays([[[p, 1 - p]]] * 2, [[[1, 0]]] * 2, 0.9)
+        for p in (draw + 1e-12, draw - 1e-12)
+    ]
+    rewards = ucb.simulate(AGENT, mdps, 1, [1])["reward"]
+    assert rewards.values.ravel().tolist() == [1, 0]
+
+
+@warned
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "states, outcomes, precision", [(1, 1, 64), (6, 3, 32), (70, 64, 32), (40_000, 3, 32)]
+)
+def test_turns_of_every_length(states, outcomes, precision):
+    """The larger a code, the fewer fit in one integer."""
+    mdp, agent = ucb.mdps.garnet(states, 2, outcomes), AGENT.replace(horizon=2)
+    assert counts_first(agent, mdp, score=False)
+    assert_walks_the_traced_run(agent, mdp, 3000, precision=precision, score=False)

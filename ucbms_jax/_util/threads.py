@@ -69,6 +69,19 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+_compilations: list[None] = []  # one entry for each that is under way
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Progress bars say so meanwhile."""
+    _compilations.append(None)
+    try:
+        yield
+    finally:
+        _compilations.pop()
+
+
 _outer_bar: ContextVar[Any] = ContextVar("outer bar", default=None)
 
 
@@ -92,7 +105,7 @@ def progress_bar(total: float, show: bool | None, label: str) -> Any:
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     screen = shutil.get_terminal_size()
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
     return tqdm(
         total=total,
         desc=label,
@@ -139,6 +152,7 @@ def in_threads(
                 done, _ = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
             with counting:
                 amount, fresh[0] = fresh[0], 0.0
+            bar.set_postfix_str("compiling" if _compilations else "", refresh=False)
             bar.update(min(amount, bar.total - bar.n))
             for future in done:
                 yield running.pop(future), future.result()

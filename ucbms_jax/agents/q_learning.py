@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ucbms_jax._util.numerals import numeral
@@ -105,13 +105,20 @@ class QLearning(TableAgent[QLearningState]):
     def act(self, state: QLearningState, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
         chance, q = rate_at(self.exploration, state.step), get(state.table.q, position)
         explores = noise < chance
-        # On either side of `chance` the noise is uniform again, and picks the action too.
-        pick = jnp.where(explores, noise, noise - chance) / jnp.where(explores, chance, 1 - chance)
-        if self.ties == "first":
-            pick = jnp.where(explores, pick, 0)
         greedy = get(state.table.policy, position)
-        ranks = jnp.cumsum(jnp.where(explores, q > -jnp.inf, q == get(q, greedy)))
-        return first_true(ranks > jnp.minimum(pick * ranks[-1], ranks[-1] - 1))
+        is_best = q == get(q, greedy)
+
+        def drawn() -> Array:
+            # On either side of `chance` the noise is uniform again, and picks the action too.
+            width = jnp.where(explores, chance, 1 - chance)
+            pick = jnp.where(explores, noise, noise - chance) / width
+            if self.ties == "first":
+                pick = jnp.where(explores, pick, 0)
+            ranks = jnp.cumsum(jnp.where(explores, q > -jnp.inf, is_best))
+            return first_true(ranks > jnp.minimum(pick * ranks[-1], ranks[-1] - 1))
+
+        # A CPU predicts this branch, so most steps need not wait for the draw.
+        return lax.cond(explores | (is_best.sum() != 1), drawn, lambda: greedy)
 
     def update(self, state: QLearningState, transition: Transition) -> tuple[QLearningState, Info]:
         pair = transition.state, transition.action

@@ -207,11 +207,15 @@ def caught_up(env: Environment, setup: Setup, run: Run) -> Run:
 
 
 def tally_so_far(env: Environment, setup: Setup, run: Run) -> Tally:
-    """That of `caught_up`, but for `visits`. It needs no work of the agent's."""
+    """That of `caught_up`. It needs no work of the agent's."""
     if run.waiting is None:
         return run.tally
-    rewards = _greedy_outcomes(env, setup, run).reward
-    return tally_rewards(score_visits(setup, run).tally, rewards, run.waiting.outcomes)
+    listed, counts = _greedy_outcomes(env, setup, run), run.waiting.outcomes
+    tally = tally_rewards(score_visits(setup, run).tally, listed.reward, counts)
+    if tally.visits is None:
+        return tally
+    taken = listed.action[:, :1] == jnp.arange(tally.visits.shape[1])
+    return tally._replace(visits=tally.visits + taken * counts.sum(axis=1, keepdims=True))
 
 
 def _greedy_outcomes(env: Environment, setup: Setup, run: Run) -> Transition:

@@ -23,7 +23,15 @@ from ucbms_jax.errors import notify
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # These passes add nested calls, which bring copies back, or library calls, which cannot go native.
 _UNWANTED = "small-while-loop-hoisting,tree_reduction_rewriter,dot-library-passes"
-_NATIVE = {"xla_disable_hlo_passes": _UNWANTED, "xla_cpu_prefer_vector_width": 512}
+_NATIVE = {
+    "xla_disable_hlo_passes": _UNWANTED,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # 3 is no faster, and compiles up to twice as long
+}
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 # An operation that the native emitter lacks can abort the process, so only known ones are let in.
 _NATIVE_PRIMITIVES = frozenset(
@@ -47,10 +55,16 @@ def hints_enabled() -> bool:
 
 def compiler_options(native: bool) -> dict[str, Any]:
     """The options for a CPU program that this version of XLA accepts."""
-    if not hints_enabled():
-        return {}
-    wanted = _IN_PLACE | (_NATIVE if native else {})
-    return {name: value for name, value in wanted.items() if _is_accepted(name, value)}
+    return _accepted(_IN_PLACE | (_NATIVE if native else {}))
+
+
+def small_program_options() -> dict[str, Any]:
+    """Those for the programs round an engine, which take longer to compile than to run."""
+    return _accepted(_QUICK_TO_COMPILE)
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in options.items() if hints_enabled() and _is_accepted(k, v)}
 
 
 def can_be_native(jaxpr: Jaxpr) -> bool:

@@ -4,18 +4,20 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from ucbms_jax._util.threads import compiling
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import batch, leap, native, walk
 from ucbms_jax.engines.loops import Advance
 from ucbms_jax.errors import notify
 
 _PER_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
-_MOST_PROGRAMS = 64
+MOST_PROGRAMS = 64
 _RUNS = 2  # their position among an engine's arguments
 
 
@@ -35,13 +37,14 @@ ENGINES = {
 }
 
 _programs: OrderedDict[Any, Any] = OrderedDict()
-_compiling = threading.Lock()
+_locks: WeakValueDictionary[Any, Any] = WeakValueDictionary()  # one for each program
+_listing = threading.Lock()
 
 
 def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
     """Where to put what runs share, and what each has of its own."""
     if len(devices) == 1:
-        return devices[0], devices[0]
+        return (SingleDeviceSharding(devices[0]),) * 2
     mesh = Mesh(np.array(devices), ("runs",))
     return NamedSharding(mesh, _SHARED), NamedSharding(mesh, _PER_RUN)
 
@@ -53,15 +56,23 @@ def signature(tree: Any) -> Any:
 
 
 def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callable[..., Any]:
-    """The engine's program for such arguments. It consumes the `runs` it is given."""
+    """The engine's program for arguments of such shapes. It consumes the `runs` it is given.
+
+    XLA releases the interpreter, so different programs compile in parallel.
+    """
     key = engine, tuple(devices), native.hints_enabled(), signature(arguments)
-    with _compiling:
-        if key not in _programs:
-            _programs[key] = _compile(engine, devices, arguments)
-            if len(_programs) > _MOST_PROGRAMS:
+    with _listing:
+        lock = _locks.setdefault(key, threading.RLock())
+    with lock:
+        if (program := _programs.get(key)) is None:
+            with compiling():
+                program = _compile(engine, devices, arguments)
+        with _listing:
+            _programs[key] = program
+            _programs.move_to_end(key)
+            if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
-        _programs.move_to_end(key)
-        return _programs[key]
+    return program
 
 
 def with_keys(advance: Advance) -> Advance:
@@ -74,6 +85,11 @@ def with_keys(advance: Advance) -> Advance:
 
 
 def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
+    def shapes(tree: Any, sharding: Any = None) -> Any:
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree
+        )
+
     def build(function: Advance, options: dict[str, Any]) -> Any:
         if len(devices) > 1:
             # Runs never talk to each other, so each device runs its own loop to its own end.
@@ -85,13 +101,13 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
                 check_vma=False,
             )
         jitted = jax.jit(function, donate_argnums=_RUNS, compiler_options=options)
-        return jitted.lower(*arguments).compile()
+        shared, own = shardings(devices)
+        return jitted.lower(*map(shapes, arguments, (shared, own, own, own, shared))).compile()
 
     if devices[0].platform != "cpu" or not native.hints_enabled():
         return build(with_keys(engine.portable), {})
     tuned = jax.jit(with_keys(engine.native))
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-    if native.can_be_native(tuned.trace(*shapes).jaxpr.jaxpr):
+    if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):
         try:
             return build(native.as_one_function(tuned, _RUNS), native.compiler_options(native=True))
         except jax.errors.JaxRuntimeError as error:

@@ -118,22 +118,27 @@ def transition_word(setup: Setup, step: Array) -> Array:
     return streams.word(setup.keys[streams.TRANSITIONS], step)
 
 
+def step_draws(setup: Setup, step: Array) -> tuple[Array, Array]:
+    """A step's word for the transition, and its uniform number for `act`."""
+    noise = streams.uniform(streams.word(setup.keys[streams.NOISE], step))
+    return transition_word(setup, step), noise
+
+
 def take_step(
-    env: Environment, setup: Setup, run: Run, active: Any = True, word: Array | None = None
+    env: Environment, setup: Setup, run: Run, active: Any = True, draws: Any = None
 ) -> tuple[Run, Transition]:
     """One step. Only a staged agent may be held back by a false `active`.
 
-    A loop should carry `word` in from its last turn: XLA would compute it once for each use.
+    A loop should carry its `step_draws` in from the last turn: XLA would compute them for each use.
     """
     agent, position = setup.agent, run.position
-    noise = streams.uniform(streams.word(setup.keys[streams.NOISE], run.step))
+    word, noise = draws or step_draws(setup, run.step)
     action = greedy = get(greedy_policy(setup, run.state), position)
     if not isinstance(agent, StagedAgent):
         action = agent.act(run.state, position, noise).astype(jnp.int32)
     if (departures := run.tally.off_policy_steps) is not None:
         departures += action != greedy
         run = run._replace(tally=run.tally._replace(off_policy_steps=departures))
-    word = transition_word(setup, run.step) if word is None else word
     reward, next_state, _ = env.sampler.draw(setup.mdp_index, position, action, word)
     transition = Transition(position, action, reward, next_state)
     count = jnp.asarray(active).astype(run.step.dtype)

@@ -46,10 +46,7 @@ class _Word:
 
 
 def _mix(key: Any, counter: Any) -> Any:
-    return _scrambled(key, counter * np.uint64(_GOLDEN) + key)
-
-
-def _scrambled(key: Any, word: Any) -> Any:
+    word = counter * np.uint64(_GOLDEN) + key
     word = (word ^ (word >> 30)) * np.uint64(_FIRST) + key
     word = (word ^ (word >> 27)) * np.uint64(_SECOND)
     return word ^ (word >> 31)
@@ -91,14 +88,6 @@ def word(key: Array, counter: Array) -> Array:
         return _mix(key, counter.astype(jnp.uint64))
     mixed = _mix(_Word(key[0], key[1]), _Word(np.uint32(0), counter.astype(jnp.uint32)))
     return jnp.stack([mixed.high, mixed.low])
-
-
-def words(key: Array, first: Array, count: int) -> Array:
-    """`word` for so many counters from `first`."""
-    if key.dtype != jnp.uint64:
-        return jax.vmap(word, (None, 0))(key, first + jnp.arange(count))
-    offsets = np.arange(count, dtype=np.uint64) * np.uint64(_GOLDEN)  # a third of the products
-    return _scrambled(key, first.astype(jnp.uint64) * np.uint64(_GOLDEN) + key + offsets)
 
 
 def as_jax_key(key: Array) -> Array:

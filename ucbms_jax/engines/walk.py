@@ -32,6 +32,7 @@ from ucbms_jax.engines.run import (
     greedy_policy,
     policy_changed,
     rescore,
+    step_draws,
     take_step,
     transition_word,
     with_plain_score,
@@ -39,7 +40,7 @@ from ucbms_jax.engines.run import (
 )
 
 _WORDS = 1024  # random words made at once, by vector instructions
-_MOST_STEPS_A_TURN = 4  # more are no faster, as more must be taken back
+_MOST_STEPS_A_TURN = 3  # XLA cuts a longer chain in two, and more steps must be taken back
 _THRESHOLD, _CODES = 0, 1
 _STEPS_PER_ROUND = 64
 BUFFER_STEPS = 2**14
@@ -193,7 +194,7 @@ def _spare_visits(setup: Setup, run: Run, position: Array) -> Array:
 
 
 def _words_from(setup: Setup, step: Array) -> Array:
-    return streams.words(setup.keys[streams.TRANSITIONS], step, _WORDS)
+    return jax.vmap(transition_word, (None, 0))(setup, step + jnp.arange(_WORDS))
 
 
 def _entries(env: Environment, setup: Setup, run: Run, position: Array) -> Array:
@@ -210,16 +211,15 @@ def _entries(env: Environment, setup: Setup, run: Run, position: Array) -> Array
 def step_to_trigger(env: Environment, setup: Setup, run: Run, stop: Array) -> Run:
     """Step until there is more to do than counting, or until step `stop`."""
 
-    def goes_on(carry: tuple[Run, Array]) -> Array:
+    def goes_on(carry: tuple[Run, Any]) -> Array:
         run, _ = carry
         return (run.step < stop) & ~run.pending
 
-    def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, word = carry
-        run, _ = take_step(env, setup, run, word=word)
-        return run, transition_word(setup, run.step)
+    def step(carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        run, _ = take_step(env, setup, carry[0], draws=carry[1])
+        return run, step_draws(setup, run.step)
 
-    return lax.while_loop(goes_on, step, (run, transition_word(setup, run.step)))[0]
+    return lax.while_loop(goes_on, step, (run, step_draws(setup, run.step)))[0]
 
 
 def handle_trigger(env: Environment, setup: Setup, run: Run) -> Run:

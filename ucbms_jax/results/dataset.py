@@ -79,6 +79,7 @@ class Assembler:
             len(kinds) > 1,
         )
         self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        self.order: dict[str, tuple[int, int]] = {}  # by cell, whichever block ends first
 
     def add(self, cells: Any, runs: Any, records: Records, rows: Any = slice(None)) -> None:
         """Store `records[rows]`. Each has the index of its cell, and that of its seed."""
@@ -91,6 +92,9 @@ class Assembler:
     def _add_alike(self, cells: Any, runs: Any, records: Records, rows: Any) -> None:
         states, actions = self.labels[cells[0]]
         places = {"state": self.places["state"][states], "action": self.places["action"][actions]}
+        for place, name in enumerate([*records.history, *records.final]):
+            rank = int(cells[0]), place
+            self.order[name] = min(self.order.get(name, rank), rank)
         for lead, arrays in ((("seed", "step"), records.history), (("seed",), records.final)):
             for name, array in arrays.items():
                 dims, values = (*lead, *_AXES.get(name, ())), array[rows]
@@ -102,6 +106,8 @@ class Assembler:
                     shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
                     blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
                     self.variables[name] = dims, np.full(shape, blank, values.dtype)
+                elif (held := self.variables[name][1]).itemsize < values.itemsize:
+                    self.variables[name] = dims, held.astype(values.dtype)  # a cell in 64 bits
                 index: Any = cells, runs
                 if "state" in dims and self.labels_differ:
                     inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
@@ -116,7 +122,8 @@ class Assembler:
                 (*self.grid, *dims),
                 _blanks_as_nan(name, array).reshape(*shape, *array.shape[1:]),
             )
-            for name, (dims, array) in self.variables.items()
+            for name in sorted(self.variables, key=self.order.__getitem__)
+            for dims, array in [self.variables[name]]
         }
         dataset = xr.Dataset(data, self.coords, as_attributes(attributes))
         epsilon = ["epsilon"] if self.several_epsilons else []

@@ -22,7 +22,7 @@ from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.cell import make_cell, make_cells, require_agent
 from ucbms_jax.simulation.choice import lost_skips
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
-from ucbms_jax.simulation.runner import run_cells
+from ucbms_jax.simulation.runner import groups_of, run_groups
 
 _LEAST_EXCESS = 1e-3  # of the worst policy's loss over ε, as a share of ε
 # This share at each end of a coordinate's range stands for the end itself, so a search can meet it.
@@ -192,7 +192,9 @@ def worst_case(
     def mistakes_at(points: NDArray[Any]) -> NDArray[np.float64]:
         cells = make_cells([(agent, mdp, options) for mdp in space.mdps_at(points)])
         counts = np.zeros(len(cells))
-        for indices, _, found in run_cells(cells, np.array([next(unused_seeds)]), False):
+        for indices, _, found in run_groups(
+            groups_of(cells, 1), np.array([next(unused_seeds)]), False
+        ):
             counts[indices] = found.history["mistakes"][:, -1, 0]
         history.extend(counts)
         return counts

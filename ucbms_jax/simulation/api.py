@@ -15,6 +15,7 @@ from ucbms_jax.results.naming import members_of, name_agents, name_mdps
 from ucbms_jax.results.records import as_steps
 from ucbms_jax.simulation.cell import Cell, make_cells, record_of
 from ucbms_jax.simulation.finality import RULE
+from ucbms_jax.simulation.group import compiling_ahead
 from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
 from ucbms_jax.simulation.preflight import (
     cell_notices,
@@ -23,7 +24,7 @@ from ucbms_jax.simulation.preflight import (
     no_learning_notice,
     time_notices,
 )
-from ucbms_jax.simulation.runner import run_cells
+from ucbms_jax.simulation.runner import groups_of, run_groups
 
 
 def simulate(
@@ -92,10 +93,7 @@ def simulate(
     mdps, mdp_names = members_of("mdp", mdp)
     cells = make_cells([(one, other, options) for one in agents for other in mdps])
     check_memory(cells, len(seed_list))
-    notices = _notices_in_advance(cells, len(seed_list))
-    for notice in notices:
-        notify(notice)
-
+    general = _general_notices(cells, len(seed_list))
     grid = {}
     if agent_names is not None:
         grid["agent"] = agent_names or name_agents(agents)
@@ -106,9 +104,12 @@ def simulate(
         grid, [cell.mdp.labels for cell in cells], seed_list, options.stops, scored
     )
     made_by: dict[int, dict[str, Any]] = {}
-    for indices, seed_places, found in run_cells(cells, seed_list, progress):
-        assembler.add(indices, seed_places, found)
-        made_by |= dict.fromkeys(indices.tolist(), found.about)
+    with compiling_ahead(groups := groups_of(cells, len(seed_list))):
+        for notice in (notices := [*cell_notices(cells), *coarseness_notices(cells), *general]):
+            notify(notice)
+        for indices, seed_places, found in run_groups(groups, seed_list, progress):
+            assembler.add(indices, seed_places, found)
+            made_by |= dict.fromkeys(indices.tolist(), found.about)
 
     settings = {"steps": options.steps, "until": until, "requested_engine": engine}
     records = [record_of(cell) | made_by[index] for index, cell in enumerate(cells)]
@@ -132,14 +133,14 @@ def simulate(
     return with_settings(runs)
 
 
-def _notices_in_advance(cells: Sequence[Cell], seeds: int) -> list[Notice]:
+def _general_notices(cells: Sequence[Cell], seeds: int) -> list[Notice]:
     general = time_notices(cells, seeds, resumable=False)
     if _differ_in_epsilon(cells):
         general.append(
             "each agent is scored at its own epsilon, so their mistakes are different measures; "
             "to compare them, give one `epsilon` for all"
         )
-    return [*cell_notices(cells), *coarseness_notices(cells), *map(Notice, general)]
+    return list(map(Notice, general))
 
 
 def _differ_in_epsilon(cells: Sequence[Cell]) -> bool:

@@ -135,12 +135,14 @@ class Block:
 @cache
 def _reader(function: Any, on_cpu: bool, static: int | None = None) -> Any:
     # XLA's CPU libraries would add up in an order that depends on the size of the block.
-    options = native.compiler_options(native=True) if on_cpu else {}
+    options = (
+        native.compiler_options(native=True) | native.small_program_options() if on_cpu else {}
+    )
     return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 def _tally(env: Environment, setups: Setup, runs: Run) -> Tally:
-    return jax.vmap(partial(counting.caught_up, env))(setups, data_as_keys(runs)).tally
+    return jax.vmap(partial(counting.tally_so_far, env))(setups, data_as_keys(runs))
 
 
 def _of_agents(env: Environment, setups: Setup, runs: Run, methods: tuple[str, ...]) -> Any:

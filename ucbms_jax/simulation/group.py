@@ -1,8 +1,10 @@
 """Cells of one shape, as arrays with a leading axis of C cells, and where their runs are made."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property
+from itertools import islice
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.code_digest import present_code
-from ucbms_jax._util.hardware import Hardware, host_device, on_host
+from ucbms_jax._util.hardware import Hardware, host_device, on_host, usable_cores
 from ucbms_jax.agents import UCBMultiStage
 from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import takes_key
@@ -18,13 +20,14 @@ from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.counts import wide_counts
 from ucbms_jax.arrays.indexing import padded_to, rows_of
-from ucbms_jax.engines import leap, programs, streams
+from ucbms_jax.engines import leap, native, programs, streams
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task
 from ucbms_jax.simulation import constants, placement, preparation
 from ucbms_jax.simulation.cell import Cell
 
 _STARTS_AT_ONCE = 64
+_MOST_COMPILERS = 4  # tracing holds the interpreter for about a quarter of the time
 
 
 class Group:
@@ -42,6 +45,7 @@ class Group:
         self.devices = jax.local_devices()[: shape.devices] if on_devices else [host_device()]
         self.capacity = max(shape.capacity, placement.power_above(-(-at_least // shape.devices)))
         self.most_mdps, self.workers = shape.mdps, placement.workers_that_fit(first, shape)
+        self._starts = min(self.capacity, _STARTS_AT_ONCE)
         self.counts_first = self.engine != "leap" and constants.counts_first(*first.shape[:2])
 
         self.mdp_rows = np.array([cell.row for cell in cells])
@@ -74,28 +78,51 @@ class Group:
 
     def start(self, cell_indices: NDArray[Any], seeds: Any) -> tuple[Environment, Setup, Run]:
         """Runs at step 0 with their setups, and the tables of their MDPs, all in NumPy."""
-        options, keys = self.options, streams.seed_keys(seeds)
-        rows, mdp_indices = np.unique(self.mdp_rows[cell_indices], return_inverse=True)
-        setups = rows_of(self._setups, cell_indices)
-        setups = setups._replace(mdp_index=mdp_indices.astype(np.int32), keys=keys)
-        slots = max(self.most_mdps, placement.power_above(len(rows)))
-        tables, setups = preparation.narrowed((self._tables(rows), setups), options.precision)
-        env, tasks = padded_to(slots, tables)
-
+        env, tasks, setups = self._inputs(cell_indices, keys := streams.seed_keys(seeds))
         # Only an agent that takes a key starts differently for each seed.
         alike = np.arange(len(keys)) if takes_key(self.cells[0].agent) else cell_indices
         _, distinct, places = np.unique(alike, return_index=True, return_inverse=True)
-        size = min(self.capacity, _STARTS_AT_ONCE)
-        statics = programs.ENGINES[self.engine].extra, options.score, options.record
-        with on_host(options.precision), wide_counts(options.is_wide):
-            begin = partial(_first_runs, env, tasks, *statics, self.counts_first)
-            chunks = [
-                jax.device_get(begin(padded_to(size, rows_of(setups, some)), len(some)))
-                for some in np.split(distinct, range(size, len(distinct), size))
-            ]
+        chunks = [
+            jax.device_get(self._first_runs(env, tasks, rows_of(setups, some)))
+            for some in np.split(distinct, range(self._starts, len(distinct), self._starts))
+        ]
         runs = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *chunks)
         starts = self.problems.stack.start[self.mdp_rows[cell_indices]]
         return env, setups, runs._replace(position=streams.start_positions(keys, starts))
+
+    def compile_engine(self) -> None:
+        """Ahead of its first block. This needs only shapes, so no MDP is solved or run started."""
+        first, slots = np.zeros(1, int), len(self.devices) * self.capacity
+        with self.scope():
+            env, tasks, setups = self._inputs(first, streams.seed_keys(first), solved=False)
+            setups, runs = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((slots, *x.shape[1:]), x.dtype),
+                (setups, self._first_runs(env, tasks, setups, shapes_only=True)),
+            )
+            rounds = np.zeros((), runs.step.dtype)
+            engine = programs.ENGINES[self.engine]
+            programs.compiled(engine, self.devices, env, setups, runs, runs.step, rounds)
+
+    def _inputs(
+        self, cell_indices: NDArray[Any], keys: Any, solved: bool = True
+    ) -> tuple[Environment, Task, Setup]:
+        rows, mdp_indices = np.unique(self.mdp_rows[cell_indices], return_inverse=True)
+        setups = rows_of(self._setups, cell_indices)
+        setups = setups._replace(mdp_index=mdp_indices.astype(np.int32), keys=keys)
+        tables = self._tables(rows, solved and self.options.needs_solution)
+        tables, setups = preparation.narrowed((tables, setups), self.options.precision)
+        env, tasks = padded_to(max(self.most_mdps, placement.power_above(len(rows))), tables)
+        return env, tasks, setups
+
+    def _first_runs(
+        self, env: Environment, tasks: Task, setups: Setup, shapes_only: bool = False
+    ) -> Any:
+        options, starter = self.options, _starter(host_device().platform == "cpu")
+        statics = programs.ENGINES[self.engine].extra, options.score, options.record
+        batch = padded_to(self._starts, setups), len(setups.mdp_index)
+        with on_host(options.precision), wide_counts(options.is_wide):
+            call = starter.eval_shape if shapes_only else starter
+            return call(env, tasks, *statics, self.counts_first, *batch)
 
     @cached_property
     def _setups(self) -> Any:
@@ -109,9 +136,9 @@ class Group:
         parts: Any = structure.unflatten(map(np.array, columns)), None, None, self.thresholds, clips
         return Setup(*parts)
 
-    def _tables(self, rows: NDArray[Any]) -> tuple[Environment, Task]:
+    def _tables(self, rows: NDArray[Any], solved: bool) -> tuple[Environment, Task]:
         first, stack = self.cells[0], rows_of(self.problems.stack, rows)
-        if self.options.needs_solution:
+        if solved:
             values, gaps = self.problems.solution.values[rows], self.problems.action_gaps[rows]
         else:  # they are never read, and a large MDP takes long to solve
             values, gaps = np.zeros(stack.start.shape), np.zeros(stack.allowed.shape)
@@ -132,7 +159,36 @@ def _horizons(cell: Cell) -> list[int]:
     return [own or int(paper_horizon(cell.mdp.gamma, epsilon)) for epsilon in cell.epsilons]
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _first_runs(env: Environment, tasks: Task, *arguments: Any) -> Run:
-    *statics, setups, count = arguments
-    return map_first(count, lambda one: preparation.first_run(env, tasks, one, *statics), setups)
+@cache
+def _starter(on_cpu: bool) -> Any:
+    def first_runs(env: Environment, tasks: Task, *arguments: Any) -> Run:
+        *statics, setups, count = arguments
+        return map_first(
+            count, lambda one: preparation.first_run(env, tasks, one, *statics), setups
+        )
+
+    options = native.small_program_options() if on_cpu else {}
+    return jax.jit(first_runs, static_argnums=(2, 3, 4, 5), compiler_options=options)
+
+
+_begun: set[int] = set()  # hashes of what decides a program; a stale one only loses the head start
+
+
+@contextmanager
+def compiling_ahead(groups: Iterable[Group]) -> Iterator[None]:
+    """Compile their engines in the background, in order. A block that comes first just waits.
+
+    An error is left for the block to meet again, and to report for its own cell.
+    """
+    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_COMPILERS))
+    for group in islice(groups, programs.MOST_PROGRAMS // 2):
+        first, options = group.cells[0], group.options
+        sizes = group.capacity, group.most_mdps, len(first.epsilons)
+        key = hash((first.shape, group.engine, sizes, options.score, options.record))
+        if key not in _begun and group.engine != placement.TIMED:
+            _begun.add(key)
+            pool.submit(group.compile_engine)
+    try:
+        yield
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

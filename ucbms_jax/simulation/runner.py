@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -21,22 +22,34 @@ from ucbms_jax.simulation.preflight import seconds_by_leaps
 from ucbms_jax.simulation.trial import Trial
 
 
-def run_cells(
-    cells: Sequence[Cell], seeds: NDArray[np.int64], progress: bool | None
+def groups_of(cells: Sequence[Cell], seeds: int) -> dict[Group, NDArray[Any]]:
+    """Each with the indices of its cells."""
+    return {
+        Group([cells[index] for index in members], len(members) * seeds): np.array(members)
+        for members in by_shape(cells).values()
+    }
+
+
+def run_groups(
+    groups: Mapping[Group, NDArray[Any]], seeds: NDArray[np.int64], progress: bool | None
 ) -> Iterator[tuple[NDArray[Any], NDArray[Any], Records]]:
-    """Every seed of every cell. Each block's records come with their indices into both lists."""
+    """Every seed of every cell. Each block's records come with the indices of both."""
+
+    def jobs(group: Group) -> Iterator[tuple[Group, Any, Any]]:
+        indices, runs = np.divmod(np.arange(len(group.cells) * len(seeds)), len(seeds))
+        least = group.workers * _blocks_for_a_core(group, len(indices))
+        return ((group, indices[cut], runs[cut]) for cut in group.blocks(indices, least))
 
     def work(job: tuple[Group, Any, Any], report: Report) -> Records:
         return run_block(job[0], job[1], seeds[job[2]], report)
 
-    with progress_bar(len(cells) * len(seeds), progress, "simulate") as bar:
-        for members in map(np.array, by_shape(cells).values()):
-            group = Group([cells[index] for index in members], len(members) * len(seeds))
-            indices, runs = np.divmod(np.arange(len(members) * len(seeds)), len(seeds))
-            least = group.workers * _blocks_for_a_core(group, len(indices))
-            jobs = ((group, indices[cut], runs[cut]) for cut in group.blocks(indices, least))
-            for (_, own, places), records in in_threads(work, jobs, group.workers, bar):
-                yield members[own], places, records
+    with progress_bar(sum(map(len, groups.values())) * len(seeds), progress, "simulate") as bar:
+        for workers in dict.fromkeys(group.workers for group in groups):
+            # Groups take turns, so that one compiles while another runs.
+            rounds = zip_longest(*(jobs(group) for group in groups if group.workers == workers))
+            queue = filter(None, chain.from_iterable(rounds))
+            for (group, own, places), records in in_threads(work, queue, workers, bar):
+                yield groups[group][own], places, records
 
 
 def _blocks_for_a_core(group: Group, runs: int) -> int:

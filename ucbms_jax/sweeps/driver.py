@@ -19,7 +19,7 @@ from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Checkpoints
 from ucbms_jax.simulation.cell import Cell
 from ucbms_jax.simulation.cost import as_duration
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.group import Group, compiling_ahead
 from ucbms_jax.simulation.placement import TIMED, block_shape, uses_devices, workers_that_fit
 from ucbms_jax.simulation.preflight import (
     cell_notices,
@@ -189,10 +189,13 @@ def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> N
     by_workers = defaultdict(list)
     for plan in plans:
         by_workers[workers_for(plan.cells[0], plan.engine_here)].append(plan)
-    for workers, alike in by_workers.items():
-        with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
-            for _ in finished:
-                pass
+    firsts = {plan.cells[0].shape: plan for plan in reversed(plans)}.values()
+    groups = (Group(p.cells, len(p.seeds), p.engine_here, len(p.seeds)) for p in reversed(firsts))
+    with compiling_ahead(groups):
+        for workers, alike in by_workers.items():
+            with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
+                for _ in finished:
+                    pass
 
 
 def dry_run(

@@ -83,7 +83,7 @@ def _walk(env: Environment, setup: Setup, run: Run, most: Array) -> Run:
 
     def step(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
         run, taken, word = carry
-        run = take_step(env, setup, run, word=word)[0]
+        run = take_step(env, setup, run, draws=(word, None))[0]  # a staged agent has no `act`
         return run, taken + 1, transition_word(setup, first + taken + 1)
 
     def goes_on(carry: tuple[Run, Array, Array]) -> Array:
