@@ -82,6 +82,10 @@ def compiling() -> Iterator[None]:
         _compilations.pop()
 
 
+def is_compiling() -> bool:
+    return bool(_compilations)
+
+
 _outer_bar: ContextVar[Any] = ContextVar("outer bar", default=None)
 
 
@@ -152,7 +156,7 @@ def in_threads(
                 done, _ = wait(running, timeout=0.1, return_when=FIRST_COMPLETED)
             with counting:
                 amount, fresh[0] = fresh[0], 0.0
-            bar.set_postfix_str("compiling" if _compilations else "", refresh=False)
+            bar.set_postfix_str("compiling" if is_compiling() else "", refresh=False)
             bar.update(min(amount, bar.total - bar.n))
             for future in done:
                 yield running.pop(future), future.result()

@@ -59,7 +59,7 @@ def compiler_options(native: bool) -> dict[str, Any]:
 
 
 def small_program_options() -> dict[str, Any]:
-    """Those for the programs round an engine, which take longer to compile than to run."""
+    """Those for a program that takes longer to compile than to run."""
     return _accepted(_QUICK_TO_COMPILE)
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from ucbms_jax._util.threads import compiling
+from ucbms_jax._util.threads import collector_paused, compiling
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import batch, leap, native, walk
 from ucbms_jax.engines.loops import Advance
@@ -65,7 +65,7 @@ def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callabl
         lock = _locks.setdefault(key, threading.RLock())
     with lock:
         if (program := _programs.get(key)) is None:
-            with compiling():
+            with compiling(), collector_paused():
                 program = _compile(engine, devices, arguments)
         with _listing:
             _programs[key] = program

@@ -135,9 +135,7 @@ class Block:
 @cache
 def _reader(function: Any, on_cpu: bool, static: int | None = None) -> Any:
     # XLA's CPU libraries would add up in an order that depends on the size of the block.
-    options = (
-        native.compiler_options(native=True) | native.small_program_options() if on_cpu else {}
-    )
+    options = native.compiler_options(native=True) if on_cpu else {}
     return jax.jit(function, static_argnums=static, compiler_options=options)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.threads import Cancelled, Report, in_threads, progress_bar
+from ucbms_jax._util.threads import Cancelled, Report, in_threads, is_compiling, progress_bar
 from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.results.records import LEAP_COUNTS, Arrays, Checkpoints, Records, as_steps
 from ucbms_jax.simulation import finality
@@ -20,6 +20,8 @@ from ucbms_jax.simulation.options import GRID
 from ucbms_jax.simulation.placement import TIMED
 from ucbms_jax.simulation.preflight import seconds_by_leaps
 from ucbms_jax.simulation.trial import Trial
+
+_READ_AT_THE_END = "q_values", "policy", "events_ahead", "fixed_states"
 
 
 def groups_of(cells: Sequence[Cell], seeds: int) -> dict[Group, NDArray[Any]]:
@@ -91,6 +93,9 @@ class _Runner:
 
     def finish(self) -> Records:
         stops = self.options.stops
+        if is_compiling():  # compile the programs that read a block, in place of waiting
+            self.block.tally()
+            self.block.of_agents(*_READ_AT_THE_END)
         # Where a leap ends shapes its draws, so only the grid's steps can begin a longer run.
         ends_off_grid = self.leaping and stops[-1] not in GRID
         last_shared = len(stops) - (2 if ends_off_grid else 1)
@@ -179,7 +184,7 @@ class _Runner:
     def _conclude(self) -> None:
         """Fill in the final records of the runs that end at this snapshot."""
         block = self.block
-        q, *outlook = block.of_agents("q_values", "policy", "events_ahead", "fixed_states")
+        q, *outlook = block.of_agents(*_READ_AT_THE_END)
         block.check_values(q)
         stopped_at = np.full(self.size, self.stops[self.taken - 1])
         values = {"q_values": q.astype(float), "stopped_at": stopped_at}
