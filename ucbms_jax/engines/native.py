@@ -23,11 +23,8 @@ from ucbms_jax.errors import notify
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # These passes add nested calls, which bring copies back, or library calls, which cannot go native.
 _UNWANTED = "small-while-loop-hoisting,tree_reduction_rewriter,dot-library-passes"
-_NATIVE = {
-    "xla_disable_hlo_passes": _UNWANTED,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 2,  # 3 is no faster, and compiles up to twice as long
-}
+_NATIVE = {"xla_disable_hlo_passes": _UNWANTED, "xla_cpu_prefer_vector_width": 512}
+_ENGINE = {"xla_backend_optimization_level": 2}  # 3 is no faster, and compiles up to twice as long
 _QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -56,6 +53,11 @@ def hints_enabled() -> bool:
 def compiler_options(native: bool) -> dict[str, Any]:
     """The options for a CPU program that this version of XLA accepts."""
     return _accepted(_IN_PLACE | (_NATIVE if native else {}))
+
+
+def engine_options() -> dict[str, Any]:
+    """Those for a native engine."""
+    return _accepted(_IN_PLACE | _NATIVE | _ENGINE)
 
 
 def small_program_options() -> dict[str, Any]:

@@ -109,7 +109,7 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
     tuned = jax.jit(with_keys(engine.native))
     if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):
         try:
-            return build(native.as_one_function(tuned, _RUNS), native.compiler_options(native=True))
+            return build(native.as_one_function(tuned, _RUNS), native.engine_options())
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
             notify(

@@ -361,7 +361,7 @@ def _at_once(*operands: Any, call: _Call) -> Any:
 @cache
 def _jitted(is_tuned: bool) -> Any:
     """Only the outermost `jit` can take compiler options."""
-    options = native.compiler_options(native=True) if is_tuned else {}
+    options = native.engine_options() if is_tuned else {}
 
     def rollout(*operands: Any, call: _Call) -> Any:
         return _runs_p.bind(*operands, call=call)
