@@ -133,13 +133,15 @@ def test_a_second_process_is_refused(tmp_path):
         run_sweep(STUDY, tmp_path)
 
 
-def test_one_failed_cell_does_not_end_the_others(tmp_path, monkeypatch):
-    run_block = driver.run_block
+@pytest.mark.parametrize("stage", ["Group", "run_block"])
+def test_one_failed_cell_does_not_end_the_others(stage, tmp_path, monkeypatch):
+    work = getattr(driver, stage)
 
-    def failing(group, *arguments):
-        return 1 / 0 if group.cells[0].mdp.gamma == 0.8 else run_block(group, *arguments)
+    def failing(first, *arguments, **options):
+        cells = getattr(first, "cells", first)
+        return 1 / 0 if cells[0].mdp.gamma == 0.8 else work(first, *arguments, **options)
 
-    monkeypatch.setattr(driver, "run_block", failing)
+    monkeypatch.setattr(driver, stage, failing)
     with pytest.raises(ucb.SweepError, match=r"1 of 2 cells failed: .*gamma 0\.8.*ZeroDivision"):
         run_sweep(STUDY, tmp_path)
     with pytest.warns(ucb.Notice, match="6 of 12 runs"):

@@ -5,7 +5,7 @@ import signal
 import threading
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache, lru_cache, partial
 from typing import Any, NoReturn
 
@@ -189,9 +189,13 @@ def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> N
     by_workers = defaultdict(list)
     for plan in plans:
         by_workers[workers_for(plan.cells[0], plan.engine_here)].append(plan)
-    firsts = {plan.cells[0].shape: plan for plan in reversed(plans)}.values()
-    groups = (Group(p.cells, len(p.seeds), p.engine_here, len(p.seeds)) for p in reversed(firsts))
-    with compiling_ahead(groups):
+
+    def first_groups() -> Iterator[Group]:
+        for plan in reversed({p.cells[0].shape: p for p in reversed(plans)}.values()):
+            with suppress(Exception):  # `work` meets it again, and fails that cell alone
+                yield group_of(plan.cells, len(plan.seeds), plan.engine_here)
+
+    with compiling_ahead(first_groups()):
         for workers, alike in by_workers.items():
             with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
                 for _ in finished:
