@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ucbms_jax._util.threads import collector_paused, compiling
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
@@ -43,8 +43,8 @@ _listing = threading.Lock()
 
 def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
     """Where to put what runs share, and what each has of its own."""
-    if len(devices) == 1:
-        return (SingleDeviceSharding(devices[0]),) * 2
+    if len(devices) == 1:  # the name of this sharding's class differs between versions of JAX
+        return (jax.device_put(np.False_, devices[0]).sharding,) * 2
     mesh = Mesh(np.array(devices), ("runs",))
     return NamedSharding(mesh, _SHARED), NamedSharding(mesh, _PER_RUN)
 
