@@ -279,11 +279,11 @@ def test_matlab_vectors_and_starts(tmp_path, capsys):
         ("m.npy", b"\x93NUMPY\x01", ".npy format is not"),
         ("m.pomdp", b"discount: 0.9\nstates: 2\nactions: 1\n", ".pomdp format is not"),
         ("m.yaml", b"state: 1\n", ".yaml format is not"),
-        ("m.xml.gz", gzip.compress(b"<?xml version"), "XML or HTML format is not"),
+        ("m.xml.gz", gzip.compress(b"<?xml version", mtime=0), "XML or HTML format is not"),
         ("m.bin", bytes(range(129, 256)), ".bin format is not"),
         ("m.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400), "save it with -v7"),
         ("m.mat", b"s,a,next,p,r\n", "not a readable MATLAB file"),
-        ("m.csv.gz", gzip.compress(b"s,a,next,p,r\n0,0,0,1,1\n")[:-9], "damaged gzip"),
+        ("m.csv.gz", gzip.compress(b"s,a,next,p,r\n0,0,0,1,1\n", mtime=0)[:-9], "damaged gzip"),
     ],
 )
 def test_other_formats_are_named(name, content, message, tmp_path):
