@@ -240,7 +240,7 @@ def test_an_empty_subclass_gets_no_warning_and_keeps_every_fast_path(kind):
     assert not said(variant(kind)(), IRREGULAR)
     own, parents = (cell_of(one(), IRREGULAR) for one in (variant(kind), kind))
     assert traits_of(own.form.agent)._replace(code=None) == traits_of(parents.form.agent)
-    assert own.counts_first == parents.counts_first
+    assert counts_first(variant(kind)(), IRREGULAR) == counts_first(kind(), IRREGULAR)
 
 
 class Memory(NamedTuple):

@@ -96,7 +96,7 @@ def missing_units(
 ) -> Iterator[WorkUnit]:
     """The shard's units that have no result yet, each with its furthest usable checkpoint."""
     here, passed, planned = Hardware.here(), 0, set()
-    order, begun = np.arange(len(study.seeds)), store.keys() if store else set()
+    order = np.arange(len(study.seeds))
     for entry in study.entries:
         if entry.key in planned:  # two labels for the same settings
             continue
@@ -106,15 +106,14 @@ def missing_units(
         passed += shares[-1] + 1
 
         outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any, Any]]()
-        is_begun = not begun.isdisjoint((entry.key, *entry.earlier_keys))
-        if store and is_begun and wanted.any():
+        if store is not None and wanted.any():
             for _, stored in _stored(study, entry, store, "result", repair):
                 seeds, old = stored.arrays["seeds"], stored.outdated(entry.cell.keeps_guarantee)
                 wanted &= ~np.isin(study.seeds, seeds[~old])
                 outdated |= np.isin(study.seeds, seeds[old])
                 if not wanted.any():
                     break
-        if store and is_begun and wanted.any():
+        if store is not None and wanted.any():
             for path, progress, seeds in _checkpoints(study, entry, store, repair):
                 covered = wanted & np.isin(study.seeds, seeds)
                 wanted &= ~covered

@@ -143,6 +143,9 @@ class Store:
                 with suppress(FileNotFoundError):  # A young one may belong to another shard.
                     if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
                         partial.unlink()
+        for key in {entry.key for entry in study.entries} - self.keys():
+            with suppress(FileExistsError):  # another shard was quicker
+                os.mkdir(os.path.join(self._cells, key))
         digests = (cell["settings"]["mdp_sha256"] for cell in manifest["cells"])
         mdps = dict(zip(digests, (entry.cell.mdp for entry in study.entries), strict=True))
         for digest, mdp in mdps.items():
@@ -186,14 +189,12 @@ class Store:
             "seeds": seeds,
             "about": np.frombuffer(json.dumps(about).encode(), np.uint8),
         }
-        with suppress(FileExistsError):
-            os.mkdir(folder := os.path.join(self._cells, key))
-        path = os.path.join(folder, f"{kind}-{steps}-{name}.npz")
+        path = os.path.join(self._cells, key, f"{kind}-{steps}-{name}.npz")
         with replacing(path) as file:
             npz.write_arrays(file, contents)
 
     def keys(self) -> set[str]:
-        """Those of the cells that have been begun."""
+        """Those of the cells that have a folder."""
         with suppress(FileNotFoundError, NotADirectoryError):
             return set(os.listdir(self._cells))
         return set()
