@@ -15,6 +15,7 @@ from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, wi
 from ucbms_jax.errors import InputError, check_real
 from ucbms_jax.plots.legends import agent_kinds, legend_names
 from ucbms_jax.plots.style import (
+    COLOURS,
     LINE,
     MOST_SERIES,
     STOPPED,
@@ -106,11 +107,12 @@ def learning_curves(
 
 def _dims_to_pool(runs: xr.Dataset) -> list[str]:
     """As few as leave a readable number of curves. Agents are pooled last, unless they are many."""
+    few = len(COLOURS)
     kept = sorted(
-        grid_dims(runs), key=lambda d: 0 if d == "agent" and runs.sizes[d] <= 8 else runs.sizes[d]
+        grid_dims(runs), key=lambda d: 0 if d == "agent" and runs.sizes[d] <= few else runs.sizes[d]
     )
     pooled: list[str] = []
-    while kept and math.prod(runs.sizes[dim] for dim in kept) > (8 if pooled else MOST_SERIES):
+    while kept and math.prod(runs.sizes[dim] for dim in kept) > (few if pooled else MOST_SERIES):
         pooled.append(kept.pop())
     return pooled
 

@@ -143,19 +143,18 @@ def scaling(
         The Axes.
     """
     runs = restored(runs)
-    parts, drawn, fits, has_zeros = [], [], [], False
+    families, has_zeros = [], False
     for label, part in each_series(runs, against):
         points = scaling_points(part, against)
         groups = points.groupby("x")
         counts = groups["mistakes"].agg(["median", "min", "max"]).query("median > 0")
         has_zeros |= len(counts) < groups.ngroups
         if not counts.empty:
-            parts.append((label, part))
             median, least, most = counts.to_numpy(float).T
             settled = groups["settled"].all()[counts.index]
-            drawn.append(Series(counts.index, median, least, most, settled))
-            fits.append(_fit_of(part, points, against))
-    if not drawn:
+            series = Series(*map(np.asarray, (counts.index, median, least, most, settled)))
+            families.append(_Family(label, part, series, _fit_of(part, points, against)))
+    if not (drawn := [family.series for family in families]):
         raise InputError("there are no positive counts to plot; if no run erred, lower epsilon")
 
     ax = axes_or_new(ax)
@@ -164,9 +163,8 @@ def scaling(
         ax.set_title(shared_setting(runs), fontsize="medium", parse_math=False)
     if slopes is None:
         slopes = () if is_rescored(runs, against) else _SLOPES[against]
-    handles, labels, heading = (_draw_many if len(drawn) > MOST_SERIES else _draw_few)(
-        ax, runs, parts, drawn, fits, slopes
-    )
+    draw = _draw_many if len(families) > MOST_SERIES else _draw_few
+    handles, labels, heading = draw(ax, runs, families, slopes)
     ticks = np.unique(np.concatenate([series.x for series in drawn]))
     if len(ticks) <= _MOST_TICKS:
         ax.set_xticks(
@@ -188,6 +186,15 @@ class _Fit(NamedTuple):
     exponent: float | None = None
 
 
+class _Family(NamedTuple):
+    """One series, with the runs that it shows."""
+
+    label: str
+    runs: xr.Dataset
+    series: Series
+    fit: _Fit
+
+
 def _fit_of(series: xr.Dataset, points: pd.DataFrame, against: str) -> _Fit:
     if is_rescored(series, against):
         return _Fit(": the same runs, scored at each ε; no fit")
@@ -201,39 +208,29 @@ def _fit_of(series: xr.Dataset, points: pd.DataFrame, against: str) -> _Fit:
 
 
 def _draw_few(
-    ax: Axes,
-    runs: xr.Dataset,
-    parts: Sequence[tuple[str, xr.Dataset]],
-    drawn: Sequence[Series],
-    fits: Sequence[_Fit],
-    slopes: Sequence[float],
+    ax: Axes, runs: xr.Dataset, families: Sequence[_Family], slopes: Sequence[float]
 ) -> tuple[list[Line2D], list[str], list[str]]:
     """Returns the legend's handles, labels and heading."""
-    names, heading = legend_names(runs, parts)
+    names, heading = legend_names(runs, [(one.label, one.runs) for one in families])
     heading.append("points and bars: median and range of the runs")
-    if any(fit.exponent is not None for fit in fits):
+    if any(one.fit.exponent is not None for one in families):
         heading.append("numbers: fitted exponent")
-    stopped = [bool(was_stopped(part).any()) for _, part in parts]
+    stopped = [bool(was_stopped(one.runs).any()) for one in families]
     if any(stopped):
         heading.append(f"{'' if all(stopped) else '†: '}runs were stopped once settled")
         names = [
             f"{n} †" if s and not all(stopped) else n for n, s in zip(names, stopped, strict=True)
         ]
-    labels = [name + fit.text for name, fit in zip(names, fits, strict=True)]
-    return draw_series(ax, drawn, slopes), labels, heading
+    labels = [name + one.fit.text for name, one in zip(names, families, strict=True)]
+    return draw_series(ax, [one.series for one in families], slopes), labels, heading
 
 
 def _draw_many(
-    ax: Axes,
-    runs: xr.Dataset,
-    parts: Sequence[tuple[str, xr.Dataset]],
-    drawn: Sequence[Series],
-    fits: Sequence[_Fit],
-    slopes: Sequence[float],
+    ax: Axes, runs: xr.Dataset, families: Sequence[_Family], slopes: Sequence[float]
 ) -> tuple[list[Line2D], list[str], list[str]]:
     """The same, with one colour and one entry for each class of agents."""
-    handles, labels, drawn = [], [], [Series(*map(np.asarray, one)) for one in drawn]
-    kinds = agent_kinds(trait(part, "agent_family") for _, part in parts)
+    handles, labels, drawn = [], [], [one.series for one in families]
+    kinds = agent_kinds(trait(one.runs, "agent_family") for one in families)
     for colour, (kind, places) in zip(COLOURS, kinds.items(), strict=False):
         lines = [np.column_stack([drawn[place].x, drawn[place].y]) for place in places]
         look: Any = {"color": colour, "alpha": min(max(10 / len(lines), 0.05), 0.6)}
@@ -243,13 +240,13 @@ def _draw_many(
         ax.plot(*points[~settled].T, linestyle="", **look, **UNSETTLED)
         handles.append(Line2D([], [], color=colour))
         labels.append(f"{kind}, {numeral(len(places))} series".removeprefix(", "))
-        if exponents := [e for place in places if (e := fits[place].exponent) is not None]:
+        if exponents := [e for place in places if (e := families[place].fit.exponent) is not None]:
             low, middle, high = np.quantile(exponents, [0.1, 0.5, 0.9])
             labels[-1] += (
                 f": {middle:.2f} ({low:.2f} to {high:.2f}; {numeral(len(exponents))} fitted)"
             )
     heading = ["lines: each series' median over its runs"]
-    if any(fit.exponent is not None for fit in fits):
+    if any(one.fit.exponent is not None for one in families):
         heading.append("numbers: median and middle 80% of the exponents")
     if was_stopped(runs).any():
         heading.append("runs were stopped once settled")
