@@ -23,7 +23,7 @@ from ucbms_jax.mdp.formats.frames import aligned, is_pandas
 
 MAX_DENSE_STATES = 600
 _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
-_CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**15, 2**26
+_CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**16, 2**26
 
 
 def _each(function: Callable[[Any], Any], batch: Any, count: Any = None) -> Any:
@@ -243,7 +243,8 @@ def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> 
 
     def run(first: int) -> Any:
         members = np.minimum(np.arange(first, first + size), count - 1)
-        return jax.device_get(function(rows_of(batch, members), min(count - first, size)))
+        answer = function(rows_of(batch, members), min(count - first, size))
+        return jax.device_get(answer) if on_gpu else answer  # a CPU works while the next is cut
 
     with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
         chunks = [run(first) for first in range(0, count, size)]

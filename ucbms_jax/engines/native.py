@@ -24,7 +24,6 @@ _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # These passes add nested calls, which bring copies back, or library calls, which cannot go native.
 _UNWANTED = "small-while-loop-hoisting,tree_reduction_rewriter,dot-library-passes"
 _NATIVE = {"xla_disable_hlo_passes": _UNWANTED, "xla_cpu_prefer_vector_width": 512}
-_ENGINE = {"xla_backend_optimization_level": 2}  # 3 is no faster, and compiles up to twice as long
 _QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
@@ -55,9 +54,9 @@ def compiler_options(native: bool) -> dict[str, Any]:
     return _accepted(_IN_PLACE | (_NATIVE if native else {}))
 
 
-def engine_options() -> dict[str, Any]:
-    """Those for a native engine."""
-    return _accepted(_IN_PLACE | _NATIVE | _ENGINE)
+def engine_options(tiled: bool = False) -> dict[str, Any]:
+    """Those for a native engine. Level 3 compiles up to twice as long, and helps only tiles."""
+    return _accepted(_IN_PLACE | _NATIVE | {"xla_backend_optimization_level": 3 if tiled else 2})
 
 
 def small_program_options() -> dict[str, Any]:

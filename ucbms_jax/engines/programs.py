@@ -14,6 +14,7 @@ from ucbms_jax._util.threads import collector_paused, compiling
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import batch, leap, native, walk
 from ucbms_jax.engines.loops import Advance
+from ucbms_jax.engines.scoring import suits_tiles
 from ucbms_jax.errors import notify
 
 _PER_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
@@ -109,7 +110,8 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
     tuned = jax.jit(with_keys(engine.native))
     if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):
         try:
-            return build(native.as_one_function(tuned, _RUNS), native.engine_options())
+            options = native.engine_options(suits_tiles(arguments[0].model))
+            return build(native.as_one_function(tuned, _RUNS), options)
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
             notify(

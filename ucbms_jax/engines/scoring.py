@@ -66,10 +66,14 @@ def follow(
     return lax.while_loop(lambda carry: carry[1], one_more, (score, changed))[0]
 
 
+def suits_tiles(model: TrueModel) -> bool:
+    *_, states, _, outcomes = model.successors.shape
+    return states >= _LEAST_STATES_FOR_TILES and outcomes <= _MOST_OUTCOMES_FOR_TILES
+
+
 def for_many_switches(model: TrueModel, score: Score) -> Score:
     """The same score in the form that a CPU updates fastest. `plain` undoes it."""
-    states, outcomes = len(score.policy), model.successors.shape[-1]
-    if states < _LEAST_STATES_FOR_TILES or outcomes > _MOST_OUTCOMES_FOR_TILES:
+    if not suits_tiles(model):
         return score
     return score._replace(inverse=inverses.tiled(inverses.plain(score.inverse)))
 
