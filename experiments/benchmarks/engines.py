@@ -8,7 +8,7 @@ import jax
 
 import ucbms_jax as ucb
 from experiments.benchmarks import baselines
-from experiments.benchmarks.timing import Row, race
+from experiments.benchmarks.timing import Row, on_one_core, race
 from ucbms_jax import agents
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.constants import state_bytes
@@ -43,8 +43,9 @@ def _in_turn(loop: Callable[[int, int], object], steps: int, seeds: int) -> None
         loop(steps, seed)
 
 
+@on_one_core()
 def stepping(repeats: int, scale: float) -> list[Row]:
-    """walk against two numba loops on the same work, in M steps for each second of CPU time."""
+    """walk against two numba loops on the same work, on one core, in M steps a CPU second."""
     rows = []
     for seeds, steps in (32, 4e6), (1024, 125_000):
         steps = int(steps * scale)
@@ -78,6 +79,7 @@ def stepping(repeats: int, scale: float) -> list[Row]:
     return rows
 
 
+@on_one_core()
 def q_learning(repeats: int, scale: float) -> list[Row]:
     """The same for ε-greedy Q-learning, which updates at every step: 8 seeds of 4e6 steps."""
     rows, agent, steps = [], agents.QLearning(), int(4e6 * scale)

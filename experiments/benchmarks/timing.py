@@ -1,11 +1,15 @@
 """Timing helpers. Each section of the benchmark returns rows of a Markdown table."""
 
+import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
+
+import psutil
 
 Row = dict[str, Any]
 
@@ -30,6 +34,26 @@ def race(
             times[name].append(clock() - began)
     medians = {name: statistics.median(seconds[1:] or seconds) for name, seconds in times.items()}
     return {name: Timing(warm, max(times[name][0] - warm, 0)) for name, warm in medians.items()}
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Confine every thread to one core, as two that share a physical core each read slower."""
+
+    def confine(cores: set[int]) -> None:
+        for thread in psutil.Process().threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores)
+
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    confine({min(cores)})
+    try:
+        yield
+    finally:
+        confine(cores)
 
 
 def in_fresh_process(code: str) -> tuple[float, float]:
