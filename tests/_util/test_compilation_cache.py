@@ -69,6 +69,11 @@ def test_repairing_an_entry_spares_the_sound_ones_however_they_are_packed(
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
     try:
         warnings.showwarning("Error reading persistent compilation cache entry for 'jit_f': cut")
+        # Another thread was writing it, and has finished since.
+        warnings.showwarning(
+            "Error reading persistent compilation cache entry for 'jit_f': error: Error -5 while "
+            "decompressing data: incomplete or truncated stream"
+        )
     finally:
         jax.config.update("jax_compilation_cache_dir", before)
     assert sorted(path.name.split("-")[1] for path in tmp_path.iterdir()) == ["sound", "zlib"]

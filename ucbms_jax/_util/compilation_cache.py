@@ -68,7 +68,8 @@ def repair_damaged_entries() -> None:
 
     def repair_or_show(message: Any, *details: Any, **named: Any) -> None:
         unreadable = _UNREADABLE.match(str(message))
-        if not (unreadable and _delete_damaged(unreadable[1])):
+        # An entry that would not unpack, and now does, was being written by another thread.
+        if not (unreadable and (_delete_damaged(unreadable[1]) or "decompress" in str(message))):
             show(message, *details, **named)
 
     vars(repair_or_show)["repairs"] = True
