@@ -69,13 +69,21 @@ def test_the_families_have_their_closed_forms(gamma, epsilon):
     assert ucb.solve(trap).values[0] == pytest.approx(1 / (1 - gamma))
     assert loss_of_first_actions(trap)[0] == pytest.approx(10 * epsilon * gamma * every_other_step)
 
+    epsilon = min(epsilon, 0.08)
+    rare, trap = 1.05 * epsilon * (1 - gamma) / gamma, mdps.rare_trap(gamma, epsilon)
+    best = ucb.solve(trap)
+    assert best.policy.tolist() == [1, 0] and best.values == pytest.approx(1 / (1 - gamma), 1e-3)
+    in_the_trap = gamma * rare / ((1 - gamma) * (1 + gamma * rare))  # discounted visits
+    assert (best.values - ucb.evaluate(trap, [1, 1]))[0] == pytest.approx(in_the_trap, 1e-3)
+
 
 def test_a_seed_can_make_any_action_the_best():
     assert set(ucb.solve(mdps.safe_or_risky(copies=30, actions=3, seed=0)).policy[:30]) == {0, 1, 2}
 
 
 @pytest.mark.parametrize(
-    "family, epsilon", [(mdps.bandit, 5), (mdps.safe_or_risky, 0.3), (mdps.trapdoor, 0.2)]
+    "family, epsilon",
+    [(mdps.bandit, 5), (mdps.safe_or_risky, 0.3), (mdps.trapdoor, 0.2), (mdps.rare_trap, 0.5)],
 )
 def test_an_epsilon_that_would_leave_the_unit_interval_is_refused(family, epsilon):
     with pytest.raises(ucb.InputError, match="needs epsilon at most"):

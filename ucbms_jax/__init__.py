@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ucbms_jax.agents import check_agent
     from ucbms_jax.bellman import Solution, evaluate, hardness, solve
     from ucbms_jax.errors import InputError, Notice, SweepError
+    from ucbms_jax.fluid import FluidLimit, fluid_limit
     from ucbms_jax.mdp import MDP, Task
     from ucbms_jax.search import WorstCase, worst_case
     from ucbms_jax.simulation import Rollout, open_results, rollout, save_results, simulate, trace
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MDP",
+    "FluidLimit",
     "InputError",
     "Notice",
     "Rollout",
@@ -36,6 +38,7 @@ __all__ = [
     "bounds",
     "check_agent",
     "evaluate",
+    "fluid_limit",
     "hardness",
     "keep_compilations",
     "mdps",
@@ -59,6 +62,7 @@ _HOMES = {
         "bellman": ("Solution", "evaluate", "hardness", "solve"),
         "compilations": ("keep_compilations",),
         "errors": ("InputError", "Notice", "SweepError"),
+        "fluid": ("FluidLimit", "fluid_limit"),
         "mdp": ("MDP", "Task"),
         "search": ("WorstCase", "worst_case"),
         "simulation": ("Rollout", "open_results", "rollout", "save_results", "simulate", "trace"),

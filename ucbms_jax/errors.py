@@ -8,8 +8,9 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal, InvalidOperation
-from typing import Any
+from typing import Any, cast
 
+from ucbms_jax._util.exact import Exact
 from ucbms_jax._util.numerals import numeral
 
 _MOST_COUNT = 10**300
@@ -104,7 +105,7 @@ def check_real(
         closed: Whether the ends are allowed.
 
     Returns:
-        The value as a float.
+        The value as a float, unless it is one of the exact fractions that `fluid_limit` passes.
     """
     try:
         number = math.nan if isinstance(value, bool) else float(value)
@@ -121,7 +122,7 @@ def check_real(
                 else f"in ({numeral(low)}, {numeral(high)})"
             )
         raise InputError(f"{name} must be {wanted}, got {value}")
-    return number
+    return cast(float, value) if isinstance(value, Exact) else number
 
 
 def check_gamma(value: Any) -> float:

@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ParamSpec
+from typing import Any, NamedTuple, ParamSpec, cast
 
 import numpy as np
 
+from ucbms_jax._util.exact import Exact, exact
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.errors import InputError, check_count, check_flag, check_gamma, check_real
@@ -25,6 +26,7 @@ __all__ = [
     "hard",
     "jump_river_swim",
     "n_chain",
+    "rare_trap",
     "river_swim",
     "safe_or_risky",
     "six_arms",
@@ -35,14 +37,25 @@ CATALOGUE: dict[str, Callable[..., MDP]] = {}
 _Arguments = ParamSpec("_Arguments")
 
 
+class Listing(NamedTuple):
+    """What a family returns in place of an MDP if its γ is `Exact`, as floats would lose ε."""
+
+    transitions: Transitions
+    allowed: Any
+
+
 def _catalogued(family: Callable[_Arguments, MDP]) -> Callable[_Arguments, MDP]:
     """List a family, and have its MDPs remember the call that made them."""
     signature = inspect.signature(family)
 
     @functools.wraps(family)
     def make(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> MDP:
-        mdp, call = family(*args, **kwargs), signature.bind(*args, **kwargs)
+        call = signature.bind(*args, **kwargs)
         call.apply_defaults()
+        if isinstance(call.arguments["gamma"], Exact):
+            given = call.arguments.items()
+            return family(**{k: exact(v) if isinstance(v, float) else v for k, v in given})  # type: ignore[call-arg,arg-type]
+        mdp = family(*args, **kwargs)
         source = str(Call(family.__name__, call.arguments))
         return dataclasses.replace(mdp, name=family.__name__, source=source, origin=source)
 
@@ -89,7 +102,7 @@ def jump_river_swim(gamma: float = 0.99) -> MDP:
     Returns:
         The MDP, with six states and two actions.
     """
-    chances, rewards = river_swim(gamma).to_arrays()[0], np.zeros((6, 2, 1))
+    chances, rewards = river_swim().to_arrays()[0], np.zeros((6, 2, 1))
     rewards[0, 0], rewards[5, 1] = 0.2, 1
     states, actions, following = np.indices(chances.shape)
     intended = np.clip(states + 2 * actions - 1, 0, 5)
@@ -258,6 +271,35 @@ def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
         (0, 1, 1, 1, 1),
         (1, [0, 1], 0, 1, 1),
         (2, [0, 1], 0, 1, 0),
+    )
+
+
+@_catalogued
+def rare_trap(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
+    """Two states, of which the rare one has a bad action that an optimist first tries late.
+
+    State 0 leads to state 1 with probability 1.05·ε(1-γ)/γ, and state 1 leads back. Action 0 in
+    state 0 and action 1 in state 1 have reward 0. The others have 1 - ε(1-γ)²/100, which takes many
+    samples to tell from 1. By then an agent that replans at doubling counts seldom does so.
+
+    Args:
+        gamma: The discount γ, in (0, 1).
+        epsilon: The accuracy ε that it is built to be hard for; at most 0.04/(1-γ) and γ/(2(1-γ)).
+
+    Returns:
+        The MDP, with two states and two actions.
+    """
+    gamma = check_gamma(gamma)
+    # Up to this ε, the bad action in state 1 makes every step a mistake.
+    epsilon = _check_epsilon("rare_trap", epsilon, most=min(0.04, gamma / 2) / (1 - gamma))
+    rare, good = 1.05 * epsilon * (1 - gamma) / gamma, 1 - epsilon * (1 - gamma) ** 2 / 100
+    return _assemble(
+        (2, 2),
+        gamma,
+        0,
+        (0, 0, [0, 1], [1 - rare, rare], 0),
+        (0, 1, [0, 1], [1 - rare, rare], good),
+        (1, [0, 1], 0, 1, [good, 0]),
     )
 
 
@@ -442,5 +484,8 @@ def _assemble(size: tuple[int, int], gamma: float, start: Any, *groups: Sequence
     """Each group is (state, action, next state, probability, reward), broadcast together."""
     columns: Iterable[Any] = zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
     listed = [np.concatenate([part.ravel() for part in column]) for column in columns]
+    allowed = np.ones(size, bool)
+    if isinstance(gamma, Exact):
+        return cast(MDP, Listing(Transitions(*listed), allowed))
     listed[3:] = (column.astype(float) for column in listed[3:])
-    return MDP.from_transitions(Transitions(*listed), np.ones(size, bool), gamma, start)
+    return MDP.from_transitions(Transitions(*listed), allowed, gamma, start)

@@ -15,6 +15,7 @@ SHOWN = [
     mdps.hard(),
     mdps.safe_or_risky(),
     mdps.trapdoor(),
+    mdps.rare_trap(),
     mdps.river_swim(),
     mdps.six_arms(),
     mdps.garnet(states=3, branching=2),
@@ -33,7 +34,7 @@ def arrows(mdp: MDP) -> Iterator[str]:
     actions_of = defaultdict(lambda: defaultdict(list))
     for state, action, following, chance, reward in zip(*mdp.transitions(), strict=True):
         actions_of[state, following][chance, reward].append(action)
-    digits = 5 if mdp.name == "bandit" else 3
+    digits = 6 if mdp.name in ("bandit", "rare_trap") else 3
     for (state, following), outcomes in actions_of.items():
         lines = []
         for (chance, reward), actions in outcomes.items():

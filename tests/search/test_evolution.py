@@ -1,4 +1,6 @@
-"""The three hard families, and the search for a worst case."""
+"""The search for a worst case."""
+
+import dataclasses
 
 import numpy as np
 import pytest
@@ -20,7 +22,7 @@ def test_candidates_have_one_shape_and_reach_gaps_that_only_just_matter(seed, ga
     point = np.random.default_rng(seed).random(space.dimensions)
     mdp = space.mdp_at(point)
     assert mdp.successors.shape == (2, 2, 2) and mdp.reward_map == (0, 1)
-    point[:8], point[-3:] = 0.5, [0.5, 0.5, 0]  # even chances and pay, and the least loss
+    point[:8], point[-4:] = 0.5, [0.5, 0.5, 0, 0]  # even rows and rewards, and the least loss
     mdp = space.mdp_at(point)
     values = ucb.evaluate(mdp, [[0, 0], [0, 1], [1, 0], [1, 1]])[:, 0]
     assert np.ptp(values) == pytest.approx(1.001 * 0.05, rel=1e-6)
@@ -42,9 +44,19 @@ def test_the_search_matches_the_bandit_and_judges_on_fresh_seeds(compilations, t
     assert ucb.MDP.load(tmp_path / "mdp.npz").fingerprint() == found.mdp.fingerprint()
     assert (tmp_path / "mdp.1.csv").read_text() == "mine"
     assert repr(found) in capsys.readouterr().out
+    # As in earlier releases, whose points had one coordinate fewer.
+    found = dataclasses.replace(found, leaders=found.leaders[:, :-1])
     further = ucb.worst_case(AGENT, 0.9, seed=1, budget=32, seeds=2, start_from=found)
     assert further.mistakes > 2.16e11 / 2 and not set(further.runs["seed"].values) & set(seeds)
     assert not compilations
+
+
+@pytest.mark.slow
+def test_the_search_finds_the_bad_action_that_ucrl_first_tries_late():
+    agent = agents.UCRLGamma(epsilon=0.05)
+    by_hand = ucb.simulate(agent, ucb.mdps.rare_trap(0.9, 0.05), 1e24, 2, until="settled")
+    assert by_hand["mistakes"][:, -1].values == pytest.approx(1.47e10, rel=0.02)
+    assert ucb.worst_case(agent, 0.9, budget=512, seeds=2).mistakes > 1.47e10 / 2
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from ucbms_jax.arrays.modes import is_64_bit, is_traced
 MOST_EXACT_STEPS = 10**18
 NEVER_64_BIT = 2**62
 _NEVER_WIDE = 2**500  # its square is still finite
+_MOST_CONSTANT = 1e300  # the fluid limit reaches counts that no run does
 
 wide_counts: Any = jax.make_user_context(False)
 """Code traced under `with wide_counts(True)` counts in float64."""
@@ -60,7 +61,9 @@ def as_count(value: Any) -> Array:
 
 def ceil_count(value: Any) -> Any:
     """`as_count` for a constant: a Python integer of any size that matters, unless it is traced."""
-    return as_count(value) if is_traced(value) else math.ceil(min(float(value), _NEVER_WIDE))
+    if is_traced(value):
+        return as_count(value)
+    return math.ceil(float(value)) if float(value) < _MOST_CONSTANT else _NEVER_WIDE
 
 
 def add_counts(first: ArrayLike, second: ArrayLike) -> Array:

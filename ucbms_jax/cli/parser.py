@@ -108,6 +108,7 @@ def build_parser() -> argparse.ArgumentParser:
     _sweep(command("sweep", "run or resume the study in a TOML file", _SWEEP_HELP))
     _report(command("report", "write an HTML page, with figures and tables, for stored results"))
     _worst_case(command("worst-case", "search for the MDP on which an agent makes most mistakes"))
+    _fluid_limit(command("fluid-limit", "calculate mistakes at tiny epsilon, without simulating"))
     _study(command("study", "run or resume one of the studies behind the published results"))
     _devices(command("devices", "check and time the devices that JAX sees"))
     _list(command("list", "show the agents and MDPs, or explain the parameters of some"))
@@ -209,6 +210,15 @@ def _worst_case(add: Add) -> None:
     add("--seeds", default="16", help="how many fresh seeds judge the winner (default 16)")
     add("--steps", help="the longest run (default: as far as the agent can leap, or else 1e6)")
     add("--out", help="a folder for the winner as mdp.npz and mdp.csv, and its runs as runs.nc")
+
+
+def _fluid_limit(add: Add) -> None:
+    add("agent", metavar="NAME[:key=value,...]", help="UCBMultiStage or UCBMultiStageAdvantage")
+    add("family", nargs="?", default="hard", metavar="MDP", help=f"{_MDP_HELP} (default hard)")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--gamma", help="one or more discounts (default 0.9)", **several)
+    add("--epsilon", help="one or more accuracies, down to 1e-80 (default 1e-60)", **several)
+    add("--resolution", default="1", help="up to 100, for a smaller numerical error (default 1)")
 
 
 def _study(add: Add) -> None:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jax import lax
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
@@ -187,7 +186,7 @@ def stage_schedules(
         count = min(
             2 * horizon * (last // horizon**2 + 1).bit_length() + 2, last // horizon + 1, 10**6
         )
-        _, grown = lax.scan(lambda d, _: (schedule.grown(d), d), schedule.horizon, length=count)
+        grown = schedule.lengths(count)
     handles: list[Line2D] = []
     lengths, labels = np.asarray(grown, float), []
     for name, each in (f"type I (B = {numeral(repeats)})", repeats), ("type II", 1):

@@ -44,6 +44,8 @@ class Candidates:
     A point fixes the transitions, each state's best action and its reward, and the other actions'
     gaps relative to each other. The gaps are then scaled together, so that the worst policy loses
     a chosen amount at the start: between just over ε and Vmax. The other rewards follow from them.
+    The last coordinate can move all the best rewards to just under 1. An optimist then takes long
+    to doubt them, and so first tries another action late.
     """
 
     states: int
@@ -65,14 +67,14 @@ class Candidates:
     @property
     def _lengths(self) -> tuple[int, ...]:
         pairs = self.states * self.actions
-        return pairs * self.states, pairs, self.states, self.states, 1
+        return pairs * self.states, pairs, self.states, self.states, 1, 1
 
     def mdp_at(self, point: NDArray[Any]) -> MDP:
         return self.mdps_at(point[None])[0]
 
     def mdps_at(self, points: NDArray[Any]) -> list[MDP]:
         points = np.clip((points - _PLATEAU) / (1 - 2 * _PLATEAU), 0, 1)
-        rarity, width, choice, best_rewards, excess = np.split(
+        rarity, width, choice, best_rewards, excess, crowding = np.split(
             points, np.cumsum(self._lengths)[:-1], axis=1
         )
         pairs, gap = (len(points), self.states, self.actions), 1 - self.gamma
@@ -87,6 +89,7 @@ class Candidates:
         worst = self.epsilon * (1 + _LEAST_EXCESS * (most_excess / _LEAST_EXCESS) ** excess)
         gaps *= (worst / solve(self._stack(kernels, gaps)).values[:, :1])[..., None]
 
+        best_rewards = 1 - (1 - best_rewards) * (least / 100) ** np.maximum(2 * crowding - 1, 0)
         chains = np.take_along_axis(kernels, best[..., None], axis=2)[:, :, 0]
         values = np.linalg.solve(np.eye(self.states) - self.gamma * chains, best_rewards[..., None])
         rewards = values - gaps - (self.gamma * kernels @ values[:, None])[..., 0]
@@ -179,7 +182,8 @@ def worst_case(
     size = min(budget, _GENERATION)
     first = generator.random((size, space.dimensions))
     if start_from is not None:
-        first[: len(start_from.leaders)] = start_from.leaders[:size]
+        earlier = start_from.leaders[:size]  # those of earlier releases lack the last coordinate
+        first[: len(earlier)] = np.pad(earlier, [(0, 0), (0, space.dimensions - earlier.shape[1])])
     steps = _longest_run(agent, space.mdp_at(first[0])) if steps is None else steps
     steps = check_count("steps", steps, 1, MAX_STEPS)
     generations = budget // size

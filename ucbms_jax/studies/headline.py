@@ -23,6 +23,7 @@ from ucbms_jax.results.annotations import GRID_SIZE
 from ucbms_jax.results.reading import final
 from ucbms_jax.results.records import LEAP_COUNTS
 from ucbms_jax.search import WorstCase, worst_case
+from ucbms_jax.search.evolution import Candidates
 from ucbms_jax.simulation import open_results, save_results
 from ucbms_jax.studies.workbench import Workbench
 
@@ -68,10 +69,11 @@ def _searches(
     parameters = {key: value for key, value in entry.items() if key not in ("name", "label")}
     agent: Agent[Any] = make_agent(entry["name"], parameters | {"epsilon": config["epsilon"]})
     shared = {key: config[key] for key in ("states", "actions", "seeds", "steps")}
+    space = Candidates(config["states"], config["actions"], 0.9, agent.epsilon).dimensions
     found, ladder = None, []
     for gamma, budget in zip(config["gamma"], config["budgets"][entry["name"]], strict=True):
         ladder.append((gamma, budget))
-        settings = json.dumps([repr(agent), shared, ladder])
+        settings = json.dumps([repr(agent), shared, ladder, space])
         folder = bench.out / "search" / entry["name"] / f"gamma-{gamma}"
         stored = open_results(folder / "runs.nc") if (folder / "runs.nc").exists() else None
         if stored is not None and stored.attrs.get("search") == settings:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info
@@ -45,6 +45,10 @@ class Schedule(NamedTuple):
 
     def grown(self, length: Array) -> Array:
         return add_counts(length, quotient(length, self.horizon))
+
+    def lengths(self, count: int) -> Array:
+        """d₁, d₂, ..., so many of them."""
+        return lax.scan(lambda d, _: (self.grown(d), d), self.horizon, length=count)[1]
 
 
 class Clock(NamedTuple):

@@ -1,0 +1,194 @@
+"""A family's MDP, solved in exact fractions and then centred on V*, so that floats can hold it."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ucbms_jax import mdps
+from ucbms_jax._util.exact import exact
+from ucbms_jax._util.numerals import numeral
+from ucbms_jax.engines.scoring import resolution
+from ucbms_jax.errors import InputError
+from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.build import SUM_TOLERANCE, Transitions
+
+Family = Callable[..., Any]
+MOST_POLICIES, MOST_STATES = 256, 16
+_fractions = np.vectorize(lambda value: Fraction(exact(value)), otypes=[object])
+
+
+class Centred(NamedTuple):
+    """Each entry is rounded only after whatever would cancel has cancelled.
+
+    x stands for an outcome's V*(s') + r/γ, less its mean over the pair's outcomes.
+    """
+
+    allowed: Any  # [S, A]
+    transitions: Any  # [S, A, S]
+    gaps: Any  # [S, A], V*(s) - Q*(s,a)
+    headroom: Any  # [S], Vmax - V*
+    deviations: Any  # [S, A, S], the mean of x given s'
+    noise: Any  # [S, A], the variance of x that s' does not explain
+    places: Any  # [S, A], which add up to a policy's number
+    rates: Any  # [policies, S, A], the stationary fraction of steps
+    mistake_rates: Any  # [policies]
+
+
+def centred(family: Family, gamma: float, epsilon: float) -> Centred:
+    listed, allowed, is_exact = _member(family, gamma, epsilon)
+    states, discount = len(allowed), Fraction(exact(gamma))
+    pairs, triples = (listed.states, listed.actions), tuple(listed[:3])
+
+    def sums(index: tuple[Any, ...], values: Any) -> Any:
+        table = np.full((*allowed.shape, states)[: len(index)], Fraction(0))
+        np.add.at(table, index, values)
+        return table
+
+    given, rewards = _fractions(listed.probabilities), _fractions(listed.rewards)
+    totals = sums(pairs, given)
+    _check_tables(given, totals, rewards, allowed)
+    weights = given / totals[pairs]
+    transitions, mean_rewards = sums(triples, weights), sums(pairs, weights * rewards)
+
+    policies = np.array(list(itertools.product(*map(np.flatnonzero, allowed))))
+    everywhere, identity = np.arange(states), np.eye(states, dtype=int)
+    chains = transitions[everywhere, policies]
+    stationary = np.array(list(map(_stationary, chains, policies)))
+    values = np.array(
+        list(map(_solved, identity - discount * chains, mean_rewards[everywhere, policies]))
+    )
+    best = values.max(axis=0)
+    gaps = np.where(allowed, best[:, None] - mean_rewards - discount * transitions @ best, 0)
+    if not is_exact:
+        _check_resolved(gaps, allowed, gamma, epsilon)
+
+    outcomes = best[listed.next_states] + rewards / discount
+    outcomes -= sums(pairs, weights * outcomes)[pairs]
+    deviations = sums(triples, weights * outcomes) / np.where(transitions > 0, transitions, 1)
+    choices = allowed.sum(axis=1)
+    strides = np.cumprod(choices[::-1])[::-1] // choices
+    reals = {
+        "transitions": transitions,
+        "gaps": gaps,
+        "headroom": 1 / (1 - discount) - best,
+        "deviations": deviations,
+        "noise": sums(pairs, weights * (outcomes - deviations[triples]) ** 2),
+        "rates": stationary[..., None] * (policies[..., None] == np.arange(allowed.shape[1])),
+        "mistake_rates": (stationary * (best - values > exact(epsilon))).sum(axis=1),
+    }
+    return Centred(
+        allowed=allowed,
+        places=(strides[:, None] * (allowed.cumsum(axis=1) - 1)).astype(np.int32),
+        **{name: table.astype(float) for name, table in reals.items()},
+    )
+
+
+def _member(family: Family, gamma: float, epsilon: float) -> tuple[Transitions, Any, bool]:
+    """Its transitions and allowed actions, and whether γ and ε have reached them unrounded."""
+    arguments = {"gamma": exact(gamma), "epsilon": exact(epsilon)}
+    if (family.func if isinstance(family, partial) else family) in mdps.CATALOGUE.values():
+        taken = inspect.signature(family).parameters
+        made = family(**{name: value for name, value in arguments.items() if name in taken})
+    else:
+        made = family(*arguments.values())
+
+    if isinstance(made, mdps.Listing):
+        _check_size(made.allowed)
+        return *made, True
+    if isinstance(made, MDP) and not made.is_stack:
+        _check_size(made.allowed)
+        if made.gamma != gamma:
+            raise InputError(f"the family made an MDP with gamma = {made.gamma}, and not {gamma}")
+        made = made.normalised()
+        index = np.nonzero((made.probabilities > 0) & made.allowed[..., None])
+        tables = made.successors, made.probabilities, made.rewards
+        return Transitions(*index[:2], *(table[index] for table in tables)), made.allowed, False
+    return _from_arrays(made)
+
+
+def _from_arrays(made: Any) -> tuple[Transitions, Any, bool]:
+    wanted = "a family must return (P, R), with P[s][a][s'] and R[s][a] or R[s][a][s'], or one MDP"
+    try:
+        given = [np.asarray(table) for table in made]
+        P, R = map(_fractions, given)
+    except (TypeError, ValueError):
+        raise InputError(f"{wanted}; all their entries must be finite numbers") from None
+    if P.ndim != 3 or len(P) != P.shape[2] or R.shape not in (P.shape, P.shape[:2]):
+        raise InputError(f"{wanted}; got the shapes {P.shape} and {R.shape}")
+    _check_size(allowed := np.ones(P.shape[:2], bool))
+    index = np.nonzero(P)
+    is_exact = all(np.asarray(table).dtype.kind != "f" or _is_typed(table) for table in made)
+    return (
+        Transitions(index[0], index[1], index[2], P[index], R[index[: R.ndim]]),
+        allowed,
+        is_exact,
+    )
+
+
+def _is_typed(table: Any) -> bool:
+    """Floats in a list were written as such. An array may have rounded what was put in it."""
+    return isinstance(table, list | tuple) and all(np.ndim(x) == 0 or _is_typed(x) for x in table)
+
+
+def _check_size(allowed: Any) -> None:
+    if len(allowed) > MOST_STATES:
+        raise InputError(f"the fluid limit takes up to {MOST_STATES} states, not {len(allowed)}")
+    if (count := math.prod(map(int, allowed.sum(axis=1)))) > MOST_POLICIES:
+        raise InputError(
+            f"the fluid limit solves every deterministic policy exactly, and takes up to "
+            f"{MOST_POLICIES}; this MDP has {numeral(count)}"
+        )
+
+
+def _check_tables(probabilities: Any, totals: Any, rewards: Any, allowed: Any) -> None:
+    if (probabilities < 0).any():
+        raise InputError(f"the family has a probability of {numeral(probabilities.min())}")
+    for s, a in np.argwhere(allowed & (abs(totals - 1) > SUM_TOLERANCE))[:1]:
+        raise InputError(
+            f"the family's probabilities in state {s}, action {a} sum to {numeral(totals[s, a], 9)}"
+        )
+    for reward in rewards[(rewards < 0) | (rewards > 1)][:1]:
+        raise InputError(f"the family's rewards must lie in [0, 1], and one is {numeral(reward)}")
+
+
+def _check_resolved(gaps: Any, allowed: Any, gamma: float, epsilon: float) -> None:
+    """Rounding may have made a gap, or closed one."""
+    least = resolution(gamma, 64)
+    ties = ((gaps < least) & allowed).sum(axis=1) > 1
+    if epsilon * (1 - gamma) < least and ties.any():
+        raise InputError(
+            f"the family's floats cannot tell whether two actions in state {ties.argmax()} are "
+            f"equal, to within epsilon = {numeral(epsilon)}; return (P, R) as nested lists, "
+            "worked out from its gamma and epsilon, which are exact"
+        )
+
+
+def _stationary(chain: Any, policy: Any) -> Any:
+    balance = chain.T - np.eye(len(chain), dtype=int)
+    balance[0] = Fraction(1)
+    try:
+        return _solved(balance, 1 * (np.arange(len(chain)) == 0))
+    except ZeroDivisionError:
+        raise InputError(
+            f"the policy {policy.tolist()} has several recurrent classes, so its visits have no "
+            "one rate; the fluid limit needs a single class under every policy"
+        ) from None
+
+
+def _solved(matrix: Any, right: Any) -> Any:
+    """Gauss-Jordan elimination in fractions. A singular matrix divides by zero."""
+    rows = np.column_stack([matrix, right])
+    for column in range(len(rows)):
+        pivot = column + int(np.argmax(rows[column:, column] != 0))
+        rows[[column, pivot]] = rows[[pivot, column]]
+        rows[column] /= rows[column, column]
+        for other in np.flatnonzero(rows[:, column]):
+            if other != column:
+                rows[other] -= rows[other, column] * rows[column]
+    return rows[:, -1]
