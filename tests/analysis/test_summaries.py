@@ -20,10 +20,6 @@ RIVER, QUICK = ucb.mdps.river_swim(), RMax(epsilon=0.01, m=10)
 GAMMAS = 0.8, 0.9, 0.95
 
 
-def title(ax):
-    return ax.get_legend().get_title().get_text()
-
-
 def entries(ax):
     return [text.get_text().replace("\n", " ") for text in ax.get_legend().get_texts()]
 
@@ -118,9 +114,7 @@ def test_each_agents_own_p_and_epsilon_travel_with_it(unlike, tmp_path):
         analysis.compare(runs, "a", "b")
     paired = analysis.compare(runs, "a", "b", "reward")
     assert (paired["second_epsilon"], paired["first_failure_prob"]) == (0.03, 0.25)
-    assert (
-        entries(plots.learning_curves(runs, ax=plots.new_axes()))[1] == "b, epsilon=0.03 [user-set]"
-    )
+    assert entries(plots.learning_curves(runs, ax=plots.new_axes()))[1] == "b, epsilon=0.03*"
 
 
 def test_one_threshold_for_agents_of_different_epsilon():
@@ -179,7 +173,7 @@ def test_stopped_runs_leave_no_statistics_of_survivors():
     ax = plots.learning_curves(stopped, "regret", plots.new_axes())
     wanted = full["regret"].median("seed").where(whole)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), wanted[0])
-    assert "until the first run stopped" in title(ax)
+    assert "ends where its first run stopped" in plots.caption(ax)
 
 
 def test_an_unfinished_sweep_states_the_seeds_it_has(tmp_path):
@@ -190,11 +184,8 @@ def test_an_unfinished_sweep_states_the_seeds_it_has(tmp_path):
     with pytest.warns(ucb.Notice, match="unfinished"):
         runs = ucb.sweep(study | {"seeds": 12}, tmp_path, shard="99/100")
     ax = plots.learning_curves(runs, ax=plots.new_axes())
-    assert entries(ax)[:2] == [
-        "R-max (m=10) [user-set] (12 seeds)",
-        "R-max (m=20) [user-set] (3 seeds)",
-    ]
-    assert "range of 3 seeds" in title(
+    assert "(m=10)*: 12 seeds; R-max (m=20)*: 3 seeds. The other seeds are" in plots.caption(ax)
+    assert "range of 3 seeds" in plots.caption(
         plots.learning_curves(runs.isel(agent=1), ax=plots.new_axes())
     )
     assert "only 3 of 12 runs" in analysis.summary_table(runs)["note"][1]
@@ -245,9 +236,7 @@ def test_the_table_and_the_plot_fit_each_family_apart():
     table = analysis.fit_table(runs)
     assert table["series"].tolist() == ["RMax", "RMax(m=100)"]
     assert table["exponent"].tolist() == pytest.approx([2, 0], abs=1e-3)
-    assert (
-        entries(plots.scaling(runs, "epsilon", plots.new_axes()))[0] == "R-max [derived here]: 2.00"
-    )
+    assert "of R-max: 2.00;" in plots.caption(plots.scaling(runs, "epsilon", plots.new_axes()))
 
 
 @pytest.mark.slow
@@ -256,9 +245,8 @@ def test_a_rescored_threshold_is_not_the_agents_epsilon():
     runs = ucb.simulate(RMax(epsilon=0.1), mdps, 1e13, 2, epsilon=[0.01, 0.03, 0.2])
     with pytest.raises(ValueError, match="not the agent's own"):
         analysis.fit_scaling(runs.isel(mdp=0), "epsilon")
-    assert entries(plots.scaling(runs.isel(mdp=0), "epsilon", plots.new_axes())) == [
-        "R-max [derived here]: the same runs, scored at each ε; no fit"
-    ]
+    ax = plots.scaling(runs.isel(mdp=0), "epsilon", plots.new_axes())
+    assert "R-max: no fit, as the same runs are scored at each ε" in plots.caption(ax)
     points = analysis.scaling_points(runs.isel(epsilon=0), "horizon")
     assert points["x"].unique().tolist() == [27, 64, 144]  # H at ε = 0.1
     fixed = ucb.simulate(UCBMultiStage(horizon=5), mdps, 10)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
+from PIL import Image
 
 import ucbms_jax as ucb
 from tests.helpers import warned
@@ -34,7 +36,15 @@ def said(ax):
 def test_a_scaling_plot_names_its_epsilon_and_shows_a_bend():
     ax = plots.scaling(made_up([[4, 100, 1e4], [1e3, 1e3, 1e9]]), ax=plots.new_axes())
     assert ax.get_title() == "ε = 0.1"
-    assert "a: 2.00 |" in said(ax) and "(locally 0.0 to 6.0)" in said(ax)
+    assert said(ax) == " | a | b"
+    assert "of a: 2.00 [" in plots.caption(ax) and "(locally 0.0 to 6.0)" in plots.caption(ax)
+
+
+def test_an_exponent_beside_the_bounds_allows_for_logarithms():
+    horizons = np.array([8, 64, 895])  # the paper's H, at these discounts and ε = 0.1
+    text = plots.caption(plots.scaling(made_up([horizons**3.0]), ax=plots.new_axes()))
+    plain = np.polyfit(np.log([2, 10, 100]), 3 * np.log(horizons), 1)[0]
+    assert f"of a: {plain:.2f} [3.00]" in text and "leave out the logarithmic factors" in text
 
 
 def test_runs_without_mistakes_are_not_told_to_run_longer():
@@ -79,13 +89,15 @@ def test_results_tables_and_legends_name_the_agent_and_its_constants():
     sources = ["derived here", "user-set"]
     assert analysis.summary_table(runs)["constants"].tolist() == sources
     assert analysis.tidy(runs)["constants_from"].unique().tolist() == sources
-    legend = said(plots.learning_curves(runs, ax=plots.new_axes()))
-    assert "| R-max [derived here] | my RMax [user-set] |" in legend
+    ax = plots.learning_curves(runs, ax=plots.new_axes())
+    assert said(ax) == " | R-max* | my RMax*"
+    assert "Constants of R-max: derived here; of my RMax: user-set. * marks" in plots.caption(ax)
     alone = ucb.simulate(agents.RMax(m=30), [RIVER, RIVER.with_gamma(0.8)], 1000, 2)
     assert alone.attrs["constants_from"] == "user-set"
-    assert said(plots.learning_curves(alone, ax=plots.new_axes())).startswith(
-        "R-max (m=30) [user-set]"
-    )
+    assert said(plots.learning_curves(alone, ax=plots.new_axes())).startswith("R-max (m=30)* |")
+    paper = runs.assign_coords(constants_from=("agent", ["published"] * 2))
+    ax = plots.learning_curves(paper, ax=plots.new_axes())
+    assert "*" not in said(ax) + plots.caption(ax)
 
 
 @pytest.mark.parametrize("levels", [[1e3, 1e9, 1e17], [1e5] * 3, [1e9, 1e6, 1e3]])
@@ -95,8 +107,8 @@ def test_guide_slopes_keep_beneath_the_data(levels):
     assert [text.get_text() for text in ax.texts] == [f" slope {s}" for s in (8, 7, 5.5, 3)]
     for x, y in (np.log(guide.get_data()) for guide in guides):
         assert (y < np.interp(x, np.log([2, 10, 100]), np.log(levels))).all()
-    assert "Delayed" not in said(ax) and "unsettled" not in said(ax) and "stopped" not in said(ax)
-    assert "median and range" in said(ax)
+    text = plots.caption(ax)
+    assert "median and range" in text and "unsettled" not in text and "stopped" not in text
 
 
 def test_equal_curves_all_show():
@@ -112,11 +124,12 @@ def test_equal_curves_all_show():
 def test_unsettled_and_stopped_runs_are_marked():
     second = xr.DataArray([False, True], dims="agent")
     runs = made_up([[1e3, 1e5, 1e7], [1e4, 1e6, 1e8]], second, xr.where(second, STEPS[120], 1e18))
-    legend = said(plots.scaling(runs, ax=plots.new_axes()))
-    assert "†: runs were stopped" in legend and "| a | b †: " in legend and "unsettled" in legend
+    text = plots.caption(plots.scaling(runs, ax=plots.new_axes()))
+    assert "Runs of b were stopped" in text and "of a: no fit" in text and "unsettled" in text
     ax = plots.learning_curves(runs.isel(gamma=0), ax=plots.new_axes())
     marks = {line.get_marker(): list(line.get_xdata()) for line in ax.lines}
     assert (marks["^"], marks["|"]) == ([1e18], [STEPS[120]])
+    assert "Hollow triangle" in plots.caption(ax) and "Vertical ticks" in plots.caption(ax)
     text = as_text(analysis.summary_table(runs.assign(certified=runs["settled"]).isel(gamma=0)))
     assert text["median"].tolist() == ["≥1,050", "10,500"] and text["stopped"].tolist() == [
         "0",
@@ -128,7 +141,7 @@ def test_learning_curves_look_where_learning_happens():
     ax = plots.learning_curves(made_up([[1e9, 1e10, 1e11]]), ax=plots.new_axes())
     left, right = np.log10(ax.get_xlim())
     assert 8 <= left < 9 and 12 < right < 15 and ax.get_ylim()[0] > 1e7
-    assert "up to 1e18" in ax.get_xlabel()
+    assert "up to step 1e18" in plots.caption(ax)
 
 
 def test_curves_draw_the_data(runs, tmp_path):
@@ -179,7 +192,8 @@ def crowd(agents, mdps, exponents=2.0):
 
 def test_many_mdps_are_drawn_as_one_distribution_for_each_agent():
     ax = plots.learning_curves(crowd(["a", "b"], 99, [2, 3]).sel(gamma=0.9), ax=plots.new_axes())
-    assert "median and middle 80% of 198 runs | a, 99 MDPs | b, 99 MDPs |" in said(ax)
+    assert said(ax) == " | a, 99 MDPs | b, 99 MDPs"
+    assert "median and middle 80% of 198 runs" in plots.caption(ax)
     assert [line.get_ydata()[-1] for line in ax.lines[:2]] == pytest.approx([5000, 50_000])
 
 
@@ -187,6 +201,38 @@ def test_many_constants_are_pooled_within_their_class():
     names = [f"{kind}(m={m})" for kind in ("RMax", "DelayedQ") for m in range(20)]
     runs = crowd(names, 1, np.r_[np.linspace(1, 2, 20), np.full(20, 3)]).isel(mdp=0)
     ax = plots.learning_curves(runs.sel(gamma=0.9), ax=plots.new_axes())
-    assert "of 40 runs | R-max, 20 agents | Delayed Q-learning, 20 agents |" in said(ax)
+    assert said(ax) == " | R-max, 20 agents | Delayed Q-learning, 20 agents"
+    assert "of 40 runs" in plots.caption(ax)
     ax = plots.scaling(runs, ax=plots.new_axes())
-    assert "R-max, 20 series: 1.50 (1.10 to 1.90; 20 fitted) | Delayed" in said(ax)
+    assert "R-max, 20 series: 1.50 (1.10 to 1.90; 20 fitted); Delayed" in plots.caption(ax)
+
+
+@pytest.mark.parametrize("plot", [plots.scaling, plots.learning_curves])
+@pytest.mark.parametrize(
+    "count, exponents, size",
+    [(8, (1, 6), (4.8, 3.6)), (3, (-1, 0), (3.4, 2.6)), (30, (0, 3), (4.8, 3.6))],
+)
+def test_a_legend_sits_inside_the_axes_and_covers_no_line(plot, count, exponents, size):
+    names = [f"UCBMultiStage(horizon={number})" for number in range(count)]
+    runs = crowd(names, 1, np.linspace(*exponents, count)).isel(mdp=0)
+    runs = runs if plot is plots.scaling else runs.isel(gamma=1)
+    ax = plot(runs.assign(mistakes=1e3 * runs["mistakes"]), ax=plots.new_axes(size))
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert all(ax.bbox.contains(*corner) for corner in box.corners())
+    for line in ax.lines:
+        path = line.get_transform().transform_path(line.get_path())
+        assert not path.intersects_bbox(box, filled=False)
+
+
+def test_a_caption_stays_with_its_panel_and_goes_into_the_file(tmp_path):
+    figure = Figure()
+    for ax, levels in zip(figure.subplots(2), ([4, 100, 1e4], [2, 10, 100]), strict=True):
+        plots.scaling(made_up([levels]), ax=ax).set_title(f"to {levels[-1]:g}")
+    whole = plots.caption(figure)
+    assert whole.count("median and range") == 1 and "2.00" not in plots.caption(ax)
+    assert "(to 10000) Fitted exponent of a: 2.00" in whole
+    plots.save(ax, tmp_path / "both.png")
+    assert Image.open(tmp_path / "both.png").text["Description"] == whole
+    ax.clear()
+    assert plots.caption(ax) == ""

@@ -16,6 +16,7 @@ def test_the_report_opens_with_its_figure_in_three_formats(tmp_path):
     runs = ucb.simulate(agents.RMax(m=30), RIVER, 1000, 2)
     page = write_report(runs, tmp_path).read_text("utf-8")
     assert page.index("<img") < page.index("<table") and page.count("<img") == 1
+    assert "median and range of 2 seeds. Constants of R-max (m=30): user-set." in page
     pdf, svg = (
         base64.b64decode(re.search(rf'download="curves-1.{kind}" href="[^,]*,([^"]*)', page)[1])
         for kind in ("pdf", "svg")

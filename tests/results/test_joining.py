@@ -48,8 +48,8 @@ def test_each_part_has_the_row_that_it_has_alone(join, tmp_path):
                 pd.testing.assert_series_equal(row[alone.index], alone, check_names=False)
         with pytest.raises(ucb.InputError, match=r"epsilon = 0\.02 and second at 0\.3"):
             analysis.compare(joined, "first", "second")
-    legend = ucb.plots.learning_curves(joined, ax=ucb.plots.new_axes()).get_legend()
-    assert len({text.get_text().partition("[")[2] for text in legend.get_texts()[:2]}) == 2
+    text = ucb.plots.caption(ucb.plots.learning_curves(joined, ax=ucb.plots.new_axes()))
+    assert "user-set" in text and "published, no union bound" in text
 
 
 @either_way

@@ -26,6 +26,17 @@ def test_study_at_its_quick_size(name, tmp_path, capsys):
         worst = pd.read_csv(folder / "headline.csv")
         assert (worst["mean mistakes"] >= table["mean mistakes"].values).all()
         assert set(worst["constants"]) == {"derived here"} and tuple(STUDIES) == parser.STUDIES
+        assert worst["search budget"].tolist() == [1, 1, 1]
+        assert "H" in pd.read_csv(folder / "headline_fits.csv")["against"].tolist()
+        assert "a lower bound on the worst case" in (folder / "headline.txt").read_text("utf-8")
+    elif name == "main_theorem":
+        limits = pd.read_csv(folder / "fluid_limit.csv").set_index(["agent", "epsilon", "gamma"])
+        closed_form = 3 + np.log(2.2 / 2.3) / np.log(0.3 / 0.2)  # of (3-γ)/(1-γ)³
+        found = limits.loc["UCBMultiStageAdvantage", 1e-60, 0.8]["exponent"]
+        assert found == pytest.approx(closed_form, abs=0.01)
+        ratios = pd.read_csv(folder / "against_leap.csv")["max leap/limit"]
+        assert ratios.tolist() == pytest.approx([1] * 4, abs=0.001)
+        assert "not a simulation" in (folder / "main_theorem.txt").read_text("utf-8")
     elif name == "finality":
         row = pd.read_csv(folder / "finality.csv").iloc[0]
         assert row["settled at a fixed length"] > 0 == row["of those, grew"] + row["of these, grew"]

@@ -20,7 +20,15 @@ FILE_OPTIONS = {
     "decimal": "a CSV file's decimal mark, if it is ambiguous",
     "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
 }
-STUDIES = ("headline", "accuracy_and_size", "tuning", "ablations", "published", "finality")
+STUDIES = (
+    "headline",
+    "main_theorem",
+    "accuracy_and_size",
+    "tuning",
+    "ablations",
+    "published",
+    "finality",
+)
 _MDP_HELP = (
     "a built-in name, a CSV, npz or .mat file, or a Gymnasium id; NAME:key=value sets options"
 )

@@ -1,5 +1,6 @@
 """ucbms run"""
 
+import textwrap
 import time
 from argparse import Namespace
 from collections.abc import Collection
@@ -122,8 +123,10 @@ def _write(runs: xr.Dataset, path: Path) -> None:
     for symbol, setting in ("ε =", "scored_epsilon"), ("bonus scale", "bonus_scale"):
         if isinstance(runs.attrs.get(setting), float):
             title += f", {symbol} {numeral(runs.attrs[setting])}"
-    for picture, name in (pictures := _pictures(path, runs)).items():
+    pictures = _pictures(path, runs)
+    for picture, name in pictures.items():
         ax = plots.learning_curves(runs, name, plots.new_axes())
-        ax.set_title(title, parse_math=False)
+        ax.set_title(textwrap.fill(title, 55), fontsize="medium", parse_math=False)
         plots.save(ax, picture)
+        print(f"\nCaption of {picture.name}: {plots.caption(ax)}")
     print(f"Wrote {path} and {' and '.join(map(str, pictures))}.")

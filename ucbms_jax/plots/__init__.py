@@ -1,11 +1,16 @@
-"""Plots. Each takes an optional matplotlib Axes, draws on it and returns it."""
+"""Plots. Each takes an optional matplotlib Axes, draws on it and returns it.
 
+A legend holds names only, and `caption` gives all else that a reader needs.
+"""
+
+from ucbms_jax.plots.captions import caption
 from ucbms_jax.plots.curves import learning_curves
 from ucbms_jax.plots.power_laws import scaling
 from ucbms_jax.plots.single_agent import policy_map, q_convergence, stage_schedules, visit_map
 from ucbms_jax.plots.style import new_axes, save
 
 __all__ = [
+    "caption",
     "learning_curves",
     "new_axes",
     "policy_map",

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
-from ucbms_jax.plots.legends import agent_kinds, legend_names
+from ucbms_jax.plots.captions import describe, shared_setting
+from ucbms_jax.plots.legends import agent_kinds, legend, legend_names
 from ucbms_jax.plots.style import (
     COLOURS,
     LINE,
@@ -22,7 +23,6 @@ from ucbms_jax.plots.style import (
     UNSETTLED,
     axes_or_new,
     depths,
-    legend,
     line_style,
     line_width,
     literal,
@@ -35,6 +35,7 @@ from ucbms_jax.results.reading import each_cell, final, variable, was_stopped
 _STEADY_FROM = 100  # earlier steps are too few to have a rate
 _PLURALS = {"agent": "agents", "mdp": "MDPs", "gamma": "values of γ", "epsilon": "values of ε"}
 _AXIS_LABELS = {"suboptimality": r"suboptimality, $V^* - V^\pi$ at the start"}
+_SUBJECTS = {"suboptimality": "Suboptimality V* - V^π at the start", "optimism": "Least Q - Q*"}
 _MARKER_SPACING = 0.2  # of the Axes' diagonal
 
 
@@ -86,22 +87,27 @@ def learning_curves(
     steps, levels = runs["step"].values.astype(float), [0.5 - band / 2, 0.5, 0.5 + band / 2]
     curves = [_Curve(steps, *seed_quantiles(cell[name], levels).values) for _, cell in cells]
     is_total = name != "suboptimality" and bool(values.max() > 0 and not (values < 0).any())
-    handles, unit = _draw(ax, curves, name, is_total), "run" if pooled else "seed"
-    labels, heading = legend_names(runs, cells)
-    if len(set(seeds)) > 1:
-        labels = [
-            f"{label} ({counted(count, unit)})" for label, count in zip(labels, seeds, strict=True)
-        ]
-    marks = _mark_ends(ax, [cell for _, cell in cells], curves, name)
-
-    spread = "range" if band == 1 else f"middle {band:.0%}"
+    unit, spread = "run" if pooled else "seed", "range" if band == 1 else f"middle {band:.0%}"
     of_seeds = counted(seeds[0], unit) if len(set(seeds)) == 1 else f"the {unit}s"
-    heading.append(f"median and {spread} of {of_seeds}")
+    what = _SUBJECTS.get(name, name.replace("_", " ").capitalize())
+    describe(ax, f"{what} against steps{shared_setting(runs, ', for ')}.")
+    describe(ax, f"Lines and bands: median and {spread} of {of_seeds}.")
+    names, title = legend_names(ax, runs, cells)
+    if len(set(seeds)) > 1:
+        counts = (f"{one}: {counted(n, unit)}" for one, n in zip(names, seeds, strict=True))
+        describe(ax, f"{'; '.join(counts)}.")
     if any(count < cell.sizes["seed"] for count, (_, cell) in zip(seeds, cells, strict=True)):
-        heading.append("(the others are unfinished)")
+        describe(ax, f"The other {unit}s are unfinished.")
     if cut_short:
-        heading.append("until the first run stopped")
-    legend(ax, [*handles, *marks.values()], [*labels, *marks], "\n".join(heading))
+        describe(ax, "A curve ends where its first run stopped.")
+
+    lines = _draw(ax, curves, name, is_total)
+    _mark_ends(ax, [cell for _, cell in cells], curves, name)
+    legend(ax, lines, names, title)
+    covered = depths(ax, [(curve.steps, curve.middle) for curve in curves], LINE)
+    for line, depth in zip(lines, covered, strict=True):
+        width = line_width(depth, hidden_share=0.7)
+        line.set(linewidth=width, markersize=3.7 + width)
     return ax
 
 
@@ -157,10 +163,6 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_total: bool) -> list
         _frame(ax, curves)
     elif name == "suboptimality":
         ax.update_datalim([(0, 0)], updatex=False)
-    covered = depths(ax, [(curve.steps, curve.middle) for curve in curves], LINE)
-    for line, depth in zip(lines, covered, strict=True):
-        width = line_width(depth, hidden_share=0.7)
-        line.set(linewidth=width, markersize=3.7 + width)
     return lines
 
 
@@ -174,9 +176,8 @@ def _frame(ax: Axes, curves: Sequence[_Curve]) -> None:
     if not all(np.isfinite(curve.middle[-1]) for curve in curves):
         right = drawn.max()  # where runs stopped is marked
     if right < drawn.max():
-        ax.set_xlabel(
-            f"steps (every curve stays within 1% of its last height, up to {numeral(drawn.max())})"
-        )
+        level = f"within 1% of its last height, up to step {numeral(drawn.max())}"
+        describe(ax, f"Beyond the view, every curve stays {level}.")
     if left < right:
         room = (right / left) ** 0.02
         ax.set_xlim(left, right * room)
@@ -203,11 +204,8 @@ def _last_growth(curve: _Curve) -> float:
     return float(curve.steps[moving].max(initial=0))
 
 
-def _mark_ends(
-    ax: Axes, cells: Sequence[xr.Dataset], curves: Sequence[_Curve], name: str
-) -> dict[str, Line2D]:
-    """Mark stopped and unsettled runs, and return the legend's entries for all that is not data."""
-    marks: dict[str, Line2D] = {}
+def _mark_ends(ax: Axes, cells: Sequence[xr.Dataset], curves: Sequence[_Curve], name: str) -> None:
+    """Mark stopped and unsettled runs, and the most mistakes that there can be."""
     right = ax.get_xlim()[1]
     for index, (cell, curve) in enumerate(zip(cells, curves, strict=True)):
         look: dict[str, Any] = {"color": line_style(index)["color"], "linestyle": "", "zorder": 3}
@@ -215,15 +213,17 @@ def _mark_ends(
         if (stopped := was_stopped(cell)).any():
             stops = np.isin(curve.steps, cell["stopped_at"].where(stopped).astype(float)) & shown
             ax.plot(curve.steps[stops], curve.middle[stops], **look, **STOPPED)
-            key = Line2D([], [], color="0.3", linestyle="", **STOPPED)
-            marks |= {"runs stopped here, once settled": key} if stops.any() else {}
+            if stops.any():
+                describe(ax, "Vertical ticks: runs were stopped there, once settled.")
         if name != "mistakes" or "settled" not in cell or not shown.any():
             continue
         if (final(cell).notnull() & ~final(cell, "settled")).any():
             ax.plot(curve.steps[shown][-1:], curve.middle[shown][-1:], **look, **UNSETTLED)
-            marks["some runs unsettled"] = Line2D([], [], color="0.3", linestyle="", **UNSETTLED)
-    if name == "mistakes" and ax.get_yscale() == "log" and ax.get_xlim()[0] < ax.get_ylim()[1]:
-        ends = np.array(ax.get_xlim())
-        diagonal = Line2D(ends, ends, color="0.6", linewidth=0.8, zorder=0)
-        marks["every step a mistake"] = ax.add_line(diagonal)
-    return marks
+            describe(
+                ax, "Hollow triangle: some runs are unsettled, so their counts may still grow."
+            )
+    (left, right), top = ax.get_xlim(), ax.get_ylim()[1]
+    if name == "mistakes" and ax.get_yscale() == "log" and left < top:
+        ends = [left, min(right, top)]
+        ax.add_line(Line2D(ends, ends, color="0.6", linewidth=0.8, zorder=0))
+        describe(ax, "Grey diagonal: every step a mistake.")

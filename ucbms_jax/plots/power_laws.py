@@ -1,5 +1,6 @@
 """Final mistakes against 1/(1-γ), H, 1/ε or SA."""
 
+import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -12,17 +13,19 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax.analysis.scaling import (
     AXES,
     each_series,
     fit_points,
     is_rescored,
+    points_and_caveats,
     scaling_points,
     slopes_of_points,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.plots.legends import agent_kinds, legend_names, shared_setting, trait
+from ucbms_jax.plots.captions import describe, shared_setting, trait, traits
+from ucbms_jax.plots.legends import agent_kinds, describe_constants, legend, legend_names, marked
 from ucbms_jax.plots.style import (
     COLOURS,
     LINE,
@@ -32,7 +35,6 @@ from ucbms_jax.plots.style import (
     axes_or_new,
     depths,
     height_in_points,
-    legend,
     line_style,
     line_width,
     marker,
@@ -45,8 +47,12 @@ _LABEL_POINTS = 9
 _CLEARANCE = 0.08  # of the y axis
 # Those of the published bounds.
 _SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
-_MOST_TICKS = 12
+_MOST_TICKS = 8
 _MOST_BEND = 2  # of the local slopes, past which one exponent alone would mislead
+_ABOUT_BOUNDS = (
+    "Those are the powers in published worst-case bounds, which leave out the logarithmic factors "
+    "that a fitted exponent includes."
+)
 
 
 class Series(NamedTuple):
@@ -57,17 +63,24 @@ class Series(NamedTuple):
     settled: Any
 
 
-def draw_series(ax: Axes, series: Sequence[Series], slopes: Sequence[float] = ()) -> list[Line2D]:
-    """Draw on log-log Axes, and return a handle for each series and then one for the guides."""
+def draw_series(
+    ax: Axes,
+    series: Sequence[Series],
+    names: Sequence[str] = (),
+    title: str = "",
+    slopes: Sequence[float] = (),
+) -> None:
+    """Draw on log-log Axes, with a legend if there are names."""
     series = [Series(*map(np.asarray, one)) for one in series]
-    lines = []
+    lines, handles = [], []
     for index, one in enumerate(series):
         style = line_style(index)
         ax.vlines(one.x, one.low, one.high, color=style["color"], linewidth=1)
         lines += ax.plot(one.x, one.y, **style)
-    guides = _draw_fan(ax, series, slopes)
+        handles.append(Line2D([], [], marker=marker(index), markersize=5, **style))
+    _add_keys(ax, series, slopes, handles, names, title)
 
-    handles, curves = [], [(one.x, one.y) for one in series]
+    curves = [(one.x, one.y) for one in series]
     for line, depth in zip(lines, depths(ax, curves, LINE), strict=True):
         line.set_linewidth(line_width(depth, hidden_share=0.6))
     for index, depth in enumerate(depths(ax, curves, MARKER)):
@@ -78,23 +91,38 @@ def draw_series(ax: Axes, series: Sequence[Series], slopes: Sequence[float] = ()
             look = look if is_settled else UNSETTLED.copy()
             look["markersize"] += 2.5 * level
             ax.plot(one.x[these], one.y[these], color=colour, linestyle="", zorder=3, **look)
-        handles.append(Line2D([], [], marker=marker(index), markersize=5, **line_style(index)))
-    return handles + guides[:1]
 
 
-def key_to_marks(series: Sequence[Series], unsettled: str) -> dict[str, Line2D]:
-    """A legend's entry for the hollow triangle, if one is drawn."""
-    if all(np.all(one.settled) for one in series):
-        return {}
-    return {unsettled: Line2D([], [], color="0.3", linestyle="", **UNSETTLED)}
+def _add_keys(
+    ax: Axes,
+    series: Sequence[Series],
+    slopes: Sequence[float],
+    handles: Sequence[Line2D],
+    names: Sequence[str],
+    title: str = "",
+) -> None:
+    """The fan of slopes, the legend, and what the caption says of the marks."""
+    tips = _draw_fan(ax, series, slopes)
+    legend(ax, handles, names, title, upper=bool(tips))
+    spacing = _LABEL_POINTS * np.ptp(np.log(ax.get_ylim())) / height_in_points(ax)
+    height = np.inf
+    for slope, (x, y) in sorted(tips.items(), reverse=True):
+        height = min(y, height / np.exp(spacing))  # clear of the one above
+        ax.text(x, height, f" slope {numeral(slope)}", color="0.35", size="x-small", va="center")
+    if not all(np.all(one.settled) for one in series):
+        describe(ax, "Hollow triangle: some runs are unsettled, so the point is a lower bound.")
+    if tips:
+        describe(
+            ax, f"Dotted lines: the slopes {listed(slopes)}, for reference; they are not data."
+        )
 
 
-def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> list[Line2D]:
-    """Short lines from one point, in the corner beneath the data."""
+def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> dict[float, Any]:
+    """Short lines from one point, in the corner beneath the data. Returns where each ends."""
     logs = [np.log([one.x, np.where(one.low > 0, one.low, one.y)]) for one in series]
     first, last = min(x.min() for x, _ in logs), max(x.max() for x, _ in logs)
     if not len(slopes) or first == last:
-        return []
+        return {}
     ends = first + (last - first) * np.array(_FAN)
     rises = np.multiply(slopes, ends[1] - ends[0])
     bottom, top = min(y.min() for _, y in logs), max(np.log(one.high).max() for one in series)
@@ -103,20 +131,10 @@ def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> li
     ceiling -= _CLEARANCE * max(top - bottom, np.ptp([0, *rises]))
     origin = min(bottom - min(0, *rises), ceiling - max(0, *rises))
 
-    guides = []
     for rise in rises:
         heights = np.exp([origin, origin + rise])
-        guides += ax.plot(
-            np.exp(ends), heights, color="0.45", linewidth=0.8, linestyle=":", zorder=0
-        )
-
-    span = max(top, ceiling) - origin - min(0, *rises)
-    label_height, label_at = _LABEL_POINTS * span / height_in_points(ax), np.inf
-    for slope, rise in sorted(zip(slopes, rises, strict=True), reverse=True):
-        label_at = min(origin + rise, label_at - label_height)  # clear of the one above
-        x, y = np.exp([ends[1], label_at])
-        ax.text(x, y, f" slope {numeral(slope)}", color="0.35", size="x-small", va="center")
-    return guides
+        ax.plot(np.exp(ends), heights, color="0.45", linewidth=0.8, linestyle=":", zorder=0)
+    return {s: np.exp([ends[1], origin + rise]) for s, rise in zip(slopes, rises, strict=True)}
 
 
 def scaling(
@@ -125,12 +143,12 @@ def scaling(
     ax: Axes | None = None,
     slopes: Sequence[float] | None = None,
 ) -> Axes:
-    """Final mistakes on log-log axes, with each series' fitted exponent.
+    """Final mistakes on log-log axes. `caption` gives each series' fitted exponent.
 
     A point is the median over runs, and its bar their range. A hollow triangle marks a point with
     unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
-    own. Where its local slopes differ by more than 2, the legend gives their range too. Over 32
-    series are drawn as thin lines, and the legend gives the distribution of their exponents.
+    own. Where its local slopes differ by more than 2, the caption gives their range too. Over 32
+    series are drawn as thin lines, and the caption gives the distribution of their exponents.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
@@ -160,11 +178,20 @@ def scaling(
     ax = axes_or_new(ax)
     ax.set(xscale="log", yscale="log", xlabel=AXES[against], ylabel="mistakes")
     if not ax.get_title():
-        ax.set_title(shared_setting(runs), fontsize="medium", parse_math=False)
+        setting = textwrap.fill(shared_setting(runs), 50)
+        ax.set_title(setting, fontsize="medium", parse_math=False)
+    describe(ax, f"Mistakes against {AXES[against]}{shared_setting(runs, ', for ')}.")
+    shows_bounds = slopes is None and not is_rescored(runs, against)
     if slopes is None:
-        slopes = () if is_rescored(runs, against) else _SLOPES[against]
-    draw = _draw_many if len(families) > MOST_SERIES else _draw_few
-    handles, labels, heading = draw(ax, runs, families, slopes)
+        slopes = _SLOPES[against] if shows_bounds else ()
+    if len(families) > MOST_SERIES:
+        _draw_many(ax, families, slopes)
+    else:
+        _draw_few(ax, runs, families, slopes, against)
+    if shows_bounds and ax.texts:
+        describe(ax, _ABOUT_BOUNDS)
+    if has_zeros:
+        describe(ax, "Points with a median of 0 are not shown.")
     ticks = np.unique(np.concatenate([series.x for series in drawn]))
     if len(ticks) <= _MOST_TICKS:
         ax.set_xticks(
@@ -172,17 +199,11 @@ def scaling(
         )
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", bottom=False)
-
-    labels += ["slopes for reference; not data"] * (len(handles) - len(labels))
-    marks = key_to_marks(drawn, "unsettled: a lower bound")
-    if has_zeros:
-        marks["points with a median of 0 are not shown"] = Line2D([], [], linestyle="")
-    legend(ax, [*handles, *marks.values()], [*labels, *marks], "\n".join(heading))
     return ax
 
 
 class _Fit(NamedTuple):
-    text: str  # what follows a series' name
+    text: str
     exponent: float | None = None
 
 
@@ -197,39 +218,45 @@ class _Family(NamedTuple):
 
 def _fit_of(series: xr.Dataset, points: pd.DataFrame, against: str) -> _Fit:
     if is_rescored(series, against):
-        return _Fit(": the same runs, scored at each ε; no fit")
+        return _Fit("no fit, as the same runs are scored at each ε")
     with suppress(InputError):
         exponent, slopes = fit_points(points).exponent, slopes_of_points(points)["slope"]
-        text = f": {exponent:.2f}"
+        text = f"{exponent:.2f}"
         if slopes.max() - slopes.min() > _MOST_BEND:
             text += f" (locally {slopes.min():.1f} to {slopes.max():.1f})"
         return _Fit(text, exponent)
-    return _Fit("")
+    return _Fit("no fit")
+
+
+def _against_horizon(series: xr.Dataset) -> str:
+    with suppress(InputError):
+        return f" [{fit_points(points_and_caveats(series, 'horizon')[0]).exponent:.2f}]"
+    return ""
 
 
 def _draw_few(
-    ax: Axes, runs: xr.Dataset, families: Sequence[_Family], slopes: Sequence[float]
-) -> tuple[list[Line2D], list[str], list[str]]:
-    """Returns the legend's handles, labels and heading."""
-    names, heading = legend_names(runs, [(one.label, one.runs) for one in families])
-    heading.append("points and bars: median and range of the runs")
-    if any(one.fit.exponent is not None for one in families):
-        heading.append("numbers: fitted exponent")
-    stopped = [bool(was_stopped(one.runs).any()) for one in families]
-    if any(stopped):
-        heading.append(f"{'' if all(stopped) else '†: '}runs were stopped once settled")
-        names = [
-            f"{n} †" if s and not all(stopped) else n for n, s in zip(names, stopped, strict=True)
-        ]
-    labels = [name + one.fit.text for name, one in zip(names, families, strict=True)]
-    return draw_series(ax, [one.series for one in families], slopes), labels, heading
+    ax: Axes, runs: xr.Dataset, families: Sequence[_Family], slopes: Sequence[float], against: str
+) -> None:
+    describe(ax, "Points and bars: median and range of the runs.")
+    names, title = legend_names(ax, runs, [(one.label, one.runs) for one in families])
+    plain = [name.removesuffix("*") if not title else name for name in names]
+    others = [_against_horizon(one.runs) if against == "gamma" else "" for one in families]
+    if any(one.fit.text != "no fit" for one in families):
+        fits = zip(plain, families, others, strict=True)
+        texts = (f"{name}: {one.fit.text}{other}".removeprefix(": ") for name, one, other in fits)
+        describe(ax, f"Fitted exponent of {'; of '.join(texts)}.")
+    if any(others):
+        describe(ax, "In brackets: the exponent against H, which is 1/(1-γ) times a logarithm.")
+    stopped = [n for n, one in zip(plain, families, strict=True) if was_stopped(one.runs).any()]
+    if stopped:
+        which = f" of {' and of '.join(stopped)}" if len(stopped) < len(families) else ""
+        describe(ax, f"Runs{which} were stopped once settled.")
+    draw_series(ax, [one.series for one in families], names, title, slopes)
 
 
-def _draw_many(
-    ax: Axes, runs: xr.Dataset, families: Sequence[_Family], slopes: Sequence[float]
-) -> tuple[list[Line2D], list[str], list[str]]:
-    """The same, with one colour and one entry for each class of agents."""
-    handles, labels, drawn = [], [], [one.series for one in families]
+def _draw_many(ax: Axes, families: Sequence[_Family], slopes: Sequence[float]) -> None:
+    """With one colour and one name for each class of agents."""
+    handles, texts, drawn = [], [], [one.series for one in families]
     kinds = agent_kinds(trait(one.runs, "agent_family") for one in families)
     for colour, (kind, places) in zip(COLOURS, kinds.items(), strict=False):
         lines = [np.column_stack([drawn[place].x, drawn[place].y]) for place in places]
@@ -239,15 +266,27 @@ def _draw_many(
         ax.plot(*points[settled].T, ".", markersize=3, **look)
         ax.plot(*points[~settled].T, linestyle="", **look, **UNSETTLED)
         handles.append(Line2D([], [], color=colour))
-        labels.append(f"{kind}, {numeral(len(places))} series".removeprefix(", "))
+        texts.append(f"{kind}, {numeral(len(places))} series".removeprefix(", "))
         if exponents := [e for place in places if (e := families[place].fit.exponent) is not None]:
             low, middle, high = np.quantile(exponents, [0.1, 0.5, 0.9])
-            labels[-1] += (
+            texts[-1] += (
                 f": {middle:.2f} ({low:.2f} to {high:.2f}; {numeral(len(exponents))} fitted)"
             )
-    heading = ["lines: each series' median over its runs"]
-    if any(one.fit.exponent is not None for one in families):
-        heading.append("numbers: median and middle 80% of the exponents")
-    if was_stopped(runs).any():
-        heading.append("runs were stopped once settled")
-    return handles + _draw_fan(ax, drawn, slopes)[:1], labels, heading
+    describe(ax, "Lines: each series' median over its runs.")
+    sources = [
+        sorted(
+            {
+                source
+                for place in places
+                for source in traits(families[place].runs, "constants_from")
+            }
+        )
+        for places in kinds.values()
+    ]
+    describe_constants(ax, zip(kinds, sources, strict=True))
+    is_fitted = any(one.fit.exponent is not None for one in families)
+    describe(ax, f"{'Median and middle 80% of the exponents of ' * is_fitted}{'; '.join(texts)}.")
+    if any(was_stopped(one.runs).any() for one in families):
+        describe(ax, "Runs were stopped once settled.")
+    names = [marked(kind or "all agents", some) for kind, some in zip(kinds, sources, strict=True)]
+    _add_keys(ax, drawn, slopes, handles, names)

@@ -1,5 +1,6 @@
 """Plots of what one agent does."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from ucbms_jax.agents import UCBMultiStage
 from ucbms_jax.bellman import solve
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
-from ucbms_jax.plots.legends import legend_names
-from ucbms_jax.plots.style import COLOURS, axes_or_new, legend, line_style, literal
+from ucbms_jax.plots.captions import describe, shared_setting
+from ucbms_jax.plots.legends import legend, legend_names
+from ucbms_jax.plots.style import COLOURS, axes_or_new, line_style, literal
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import variable, was_stopped
 
@@ -44,19 +46,21 @@ def _of_one_run(runs: xr.Dataset, name: str, seed: int | None) -> xr.DataArray:
     return values.isel(seed=0) if seed is None else values.sel(seed=seed)
 
 
-def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> dict[str, Line2D]:
-    """A line where `until` ended the run, as a legend's entry."""
+def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> None:
+    """A line where `until` ended the run."""
     if "stopped_at" not in runs:
-        return {}
-    stop = _of_one_run(runs, "stopped_at", seed).item()
-    if stop >= runs["step"].values.max():
-        return {}
-    return {"stopped here, once settled": ax.axvline(stop, color="0.3", linestyle="--")}
+        return
+    if (stop := float(_of_one_run(runs, "stopped_at", seed))) < runs["step"].values.max():
+        ax.plot([stop, stop], ax.get_ylim(), color="0.3", linestyle="--", scaley=False)
+        describe(ax, "Vertical dashes: the run was stopped there, once settled.")
 
 
-def _title(runs: xr.Dataset, entries: str) -> str:
-    names, key = legend_names(runs, [("", runs)])
-    return "\n".join([*names, *key, entries])
+def _introduce(ax: Axes, runs: xr.Dataset, subject: str) -> None:
+    """Begin the caption, and name the agent in the title."""
+    describe(ax, f"{subject}{shared_setting(runs, ', for ')}.")
+    [agent], _ = legend_names(ax, runs, [("", runs)])
+    if not ax.get_title():
+        ax.set_title(textwrap.fill(agent, 50), fontsize="medium", parse_math=False)
 
 
 def _name_ticks(axis: Any, names: xr.DataArray) -> None:
@@ -90,10 +94,12 @@ def q_convergence(
         ax.axhline(best[s, a], color=style["color"], linestyle=":", linewidth=0.8)
         labels.append(f"{states[s]}, {actions[a]}")
     ax.set(xscale="log", xlabel="steps", ylabel="Q", xlim=(history["step"][0], None))
-    handles.append(Line2D([], [], color="0.3", linestyle=":"))
-    marks = _mark_stop(ax, runs, seed)
-    title = _title(runs, "state, action")
-    legend(ax, [*handles, *marks.values()], [*labels, "Q*", *marks], title)
+    _introduce(ax, runs, "One run's Q against steps")
+    describe(ax, "Dotted lines: Q*.")
+    if (pairs := int(mdp.allowed.sum())) > _MOST_PAIRS:
+        describe(ax, f"Only the first {_MOST_PAIRS} of {numeral(pairs)} pairs are shown.")
+    _mark_stop(ax, runs, seed)
+    legend(ax, handles, labels, "state, action")
     return ax
 
 
@@ -125,12 +131,10 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
     ax.set(xscale="log", xlabel="steps", ylabel="state")
     _name_ticks(ax.yaxis, policy["state"])
     taken = np.unique(policy.values[policy.values >= 0]).astype(int)
-    marks = _mark_stop(ax, runs, seed)
-    handles, labels = (
-        [Patch(color=colours[a]) for a in taken],
-        map(str, runs["action"].values[taken]),
-    )
-    legend(ax, [*handles, *marks.values()], [*labels, *marks], _title(runs, "action"))
+    _introduce(ax, runs, "One run's greedy action in each state")
+    _mark_stop(ax, runs, seed)
+    names = list(map(str, runs["action"].values[taken]))
+    legend(ax, [Patch(color=colours[a]) for a in taken], names, "action")
     return ax
 
 
@@ -154,9 +158,10 @@ def visit_map(
         raise InputError(f"a grid of {grid} does not hold {visits.sizes['state']} states")
     table = visits.values.T if grid is None else visits.sum("action").values.reshape(grid)
     image = ax.imshow(np.ma.masked_equal(table, 0), norm=LogNorm(), cmap="viridis", aspect="auto")
-    label = "visits until each run was stopped" if was_stopped(runs).any() else "visits"
-    label += " (white: none)"
-    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.figure.colorbar(image, ax=ax, label="visits")
+    until = " until each run was stopped" if was_stopped(runs).any() else ""
+    _introduce(ax, runs, f"Mean visits to each {'state' if grid else 'pair'}{until}")
+    describe(ax, "White: none.")
     ax.set(xlabel="column" if grid else "state", ylabel="row" if grid else "action")
     _name_ticks(ax.xaxis, xr.DataArray(range(grid[1])) if grid else visits["state"])
     _name_ticks(ax.yaxis, xr.DataArray(range(grid[0])) if grid else visits["action"])
@@ -189,7 +194,7 @@ def stage_schedules(
         grown = schedule.lengths(count)
     handles: list[Line2D] = []
     lengths, labels = np.asarray(grown, float), []
-    for name, each in (f"type I (B = {numeral(repeats)})", repeats), ("type II", 1):
+    for name, each in ("type I", repeats), ("type II", 1):
         if each:
             starts = 1 + np.cumsum(each * lengths) - each * lengths
             shown = starts <= last
@@ -198,5 +203,7 @@ def stage_schedules(
             labels.append(name)
     ax.set(xscale="log", yscale="log", xlabel="visits to the pair", ylabel="stage length")
     ax.grid(alpha=0.2)
-    legend(ax, handles, labels, f"H = {numeral(horizon)}")
+    constants = f"H = {numeral(horizon)} and B = {numeral(repeats)}"
+    describe(ax, f"The lengths of one pair's stages, with {constants}.")
+    legend(ax, handles, labels)
     return ax

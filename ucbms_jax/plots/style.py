@@ -2,7 +2,6 @@
 
 import io
 import os
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.storage import replacing
 from ucbms_jax.errors import check_choice
+from ucbms_jax.plots.captions import caption
 
 # Okabe and Ito's colour-blind safe set, less the yellow that vanishes on white, and Tol's wine.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
@@ -24,7 +24,7 @@ MOST_SERIES = len(COLOURS) * len(_DASHES)
 _MARKERS = "osDvPXp<h"
 UNSETTLED: dict[str, Any] = {"marker": "^", "markerfacecolor": "w", "markersize": 8}
 STOPPED: dict[str, Any] = {"marker": "|", "markersize": 10}
-SIZE = (9.0, 4.8)
+SIZE = (4.8, 3.6)  # its text is still 6 to 7 points in a journal's column
 LINE, MARKER = 1.3, 3.5  # how near one must be to hide another, in points
 _MOST_STEPS = 3  # deeper piles share this much growth
 
@@ -64,26 +64,8 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str = "") -> None:
-    """A legend that covers no data: beside the Axes, and whatever its labels begin with."""
-    shown = ax.legend(
-        handles,
-        ["x"] * len(handles),
-        title=literal("\n".join(textwrap.fill(line, 50) for line in title.split("\n"))) or None,
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        frameon=False,
-        fontsize="small" if len(handles) <= 12 else "x-small",
-        title_fontsize="small",
-        alignment="left",
-        ncols=1 + (len(handles) - 1) // 24,
-    )
-    for text, label in zip(shown.get_texts(), labels, strict=True):
-        text.set_text(literal(textwrap.fill(label, 50, break_on_hyphens=False)))
-
-
 def save(ax: Axes, path: str | os.PathLike[str]) -> None:
-    """Write a plot's figure to a file.
+    """Write a plot's figure to a file, with its caption in the file's metadata.
 
     Args:
         ax: What a plot returned.
@@ -97,8 +79,9 @@ def save(ax: Axes, path: str | os.PathLike[str]) -> None:
 def picture(ax: Axes, kind: str) -> bytes:
     figure: Any = ax.figure
     content = io.BytesIO()
+    metadata = {"Subject" if kind == "pdf" else "Description": caption(figure)}
     with rc_context({"pdf.fonttype": 42, "pdf.use14corefonts": False}):
-        figure.savefig(content, format=kind, dpi=130)
+        figure.savefig(content, format=kind, dpi=200, metadata=metadata)
     return content.getvalue()
 
 

@@ -111,12 +111,12 @@ def _data_url(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _figure(caption: str, ax: Axes) -> dict[str, str]:
+def _figure(title: str, ax: Axes) -> dict[str, str]:
     sources = {"png": _data_url("image/png", picture(ax, "png"))}
     ax.figure.set_layout_engine("none")  # type: ignore[union-attr]  # it is laid out by now
     sources["pdf"] = _data_url("application/pdf", picture(ax, "pdf"))
     sources["svg"] = _data_url("image/svg+xml", picture(ax, "svg"))
-    return {"caption": caption} | sources
+    return {"title": title, "caption": plots.caption(ax)} | sources
 
 
 def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:
@@ -134,8 +134,8 @@ def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
         for name, panel in _panels(runs, axis_dims(runs, against)):
             with suppress(InputError):  # the table of fits says why
                 ax = plots.scaling(panel, against, plots.new_axes())
-                caption = f"Mistakes against {AXES[against]}"
-                yield _figure(f"{caption}: {name}" if name else caption, ax)
+                title = f"Mistakes against {AXES[against]}"
+                yield _figure(f"{title}: {name}" if name else title, ax)
 
 
 def _curve_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:

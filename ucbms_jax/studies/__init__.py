@@ -14,13 +14,14 @@ from ucbms_jax.studies.ablations import ablations
 from ucbms_jax.studies.accuracy_and_size import accuracy_and_size
 from ucbms_jax.studies.finality import finality
 from ucbms_jax.studies.headline import headline
+from ucbms_jax.studies.main_theorem import main_theorem
 from ucbms_jax.studies.published import published
 from ucbms_jax.studies.tuning import tuning
 from ucbms_jax.studies.workbench import Workbench, config_text
 
 STUDIES = {
     study.__name__: study
-    for study in (headline, accuracy_and_size, tuning, ablations, published, finality)
+    for study in (headline, main_theorem, accuracy_and_size, tuning, ablations, published, finality)
 }
 
 

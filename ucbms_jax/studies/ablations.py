@@ -7,7 +7,9 @@ import xarray as xr
 
 from ucbms_jax import analysis, plots
 from ucbms_jax.agents._shared.credits import CREDITS
-from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
+from ucbms_jax.plots.captions import describe
+from ucbms_jax.plots.legends import legend
+from ucbms_jax.plots.style import axes_or_new, line_style, marker
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.studies.workbench import Workbench
 
@@ -60,10 +62,16 @@ def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
         look = line_style(index)
         look.update(marker=marker(index), markersize=3 * size, linewidth=size)
         handles += ax.plot(rows["c"], rows["optimism fails"], **look)
-        labels.append(f"{CREDITS[name].name} [published, but for the bonus scale]")
-    ax.set(xscale="log", xlabel="bonus scale", ylabel="share of runs in which some Q fell below Q*")
-    legend(ax, handles, labels, f"{table['seeds'].max()} seeds at each point")
-    bench.figure("optimism", ax, "RiverSwim, γ = 0.9, ε = 0.01")
+        labels.append(f"{CREDITS[name].name}*")
+    ax.set(xscale="log", xlabel="bonus scale", ylabel="fraction of runs with some Q < Q*")
+    ax.set_yticks([0, 0.25, 0.5, 0.75, 1])
+    legend(ax, handles, labels)
+    describe(
+        ax,
+        f"How often optimism fails on RiverSwim, with γ = 0.9, ε = 0.01 and {table['seeds'].max()} "
+        "seeds at each point. * marks constants that are published but for the bonus scale.",
+    )
+    bench.figure("optimism", ax)
 
 
 def _plot_reduction(bench: Workbench, runs: xr.Dataset) -> None:
@@ -80,7 +88,11 @@ def _plot_reduction(bench: Workbench, runs: xr.Dataset) -> None:
         ax.loglog(runs["step"], y, **line_style(i))[0] for i, y in enumerate(curves.values())
     ]
     ax.set(xlabel="steps", ylabel="total so far")
-    agent = f"{CREDITS[cells[index]['agent']].name} [published, no union bound]"
     ax.grid(alpha=0.2)
-    legend(ax, handles, list(curves), f"{agent}\nmean of {runs.sizes['seed']} seeds")
-    bench.figure("reduction", ax, "RiverSwim, γ = 0.9, ε = 0.01, c = 1")
+    legend(ax, handles, list(curves))
+    describe(
+        ax,
+        f"{CREDITS[cells[index]['agent']].name} on RiverSwim, with γ = 0.9 and ε = 0.01. Lines: "
+        f"the mean of {runs.sizes['seed']} seeds. Constants: published, no union bound.",
+    )
+    bench.figure("reduction", ax)

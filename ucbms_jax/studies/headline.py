@@ -1,11 +1,11 @@
 """Each algorithm's mistakes against 1/(1-γ), at the worst MDP that is known for it."""
 
 import json
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -16,9 +16,9 @@ from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.scaling import AXES, axis_values
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.mdp import MDP
-from ucbms_jax.plots.legends import series_name
+from ucbms_jax.plots.captions import describe
 from ucbms_jax.plots.power_laws import Series, draw_series
-from ucbms_jax.plots.style import axes_or_new
+from ucbms_jax.plots.style import SIZE, axes_or_new
 from ucbms_jax.results.annotations import GRID_SIZE
 from ucbms_jax.results.reading import final
 from ucbms_jax.results.records import LEAP_COUNTS
@@ -50,10 +50,12 @@ def headline(bench: Workbench) -> None:
     worst = runs.isel(mdp=hardest).rename(mdp="worst_mdp")
     summary = analysis.summary_table(worst)
     summary.insert(2, "worst MDP", worst["worst_mdp"].values.ravel())
+    budgets = [config["budgets"][entry["name"]] for entry in config["agents"]]
+    summary.insert(3, "search budget", np.ravel(budgets))
     bench.table("headline", summary)
-    bench.table("headline_fits", _fits(worst))
+    bench.table("headline_fits", analysis.fit_table(worst))
     bench.table("families", analysis.summary_table(runs), show=False)
-    bench.table("families_fits", _fits(runs), show=False)
+    bench.table("families_fits", analysis.fit_table(runs), show=False)
     bench.leaps("leaps", runs)
 
     _plot_worst(bench, worst)
@@ -94,36 +96,35 @@ def _searches(
         yield found
 
 
-def _fits(runs: xr.Dataset) -> pd.DataFrame:
-    return analysis.fit_table(runs).query("against != 'H'")
-
-
 def _plot_worst(bench: Workbench, worst: xr.Dataset) -> None:
     """Several curves are too close to tell apart on so many decades, so a panel enlarges them."""
-    figure = Figure((9.5, 7.5), layout="constrained")
+    figure = Figure((SIZE[0], 6), layout="constrained")
     whole, near = figure.subplots(2, sharex=True, height_ratios=(5, 2))
     counts, settled = final(worst), final(worst, "settled").all("seed")
     ratios = counts / counts.isel(agent=0, drop=True).median("seed")
     parts = [getattr(ratios, name)("seed") for name in ("median", "min", "max")]
-    x = axis_values(worst, "gamma")
-    axes_or_new(near).set(xscale="log", yscale="log", ylim=(0.25, 250), xlabel=AXES["gamma"])
-    near.set_ylabel(f"the nearest, as multiples\nof {CREDITS[worst['agent'].values[0]].name}")
+    x, first = axis_values(worst, "gamma"), CREDITS[worst["agent"].values[0]].name
+    axes_or_new(near).set(xscale="log", yscale="log", ylim=(0.1, 250), xlabel=AXES["gamma"])
+    near.set_ylabel(f"relative to\n{first}")
     draw_series(near, [Series(x, *rows) for rows in zip(*parts, settled, strict=True)])
     plots.scaling(worst, "gamma", whole).set(xlabel="", ylabel="mistakes on the worst MDP found")
-    title = f"A lower bound on the worst case, at ε = {worst['epsilon'].item()}"
-    bench.figure("headline", whole, title)
+    describe(whole, "Each point is on the worst MDP found for it: a lower bound on the worst case.")
+    describe(whole, f"The lower panel shows the nearest curves as multiples of {first}'s.")
+    bench.figure("headline", whole)
 
 
 def _plot_families(bench: Workbench, runs: xr.Dataset) -> None:
     rows = -(-runs.sizes["agent"] // 2)
-    figure = Figure((11, 2.9 * rows), layout="constrained")
+    figure = Figure((5.4, 0.5 + 2.2 * rows), layout="constrained")
     for place, agent in enumerate(runs["agent"].values, 1):
-        own = runs.sel(agent=agent)
-        ax = plots.scaling(own, "gamma", figure.add_subplot(rows, 2, place), slopes=())
-        ax.set_title("")
-        ax.set_title(series_name(agent, own), fontsize="medium", loc="left")
+        ax = figure.add_subplot(rows, 2, place)
+        plots.scaling(runs.sel(agent=agent), "gamma", ax, slopes=())
         legend: Any = ax.get_legend()
-        key = legend.get_title().get_text().split("\n")[1:]  # the same in each, after the agent
+        ax.set_title(textwrap.fill(legend.get_title().get_text(), 28), fontsize="medium")
+        ax.set(xlabel="", ylabel="")
+        ax.tick_params(labelsize="small")
         legend.set_title(None)
-    figure.suptitle(f"ε = {runs['epsilon'].item()}; {'; '.join(key)}", fontsize="small")
+        legend.set_visible(place == 1)  # the same in each
+    figure.supxlabel(AXES["gamma"], fontsize="medium")
+    figure.supylabel("mistakes", fontsize="medium")
     bench.figure("families", ax)

@@ -1,6 +1,7 @@
 """Every agent with the same tuning budget, judged on fresh seeds."""
 
 import itertools
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +16,9 @@ from ucbms_jax import analysis
 from ucbms_jax._util.numerals import as_typed, numeral
 from ucbms_jax.agents._shared.credits import CREDITS, USER_SET
 from ucbms_jax.analysis.statistics import quiet_bootstrap
-from ucbms_jax.plots.style import axes_or_new, legend, line_style, marker
+from ucbms_jax.plots.captions import describe
+from ucbms_jax.plots.legends import legend
+from ucbms_jax.plots.style import axes_or_new, line_style, marker
 from ucbms_jax.results.reading import final
 from ucbms_jax.studies.workbench import Workbench
 
@@ -117,26 +120,23 @@ def _as_text(setting: dict[str, Any]) -> str:
 
 
 def _plot(bench: Workbench, runs: xr.Dataset, settings: list[str]) -> None:
-    figure = Figure((11, 1.5 + 0.55 * len(settings)), layout="constrained")
+    figure = Figure((5.4, 2 + 0.45 * len(settings)), layout="constrained")
     left, right = map(axes_or_new, figure.subplots(1, 2, sharey=True))
     _draw_means(left, runs, "mistakes", filled=runs["settled"].all("seed"))
     handles = _draw_means(right, runs, "gap_regret", filled=runs["done"].all("seed"))
     names = [CREDITS[agent].name for agent in runs["agent"].values]
-    ticks = [f"{name}\n{setting}" for name, setting in zip(names, settings, strict=True)]
-    left.set_yticks(range(len(names)), ticks, size=8)
-    left.invert_yaxis()
-    labels = list(runs["mdp"].values)
-    if not runs["settled"].all():
-        handles.append(Line2D([], [], marker="o", color="0.3", markerfacecolor="w", linestyle=""))
-        labels.append("hollow: unsettled, a lower bound")
-    legend(
-        right,
-        handles,
-        labels,
-        f"mean of {runs.sizes['seed']} fresh seeds,\nand 95% interval;\nconstants {USER_SET}",
+    left.set_yticks(range(len(names)), [textwrap.fill(f"{name}*", 16) for name in names], size=9)
+    left.set_ylim(len(names) - 0.5, -0.5)
+    legend(right, handles, list(runs["mdp"].values), upper=True)
+    tuned = "; ".join(f"{name}: {one}" for name, one in zip(names, settings, strict=True))
+    describe(
+        left,
+        f"Agents tuned for mistakes, after {numeral(runs.attrs['steps'])} steps. Points and bars: "
+        f"the mean of {runs.sizes['seed']} fresh seeds, and its 95% interval. Hollow points "
+        "include unsettled runs, and are lower bounds. * marks constants that are not published. "
+        f"{tuned}.",
     )
-    steps = f"{numeral(runs.attrs['steps'])} steps"
-    bench.figure("tuning", left, f"Tuned for mistakes, {steps}")
+    bench.figure("tuning", left)
 
 
 def _draw_means(ax: Axes, runs: xr.Dataset, name: str, filled: xr.DataArray) -> list[Line2D]:

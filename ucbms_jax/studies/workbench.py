@@ -53,9 +53,9 @@ class Workbench:
         totals = counts.sum([dim for dim in counts.dims if dim != "agent"])
         self.table(name, totals.to_dataframe().reset_index())
 
-    def figure(self, name: str, ax: Axes, title: str = "") -> None:
-        if title:
-            ax.set_title("")
-            ax.set_title(title, fontsize="medium", loc="left")
+    def figure(self, name: str, ax: Axes, opening: str = "") -> None:
+        """Write the figure, and its caption with these opening words."""
+        text = f"{opening} {plots.caption(ax.figure)}".strip()  # type: ignore[arg-type]
+        (self.out / f"{name}.txt").write_text(f"{text}\n", "utf-8")
         for kind in "png", "pdf":
             plots.save(ax, self.out / f"{name}.{kind}")

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 USER_SET = "user-set"
+PUBLISHED = {"published", "published, no union bound"}
 # These choose the task or the precision, and leave the source of the constants as it is.
 _NEUTRAL = {"epsilon", "failure_prob", "resolution"}
 _SWITCHES = {"union_bound", "from_source"}
