@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 import ucbms_jax as ucb
 from experiments.benchmarks.engines import PAPER, garnet, simulate
@@ -65,22 +66,48 @@ def horizons(repeats: int, scale: float) -> list[Row]:
 
 
 def batching(repeats: int, scale: float) -> list[Row]:
-    """UCB Q-learning's mean mistakes: 16 seeds, 1e7 steps, γ = 0.8, ε = 0.05, bonus scale 0.03."""
-    cases = {
-        f"Garnet(6, 2, 3), seed {seed}": mdps.garnet(6, 2, 3, 0.8, seed=seed) for seed in range(5)
-    }
-    cases |= {"hard": mdps.hard(0.8, 0.05), "RiverSwim": mdps.river_swim(0.8)}
-    pair = [
-        kind(epsilon=0.05, bonus_scale=0.03)
-        for kind in (agents.UCBQLearning, agents.BatchedUCBQLearning)
-    ]
-    rows = []
-    for name, mdp in list(cases.items())[: None if scale == 1 else 1]:
-        mistakes = simulate(pair, mdp, int(1e7 * scale), 16, snapshots=1)["mistakes"][..., -1]
-        (exact, batched), errors = mistakes.mean("seed").values, mistakes.std("seed", ddof=1) / 4
-        error = float(((errors / mistakes.mean("seed")) ** 2).sum() ** 0.5) * batched / exact
-        ratio = f"{batched / exact:.3f} ± {error:.3f}"
-        rows.append(
-            {"MDP": name, "Exact": exact, "Batched": batched, "Ratio ± standard error": ratio}
-        )
-    return rows
+    """Batched UCB Q-learning's mean mistakes over the exact agent's, at γ = 0.8."""
+    garnets = [mdps.garnet(5, 3, 2, 0.8, seed) for seed in range(50 if scale == 1 else 2)]
+    rows = [_ratios(f"{len(garnets)} Garnet(5, 3, 2)", garnets, 0.02, 1e7 * scale, seeds=4)]
+    if scale < 1:
+        return rows
+    rows.append(_ratios("The same", garnets, 0.1, 1e8, seeds=1))
+    unusual = [mdps.garnet(5, 3, 2, 0.8, seed=139)]  # the least ratio among 300
+    for bonus_scale in 0.02, 0.1:
+        rows.append(_ratios("Garnet(5, 3, 2), seed 139", unusual, bonus_scale, 1e8, epsilon=0.01))
+    rows.append(_ratios("RiverSwim", [mdps.river_swim(0.8)], 0.02, 1e8))
+
+    families = mdps.bandit, mdps.hard, mdps.rare_trap, mdps.safe_or_risky, mdps.trapdoor
+    own = {family.__name__: family(0.8, 0.05) for family in families}
+    agent = agents.BatchedUCBQLearning(epsilon=0.05, resolution=1)
+    own["The headline's search"] = ucb.worst_case(agent, 0.8, seed=1, budget=512, seeds=1).mdp
+    return rows + [_ratios(name, [mdp], 0.02, 2e8) for name, mdp in own.items()]
+
+
+def _ratios(
+    name: str,
+    cases: list[ucb.MDP],
+    bonus_scale: float,
+    steps: float,
+    seeds: int = 8,
+    epsilon: float = 0.05,
+) -> Row:
+    """Their range over several MDPs, or on one MDP the ratio with its standard error."""
+
+    def mistakes(kind: Any, **parameters: Any) -> Any:
+        agent = kind(epsilon=epsilon, bonus_scale=bonus_scale, **parameters)
+        return ucb.simulate(agent, cases, int(steps), seeds, snapshots=1)["mistakes"][..., -1]
+
+    exact = mistakes(agents.UCBQLearning)
+    row: Row = {"MDPs": name, "ε": epsilon, "Bonus scale": bonus_scale, "Steps": steps}
+    row |= {"Seeds": seeds, "Exact": float(exact.mean())}
+    for resolution in 8, 1:
+        batched = mistakes(agents.BatchedUCBQLearning, resolution=resolution)
+        ratios = (batched.mean("seed") / exact.mean("seed")).values
+        if len(cases) > 1:
+            text = f"{ratios.min():.2f} to {ratios.max():.2f}, median {np.median(ratios):.2f}"
+        else:
+            spread = np.hypot(*(float(x.std(ddof=1) / x.mean()) for x in (exact, batched)))
+            text = f"{ratios.item():.2f} ± {ratios.item() * spread / np.sqrt(seeds):.2f}"
+        row[f"Ratio, M = {resolution}"] = text
+    return row
