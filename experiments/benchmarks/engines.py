@@ -29,6 +29,8 @@ TUNED_AGENTS = (
     agents.MoRMax(m=30),
     agents.UCRLGamma(confidence_scale=1e-4),
     agents.MedianPAC(bonus_scale=0.01),
+    agents.FOCUS(confidence_scale=1e-4),
+    agents.UCRL2(confidence_scale=1e-3),
     agents.MBIEEB(beta=0.3),
 )
 simulate = partial(ucb.simulate, progress=False)

@@ -55,7 +55,8 @@ def leaping(repeats: int, scale: float) -> list[Row]:
 def horizons(repeats: int, scale: float) -> list[Row]:
     """One seed on the hard MDP with ε = 0.05, at the default constants, until it settles."""
     staged = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
-    staged.remove(agents.PSRL)  # it never settles
+    never_settle = agents.PSRL, agents.FOCUS, agents.UCRL2
+    staged = [kind for kind in staged if kind not in never_settle]
     rows = []
     for kind in staged if scale == 1 else staged[:1]:
         for gamma in (0.8, 0.99, 0.999) if scale == 1 else (0.8,):

@@ -31,9 +31,12 @@ BOLD = {
     "QLearning": {"learning_rate": 1.0},
     "OptimisticQ": {"bonus_scale": 0.0},
     "PSRL": {"concentration": 0.01},
+    "FOCUS": {"confidence_scale": 1e-6},
+    "UCRL2": {"confidence_scale": 1e-4},
 }
 SHARED = {"MedianPAC": {"groups": 75}, "PSRL": {"reward_noise": 1e-9}}
-WITHOUT_GUARANTEE = "BatchedUCBQLearning", "MBIEEB", "QLearning", "OptimisticQ", "PSRL"
+FOR_REGRET = "OptimisticQ", "PSRL", "FOCUS", "UCRL2"
+WITHOUT_GUARANTEE = "BatchedUCBQLearning", "MBIEEB", "QLearning", *FOR_REGRET
 WAYS = [
     way
     for name, kind in agents.CATALOGUE.items()
@@ -96,6 +99,10 @@ def test_values_stay_within_what_samples_allow_and_optimistic_if_that_is_claimed
         allowed, top, q = mdp.allowed, 1 / (1 - mdp.gamma), cell["q_values"].values
         if name in ("QLearning", "PSRL"):  # they start from 0, and have no bonus
             low, high = 0, q_if_every_outcome_is(np.nanmax, mdp)[allowed].max()
+        elif name == "UCRL2":  # its values are relative
+            low, high = 0, 1 + published.max_sweeps
+        elif name == "FOCUS":  # its bonus has no cap, and it sweeps up from 0
+            low, high = 0, top * (2 + 32 * top * published.resolve(mdp.task).log_term + 20)
         else:
             low = q_if_every_outcome_is(np.nanmin, mdp)[allowed]
             high = top + (mdp.gamma * top if name == "OptimisticQ" else 0)

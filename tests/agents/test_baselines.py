@@ -51,6 +51,15 @@ CASES = {
         agents.MedianPAC(groups=4, max_samples=256, tolerance=0.01, bonus_scale=4),
         lambda: baselines.MedianPAC(*TASK, 4, 256, 0.01, 4),
     ),
+    "FOCUS": (
+        agents.FOCUS(span=0.3, max_steps=1e6, confidence_scale=0.01),
+        lambda: baselines.FOCUS(*TASK, 0.3, 0.01 * math.log(9 * 16 * 3 * 1e6 / 0.05)),
+    ),
+    "UCRL2": (agents.UCRL2(confidence_scale=0.003), lambda: baselines.UCRL2(*TASK, 0.003)),
+    "KL-UCRL": (
+        agents.UCRL2(confidence_scale=0.03, kl=True),
+        lambda: baselines.UCRL2(*TASK, 0.03, kl=True),
+    ),
 }
 
 
@@ -107,6 +116,8 @@ SLOW = {
     "RMax": agents.RMax(m=20_000),
     "UCRLGamma": agents.UCRLGamma(m=2e6, horizon=5, log_term=1.0),
     "MedianPAC": agents.MedianPAC(groups=4, bonus_scale=0.3),
+    "FOCUS": agents.FOCUS(confidence_scale=0.01),
+    "UCRL2": agents.UCRL2(),
 }
 
 
@@ -227,7 +238,8 @@ def test_only_model_based_state_grows_faster_than_sa(name):
         state_bytes(make_cell(agent, ucb.mdps.garnet(s, 4), options).form.signature, (s, 4))
         for s in (50, 500)
     )
-    model_based = name in ("RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB", "PSRL")
+    planners = "RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB", "PSRL", "FOCUS", "UCRL2"
+    model_based = name in planners
     assert large > 50 * small if model_based else large <= 10 * small
 
 

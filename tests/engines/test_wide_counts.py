@@ -56,6 +56,8 @@ STAGED = [
     agents.BatchedUCBQLearning(horizon=3, resolution=1, bonus_scale=0.003),
     agents.MoRMax(m=5),
     agents.PSRL(),
+    agents.FOCUS(),
+    agents.UCRL2(),
     agents.UCRLGamma(m=4321.1, horizon=5, log_term=1.0, confidence_scale=0.1),
     agents.MedianPAC(groups=4, max_samples=256, tolerance=0.01),
 ]

@@ -270,3 +270,93 @@ class PSRL(Base):
         if self.N[s, a] >= 2 * self.before[s, a]:
             self.episodes += 1
             self.draw()
+
+
+class FOCUS(Base):
+    def __init__(self, allowed, gamma, H, U):
+        super().__init__(allowed, gamma)
+        self.H, self.U, self.t, self.samples = H, U, 0, defaultdict(list)
+
+    def plan(self):
+        model = {}
+        for pair in self.pairs:
+            n = max(len(seen := self.samples[pair]), 1)
+            rewards, arrivals = [r for r, _ in seen] or [1], Counter(s2 for _, s2 in seen)
+            P = [arrivals[s] / n if seen else 1 / self.S for s in range(self.S)]
+            noise = 4 * math.sqrt(statistics.pvariance(rewards) * self.U / n)
+            model[pair] = statistics.fmean(rewards) + noise, P, n
+        V = [0] * self.S
+        for _ in range(math.ceil(math.log((1 + 32 * self.H * self.U) * self.t) * self.top)):
+            V = [min(v, min(V) + self.H) for v in V]
+            for (s, a), (r, P, n) in model.items():
+                mean = sum(p * v for p, v in zip(P, V, strict=True))
+                var = sum(p * (v - mean) ** 2 for p, v in zip(P, V, strict=True))
+                b = max(4 * math.sqrt(var * self.U / n), 32 * self.H * self.U / n)
+                self.Q[s][a] = r + self.gamma * (mean + b)
+            V = [self.V(s) for s in range(self.S)]
+
+    def update(self, s, a, r, s2):
+        self.t += 1
+        self.samples[s, a].append((r, s2))
+        if len(self.samples[s, a]).bit_count() == 1:
+            self.plan()
+
+
+class UCRL2(Base):
+    """Its episodes end just after the doubling visit, and each sweep starts with min u = 0."""
+
+    def __init__(self, allowed, gamma, c, kl=False, delta=0.05):
+        super().__init__(allowed, gamma, start=1.0)
+        self.c, self.kl, self.delta = c, kl, delta
+        self.t, self.samples, self.before = 1, defaultdict(list), Counter()
+
+    def log_terms(self):
+        S, A, t, delta = self.S, self.A, self.t, self.delta
+        if not self.kl:
+            return 3.5 * math.log(2 * S * A * t / delta), 14 * S * math.log(2 * A * t / delta)
+        B = math.log(2 * math.e * S * S * A * math.log(t) / delta)
+        G = B + 1 / math.log(t)
+        return math.log(4 * S * A * math.log(t) / delta) / 1.99, S * (B + math.log(G) * (1 + 1 / G))
+
+    def shortfall(self, P, radius, u):
+        """max u less the largest p·u."""
+        gaps = [max(u) - x for x in u]
+        if self.kl:
+
+            def dual(nu):
+                logs = sum(p * math.log(nu + gap) for p, gap in zip(P, gaps, strict=True))
+                return nu - math.exp(logs - radius)
+
+            low, high = -40, 10
+            for _ in range(60):
+                left, right = low + 0.382 * (high - low), high - 0.382 * (high - low)
+                falls = dual(math.exp(left)) >= dual(math.exp(right))
+                low, high = (left, high) if falls else (low, right)
+            return max(-dual(math.exp(high)), 0)
+        excess, lost = math.sqrt(radius) / 2, 0
+        for s in sorted(range(self.S), key=u.__getitem__):
+            taken = min(P[s], excess)
+            excess, lost = excess - taken, lost + (P[s] - taken) * gaps[s]
+        return lost
+
+    def plan(self):
+        (Cr, Cp), u = (self.c * term for term in self.log_terms()), [0] * self.S
+        while True:
+            for s, a in self.pairs:
+                self.Q[s][a] = 1 + max(u)
+                if n := len(seen := self.samples[s, a]):
+                    P = [sum(s2 == s3 for _, s2 in seen) / n for s3 in range(self.S)]
+                    reward = min(1, statistics.fmean(r for r, _ in seen) + math.sqrt(Cr / n))
+                    self.Q[s][a] = reward + (max(u) - self.shortfall(P, Cp / n, u))
+            new = [self.V(s) for s in range(self.S)]
+            changes = [x - y for x, y in zip(new, u, strict=True)]
+            if max(changes) - min(changes) < 1 / math.sqrt(self.t):
+                return
+            u = [x - min(new) for x in new]
+
+    def update(self, s, a, r, s2):
+        self.t += 1
+        self.samples[s, a].append((r, s2))
+        if len(self.samples[s, a]) - self.before[s, a] >= max(1, self.before[s, a]):
+            self.before = Counter({pair: len(seen) for pair, seen in self.samples.items()})
+            self.plan()

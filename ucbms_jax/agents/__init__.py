@@ -17,6 +17,7 @@ from ucbms_jax.agents.base import (
 from ucbms_jax.agents.batched_ucb_q import BatchedUCBQLearning
 from ucbms_jax.agents.contract import ContractError, check_agent
 from ucbms_jax.agents.delayed_q import DelayedQ
+from ucbms_jax.agents.focus import FOCUS
 from ucbms_jax.agents.mbie import MBIEEB
 from ucbms_jax.agents.median_pac import MedianPAC
 from ucbms_jax.agents.multistage import UCBMultiStage
@@ -26,8 +27,9 @@ from ucbms_jax.agents.q_learning import QLearning
 from ucbms_jax.agents.rmax import MoRMax, RMax
 from ucbms_jax.agents.ucb_q import UCBQLearning
 from ucbms_jax.agents.ucrl import UCRLGamma
+from ucbms_jax.agents.ucrl2 import UCRL2
 from ucbms_jax.arrays.control_flow import when
-from ucbms_jax.arrays.counts import count_type
+from ucbms_jax.arrays.counts import count_type, doubled
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.running_sums import kahan_add
 
@@ -47,13 +49,17 @@ CATALOGUE: dict[str, type[Agent[Any]]] = {
         QLearning,
         OptimisticQ,
         PSRL,
+        FOCUS,
+        UCRL2,
     )
 }
 
 __all__ = [
     "CATALOGUE",
+    "FOCUS",
     "MBIEEB",
     "PSRL",
+    "UCRL2",
     "Agent",
     "BatchedUCBQLearning",
     "ContractError",
@@ -74,6 +80,7 @@ __all__ = [
     "UCRLGamma",
     "check_agent",
     "count_type",
+    "doubled",
     "get",
     "kahan_add",
     "parameter",

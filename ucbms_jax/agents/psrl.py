@@ -10,7 +10,7 @@ from ucbms_jax.agents._shared.planner import replan
 from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive
 from ucbms_jax.arrays.control_flow import when
-from ucbms_jax.arrays.counts import count_type
+from ucbms_jax.arrays.counts import count_type, doubled
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.running_sums import kahan_add
 from ucbms_jax.mdp import Task
@@ -115,9 +115,7 @@ class PSRL(StagedAgent[PSRLState]):
 
         tolerance = self.resolve(Task(state.gamma, state.table.q > -jnp.inf)).tolerance
         table = replan(state.table, backup, jnp.asarray(tolerance))
-        doubled = jnp.maximum(2 * state.visits, 1)
-        doubled = jnp.where(doubled > state.visits, doubled, 2**31 - 1)  # int32 has overflowed
-        return state._replace(table=table, key=key, doubled=doubled)
+        return state._replace(table=table, key=key, doubled=doubled(state.visits))
 
 
 def _dirichlet(key: Array, shapes: Array) -> Array:

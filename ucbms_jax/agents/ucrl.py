@@ -3,15 +3,15 @@
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ucbms_jax.agents._shared.pac import too_few_steps
-from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, replan
+from ucbms_jax.agents._shared.planner import PlanningAgent, Samples, best_mean, replan
 from ucbms_jax.agents._shared.q_table import QTable
 from ucbms_jax.agents.base import Info, StagedAgent, Transition, parameter, positive, whole
 from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.arrays.counts import as_count, ceil_count, never, zero_counts
-from ucbms_jax.arrays.indexing import best_of, column_of, get
+from ucbms_jax.arrays.indexing import get
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import total
 from ucbms_jax.mdp import Task
@@ -161,16 +161,8 @@ def _plan(state: UCRLState, table: QTable) -> QTable:
     lacking = jnp.minimum(total(samples.rewards) / visits + jnp.sqrt(rate / 2), 0)
 
     def backup(values: Array) -> Array:
-        def fill_best(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            future, spare, unfilled = carry
-            value, best = best_of(unfilled)
-            given = jnp.clip(spare, 0, column_of(high, best) - column_of(low, best))
-            unfilled = jnp.where(jnp.arange(len(values)) == best, -jnp.inf, unfilled)
-            return future + given * value, spare - given, unfilled
-
         shortfalls = values - top
-        start = jnp.sum(low * shortfalls, axis=-1), 1 - low.sum(axis=-1), shortfalls
-        future = lax.fori_loop(0, len(values), fill_best, start)[0]
+        future = best_mean(low, high, shortfalls)
         return (
             top
             + jnp.where(samples.visits > 0, lacking, 0)

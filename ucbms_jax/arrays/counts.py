@@ -71,6 +71,18 @@ def add_counts(first: ArrayLike, second: ArrayLike) -> Array:
     return jnp.minimum(first, never() - jnp.asarray(second)) + second
 
 
+def doubled(counts: Array) -> Array:
+    """Find the counts at which a doubling episode ends.
+
+    Args:
+        counts: Those at its start.
+
+    Returns:
+        Twice each, and at least 1. In 32 bits they saturate at a count that no run reaches.
+    """
+    return jnp.maximum(add_counts(counts, counts), 1)
+
+
 def quotient(count: Array, divisor: Array) -> Array:
     """⌊count/divisor⌋, for a count that is not negative."""
     return jnp.floor(count / divisor) if wide_counts.value else lax.div(count, divisor)

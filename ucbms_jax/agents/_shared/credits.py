@@ -9,14 +9,14 @@ from typing import NamedTuple
 USER_SET = "user-set"
 PUBLISHED = {"published", "published, no union bound"}
 # These choose the task or the precision, and leave the source of the constants as it is.
-_NEUTRAL = {"epsilon", "failure_prob", "resolution"}
-_SWITCHES = {"union_bound", "from_source"}
+_NEUTRAL = {"epsilon", "failure_prob", "resolution", "max_steps"}
+_SWITCHES = {"union_bound", "from_source", "kl"}
 
 
 class Credit(NamedTuple):
     name: str
     constants: str
-    switched: str = USER_SET  # the constants with `union_bound` or `from_source` on
+    switched: str = USER_SET  # the constants with one of the switches on
 
 
 CREDITS = {
@@ -35,6 +35,8 @@ CREDITS = {
     "QLearning": Credit("Q-learning", "chosen here"),
     "OptimisticQ": Credit("Optimistic Q-learning", "from code"),
     "PSRL": Credit("PSRL", "from code"),
+    "FOCUS": Credit("FOCUS", "published"),
+    "UCRL2": Credit("UCRL2, staged variant", "published", "published, T from code"),
 }
 
 

@@ -13,7 +13,7 @@ from ucbms_jax.agents.base import State, Transition, parameter, positive
 from ucbms_jax.arrays import exact_sums
 from ucbms_jax.arrays.control_flow import when
 from ucbms_jax.arrays.counts import zero_counts
-from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.indexing import best_of, column_of, get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.running_sums import total
 from ucbms_jax.mdp import Task
@@ -93,6 +93,21 @@ def replan(
         return QTable.of(lax.while_loop(moving, lambda pair: (pair[1], sweep(pair[1])), start)[0])
 
     return when(jnp.asarray(changed), plan, table)
+
+
+def best_mean(low: Array, high: Array, values: Array) -> Array:
+    """[S, A], the largest p·V over distributions with low ≤ p ≤ high, which are [S, A, S]."""
+
+    def fill_best(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mean, spare, unfilled = carry
+        value, best = best_of(unfilled)
+        given = jnp.clip(spare, 0, column_of(high, best) - column_of(low, best))
+        unfilled = jnp.where(jnp.arange(len(values)) == best, -jnp.inf, unfilled)
+        return mean + given * value, spare - given, unfilled
+
+    start = jnp.sum(low * values, axis=-1), 1 - low.sum(axis=-1), values
+    mean: Array = lax.fori_loop(0, len(values), fill_best, start)[0]
+    return mean
 
 
 class PlanningAgent(PACAgent[State]):
