@@ -15,16 +15,25 @@ if TYPE_CHECKING:
     from ucbms_jax import agents, analysis, bounds, mdps, plots
     from ucbms_jax._util.compilation_cache import keep_compilations
     from ucbms_jax.agents import check_agent
-    from ucbms_jax.bellman import Solution, evaluate, hardness, solve
+    from ucbms_jax.bellman import (
+        AverageSolution,
+        Solution,
+        evaluate,
+        hardness,
+        solve,
+        solve_average,
+    )
     from ucbms_jax.errors import InputError, Notice, SweepError
     from ucbms_jax.fluid import FluidLimit, fluid_limit
     from ucbms_jax.mdp import MDP, Task
     from ucbms_jax.search import WorstCase, worst_case
     from ucbms_jax.simulation import Rollout, open_results, rollout, save_results, simulate, trace
     from ucbms_jax.sweeps import open_sweep, sweep
+    from ucbms_jax.tuning import Tuning, tune
 
 __all__ = [
     "MDP",
+    "AverageSolution",
     "FluidLimit",
     "InputError",
     "Notice",
@@ -32,6 +41,7 @@ __all__ = [
     "Solution",
     "SweepError",
     "Task",
+    "Tuning",
     "WorstCase",
     "agents",
     "analysis",
@@ -49,8 +59,10 @@ __all__ = [
     "save_results",
     "simulate",
     "solve",
+    "solve_average",
     "sweep",
     "trace",
+    "tune",
     "worst_case",
 ]
 
@@ -59,11 +71,19 @@ _HOMES = {
     name: home
     for home, names in {
         "agents": ("check_agent",),
-        "bellman": ("Solution", "evaluate", "hardness", "solve"),
+        "bellman": (
+            "AverageSolution",
+            "Solution",
+            "evaluate",
+            "hardness",
+            "solve",
+            "solve_average",
+        ),
         "compilations": ("keep_compilations",),
         "errors": ("InputError", "Notice", "SweepError"),
         "fluid": ("FluidLimit", "fluid_limit"),
         "mdp": ("MDP", "Task"),
+        "tuning": ("Tuning", "tune"),
         "search": ("WorstCase", "worst_case"),
         "simulation": ("Rollout", "open_results", "rollout", "save_results", "simulate", "trace"),
         "sweeps": ("open_sweep", "sweep"),

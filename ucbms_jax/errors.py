@@ -55,6 +55,10 @@ class OffPolicyNotice(Notice):
     """Some actions were not those of the policy that is scored."""
 
 
+class RangeEdgeNotice(Notice):
+    """A tuned agent is best at the edge of the values that were tried."""
+
+
 def notify(message: str | Notice) -> None:
     """Issue a `Notice`, attributed to the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep
@@ -132,9 +136,9 @@ def check_gamma(value: Any) -> float:
         if str(value).strip() not in ("1", "1.0"):
             raise
         raise InputError(
-            f"{error}; only discounted problems are solved, so use a gamma just under 1 such as "
-            "0.999, with 1/(1-gamma) well beyond an episode's length. For the average reward, "
-            "multiply the values by 1 - gamma"
+            f"{error}. For the average reward, give any gamma, and use solve_average (ucbms solve "
+            '--average) or record="average_regret" (--record average_regret). For episodes, use a '
+            "gamma just under 1 such as 0.999, with 1/(1-gamma) well beyond their length"
         ) from None
 
 

@@ -32,6 +32,7 @@ SMALLER = {
     r"worst-case UCBMultiStage": "worst-case UCBMultiStage --budget 1 --seeds 2 --steps 1e3",
     r"benchmarks --repeats 3": "benchmarks solving --quick --repeats 3",
     r"gpu_steps gpu_rounds gpu_agents": "gpu_steps --quick",
+    r"ucbms tune": "ucbms tune --steps 1e4 --budget 2 --finalists 1 --seeds 2,2,2",
     r"in 0 1 2 3": "in 0 1",
     r"FILE --gamma G": "model.csv --gamma 0.9",
 }
@@ -164,6 +165,8 @@ def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):
         runs["gap_regret"][[0, 1, 3]] < runs["gap_regret"].sel(agent="UCBMultiStage").min()
     ).all()
     assert "NoisyBatches(noise=50)" in (tmp_path / "compared/report.html").read_text("utf-8")
+    tuned = pd.read_csv(tmp_path / "tuned/tuning.csv")
+    assert set(tuned["agent"]) == {"NoisyBatches", "UCBMultiStage", "UCRL2"}
 
 
 def test_both_forms_of_dask_are_documented():

@@ -7,7 +7,6 @@ import pytest
 from experiments.studies.__main__ import main as run_study
 from ucbms_jax.cli import parser
 from ucbms_jax.studies import STUDIES
-from ucbms_jax.studies.tuning import GridSearch
 
 
 @pytest.mark.slow
@@ -37,18 +36,11 @@ def test_study_at_its_quick_size(name, tmp_path, capsys):
         ratios = pd.read_csv(folder / "against_leap.csv")["max leap/limit"]
         assert ratios.tolist() == pytest.approx([1] * 4, abs=0.001)
         assert "not a simulation" in (folder / "main_theorem.txt").read_text("utf-8")
+    elif name == "regret":  # UCRL2's regret is logarithmic by the end
+        assert 0 < pd.read_csv(folder / "regret.csv")["late exponent"].item() < 0.3
     elif name == "finality":
         row = pd.read_csv(folder / "finality.csv").iloc[0]
         assert row["settled at a fixed length"] > 0 == row["of those, grew"] + row["of these, grew"]
         assert row["level at the end"] == row["of those, settled"] == row["runs"] == 2
     else:
         assert list(folder.glob("*.png")) and list(folder.glob("*.csv"))
-
-
-@pytest.mark.parametrize("best, edges", [((2, 6), []), ((0, 3), ["a"])])
-def test_tuning_spends_its_budget_and_knows_an_optimum_at_an_edge(best, edges):
-    search = GridSearch("A", {"a": list(range(8)), "b": list(range(8)), "fixed": 1}, budget=30)
-    while points := search.next_points():
-        search.costs |= {point: np.hypot(*np.subtract(point, best)) for point in points}
-    assert (len(search.costs), search.ranked()[0], search.edges(best)) == (30, best, edges)
-    assert search.entry(best) == {"name": "A", "a": best[0], "b": best[1], "fixed": 1}

@@ -69,6 +69,14 @@ def interval(
     return (float(low), float(high)) if math.isfinite(high - low) else _NONE
 
 
+def about(
+    estimate: float, influences: NDArray[Any], least: int, confidence: float = 0.95
+) -> Interval:
+    """For a smooth function of means, from each run's influence on it (the delta method)."""
+    low, high = interval(influences - influences.mean(), np.mean, least, confidence, 2000, 0)
+    return estimate + low, estimate + high
+
+
 def quantile_ranks(size: int, level: float, tail: float) -> tuple[int, int]:
     """The ranks, from 1, of two values that enclose a quantile; 0 or size + 1 if none does."""
     below = special.bdtr(np.arange(size + 1), size, level)

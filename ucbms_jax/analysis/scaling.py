@@ -10,6 +10,7 @@ import xarray as xr
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.stages import paper_horizon
+from ucbms_jax.analysis.growth import STEP_AXES, Growth, fit_growth
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.results.joining import restored
@@ -24,6 +25,15 @@ from ucbms_jax.results.reading import (
 )
 
 AXES = {"gamma": "1/(1-γ)", "horizon": "H", "epsilon": "1/ε", "pairs": "SA"}
+
+
+def is_against_steps(against: str, name: str | None) -> bool:
+    if check_choice("axis", against, [*AXES, *STEP_AXES]) in AXES and name not in (
+        None,
+        "mistakes",
+    ):
+        raise InputError(f'{name} can be fitted only against "step"')
+    return against in STEP_AXES
 
 
 def axis_values(runs: xr.Dataset, against: str) -> xr.DataArray:
@@ -168,14 +178,21 @@ def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
     return points
 
 
-def fit_scaling(runs: xr.Dataset, against: str = "gamma", confidence: float = 0.95) -> PowerLaw:
-    """Fit a power law to the final mistakes along one axis.
+def fit_scaling(
+    runs: xr.Dataset, against: str = "gamma", confidence: float = 0.95, name: str | None = None
+) -> PowerLaw:
+    """Fit a power law to the final mistakes along one axis, or to a total against steps.
+
+    Against steps it fits the mean over seeds at each snapshot of `runs`, so first select the steps
+    that matter. Its interval is then over whole runs, whose snapshots are dependent.
 
     Args:
         runs: A result in which only that axis and the seed vary.
-        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
-            "pairs" for SA.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
+            "pairs" for SA, or "step".
         confidence: The level of the interval.
+        name: Against steps, the total; by default "average_regret" if it was recorded, and
+            otherwise "regret".
 
     Returns:
         A `PowerLaw`, from `fit_power_law`.
@@ -184,6 +201,8 @@ def fit_scaling(runs: xr.Dataset, against: str = "gamma", confidence: float = 0.
         InputError: If anything else varies along the axis, or too few counts have settled.
     """
     runs = restored(runs)
+    if is_against_steps(against, name):
+        return fit_growth(runs, name, confidence)
     check_fit(runs, against)
     return fit_points(scaling_points(runs, against), confidence)
 
@@ -193,21 +212,27 @@ def fit_points(points: pd.DataFrame, confidence: float = 0.95) -> PowerLaw:
     return fit_power_law(*columns, confidence, points.get("mdp"))
 
 
-def local_slopes(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
+def local_slopes(runs: xr.Dataset, against: str = "gamma", name: str | None = None) -> pd.DataFrame:
     """Find the log-log slope of the geometric mean between neighbouring values of x.
 
     It is NaN next to a value with an unsettled or zero count, whose mean is unknown. Where the MDPs
-    are a sample, the error is over MDPs.
+    are a sample, the error is over MDPs. Against steps it is the slope of the plain mean, NaN
+    where that cannot be told from 0, and its error is over whole runs.
 
     Args:
         runs: A result in which only that axis and the seed vary.
-        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
-            "pairs" for SA.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
+            "pairs" for SA, or "step".
+        name: Against steps, the total; by default "average_regret" if it was recorded, and
+            otherwise "regret".
 
     Returns:
-        A table with `from`, `to`, `slope` and `standard_error` for each two neighbours.
+        A table with `from`, `to`, `slope` and `standard_error` for each two neighbours. Against
+        steps it also has a 95% interval, `low` and `high`.
     """
     runs = restored(runs)
+    if is_against_steps(against, name):
+        return Growth.of(runs, name).local_slopes()
     check_fit(runs, against)
     return slopes_of_points(scaling_points(runs, against))
 

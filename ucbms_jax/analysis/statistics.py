@@ -31,7 +31,7 @@ def without_survivors(values: xr.DataArray) -> xr.DataArray:
     return values.where(values.notnull().all("seed")).assign_attrs(values.attrs)
 
 
-def _usable(values: xr.DataArray) -> xr.DataArray:
+def usable(values: xr.DataArray) -> xr.DataArray:
     """`without_survivors`, with a notice if any runs are missing."""
     if "seed" not in values.dims:
         raise InputError("statistics over seeds need a `seed` dimension")
@@ -98,7 +98,7 @@ def bootstrap(
     Returns:
         An `xarray.Dataset` with `estimate`, `low` and `high`, over the other dimensions.
     """
-    values, least = _usable(values), least_seeds(values, statistic)
+    values, least = usable(values), least_seeds(values, statistic)
     result = quiet_bootstrap(values, statistic, confidence, resamples, seed)
     present = values.count("seed")
     if ((present > 0) & (present < least)).any():
@@ -148,7 +148,7 @@ def summarize(
         the `quantiles`.
     """
     levels = [check_real("a quantile", level, 0, 1, closed=True) for level in quantiles]
-    values = _usable(values)
+    values = usable(values)
     summary, present = bootstrap(values, **options).rename(estimate="mean"), values.count("seed")
     found = seed_quantiles(values, levels)
     needed = found["quantile"].copy(data=list(map(seeds_for_quantile, levels)))
@@ -192,7 +192,7 @@ def pac_quantile(
         chance = xr.DataArray(check_real("failure_prob", failure_prob, 0, 1))
     if chance.isnull().any():
         raise InputError("this slice has dropped its agent's failure_prob; give it")
-    counts = _usable(final(runs))
+    counts = usable(final(runs))
     result = quiet_pac_quantile(counts, final(runs, "settled"), chance, confidence)
     if (unsupported := result["estimate"].isnull() & counts.notnull().any("seed")).any():
         level = 1 - float(chance.where(unsupported).min())
@@ -263,7 +263,7 @@ def compare(
             "`epsilon`"
         )
     one, other = (final(side, name).reset_coords(drop=True) for side in sides.values())
-    difference = _usable((one - other).assign_attrs(one.attrs).rename(name))
+    difference = usable((one - other).assign_attrs(one.attrs).rename(name))
     paired = difference.notnull()
     result = bootstrap(difference, **options).rename(estimate="difference")
     result["first_lower"] = ((1 - np.sign(difference)) / 2).mean("seed").drop_attrs()

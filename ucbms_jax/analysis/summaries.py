@@ -100,7 +100,7 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         if (stopped := reading.was_stopped(runs) & values.notnull()).any():
             columns["stopped"] = stopped.sum("seed")
         columns["coarse"] = reading.is_too_coarse(runs)
-    for other in "gap_regret", "suboptimality":
+    for other in "gap_regret", "average_regret", "suboptimality":
         if other in runs:
             means = without_survivors(final(runs, other)).mean("seed")
             columns[f"mean {other.replace('_', ' ')}"] = means

@@ -1,6 +1,16 @@
 """Exact values of MDPs and of policies."""
 
+from ucbms_jax.bellman.average import AverageSolution, solve_average
 from ucbms_jax.bellman.diagnostics import Hardness, hardness
 from ucbms_jax.bellman.solver import Solution, evaluate, solve, worst_values
 
-__all__ = ["Hardness", "Solution", "evaluate", "hardness", "solve", "worst_values"]
+__all__ = [
+    "AverageSolution",
+    "Hardness",
+    "Solution",
+    "evaluate",
+    "hardness",
+    "solve",
+    "solve_average",
+    "worst_values",
+]

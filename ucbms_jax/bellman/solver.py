@@ -79,7 +79,7 @@ def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     Returns:
         A `Solution`, with `values`, `q_values` and `policy`.
     """
-    mdp = _as_mdp(mdp)
+    mdp = as_mdp(mdp)
     if is_traced(mdp):
         return Solution(*(_solve_batch if mdp.is_stack else dense.solve)(_traced(mdp)))
     if not mdp.is_stack:
@@ -112,7 +112,7 @@ def evaluate(
     Returns:
         The values [..., S], in the MDP's own reward units.
     """
-    mdp, stochastic = _as_mdp(mdp), probabilities is not None
+    mdp, stochastic = as_mdp(mdp), probabilities is not None
     if stochastic == (policy is not None):
         raise InputError("give either policy (actions) or probabilities (their chances)")
     name, given = ("probabilities", probabilities) if stochastic else ("policy", policy)
@@ -165,7 +165,7 @@ def worst_values(mdp: MDP) -> Any:
     return -solve(dataclasses.replace(mdp, rewards=-mdp.rewards)).values
 
 
-def _as_mdp(mdp: Any) -> MDP:
+def as_mdp(mdp: Any) -> MDP:
     if isinstance(mdp, MDP):
         return mdp
     if isinstance(mdp, list | tuple) and mdp and all(isinstance(one, MDP) for one in mdp):

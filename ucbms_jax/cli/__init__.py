@@ -43,7 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (SweepError, MemoryError) as error:
         _fail(str(error) or "out of memory", 1)
     except (KeyboardInterrupt, Terminated) as stop:
-        hint = "; the same command resumes it" if options.command in ("sweep", "study") else ""
+        hint = (
+            "; the same command resumes it" if options.command in ("sweep", "study", "tune") else ""
+        )
         print(f"\ninterrupted{hint}", file=sys.stderr, flush=True)
         # A normal exit would wait for any compilation under way.
         os._exit(143 if isinstance(stop, Terminated) else 130)

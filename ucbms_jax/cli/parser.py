@@ -24,6 +24,7 @@ STUDIES = (
     "headline",
     "main_theorem",
     "accuracy_and_size",
+    "regret",
     "tuning",
     "ablations",
     "published",
@@ -55,6 +56,14 @@ _RUN_HELP = """\
 examples:
     ucbms run garnet:states=20 --agent RMax:m=100 UCBMultiStage:bonus_scale=0.001
     ucbms run --agent RMax model.csv --gamma 0.9 --steps 1e15 --until settled --out results/mine
+"""
+_TUNE_HELP = """\
+An agent's parameter may be fixed (m=100), a list (m=10/30/100) or a range (m=1..1000), which is
+spaced evenly in the logarithm. With no list or range, a built-in agent or its variant has its own
+ranges, and a custom agent's `caution` is tried over three decades on either side of its default.
+
+example:
+    ucbms tune river_swim six_arms --agent mine.Mine:rate=0.01..1 RMax UCRL2 --out results/tuned
 """
 _STRAY = re.compile(r"([A-Za-z_][\w-]*)?=")
 
@@ -115,6 +124,7 @@ def build_parser() -> argparse.ArgumentParser:
     _solve(command("solve", "print an MDP's optimal values and policy, and how hard it is"))
     _sweep(command("sweep", "run or resume the study in a TOML file", _SWEEP_HELP))
     _report(command("report", "write an HTML page, with figures and tables, for stored results"))
+    _tune(command("tune", "tune agents with an equal budget, and compare them", _TUNE_HELP))
     _worst_case(command("worst-case", "search for the MDP on which an agent makes most mistakes"))
     _fluid_limit(command("fluid-limit", "calculate mistakes at tiny epsilon, without simulating"))
     _study(command("study", "run or resume one of the studies behind the published results"))
@@ -165,8 +175,8 @@ def _run(add: Add) -> None:
         action="extend",
         default=[],
         metavar="NAME",
-        help="any of suboptimality, gap_regret, pseudo_regret, optimism, counts, visits, policy "
-        "and q_history",
+        help="any of suboptimality, gap_regret, average_regret, pseudo_regret, optimism, counts, "
+        "visits, policy and q_history",
     )
     add(
         "--no-score",
@@ -187,6 +197,7 @@ def _solve(add: Add) -> None:
         default="0.1",
         help="the accuracy to judge hardness at, and that of an MDP such as `hard` (default 0.1)",
     )
+    add("--average", action="store_true", help="solve for the average reward, without a discount")
     add("--json", action="store_true", help="print values and policy as JSON")
     add("--all", action="store_true", help="list every state, not only the first 50")
     _add_file_options(add)
@@ -205,6 +216,27 @@ def _sweep(add: Add) -> None:
 def _report(add: Add) -> None:
     add("results", help="a sweep's folder or its study.json, or what `run --out` wrote")
     add("--out", help="the folder to write to (default: beside the results)")
+
+
+def _tune(add: Add) -> None:
+    add("mdps", nargs="*", metavar="MDP", help=f"{_MDP_HELP} (default river_swim)")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    about = "one or more agents; package.module.Class names your own"
+    add("--agent", "--agents", required=True, metavar="NAME[:key=value,...]", help=about, **several)
+    add("--out", required=True, help="a folder for the table and figure; the same command resumes")
+    add(
+        "--measure",
+        default="mistakes",
+        help="mistakes (the default), regret, gap_regret, average_regret, pseudo_regret, "
+        "suboptimality or reward",
+    )
+    add("--steps", default="1e6", help="steps in each run (default 1e6)")
+    add("--gamma", help="one or more discounts (default 0.9)", **several)
+    add("--epsilon", default="0.01", help="the accuracy (default 0.01)")
+    add("--budget", default="30", help="the settings that each agent tries (default 30)")
+    add("--finalists", default="6", help="how many of them are validated (default 6)")
+    add("--seeds", default="8,48,64", help="for search, validation and verdict (default 8,48,64)")
+    add("--engine", default="auto", help="walk, batch, leap or auto, the default")
 
 
 def _worst_case(add: Add) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
-from ucbms_jax.bellman import Solution, hardness, solve
+from ucbms_jax.bellman import Solution, hardness, solve, solve_average
 from ucbms_jax.bellman.diagnostics import real_gaps, restart_warning, why_too_coarse
 from ucbms_jax.cli.specs import describe_mdp, mdp_from
 from ucbms_jax.errors import check_real, notify
@@ -18,14 +18,16 @@ _SHOWN_STATES = 50
 
 def execute(options: Namespace) -> None:
     epsilon = check_real("epsilon", options.epsilon)
-    mdp = mdp_from(options.mdp, options, epsilon, fallback_gamma=None)
-    best, (states, actions) = solve(mdp), mdp.labels
-    if warning := restart_warning(mdp, best):
+    mdp = mdp_from(options.mdp, options, epsilon, fallback_gamma=0.9 if options.average else None)
+    (states, actions), columns = mdp.labels, {}
+    best: Any = solve_average(mdp) if options.average else solve(mdp)
+    if not options.average and (warning := restart_warning(mdp, best)):
         notify(warning)
-    values = dict(zip(states, (best.values + 0.0).tolist(), strict=True))
+    for name in ("gain", "bias") if options.average else ("values",):
+        columns[name] = dict(zip(states, (getattr(best, name) + 0.0).tolist(), strict=True))
     policy = {state: actions[action] for state, action in zip(states, best.policy, strict=True)}
     if options.json:
-        answer: dict[str, Any] = {"values": values, "policy": policy}
+        answer: dict[str, Any] = columns | {"policy": policy}
         if built_for := Call.parse(mdp.origin).parameters.get("epsilon"):
             answer["epsilon"] = float(built_for)  # no other answer depends on ε
         print(json.dumps(answer))
@@ -33,13 +35,19 @@ def execute(options: Namespace) -> None:
 
     shown = states if options.all else states[:_SHOWN_STATES]
     width = max(len(str(state)) for state in ("state", *shown))
-    print(describe_mdp(mdp.source or mdp.name, len(states), len(actions), mdp.gamma), end="\n\n")
-    print(f"{'state':<{width}}  {'value':>16}  action")
-    for state, value in zip(shown, _aligned([values[state] for state in shown]), strict=True):
-        print(f"{state!s:<{width}}  {value:>16}  {policy[state]}")
+    gamma = None if options.average else mdp.gamma
+    print(describe_mdp(mdp.source or mdp.name, len(states), len(actions), gamma), end="\n\n")
+    heading = "state", *(name.replace("values", "value") for name in columns), "action"
+    numbers = (_aligned([column[state] for state in shown]) for column in columns.values())
+    for state, *cells, action in (
+        heading,
+        *zip(shown, *numbers, map(policy.get, shown), strict=True),
+    ):
+        print(f"{state!s:<{width}}", *(f"{cell:>16}" for cell in cells), action, sep="  ")
     if len(shown) < len(states):
         print(f"... and {numeral(len(states) - len(shown))} more; --all or --json lists them")
-    _print_hardness(mdp, epsilon, best)
+    if not options.average:
+        _print_hardness(mdp, epsilon, best)
 
 
 def _aligned(values: list[float]) -> list[str]:

@@ -34,7 +34,7 @@ def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
             raise InputError(f"expected key=value in {text!r}, got {setting!r}")
         if (key := key.strip().replace("-", "_")) in parameters:
             raise InputError(f"{text!r} sets {key} twice")
-        parameters[key] = _value(value.strip())
+        parameters[key] = value_of(value.strip())
     return name, parameters
 
 
@@ -56,7 +56,7 @@ def names_an_mdp(text: str) -> bool:
     """Whether a word among an option's values can only be meant as the MDP."""
     name = text if os.path.exists(text) else re.sub(r":[\w-]+=.*", "", text)
     stem = spelling.meant(text)[0]
-    if built_in_agent(stem) or text in RECORDS or isinstance(_value(text), int | float):
+    if built_in_agent(stem) or text in RECORDS or isinstance(value_of(text), int | float):
         return False
     is_file = os.path.isfile(name) or spelling.looks_like_a_file(name)
     is_misspelt = difflib.get_close_matches(stem, mdps.CATALOGUE, cutoff=0.8) and "." not in stem
@@ -73,7 +73,7 @@ def parse_seeds(text: str) -> Any:
     return text.strip(",").split(",") if "," in text else text
 
 
-def _value(text: str) -> Any:
+def value_of(text: str) -> Any:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if re.fullmatch(r"-?(0|[1-9]\d{0,30})", text):
@@ -87,7 +87,7 @@ def _value(text: str) -> Any:
 def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: float | None) -> MDP:
     name, parameters = parse_spec(text)
     for key in parameters.keys() & {"gamma", *FILE_OPTIONS}:
-        if (flag := getattr(options, key)) is not None and _value(flag) != parameters[key]:
+        if (flag := getattr(options, key)) is not None and value_of(flag) != parameters[key]:
             raise InputError(f"{key} is given twice, as {parameters[key]} and as --{key} {flag}")
     parameters |= {k: v for k in FILE_OPTIONS if (v := getattr(options, k)) is not None}
     gamma = None if options.gamma is None else check_gamma(options.gamma)
@@ -97,6 +97,7 @@ def mdp_from(text: str, options: Namespace, epsilon: float, fallback_gamma: floa
         raise MissingGammaError(f"{error}, as in --gamma 0.9") from None
 
 
-def describe_mdp(name: str, states: int, actions: int, gamma: float) -> str:
+def describe_mdp(name: str, states: int, actions: int, gamma: float | None) -> str:
     size = f"{counted(states, 'state')}, {counted(actions, 'action')}"
-    return f"MDP: {name}; {size}, gamma {numeral(gamma, 12)}"
+    criterion = "average reward" if gamma is None else f"gamma {numeral(gamma, 12)}"
+    return f"MDP: {name}; {size}, {criterion}"

@@ -33,6 +33,7 @@ class Environment(NamedTuple):
     neighbours: Any = None  # `counting.Neighbours`, for agents that need them
     outcome_lists: Any = None  # `leap.OutcomeLists`, for that engine
     allowed: Any = None  # [M, S, A], if the agent is watched for faults
+    regret_terms: Any = None  # `RegretTerms`, if the average regret is recorded
 
 
 class Setup(NamedTuple):
@@ -56,6 +57,7 @@ class Tally(NamedTuple):
     visits: Array | None = None  # [S, A]
     counts: Info | None = None
     off_policy_steps: Array | None = None  # on which `act` left the scored policy
+    average_regret: Array | None = None  # less h(s) at the end, plus h(s) at the start
 
 
 class Waiting(NamedTuple):
@@ -102,6 +104,8 @@ def start_run(
         tally = tally._replace(optimism=jnp.full((), jnp.inf, float))
     if "visits" in record or "gap_regret" in record:
         tally = tally._replace(visits=zero_counts(*task.allowed.shape))
+    if "average_regret" in record:
+        tally = tally._replace(average_regret=zero_sums())
     if "counts" in record:
         example = Transition(zero, zero, jnp.zeros(()), zero)
         _, info = jax.eval_shape(agent.update, state, example)
@@ -144,7 +148,7 @@ def take_step(
     count = jnp.asarray(active).astype(run.step.dtype)
 
     run = tally_pair(setup, run, position, action, count)
-    run = run._replace(step=run.step + count, tally=tally_rewards(run.tally, reward, count))
+    run = tally_rewards(env, setup, run._replace(step=run.step + count), transition, count)
     if isinstance(agent, StagedAgent):
         state = agent.absorb(run.state, transition, count)
         run = run._replace(state=state)
@@ -191,8 +195,14 @@ def tally_losses(
     return run._replace(tally=tally)
 
 
-def tally_rewards(tally: Tally, rewards: Array, counts: Array) -> Tally:
-    return tally._replace(reward=_add_copies(tally.reward, rewards, counts))
+def tally_rewards(
+    env: Environment, setup: Setup, run: Run, transitions: Transition, counts: Array
+) -> Run:
+    tally = run.tally._replace(reward=_add_copies(run.tally.reward, transitions.reward, counts))
+    if tally.average_regret is not None:
+        terms = env.regret_terms.term(setup.mdp_index, transitions)
+        tally = tally._replace(average_regret=_add_copies(tally.average_regret, terms, counts))
+    return run._replace(tally=tally)
 
 
 def tally_visits(tally: Tally, position: Array, action: Array, count: Array) -> Tally:

@@ -29,8 +29,13 @@ def hops(sources: NDArray[np.bool_], tails: NDArray[Any], heads: NDArray[Any]) -
     return np.asarray(csgraph.dijkstra(graph, indices=starts, unweighted=True, min_only=True))
 
 
+def classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> tuple[Any, NDArray[np.bool_]]:
+    """[S], the number of each state's communicating class, and whether no edge leaves that."""
+    _, numbers = csgraph.connected_components(adjacency(size, tails, heads), connection="strong")
+    return numbers, ~np.isin(numbers, numbers[tails][numbers[tails] != numbers[heads]])
+
+
 def closed_classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> NDArray[np.intp]:
-    """The sizes of the communicating classes that no edge leaves."""
-    _, classes = csgraph.connected_components(adjacency(size, tails, heads), connection="strong")
-    left = classes[tails][classes[tails] != classes[heads]]
-    return np.delete(np.bincount(classes), left)
+    """The sizes of the closed ones."""
+    numbers, is_closed = classes(size, tails, heads)
+    return np.unique(numbers[is_closed], return_counts=True)[1]

@@ -163,6 +163,9 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_total: bool) -> list
         _frame(ax, curves)
     elif name == "suboptimality":
         ax.update_datalim([(0, 0)], updatex=False)
+    elif name == "average_regret":  # it can be negative
+        ax.set_yscale("symlog", linthresh=1)
+        describe(ax, "The y axis is logarithmic on either side, and linear from -1 to 1.")
     return lines
 
 

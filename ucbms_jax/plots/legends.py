@@ -63,7 +63,7 @@ def describe_constants(ax: Axes, agents: Iterable[tuple[str, Sequence[str]]]) ->
     for name, sources in agents:
         if sources:
             by_source[" or ".join(sources)][name or "the agents"] = None
-    parts = []
+    parts: list[str] = []
     for source, names in sorted(by_source.items(), key=lambda entry: len(entry[1])):
         is_the_rest = len(parts) == len(by_source) - 1 and len(names) > _MOST_NAMES
         whose = "the others" if parts else "all"

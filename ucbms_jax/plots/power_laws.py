@@ -1,4 +1,4 @@
-"""Final mistakes against 1/(1-γ), H, 1/ε or SA."""
+"""Final mistakes against 1/(1-γ), H, 1/ε or SA, and a total against steps."""
 
 import textwrap
 from collections.abc import Sequence
@@ -14,10 +14,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from ucbms_jax._util.numerals import listed, numeral
+from ucbms_jax.analysis.growth import Growth, measure_of
+from ucbms_jax.analysis.intervals import about
 from ucbms_jax.analysis.scaling import (
     AXES,
     each_series,
     fit_points,
+    is_against_steps,
     is_rescored,
     points_and_caveats,
     scaling_points,
@@ -37,17 +40,19 @@ from ucbms_jax.plots.style import (
     height_in_points,
     line_style,
     line_width,
+    literal,
     marker,
 )
+from ucbms_jax.results.annotations import grid_dims
 from ucbms_jax.results.joining import restored
-from ucbms_jax.results.reading import was_stopped
+from ucbms_jax.results.reading import each_cell, variable, was_stopped
 
 _FAN = 0.62, 0.86  # where the guides begin and end, along the x axis
 _LABEL_POINTS = 9
 _CLEARANCE = 0.08  # of the y axis
 # Those of the published bounds.
 _SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
-_MOST_TICKS = 8
+_MOST_TICKS, _MOST_POINTS = 8, 20
 _MOST_BEND = 2  # of the local slopes, past which one exponent alone would mislead
 _ABOUT_BOUNDS = (
     "Those are the powers in published worst-case bounds, which leave out the logarithmic factors "
@@ -142,6 +147,7 @@ def scaling(
     against: str = "gamma",
     ax: Axes | None = None,
     slopes: Sequence[float] | None = None,
+    name: str | None = None,
 ) -> Axes:
     """Final mistakes on log-log axes. `caption` gives each series' fitted exponent.
 
@@ -152,15 +158,21 @@ def scaling(
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
-        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε, or
-            "pairs" for SA.
+        against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
+            "pairs" for SA, or "step".
         ax: Where to draw; by default on a new pyplot figure.
         slopes: Those of a grey fan in the corner; by default those of the published bounds.
+        name: Against steps, the total; by default "average_regret" if it was recorded, and
+            otherwise "regret". A point is then its mean, and the bar a 95% interval.
 
     Returns:
         The Axes.
     """
     runs = restored(runs)
+    if is_against_steps(against, name):
+        return _against_steps(
+            runs, measure_of(runs, name), ax, (0.5, 1) if slopes is None else slopes
+        )
     families, has_zeros = [], False
     for label, part in each_series(runs, against):
         points = scaling_points(part, against)
@@ -199,6 +211,49 @@ def scaling(
         )
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", bottom=False)
+    return ax
+
+
+def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequence[float]) -> Axes:
+    whole = runs.drop_dims([d for d in grid_dims(runs) if d not in variable(runs, name).dims])
+    if len(cells := list(each_cell(whole.assign({name: runs[name]})))) > MOST_SERIES:
+        raise InputError(
+            f"this draws up to {MOST_SERIES} series; select some, or use learning_curves"
+        )
+    growths = [Growth.of(cell, name) for _, cell in cells]
+    if not (drawn := [k for k, one in enumerate(growths) if not np.isnan(one.means).all()]):
+        raise InputError(f"the mean {name} cannot be told from 0 at any step")
+    ax, measure = axes_or_new(ax), name.replace("_", " ")
+    ax.set(xscale="log", yscale="log", xlabel="steps", ylabel=literal(measure))
+    describe(ax, f"{measure.capitalize()} against steps{shared_setting(runs, ', for ')}.")
+    counts = " or ".join(map(numeral, sorted({len(growths[k].totals) for k in drawn})))
+    describe(ax, f"Points and bars: the mean of {counts} seeds, and any 95% interval.")
+    if any(np.isnan(one.means).any() for one in growths):
+        describe(ax, "A mean that cannot be told from 0 is not shown.")
+    if was_stopped(runs).any():
+        describe(ax, "A curve ends where its first run stopped.")
+    names, title = legend_names(ax, runs, [cells[k] for k in drawn])
+    series, fits = [], []
+    for label, one in zip(names, (growths[k] for k in drawn), strict=True):
+        places = np.flatnonzero(~np.isnan(one.means))
+        places = places[:: -(1 + len(one.steps) // _MOST_POINTS)][::-1]
+        means = one.means[places]
+        ends = [
+            about(m, one.totals[:, k], one.least_seeds) for m, k in zip(means, places, strict=True)
+        ]
+        low, high = np.where(np.isnan(ends), means[:, None], ends).T
+        series.append(Series(one.steps[places], means, low, high, means > 0))
+        with suppress(InputError):
+            fit, first = one.fit(), numeral(one.steps[one.first_fitted])
+            local = one.local_slopes()["slope"][one.first_fitted :]
+            text = f"{fit.exponent:.2f}" if np.isnan(fit.low) else str(fit)
+            fits.append(
+                f"{label.removesuffix('*')}, from step {first}: {text}, locally "
+                f"{local.min():.1f} to {local.max():.1f}"
+            )
+    if fits:
+        describe(ax, f"Fitted exponent of {'; of '.join(fits)}.")
+    draw_series(ax, series, names, title, slopes)
     return ax
 
 

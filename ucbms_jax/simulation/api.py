@@ -59,8 +59,8 @@ def simulate(
         engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU. For
             a long job on a machine with a device, it times both and takes the faster.
         epsilon: The accuracy to score, if not the agent's own. A list adds a dimension.
-        record: Any of "suboptimality", "gap_regret", "pseudo_regret", "optimism", "counts",
-            "visits", "policy" and "q_history".
+        record: Any of "suboptimality", "gap_regret", "average_regret", "pseudo_regret",
+            "optimism", "counts", "visits", "policy" and "q_history".
         score: False leaves out mistakes and regret, and their O(S²) cost.
         until: "settled" stops each run once it has settled or is certified.
         snapshots: Steps to record, or how many log-spaced ones; by default ten a decade.

@@ -87,6 +87,8 @@ def make_cells(
             with within(titles[index]) if titles else nullcontext():
                 check_epsilons((agent.epsilon, *(options.epsilons or ())), mdp.gamma)
                 options.check_states(mdp.num_states)
+                if "average_regret" in options.record:
+                    place[0].check_one_gain(place[1])
                 resolved = resolve(agent, mdp, place[0].reward_maps[place[1]])
                 cells.append(cell_with(resolved, *place, options, platform))
     return cells

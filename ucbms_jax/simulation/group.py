@@ -150,6 +150,8 @@ class Group:
         if leaps:
             repeats = self.problems.has_random_rewards
             env = env._replace(outcome_lists=leap.OutcomeLists.of(stack, first.agent, repeats))
+        if "average_regret" in self.options.record:
+            env = env._replace(regret_terms=rows_of(self.problems.regret_terms, rows))
         return env, stack.task
 
 

@@ -26,6 +26,7 @@ RECORDS = (
     "q_history",
     "gap_regret",
     "suboptimality",
+    "average_regret",
 )
 # Ten round numbers a decade. They do not depend on `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.indexing import rows_of
-from ucbms_jax.bellman import Solution, evaluate, solve
+from ucbms_jax.bellman import AverageSolution, Solution, evaluate, solve, solve_average
+from ucbms_jax.bellman.average import TIE
 from ucbms_jax.bellman.diagnostics import real_gaps, why_too_coarse
+from ucbms_jax.engines.average_regret import RegretTerms
 from ucbms_jax.engines.leap.cost import typical_detours
 from ucbms_jax.engines.scoring import TrueModel
 from ucbms_jax.errors import InputError
@@ -39,6 +42,27 @@ class Problems:
     @cached_property
     def action_gaps(self) -> Any:
         return preparation.action_gaps(self.stack.allowed, *self.solution[:2])
+
+    @cached_property
+    def average(self) -> AverageSolution:
+        return solve_average(self.stack)
+
+    @cached_property
+    def regret_terms(self) -> RegretTerms:
+        return RegretTerms.of(self.stack, *self.average)
+
+    def check_one_gain(self, row: int) -> None:
+        gain, mdp, (offset, scale) = self.average.gain[row], self.given[row], self.reward_maps[row]
+        if np.ptp(gain) > TIE:
+            low, high = (
+                f"{numeral(offset + scale * gain[s], 12)} from state {mdp.labels.states[s]!r}"
+                for s in (gain.argmin(), gain.argmax())
+            )
+            remedy = "make terminal states restart, or " if mdp.absorbing.any() else ""
+            raise InputError(
+                f"average_regret needs one optimal gain, and on {mdp.name} it depends on the "
+                f"state: {low}, and {high}; {remedy}record gap_regret instead"
+            )
 
     @cached_property
     def has_absorbing(self) -> NDArray[np.bool_]:

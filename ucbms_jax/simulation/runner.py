@@ -84,6 +84,7 @@ class _Runner:
         self.stops = as_steps(self.options.stops)
         self.records = Records({}, {"stopped_at": np.zeros(self.size, self.stops.dtype)})
         self.taken, self.reported, self.saved_at = 0, 0.0, time.monotonic()
+        self.first_positions = block.get(lambda run: run.position)
         if checkpoints is not None and checkpoints.resume is not None:
             self._restore(checkpoints.resume)
 
@@ -141,9 +142,13 @@ class _Runner:
         if counts and self.leaping:
             for name, skipped in block.of_agents("skipped_info")[0].items():
                 counts[name] = counts[name] + skipped
-        for name in ("reward", "regret", "pseudo_regret"):
+        for name in ("reward", "regret", "pseudo_regret", "average_regret"):
             if values[name] is not None:
                 values[name] = values[name].sum(axis=-1, dtype=float)
+        if values["average_regret"] is not None:
+            bias, rows = self.problems.average.bias, self.mdp_rows
+            now = block.get(lambda run: run.position)
+            values["average_regret"] += bias[rows, now] - bias[rows, self.first_positions]
         for name, method in (("policy", "policy"), ("q_history", "q_values")):
             if name in self.options.record:
                 values[name] = block.of_agents(method)[0]

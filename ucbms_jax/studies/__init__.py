@@ -16,12 +16,22 @@ from ucbms_jax.studies.finality import finality
 from ucbms_jax.studies.headline import headline
 from ucbms_jax.studies.main_theorem import main_theorem
 from ucbms_jax.studies.published import published
+from ucbms_jax.studies.regret import regret
 from ucbms_jax.studies.tuning import tuning
 from ucbms_jax.studies.workbench import Workbench, config_text
 
 STUDIES = {
     study.__name__: study
-    for study in (headline, main_theorem, accuracy_and_size, tuning, ablations, published, finality)
+    for study in (
+        headline,
+        main_theorem,
+        accuracy_and_size,
+        regret,
+        tuning,
+        ablations,
+        published,
+        finality,
+    )
 }
 
 

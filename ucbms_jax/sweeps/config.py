@@ -64,7 +64,7 @@ def values_of(name: str, given: Any) -> list[Any]:
 
 def variants_of(kind: str, given: Any, folder: Path) -> list[Variant]:
     """`kind` is "agents" or "mdps"."""
-    tables, variants = _tables(kind, given), list[Variant]()
+    tables, variants = entries_of(kind, given), list[Variant]()
     for number, table in enumerate(tables, 1):
         with within(f"{kind}, entry {number}"):
             variants += _combinations(kind, table, folder)
@@ -73,7 +73,7 @@ def variants_of(kind: str, given: Any, folder: Path) -> list[Variant]:
     return variants
 
 
-def _tables(kind: str, given: Any) -> list[Any]:
+def entries_of(kind: str, given: Any) -> list[Any]:
     """Each entry as a table. Objects get the labels that `simulate` would give them."""
     if isinstance(given, MDP) and given.is_stack:
         given = given.unstack()
@@ -98,7 +98,7 @@ def _is_object(value: Any) -> bool:
     return isinstance(value, Agent | MDP) or callable(value)
 
 
-def _source(kind: str, name: Any, folder: Path) -> tuple[Any, str]:
+def source_of(kind: str, name: Any, folder: Path) -> tuple[Any, str]:
     """What makes an entry, and the stem of its label."""
     if isinstance(name, str) and not os.path.exists(folder / name):
         stem, settings = spelling.meant(name)
@@ -124,7 +124,7 @@ def _is_flat(value: Any) -> bool:
     return isinstance(value, list | tuple) and not any(isinstance(v, list | tuple) for v in value)
 
 
-def _is_table(value: Any) -> bool:
+def is_table(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and all(map(_is_flat, value))
     return getattr(value, "ndim", 0) == 2
@@ -138,14 +138,14 @@ def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator
     own = "epsilon" if kind == "mdps" else "until"  # `hard` has an epsilon
     for key in table.keys() & (set(KEYS) - {own}):
         raise InputError(f"{key} belongs at the top of the file, above the first table")
-    source, stem = _source(kind, name, folder)
+    source, stem = source_of(kind, name, folder)
     if isinstance(source, MDP) and table.keys() - {"terminal"}:
         raise InputError(f"an MDP object takes only terminal, not {', '.join(table)}")
     if isinstance(source, str) and is_environment_id(source) and any(map(_is_flat, table.values())):
         for key in table.keys() & list_options(source):  # only a list of lists varies these
             table[key] = [table[key]] if _is_flat(table[key]) else table[key]
     if kind == "agents":  # a table [S, A] is one value
-        table = {key: [value] if _is_table(value) else value for key, value in table.items()}
+        table = {key: [value] if is_table(value) else value for key, value in table.items()}
     axes = {key: values_of(key, value) for key, value in table.items()}
     if np.prod([float(len(values)) for values in axes.values()]) > MAX_CELLS:
         raise InputError(f"has more combinations than the limit of {numeral(MAX_CELLS)} cells")

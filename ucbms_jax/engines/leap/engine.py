@@ -176,9 +176,8 @@ def _absorb_state(
                 lambda carry: binomial(carry[2], carry[0], *odds),
                 (jnp.where(left_over < 0, count, left_over), zero_counts() - 1, source),
             )
-        state = agent.absorb(run.state, transition(k), count)
-        tally = tally_rewards(run.tally, transition(k).reward, count)
-        return run._replace(state=state, tally=tally), source, left_over
+        run = run._replace(state=agent.absorb(run.state, transition(k), count))
+        return tally_rewards(env, setup, run, transition(k), count), source, left_over
 
     def land(run: Run) -> Run:
         """Wide counts can round to just short of a trigger, where one more step adds nothing."""

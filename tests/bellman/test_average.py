@@ -1,0 +1,118 @@
+"""`solve_average` against a linear program, enumeration and a published table."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+import ucbms_jax as ucb
+from ucbms_jax.cli import main
+
+
+def as_mdp(P, R, **options):
+    return ucb.MDP.from_arrays(P, R, 0.9, layout="SAS'", **options)
+
+
+def sparse_tables(seed, states=4, actions=3):
+    """Often periodic or multichain, and with ties."""
+    generator = np.random.default_rng(seed)
+    ends = np.eye(states)[generator.integers(states, size=(2, states, actions))]
+    weight = generator.choice([1, 1, 0.5, 0.25], (states, actions, 1))
+    P = weight * ends[0] + (1 - weight) * ends[1]
+    P[-1] = np.eye(states)[-1] if seed % 2 else P[-1]
+    return P, generator.integers(-2, 3, (states, actions)).astype(float)
+
+
+def gain_by_linear_program(P, R):
+    """Minimise Σg over g ≥ Pg and g + h ≥ r + Ph (Puterman, 1994, section 9.3)."""
+    states = len(P)
+    here = np.repeat(np.eye(states), P.shape[1], axis=0)
+    moves = P.reshape(-1, states) - here
+    rows, limits = np.block([[moves, 0 * here], [-here, moves]]), np.r_[0 * R.ravel(), -R.ravel()]
+    costs = np.r_[np.ones(states), np.zeros(states)]
+    return optimize.linprog(costs, rows, limits, bounds=(None, None)).x[:states]
+
+
+def gain_and_bias(P, R, policy):
+    chain, rewards = (table[np.arange(len(P)), list(policy)] for table in (P, R))
+    limit = (np.eye(len(P)) + chain) / 2
+    for _ in range(30):
+        limit = limit @ limit
+        limit /= limit.sum(axis=1, keepdims=True)
+    gain = limit @ rewards
+    return gain, np.linalg.solve(np.eye(len(P)) - chain + limit, rewards - gain)
+
+
+@given(st.integers(0, 10**6))
+@settings(max_examples=60)
+def test_the_gain_is_the_linear_programs_and_the_bias_the_best_of_all_policies(seed):
+    P, R = sparse_tables(seed)
+    best = ucb.solve_average(as_mdp(P, R))
+    np.testing.assert_allclose(best.gain, gain_by_linear_program(P, R), atol=1e-8)
+    each = (gain_and_bias(P, R, policy) for policy in itertools.product(range(3), repeat=4))
+    biases = [bias for gain, bias in each if np.allclose(gain, best.gain)]
+    np.testing.assert_allclose(best.bias, np.max(biases, axis=0), atol=1e-8)
+    np.testing.assert_allclose(gain_and_bias(P, R, best.policy), best[:2], atol=1e-8)
+
+
+def test_a_stack_is_solved_as_its_members_are():
+    members = [as_mdp(P, R * 10.0**seed) for seed in range(6) for P, R in [sparse_tables(seed)]]
+    together = ucb.solve_average(members)
+    for row, member in enumerate(members):
+        for part, alone in zip(together, ucb.solve_average(member), strict=True):
+            np.testing.assert_allclose(part[row], alone, atol=1e-12 * 10**row)
+
+
+@pytest.mark.parametrize(
+    "states, span, variance",
+    list(
+        zip(
+            (6, 12, 20, 40, 70, 100),
+            (6.3, 14.9, 26.3, 54.9, 97.7, 140.6),
+            (0.6322, *[0.6327] * 5),
+            strict=True,
+        )
+    ),
+)
+def test_talebi_and_maillards_table_for_ergodic_river_swim(states, span, variance):
+    P, R = np.zeros((states, 2, states)), np.zeros((states, 2))
+    for s in range(states):
+        left, right = max(s - 1, 0), min(s + 1, states - 1)
+        onward = {0: (0, 0.4, 0.6), states - 1: (0.4, 0.6, 0)}.get(s, (0.05, 0.6, 0.35))
+        np.add.at(P[s, 0], [left, right], [0.95, 0.05])
+        np.add.at(P[s, 1], [left, s, right], onward)
+    R[0, 0], R[-1, 1] = 0.05, 1
+    best = ucb.solve_average(as_mdp(P, R))
+    assert best.gain == pytest.approx(0.4286, abs=5e-5) and best.policy.all()
+    assert np.ptp(best.bias) == pytest.approx(span, abs=0.05)
+    assert (P @ best.bias**2 - (P @ best.bias) ** 2).max() == pytest.approx(variance, abs=5e-5)
+
+
+@pytest.mark.parametrize("rare", [1e-6, 1e-15])
+def test_a_rare_fall_outweighs_any_reward_on_the_way(rare):
+    P = [[[1 - rare, rare], [1, 0]], [[0, 1], [0, 1]]]
+    best = ucb.solve_average(as_mdp(P, [[1, 0.5], [0, 0]]))
+    assert best.gain.tolist() == [0.5, 0] and best.policy[0] == 1
+    rise = ucb.solve_average(as_mdp(P, [[0, 0.5], [1, 1]]))
+    assert rise.gain.tolist() == [1, 1] and rise.bias[0] == pytest.approx(-1 / rare)
+
+
+def test_unavailable_actions_and_limits():
+    mdp = as_mdp([[[1], [1], [1]]], [[9, -3, -3]], allowed=[[False, True, True]])
+    assert [part.tolist() for part in ucb.solve_average(mdp)] == [[-3], [0], [1]]
+    with pytest.raises(ucb.InputError, match="up to 4,096 states"):
+        ucb.solve_average(ucb.mdps.n_chain(5000))
+    with pytest.raises(ucb.InputError, match="use solve_average"):
+        ucb.mdps.river_swim(gamma=1)
+
+
+def test_the_command_needs_no_discount(tmp_path, capsys):
+    ucb.mdps.deep_sea(4).save(tmp_path / "sea.csv")
+    main(["solve", str(tmp_path / "sea.csv"), "--average", "--json"])
+    assert json.loads(capsys.readouterr().out)["gain"]["0"] == pytest.approx(1 / 4)
+    main(["solve", "river_swim", "--average"])
+    assert capsys.readouterr().out.split("\n")[2].split() == ["state", "gain", "bias", "action"]

@@ -1,0 +1,134 @@
+"""`tune`, on agents whose best setting is known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import ucbms_jax as ucb
+from tests.helpers import NASTY, RIVER
+from ucbms_jax import agents
+from ucbms_jax.cli import main
+from ucbms_jax.errors import RangeEdgeNotice
+from ucbms_jax.tuning.grid import GridSearch, searches_of
+
+ARMS = ucb.MDP.from_arrays([[[1], [1]]], [[0.2, 0.9]], 0.9, name="arms")
+
+
+class Patient(agents.Agent):
+    """It takes the bad arm for 10·|log10(wait/3)| steps, rounded, and breaks past a wait of 500."""
+
+    wait: float = agents.parameter(default=1.0, check=agents.positive)
+    caution = "wait"
+
+    def init(self, task):
+        return jnp.zeros(())
+
+    def update(self, steps, transition):
+        return steps + 1, {}
+
+    def q_values(self, steps):
+        is_early = steps < jnp.round(10 * jnp.abs(jnp.log10(self.wait / 3)))
+        return jnp.where((self.wait > 500) & (steps > 5), jnp.nan, jnp.array([[2.0 * is_early, 1]]))
+
+
+@pytest.mark.parametrize("best, edges", [((2, 6), {}), ((0, 3), {"m": "smaller"})])
+def test_a_search_spends_its_budget_and_knows_an_optimum_at_an_edge(best, edges):
+    ranges = {"m": list(range(2, 10)), "margin": [0.1 * k for k in range(1, 9)], "tolerance": 1}
+    search = GridSearch("A", agents.MoRMax, ranges, budget=30)
+    while points := search.next_points():
+        search.costs |= {point: np.hypot(*np.subtract(point, best)) for point in points}
+    assert (len(search.costs), search.ranked()[0], search.edges(best)) == (30, best, edges)
+    assert search.agent(best) == agents.MoRMax(
+        m=2 + best[0], margin=0.1 * (best[1] + 1), tolerance=1
+    )
+
+
+def test_the_least_valid_value_is_no_edge():
+    search = GridSearch("A", agents.RMax, {"m": [1, 2, 3]}, budget=3)
+    search.costs = {(0,): 0, (1,): 1, (2,): 2}
+    assert search.edges((0,)) == {} and search.edges((2,)) == {"m": "larger"}
+
+
+def test_every_agent_brings_ranges_that_can_take_the_whole_budget():
+    class Variant(agents.UCBMultiStage):
+        pass
+
+    searches = searches_of([*agents.CATALOGUE, Variant, Patient], 30)
+    assert all(np.prod(search.shape) >= 30 for search in searches)
+    assert searches[-2].axes == searches[0].axes and searches[-1].axes["wait"][::29] == [1e-3, 1e3]
+    [held] = searches_of({"name": "UCBMultiStage", "horizon": 5}, 30)
+    assert list(held.axes) == ["bonus_scale"] and held.label == "UCBMultiStage(horizon=5)"
+
+
+@pytest.mark.slow
+def test_it_finds_the_known_optimum_on_fresh_seeds_and_resumes(tmp_path, steps_taken):
+    listed = [{"name": Patient, "label": NASTY, "wait": [30, 0.3, 1000, 3, 1]}]
+    listed.append({"name": "RMax", "m": [7, 20, 50]})
+    with pytest.warns(ucb.Notice) as notices:
+        tuned = ucb.tune(listed, ARMS, 1000, tmp_path, seeds=(2, 3, 4), finalists=2)
+    edges = [str(n.message) for n in notices if n.category is RangeEdgeNotice]
+    assert len(edges) == 1 and "RMax is best at m=7, and no smaller" in edges[0]
+    assert any(
+        "fail rank last" in str(n.message) and "wait=1000" in str(n.message) for n in notices
+    )
+    assert tuned.table[["setting", "tried"]].values.tolist() == [["wait=3", 5], ["m=7", 3]]
+    assert tuned.table["mistakes"].tolist() == pytest.approx([0, 7])
+    assert tuned.agents == {NASTY: Patient(wait=3), "RMax": agents.RMax(m=7)}
+    with pytest.warns(ucb.Notice, match="unfinished"):  # the setting that failed
+        seeds = [set(ucb.open_sweep(tmp_path / n)["seed"].values) for n in ("search", "play_off")]
+    assert len(set.union(*seeds, tuned.runs["seed"].values)) == 2 + 3 + 4
+    assert pd.read_csv(tmp_path / "tuning.csv")["agent"][0] == f"'{NASTY}"
+    assert "R-max: m=7" in (tmp_path / "tuning.txt").read_text("utf-8")
+
+    steps_taken.clear()
+    with pytest.warns(RangeEdgeNotice):
+        again = ucb.tune(listed[1:], ARMS, 1000, tmp_path, seeds=(2, 3, 4), finalists=2)
+    assert not sum(steps_taken) and again.table["mistakes"].item() == pytest.approx(7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_reward_is_maximised_and_a_score_is_a_shifted_geometric_mean():
+    listed = {"name": "RMax", "m": [1, 30, 3000]}
+    mdps = {"river": RIVER, "garnet": ucb.mdps.garnet(6, 2, 3)}
+    tuned = ucb.tune(listed, mdps, 20_000, measure="reward", seeds=(4, 4, 32))
+    assert (
+        tuned.agents["RMax"].m == 30
+        and tuned.tried["reward"].idxmax() == tuned.tried.query("setting == 'm=30'").index[0]
+    )
+    means = tuned.runs["reward"].isel(step=-1).mean("seed").values.ravel()
+    [[score, low, high]] = tuned.table[["reward", "95% low", "95% high"]].values
+    assert score == pytest.approx(np.sqrt(np.prod(1 + means)) - 1) and low < score < high
+
+
+@pytest.mark.slow
+def test_the_command_takes_lists_and_ranges(tmp_path, capsys):
+    ARMS.save(tmp_path / "arms.csv")
+    line = f"tune --agent RMax:m=2..200 {__name__}.Patient:wait=1/3/9 {tmp_path / 'arms.csv'}"
+    line += f" --budget 3 --seeds 1,1,2 --steps 1000 --measure average_regret --out {tmp_path}"
+    main(line.split())
+    tried = pd.read_csv(tmp_path / "tried.csv").set_index("setting")["average_regret"]
+    wanted = {"m=2": 2, "m=20": 20, "m=200": 200, "wait=1": 5, "wait=3": 0, "wait=9": 5}
+    assert (tried / 0.7).to_dict() == pytest.approx(wanted)
+    assert (
+        "no smaller m was tried" in capsys.readouterr().out and (tmp_path / "tuning.pdf").exists()
+    )
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"agents": {"name": "RMax", "m": [1, -1]}}, "entry 1: m must be at least 1"),
+        ({"agents": {"name": "RMax", "n": [1, 2]}}, "unknown parameter of RMax 'n'"),
+        ({"agents": {"name": "RMax", "m": 5}}, "RMax has nothing to tune"),
+        ({"agents": [{"name": "RMax", "m": [1, 2]}, "RMax"]}, "the same label"),
+        ({"measure": "regrett"}, "did you mean 'regret'"),
+        ({"seeds": 8}, "three counts"),
+        ({"budget": 0}, "budget must be at least 1"),
+    ],
+)
+def test_bad_input_is_refused_before_any_run(changes, message, steps_taken):
+    with pytest.raises(ucb.InputError, match=message):
+        ucb.tune(**{"agents": "RMax", "mdps": RIVER, "steps": 100} | changes)
+    assert not steps_taken

@@ -1,0 +1,47 @@
+"""ucbms tune"""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ucbms_jax.cli.output import check_writable
+from ucbms_jax.cli.specs import names_an_mdp, parse_spec, value_of
+from ucbms_jax.errors import InputError, check_count, check_real
+from ucbms_jax.tuning import tune
+from ucbms_jax.tuning.grid import log_spaced
+
+
+def execute(options: Namespace) -> None:
+    budget = check_count("budget", options.budget, 1, 10_000)
+    for values in options.agent, options.gamma or []:
+        for word in [word for word in values[1:] if names_an_mdp(word)]:
+            values.remove(word)
+            options.mdps.append(word)
+    agents = [
+        {"name": name} | {key: _range(key, value, budget) for key, value in parameters.items()}
+        for name, parameters in map(parse_spec, options.agent)
+    ]
+    specs = map(parse_spec, options.mdps or ["river_swim"])
+    mdps = [{"name": name} | parameters for name, parameters in specs]
+    if len(seeds := options.seeds.split(",")) != 3:
+        raise InputError(f"--seeds takes three counts, such as 8,48,64, got {options.seeds}")
+    check_writable(Path(options.out, "tuning.csv"))
+
+    plain = ("steps", "out", "measure", "finalists", "epsilon", "engine")
+    settings = {key: getattr(options, key) for key in plain}
+    print(tune(agents, mdps, budget=budget, seeds=seeds, gamma=options.gamma or 0.9, **settings))
+    print(f"Wrote {Path(options.out, 'tuning')}.csv, .tex, .png and .pdf, and the caption as .txt.")
+
+
+def _range(key: str, value: Any, budget: int) -> Any:
+    """a/b/c lists its values, and a..b spaces them evenly in the logarithm."""
+    if not isinstance(value, str):
+        return value
+    if ends := re.fullmatch(r"(.+?)\.\.(.+)", value):
+        low, high = map(value_of, ends.groups())
+        check_real(
+            f"the end of {key}'s range", high, check_real(f"the start of {key}'s range", low)
+        )
+        return log_spaced(low, high, budget)
+    return list(map(value_of, value.split("/"))) if "/" in value else value

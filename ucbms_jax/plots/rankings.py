@@ -1,0 +1,53 @@
+"""Tuned agents side by side."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ucbms_jax._util.numerals import counted, numeral
+from ucbms_jax.analysis.statistics import quiet_bootstrap
+from ucbms_jax.plots.captions import describe, shared_setting
+from ucbms_jax.plots.legends import legend, legend_names
+from ucbms_jax.plots.style import COLOURS, axes_or_new, literal, marker
+from ucbms_jax.results.reading import each_cell, final
+
+
+def ranking(runs: xr.Dataset, name: str, settings: Sequence[str], ax: Axes | None) -> Axes:
+    """A row for each agent, with its final mean on each MDP."""
+    ax, measure, rows = axes_or_new(ax), name.replace("_", " "), np.arange(runs.sizes["agent"])
+    steps, seeds = numeral(runs.attrs["steps"]), counted(runs.sizes["seed"], "fresh seed")
+    describe(ax, f"Tuned agents' {measure} after {steps} steps{shared_setting(runs, ', for ')}.")
+    describe(ax, f"Points and bars: the mean of {seeds}, and its 95% interval where there is one.")
+    cases, handles, least = list(each_cell(runs, keep=["agent"])), [], np.inf
+    is_many = len(cases) > len(COLOURS)
+    for index, (_, case) in enumerate(cases):
+        means, colour = quiet_bootstrap(final(case, name)), COLOURS[0 if is_many else index]
+        heights = rows + 0.8 * ((index + 0.5) / len(cases) - 0.5)
+        is_final = case["settled"].all("seed") | (name != "mistakes")
+        ax.hlines(heights, means["low"], means["high"], color=colour, linewidth=1)
+        shape, faces = marker(0 if is_many else index), np.where(is_final, colour, "#ffffff")
+        ax.scatter(means["estimate"], heights, 14, faces, marker=shape, ec=colour, zorder=3)
+        handles.append(Line2D([], [], marker=shape, color=colour, markersize=4))
+        least = min(least, float(means["estimate"].min()))
+        if not is_final.all():
+            describe(ax, "Hollow points include unsettled runs, whose counts may still grow.")
+    if is_many:
+        describe(ax, f"Each row has a point for each of {numeral(len(cases))} cases.")
+
+    agents = [(label, runs.sel(agent=label)) for label in runs["agent"].values.tolist()]
+    names, _ = legend_names(ax, runs, agents if len(agents) > 1 else [("", runs)])
+    ticks = [literal(textwrap.fill(one, 22)) for one in names]
+    ax.set_yticks(rows, ticks, size="small")
+    ax.set_yticks(np.arange(len(rows) + 1) - 0.5, minor=True)
+    ax.tick_params(axis="y", which="both", length=0)
+    ax.grid(axis="y", which="minor", alpha=0.3)
+    ax.set(xscale="log" if least > 0 else "symlog", xlabel=measure, ylim=(len(rows) - 0.5, -0.5))
+    if not is_many:
+        legend(ax, handles, [label for label, _ in cases], upper=True)
+    chosen = (f"{n.removesuffix('*')}: {one}" for n, one in zip(names, settings, strict=True))
+    describe(ax, f"Settings of {'; of '.join(chosen)}.")
+    return ax
