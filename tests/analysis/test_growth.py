@@ -38,13 +38,15 @@ def test_intervals_cover_although_each_run_has_a_course_of_its_own(seeds):
 
 def test_a_mean_that_noise_has_drowned_has_no_slope():
     noise = np.random.default_rng(0).normal(size=(16, 1)) * STEPS**0.5
-    runs = as_runs(100 + noise - noise.mean(axis=0), "average_regret")
+    by_chance = 1e4 * (abs(np.arange(len(STEPS)) - 35) < 3)
+    runs = as_runs(100 + by_chance + noise - noise.mean(axis=0), "average_regret")
     slopes = analysis.local_slopes(runs, "step")["slope"]
     assert slopes[:5].tolist() == pytest.approx([0] * 5, abs=1e-9) and slopes[30:].isna().all()
     with pytest.raises(ucb.InputError, match="at step 1e6 its mean cannot be told from 0"):
         analysis.fit_scaling(runs, "step")
     ax = plots.scaling(runs, "step", plots.new_axes())
-    assert ax.lines[0].get_xdata().max() < 1e5 and "is not shown" in plots.caption(ax)
+    steps, means = ax.lines[0].get_data()
+    assert steps[np.isfinite(means)].max() < 1e5 and "is not shown" in plots.caption(ax)
     assert plots.learning_curves(runs, "average_regret", plots.new_axes()).get_ylim()[0] < -100
 
 

@@ -4,12 +4,15 @@ Snapshots of one run are dependent, so every interval takes whole runs as its un
 weighted sum of the logarithms of means, and each run's influence on it is one number.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+from scipy import special
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.analysis import intervals
@@ -26,7 +29,8 @@ def measure_of(runs: xr.Dataset, name: str | None) -> str:
     return name or ("average_regret" if "average_regret" in runs else "regret")
 
 
-class Growth(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Growth:
     name: str
     steps: NDArray[Any]
     totals: NDArray[Any]  # [seeds, steps]
@@ -50,13 +54,22 @@ class Growth(NamedTuple):
         reached = ~np.isnan(totals).any(axis=0) & bool(len(totals))
         return cls(name, values["step"].values.astype(float)[reached], totals[:, reached], least)
 
-    @property
+    @cached_property
     def means(self) -> NDArray[Any]:
         """NaN where a mean cannot be told from 0, and so has no logarithm."""
         seeds = max(len(self.totals), 1)
         means = self.totals.sum(axis=0) / seeds
-        error = np.sqrt(((self.totals - means) ** 2).sum(axis=0) / (seeds * max(seeds - 1, 1)))
-        return np.where(means > _CLEAR * error * (self.totals < 0).any(axis=0), means, np.nan)
+        if self.name != "average_regret" and not (self.totals < 0).any():
+            return np.where(means > 0, means, np.nan)
+        freedom = max(seeds - 1, 1)
+        error = np.sqrt(((self.totals - means) ** 2).sum(axis=0) / (seeds * freedom))
+        is_clear = means > max(_CLEAR, special.stdtrit(freedom, 0.995)) * error
+        if not is_clear.all():  # among so many snapshots, noise clears that bar for a while
+            stretches = pd.Series(np.log10(self.steps)).groupby(
+                np.cumsum(np.diff(is_clear, prepend=0) != 0)
+            )
+            is_clear &= stretches.transform(np.ptp).to_numpy() >= 1
+        return np.where(is_clear, means, np.nan)
 
     def slope(self, places: Any, confidence: float) -> tuple[float, float, float, float]:
         """Of ln(mean) on ln(steps) over those snapshots, with its standard error and interval."""
@@ -64,7 +77,8 @@ class Growth(NamedTuple):
         if np.isnan(means).any():
             return np.nan, np.nan, np.nan, np.nan
         weights = (x - x.mean()) / ((x - x.mean()) ** 2).sum()
-        slope, influences = weights @ np.log(means), (self.totals[:, places] / means - 1) @ weights
+        slope, relative = weights @ np.log(means / means[0]), self.totals[:, places] / means
+        influences = (relative - relative[:, :1]) @ weights
         error = pd.Series(influences).sem()
         return slope, error, *intervals.about(slope, influences, self.least_seeds, confidence)
 

@@ -52,7 +52,8 @@ _LABEL_POINTS = 9
 _CLEARANCE = 0.08  # of the y axis
 # Those of the published bounds.
 _SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
-_MOST_TICKS, _MOST_POINTS = 8, 20
+_MOST_TICKS = 8
+_POINTS = 18  # against steps, about so many: one a decade in 10^18 steps
 _MOST_BEND = 2  # of the local slopes, past which one exponent alone would mislead
 _ABOUT_BOUNDS = (
     "Those are the powers in published worst-case bounds, which leave out the logarithmic factors "
@@ -125,12 +126,17 @@ def _add_keys(
 def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> dict[float, Any]:
     """Short lines from one point, in the corner beneath the data. Returns where each ends."""
     logs = [np.log([one.x, np.where(one.low > 0, one.low, one.y)]) for one in series]
+    logs = [points[:, np.isfinite(points[1])] for points in logs]
+    logs = [points for points in logs if points.size]
     first, last = min(x.min() for x, _ in logs), max(x.max() for x, _ in logs)
     if not len(slopes) or first == last:
         return {}
     ends = first + (last - first) * np.array(_FAN)
     rises = np.multiply(slopes, ends[1] - ends[0])
-    bottom, top = min(y.min() for _, y in logs), max(np.log(one.high).max() for one in series)
+    bottom, top = (
+        min(y.min() for _, y in logs),
+        np.nanmax(np.log(np.hstack([one.high for one in series]))),
+    )
     beneath = np.linspace(ends[0], last, 20)
     ceiling = min(np.interp(beneath, x[np.argsort(x)], y[np.argsort(x)]).min() for x, y in logs)
     ceiling -= _CLEARANCE * max(top - bottom, np.ptp([0, *rises]))
@@ -235,21 +241,21 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
     names, title = legend_names(ax, runs, [cells[k] for k in drawn])
     series, fits = [], []
     for label, one in zip(names, (growths[k] for k in drawn), strict=True):
-        places = np.flatnonzero(~np.isnan(one.means))
-        places = places[:: -(1 + len(one.steps) // _MOST_POINTS)][::-1]
+        spacing = max(min(len(one.steps) // _POINTS, int(np.isfinite(one.means).sum()) // 2), 1)
+        places = np.arange(len(one.steps))[::-spacing][::-1]
         means = one.means[places]
         ends = [
             about(m, one.totals[:, k], one.least_seeds) for m, k in zip(means, places, strict=True)
         ]
         low, high = np.where(np.isnan(ends), means[:, None], ends).T
-        series.append(Series(one.steps[places], means, low, high, means > 0))
+        series.append(Series(one.steps[places], means, low, high, np.ones(len(means), bool)))
         with suppress(InputError):
             fit, first = one.fit(), numeral(one.steps[one.first_fitted])
             local = one.local_slopes()["slope"][one.first_fitted :]
             text = f"{fit.exponent:.2f}" if np.isnan(fit.low) else str(fit)
             fits.append(
                 f"{label.removesuffix('*')}, from step {first}: {text}, locally "
-                f"{local.min():.1f} to {local.max():.1f}"
+                f"{local.min():z.1f} to {local.max():z.1f}"
             )
     if fits:
         describe(ax, f"Fitted exponent of {'; of '.join(fits)}.")
