@@ -124,7 +124,9 @@ def _plot_families(bench: Workbench, runs: xr.Dataset) -> None:
         ax.set(xlabel="", ylabel="")
         ax.tick_params(labelsize="small")
         legend.set_title(None)
-        legend.set_visible(place == 1)  # the same in each
+        if place > 1:  # it is the same in each
+            legend.remove()
+            ax.autoscale(axis="y")
     figure.supxlabel(AXES["gamma"], fontsize="medium")
     figure.supylabel("mistakes", fontsize="medium")
     bench.figure("families", ax)
