@@ -18,7 +18,16 @@ from ucbms_jax.errors import InputError, MissingGammaError, check_choice
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 
-_FILE_OPTIONS = ("start", "outcome", "encoding", "decimal", "layout", "reward_layout")
+_FILE_OPTIONS = (
+    "start",
+    "outcome",
+    "encoding",
+    "decimal",
+    "layout",
+    "reward_layout",
+    "columns",
+    "sheet",
+)
 _signature = lru_cache(inspect.signature)
 imported: set[str] = set()
 """The files of the custom agents that were asked for."""

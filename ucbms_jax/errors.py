@@ -137,7 +137,7 @@ def check_gamma(value: Any) -> float:
             raise
         raise InputError(
             f"{error}. For the average reward, give any gamma, and use solve_average (ucbms solve "
-            '--average) or record="average_regret" (--record average_regret). For episodes, use a '
+            '--average) or record="average_regret". For episodes, use a '
             "gamma just under 1 such as 0.999, with 1/(1-gamma) well beyond their length"
         ) from None
 

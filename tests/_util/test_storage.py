@@ -3,6 +3,8 @@
 import os
 import threading
 
+import pytest
+
 import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER
 from ucbms_jax.cli import main
@@ -30,3 +32,12 @@ def test_saving_to_a_pipe_keeps_the_pipe(tmp_path):
     assert len(pipe.read_text().splitlines()) == 1 + len(RIVER.transitions().states)
     writer.join()
     assert pipe.is_fifo()
+
+
+def test_results_open_without_a_lock_on_their_file(runs, tmp_path):
+    """Where `flock` fails, HDF5 cannot open a path. It fails too while another holds the lock."""
+    fcntl = pytest.importorskip("fcntl")
+    ucb.save_results(runs, path := tmp_path / "runs.nc")
+    with path.open() as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert ucb.open_results(path)["mistakes"].equals(runs["mistakes"])

@@ -3,11 +3,14 @@
 import itertools
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from jax.scipy import special
 
 import ucbms_jax as ucb
-from tests.helpers import slow
+from tests.helpers import as_on_a_device, slow
 from ucbms_jax import agents
 
 COUNTER = itertools.count()
@@ -111,3 +114,24 @@ def test_the_helpers_assert_their_shapes():
     ):
         with pytest.raises(AssertionError, match="rank"):
             wrong()
+
+
+@pytest.mark.slow
+def test_operations_that_newer_jax_has_as_primitives_join_the_native_loop():
+    class Exotic(agents.Agent):
+        def init(self, task, key):
+            return jnp.where(task.allowed, 1.0, -jnp.inf), key
+
+        def q_values(self, state):
+            return state[0]
+
+        def update(self, state, transition):
+            key, draw = jax.random.split(state[1])
+            x = jax.random.poisson(draw, 3.0) + jnp.empty_like(transition.reward) * 0 + 1
+            x = jnp.log2(x) + jnp.sinc(x / 7) + special.betaln(x, 2.0) + special.fresnel(x)[0]
+            return (agents.put(state[0], x, transition.state, transition.action), key), {}
+
+    native = ucb.simulate(Exotic(), ucb.mdps.river_swim(), 300, 2)  # a notice would fail the test
+    with as_on_a_device():
+        plain = ucb.simulate(Exotic(), ucb.mdps.river_swim(), 300, 2)
+    np.testing.assert_allclose(native["q_values"], plain["q_values"], rtol=1e-9)

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 
+import numpy as np
 import pytest
 
 import ucbms_jax as ucb
@@ -313,3 +314,44 @@ def test_devices_fails_where_a_device_gives_other_runs(ucbms, monkeypatch):
         Group, "start", lambda g, cells, seeds: start(g, cells, seeds + (g.engine == "batch"))
     )
     assert "cpu:0 gave other runs than the CPU" in ucbms("devices --seconds 0.01", 1).err
+
+
+@pytest.mark.parametrize(
+    "extreme",
+    [
+        "seeds = { first = 0, count = 1e19 }",
+        f"seeds = 0x{'f' * 5000}",
+        f"seeds = {'9' * 5000}",
+        f"seeds = 2\ntitle = {'[' * 2000}{']' * 2000}",
+        f"seeds = 2\ntitle{'.a' * 900} = 1",
+    ],
+    ids=range(5),
+)
+def test_an_absurd_study_is_refused_in_a_line(extreme, ucbms, tmp_path):
+    base = 'steps = 9\ngamma = 0.9\nagents = ["RMax"]\nmdps = ["hard"]\n'
+    (tmp_path / "s.toml").write_text(base + extreme)
+    said = ucbms("sweep s.toml --dry-run", 2).err
+    assert said.count("\n") == 1 and ("past the limit" in said or "GB of memory" in said)
+
+
+def test_the_cell_limit_holds_across_entries(monkeypatch):
+    monkeypatch.setattr("ucbms_jax.sweeps.config.MAX_CELLS", 5)
+    entries = [{"name": "garnet", "states": states, "seed": [0, 1, 2]} for states in (4, 5, 6)]
+    with pytest.raises(ucb.InputError, match="entry 2: brings more combinations than the limit"):
+        ucb.sweeps.Study.load({"mdps": entries})
+
+
+@pytest.mark.parametrize(
+    "line, remedy",
+    [
+        ("run garnet:states=5000 --agent RMax", "with --no-score, and.*--record suboptimality$"),
+        ("sweep big.toml --dry-run", 'with score = false, and.*record = "suboptimality"$'),
+        ("solve turned.npz --gamma 0.9", 'it would fit --layout "ASS\'"'),
+        ("tune turned.npz --agent RMax --out x", 'it would fit FILE:layout="ASS\'"'),
+    ],
+)
+def test_a_remedy_is_spelled_as_its_command_takes_it(line, remedy, ucbms, tmp_path):
+    big = CONFIG.replace('"table.csv"', '{ name = "garnet", states = 5000 }')
+    (tmp_path / "big.toml").write_text(big)
+    np.savez(tmp_path / "turned.npz", P=np.full((2, 3, 3), 1 / 3), R=np.zeros(3))
+    assert re.search(remedy, ucbms(line, 2).err)

@@ -182,3 +182,31 @@ def test_the_exported_table_agrees_with_step_for_every_action():
         seen.add((state, action))
         state = following
     assert len(seen) == 12 > env.mdp.allowed.sum()
+
+
+def test_a_custom_reset_is_held_to_the_stated_start():
+    class Elsewhere(FrozenLakeEnv):
+        starts = (0,)
+
+        def reset(self, **options):
+            _, info = super().reset(**options)
+            self.s = int(self.np_random.choice(self.starts))
+            return self.s, info
+
+    env = Elsewhere(desc=["SS", "FG"])
+    with pytest.warns(ucb.Notice, match="a reset of its own, so runs start in state 0"):
+        assert MDP.from_gymnasium(env, 0.9).start.tolist() == [1, 0, 0, 0]
+    env.starts = 0, 1
+    assert MDP.from_gymnasium(env, 0.9).start.tolist() == [0.5, 0.5, 0, 0]
+    for env.starts in (0, 1, 2), (0, 0, 0, 1):
+        with pytest.raises(ucb.InputError, match="does not follow its start distribution"):
+            MDP.from_gymnasium(env, 0.9)
+
+
+def test_what_is_not_read_gets_its_remedy():
+    with pytest.raises(ucb.InputError, match=r"env.unwrapped.envs\[0\]"):
+        MDP.from_gymnasium(many := gym.make_vec("FrozenLake-v1", 2), 0.9)
+    assert MDP.from_gymnasium(many.unwrapped.envs[0], 0.9).fingerprint() == LAKE.fingerprint()
+    gym.register("Unimportable-v0", "no_such_module:Env")
+    with pytest.raises(ucb.InputError, match=r"cannot make.*no_such_module"):
+        MDP.from_gymnasium("Unimportable-v0", 0.9)

@@ -1,7 +1,9 @@
 """Dask on loopback and interrupted sweeps, started as a user would start them."""
 
+import importlib
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -15,10 +17,13 @@ import ucbms_jax as ucb
 from tests.helpers import ROOT, free_port, user_environment, wait_for
 from tests.sweeps.test_driver import STUDY, TOML, assert_holds, simulated
 from ucbms_jax._util.hardware import Hardware, usable_cores
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps import Study
 from ucbms_jax.sweeps.dask_client import worker_environments
+from ucbms_jax.sweeps.dask_worker import PickledCell
 
 WORKER = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 
@@ -180,3 +185,63 @@ def test_each_local_worker_gets_gpus_of_its_own(monkeypatch):
     assert worker_environments(8, gpus, False) == [(("JAX_PLATFORMS", "cpu"),)] * 8
     with pytest.raises(ValueError, match="4 local workers would share 3 GPU"):
         worker_environments(4, gpus, True)
+
+
+SORTER = """
+import jax.numpy as jnp
+from ucbms_jax.agents import Agent
+
+class Sorter(Agent):
+    def init(self, task):
+        return jnp.where(task.allowed, 1.0, -jnp.inf)
+    def q_values(self, q):
+        return q
+    def update(self, q, transition):
+        return jnp.sort(q, axis=1), {}
+"""
+
+
+@pytest.mark.slow
+def test_local_workers_ignore_the_folders_modules_and_pass_on_their_warnings(start, tmp_path):
+    (tmp_path / "queue.py").write_text("SERVERS = 2")
+    (tmp_path / "mine.py").write_text(SORTER)
+    (tmp_path / "s.toml").write_text(
+        'steps = 10\nseeds = 1\ngamma = 0.9\nmdps = ["river_swim"]\nagents = ["mine.Sorter"]'
+    )
+    any_graph = {"DASK_DISTRIBUTED__ADMIN__LARGE_GRAPH_WARNING_THRESHOLD": "1B"}
+    sweep = start("ucbms sweep s.toml --out out --local-cluster 1", **any_graph)
+    assert sweep.wait(200) == 0, sweep.log.read_text()
+    said = sweep.log.read_text()
+    assert said.count("notice: the agent uses sort") == 1 and "large graph" not in said
+
+
+@pytest.mark.slow
+def test_the_manuals_slurm_script_passes_sigterm_on_to_the_sweep(start, tmp_path):
+    [script] = re.findall(r"```sh\n(#!.*?)```", (ROOT / "docs/sweeps.md").read_text("utf-8"), re.S)
+    (job := tmp_path / "job.sh").write_text(script)
+    job.chmod(0o700)
+    (tmp_path / "study.toml").write_text(TOML.format(engine="walk", steps=1e11, seeds=16))
+    sweep = start(str(job), SLURM_ARRAY_TASK_ID="0")
+    wait_for(lambda: list(tmp_path.glob("results/mine/cells/*/checkpoint-*")))
+    sweep.terminate()  # the script's own process, as SLURM does
+    assert sweep.wait(60) == 143 and "the same command resumes it" in sweep.log.read_text()
+
+
+def test_another_python_uses_its_own_copy_of_the_same_source_or_refuses(tmp_path, monkeypatch):
+    (tmp_path / "sorter.py").write_text(SORTER + "RATE = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("sorter")
+
+    def sent(agent):
+        cell = make_cell(agent, ucb.mdps.river_swim(), Options.checked(1))
+        return PickledCell.of(cell)._replace(python=(3, 0), with_code=b"foreign bytecode")
+
+    class Local(module.Sorter):
+        pass
+
+    own, built_in = sent(module.Sorter()), sent(ucb.agents.RMax(m=3))
+    assert own.agent() == module.Sorter() and built_in.agent() == ucb.agents.RMax(m=3)
+    local, module.RATE = sent(Local()), 2
+    for refused in own, local:
+        with pytest.raises(ucb.InputError, match=r"and the client 3\.0"):
+            refused.agent()

@@ -37,6 +37,7 @@ _HOLDERS = {
     functools.partial: ("func", "args", "keywords"),
     types.MethodType: ("__func__", "__self__"),
 }
+_DATA = int, float, str, tuple, list, dict, np.ndarray, np.generic, jax.Array
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 _first_sources: dict[int, tuple[Any, bytes]] = {}
 _cached_under: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -81,6 +82,31 @@ def edited_files(modules: Iterable[str]) -> list[str]:
             if _first_sources.setdefault(id(spec), (spec, source))[1] != source:
                 edited.append(spec.origin)
     return edited
+
+
+def source_digest(modules: Iterable[str]) -> str | None:
+    """Of the modules' files, and of the data and the names of the functions that they now hold.
+
+    It reads no bytecode, so every version of Python agrees on it. `None` if a module has no file
+    that describes it.
+    """
+    parts: list[Any] = []
+    for module in map(importlib.import_module, names := sorted(modules)):
+        file = getattr(module, "__file__", None)
+        if module.__name__ == "__main__" or not file or edited_files([module.__name__]):
+            return None
+        parts.append(Path(file).read_bytes().replace(b"\r\n", b"\n"))
+        classes = [
+            v for v in vars(module).values() if isinstance(v, type) and v.__module__ in names
+        ]
+        for key, value in (item for one in (module, *classes) for item in vars(one).items()):
+            if key.startswith("__"):
+                continue
+            if isinstance(value, _DATA):
+                parts.append((key, value))
+            elif getattr(value, "__module__", None) in (*names, "__main__") and callable(value):
+                parts.append((key, value.__module__, getattr(value, "__name__", "")))
+    return custom_code(object, *parts).digest
 
 
 def _package(module: str | None) -> str:

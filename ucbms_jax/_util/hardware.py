@@ -1,5 +1,6 @@
 """What this process may use: cores, memory and JAX's devices."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,12 +24,22 @@ _GROUP_FILES = {
         ("total_inactive_file", "total_active_file"),
     ),
 }
+_QUOTA_FILES = {"": ("cpu.max",), "cpu": ("cpu.cfs_quota_us", "cpu.cfs_period_us")}
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Within the affinity mask, and the CPU quota of a container or a job."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(math.ceil(min([cores or 1, *_cpu_quotas()])), 1)
+
+
+def _cpu_quotas() -> Iterator[float]:
+    for controller, names in _QUOTA_FILES.items():
+        for folder in _groups(controller):
+            with suppress(OSError, ValueError, ZeroDivisionError):  # no quota reads "max" or -1
+                quota, period = " ".join((folder / name).read_text() for name in names).split()
+                if int(quota) > 0:
+                    yield int(quota) / int(period)
 
 
 def usable_memory() -> int:
@@ -36,17 +47,19 @@ def usable_memory() -> int:
     return max(min([psutil.virtual_memory().available, *_room_in_groups(), *_room_in_process()]), 0)
 
 
-def _room_in_groups() -> Iterator[int]:
-    """What is left in this process's cgroup and in each above it. SLURM limits a parent."""
-    own = dict.fromkeys(_GROUP_FILES, "/")
+def _groups(controller: str) -> list[Path]:
+    """The folder of this process's cgroup, and of each above it. SLURM limits a parent."""
+    inner = Path()
     with suppress(OSError, ValueError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            own |= dict.fromkeys(own.keys() & controllers.split(","), path)
+            inner = Path(path.lstrip("/")) if controller in controllers.split(",") else inner
+    return [_GROUP_ROOT / controller / group for group in (inner, *inner.parents)]
+
+
+def _room_in_groups() -> Iterator[int]:
     for controller, (limit, use, caches) in _GROUP_FILES.items():
-        inner = Path(own[controller].lstrip("/"))
-        for group in inner, *inner.parents:
-            folder = _GROUP_ROOT / controller / group
+        for folder in _groups(controller):
             try:
                 room = int((folder / limit).read_text())
             except (OSError, ValueError):

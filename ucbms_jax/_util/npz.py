@@ -9,7 +9,7 @@ import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import IO, Any
 
@@ -53,27 +53,34 @@ def _header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
     return file.getvalue()[: file.tell() - empty.nbytes]
 
 
-def read_arrays(file: IO[bytes], most_bytes: float = math.inf) -> dict[str, Any]:
+def read_arrays(
+    file: IO[bytes], most_bytes: float = math.inf, wanted: Callable[[list[str]], Any] = list
+) -> dict[str, Any]:
+    """`wanted` chooses among the names. Other arrays need not be unpacked, and may be `None`."""
     try:
-        return _if_small(file.read(2 * _SMALL_BYTES)) or _unzipped(file, most_bytes)
+        return _if_small(file.read(2 * _SMALL_BYTES)) or _unzipped(file, most_bytes, wanted)
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
         raise InputError(f"not a readable npz file of plain arrays ({error})") from None
 
 
-def _unzipped(file: IO[bytes], most_bytes: float) -> dict[str, Any]:
-    arrays = {}
+def _unzipped(file: IO[bytes], most_bytes: float, wanted: Any) -> dict[str, Any]:
     with zipfile.ZipFile(file) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
             raise InputError(
-                "a zip archive or spreadsheet is not supported; unpack it, or save it as CSV"
+                "a zip archive or such a spreadsheet is not supported; unpack it, or save it as CSV"
             )
-        if sum(member.file_size for member in archive.infolist()) > most_bytes:
+        arrays: dict[str, Any] = dict.fromkeys(name[:-4] for name in archive.namelist())
+        members = {key: archive.getinfo(f"{key}.npy") for key in wanted([*arrays]) if key in arrays}
+        if sum(member.file_size for member in members.values()) > most_bytes:
             raise InputError(f"unpacks to more than the limit of {most_bytes / 2**30:g} GiB")
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+        for key, info in members.items():
+            with archive.open(info) as member:
+                try:
+                    arrays[key] = np.lib.format.read_array(member, allow_pickle=False)
+                except ValueError as error:
+                    raise ValueError(f"{key}: {error}") from None
                 member.read()  # reading to its end is what checks its CRC
     return arrays
 

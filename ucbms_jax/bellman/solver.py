@@ -1,7 +1,7 @@
 """`solve` and `evaluate`: checks, batching, precision, and the choice of method."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,8 +18,8 @@ from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.bellman import dense, sparse
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.mdp.build import SUM_TOLERANCE, allowance_for_floats, as_floats, unit_of
-from ucbms_jax.mdp.formats.frames import aligned, is_pandas
+from ucbms_jax.mdp.build import SUM_TOLERANCE, allowance_for_floats, as_floats, indices_of, unit_of
+from ucbms_jax.mdp.formats.frames import aligned, converted, is_pandas, start_by_label
 
 MAX_DENSE_STATES = 600
 _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
@@ -93,9 +93,9 @@ def solve(mdp: MDP | Sequence[MDP]) -> Solution:
 
 def evaluate(
     mdp: MDP | Sequence[MDP],
-    policy: ArrayLike | None = None,
+    policy: ArrayLike | Mapping[Any, Any] | None = None,
     *,
-    probabilities: ArrayLike | None = None,
+    probabilities: ArrayLike | Mapping[Any, Any] | None = None,
 ) -> Any:
     """Find the exact values of policies.
 
@@ -106,8 +106,10 @@ def evaluate(
 
     Args:
         mdp: One MDP. With a stack or a list, give one policy for all or one for each.
-        policy: Deterministic policies [..., S], as action indices.
-        probabilities: In its place, stochastic ones [..., S, A]: the chance of each action.
+        policy: Deterministic policies [..., S], as action indices. Or one in the MDP's own ids: a
+            mapping {state: action}, or a list of actions' names.
+        probabilities: In its place, stochastic ones [..., S, A]: the probability of each action.
+            Or one as a mapping {state: {action: probability}}.
 
     Returns:
         The values [..., S], in the MDP's own reward units.
@@ -118,7 +120,13 @@ def evaluate(
     name, given = ("probabilities", probabilities) if stochastic else ("policy", policy)
     size = mdp.num_states
     one = (size, mdp.num_actions) if stochastic else (size,)  # the shape of one policy
-    if is_pandas(given) and np.ndim(given) == len(one):  # type: ignore[arg-type]
+    given = converted(given)
+    if stochastic and isinstance(given, Mapping):
+        given = _by_state(name, given, mdp, partial(_probabilities_by_name, mdp))
+    elif not stochastic and (isinstance(given, Mapping) or _has_names(given)):
+        given = _by_state(name, given, mdp, lambda action: action)
+        given = indices_of("the action", given, mdp.labels.actions)
+    if is_pandas(given) and np.ndim(given) == len(one):
         given = aligned(name, given, *mdp.labels)[0]
     traced = is_traced((mdp, given))
     policies: Any = jnp.asarray(given) if traced else _as_array(name, given)
@@ -171,6 +179,31 @@ def as_mdp(mdp: Any) -> MDP:
     if isinstance(mdp, list | tuple) and mdp and all(isinstance(one, MDP) for one in mdp):
         return MDP.stack(mdp)
     raise InputError(f"expected an MDP or a list of them, got {type(mdp).__name__}")
+
+
+def _has_names(policy: Any) -> bool:
+    is_listed = isinstance(policy, list | tuple | np.ndarray) or is_pandas(policy)
+    return is_listed and getattr(policy, "ndim", 1) == 1 and any(isinstance(a, str) for a in policy)
+
+
+def _by_state(name: str, given: Any, mdp: MDP, read: Callable[[Any], Any]) -> list[Any]:
+    """Its entries in the order of the states."""
+    if is_pandas(given):
+        given = aligned(name, given, *mdp.labels)[0]
+    if not isinstance(given, Mapping):
+        return list(map(read, given))
+    places = indices_of("the state", given, mdp.labels.states).tolist()
+    entries = dict(zip(places, given.values(), strict=True))
+    for place in set(range(mdp.num_states)) - entries.keys():
+        raise InputError(f"{name} has no entry for state {mdp.labels.states[place]!r}")
+    return [read(entries[place]) for place in range(mdp.num_states)]
+
+
+def _probabilities_by_name(mdp: MDP, row: Any) -> Any:
+    if not isinstance(row := start_by_label(row), Mapping):
+        return row
+    places = indices_of("the action", row, mdp.labels.actions)
+    return np.bincount(places, as_floats("probabilities", list(row.values())), mdp.num_actions)
 
 
 def _traced(mdp: MDP) -> MDP:

@@ -1,16 +1,23 @@
 """The `ucbms` command. Nothing heavy is imported until a command runs."""
 
 import os
+import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from ucbms_jax._util.compilation_cache import keep_compilations, repair_damaged_entries
-from ucbms_jax.cli.parser import build_parser
+from ucbms_jax.cli.parser import FILE_OPTIONS, build_parser
 from ucbms_jax.errors import InputError, Notice, SweepError, Terminated
+
+_ARGUMENT = re.compile(
+    rf'(?<=[ (])({"|".join(FILE_OPTIONS)}|until|record|score|precision)=("[^"]*"|False|64)'
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -26,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", Notice)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, options)
             # Called from a program, its settings are its own. An empty variable turns it off.
             if "jax" not in sys.modules and os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":
                 with suppress(InputError):
@@ -35,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             import_module(f"ucbms_jax.cli.{options.command.replace('-', '_')}").execute(options)
             sys.stdout.flush()
     except InputError as error:
-        _fail(str(error), 2)
+        _fail(_in_own_terms(str(error), options), 2)
     except BrokenPipeError:
         os._exit(1)
     except OSError as error:
@@ -62,5 +69,23 @@ def _fail(message: str, status: int) -> None:
     sys.exit(status)
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    print(f"{'notice' if issubclass(category, Notice) else 'warning'}: {message}", file=sys.stderr)
+def _show_warning(options: Namespace, message: Any, category: type, *_: Any, **__: Any) -> None:
+    kind = "notice" if issubclass(category, Notice) else "warning"
+    print(f"{kind}: {_in_own_terms(str(message), options)}", file=sys.stderr)
+
+
+def _in_own_terms(message: str, options: Namespace) -> str:
+    """Remedies are written as Python's arguments. This spells them as the command takes them."""
+
+    def spelled(match: re.Match[str]) -> str:
+        key, value = match.groups()
+        flag = "--no-score" if key == "score" else f"--{key.replace('_', '-')}"
+        if options.command == "sweep":
+            return f"{key} = {value.replace('False', 'false')}"
+        if key == "score":
+            return flag if "no_score" in options else match[0]
+        if key in options:
+            return f"{flag} {value if chr(39) in value else value.strip(chr(34))}"
+        return f"FILE:{key}={value}" if key in FILE_OPTIONS else match[0]
+
+    return _ARGUMENT.sub(spelled, message)

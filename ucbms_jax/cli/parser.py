@@ -19,6 +19,9 @@ FILE_OPTIONS = {
     "encoding": "a CSV file's encoding, if it is not detected",
     "decimal": "a CSV file's decimal mark, if it is ambiguous",
     "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
+    "reward_layout": "the axes of R, if they are not those of P",
+    "columns": "a table's own headings, as in next_state=to,probability=Pr",
+    "sheet": "which sheet of a workbook",
 }
 STUDIES = (
     "headline",
@@ -31,7 +34,7 @@ STUDIES = (
     "finality",
 )
 _MDP_HELP = (
-    "a built-in name, a CSV, npz or .mat file, or a Gymnasium id; NAME:key=value sets options"
+    "a built-in name, a CSV, xlsx, npz or .mat file, or a Gymnasium id; NAME:key=value sets options"
 )
 
 
@@ -277,7 +280,7 @@ def _list(add: Add) -> None:
 
 def _add_file_options(add: Add) -> None:
     for name, summary in FILE_OPTIONS.items():
-        add(f"--{name}", help=summary)
+        add(f"--{name.replace('_', '-')}", help=summary)
 
 
 def for_stray_settings(words: Sequence[str], takes_one_value: Mapping[str, bool]) -> str | None:

@@ -32,16 +32,17 @@ _QUICK_TO_COMPILE = {
 # An operation that the native emitter lacks can abort the process, so only known ones are let in.
 _NATIVE_PRIMITIVES = frozenset(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cumsum custom_jvp_call
-    custom_vmap_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv exp exp2
-    expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max
-    min mul ne neg nextafter not or pad population_count pow reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    closed_call concatenate cond convert_element_type copy cos cospi cumsum custom_jvp_call
+    custom_vmap_call digamma div dynamic_slice dynamic_update_slice empty eq erf erf_inv exp exp2
+    expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p log2 logistic lt max
+    min mul ne neg nextafter not or pad polynomial population_count pow reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinpi slice split sqrt square squeeze stack
     stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 _RANDOM_PRIMITIVES = frozenset(
-    f"random_{name}" for name in ("bits", "fold_in", "gamma", "seed", "split", "unwrap", "wrap")
+    f"random_{name}"
+    for name in ("bits", "fold_in", "gamma", "poisson", "seed", "split", "unwrap", "wrap")
 )
 
 

@@ -1,6 +1,7 @@
 """Checked successor lists from a list of transitions. Every way to make an MDP ends here."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from ucbms_jax.errors import InputError, check_count, notify
 
 Id = int | str
 MAX_ENTRIES = 100_000_000  # S·A·K
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _EXACT = 1e-15
 _STATE_CHECK: ContextVar[Callable[[int], None] | None] = ContextVar("state_check", default=None)
 SUM_TOLERANCE = 1e-6  # passes in silence; anything wider gets a notice
@@ -146,6 +148,13 @@ def as_floats(name: str, values: Any) -> NDArray[np.float64]:
             return np.where(values.mask, np.nan, floats) if np.ma.isMaskedArray(values) else floats
     except (TypeError, ValueError):
         pass
+    for part in values[:1] if isinstance(values, list | tuple) else [values]:
+        for method in "todense", "to_dense":
+            if hasattr(part, method):
+                raise InputError(
+                    f"{name} has a sparse {type(part).__name__}, which is not read here; pass "
+                    f"numpy.asarray(x.{method}()) in place of each such x"
+                )
     raise InputError(f"{name} must be a rectangular array of real numbers, with one shape")
 
 
@@ -157,11 +166,10 @@ def start_distribution(start: Any, state_ids: Sequence[Id]) -> NDArray[np.float6
     # The state (0, 1) of a grid is not the distribution (0, 1).
     is_named = isinstance(start, tuple | list) and str(plain_id(start)) in map(str, state_ids)
     if isinstance(start, Mapping):
-        chances = np.zeros(size)
-        for state, chance in start.items():
-            chances[_index_of(plain_id(state), state_ids)] += as_floats("start", chance)
+        places = indices_of("the start state", start, state_ids)
+        chances = np.bincount(places, _vector("start", list(start.values())), size).astype(float)
     elif is_named or (not isinstance(start, tuple | list) and np.ndim(start) == 0):
-        return 1.0 * (np.arange(size) == _index_of(plain_id(start), state_ids))
+        return 1.0 * (np.arange(size) == indices_of("the start state", [start], state_ids))
     else:
         chances = as_floats("start", start)
     if chances.shape != (size,):
@@ -183,20 +191,29 @@ def plain_id(name: Any) -> Any:
     return name.item() if getattr(name, "ndim", None) == 0 else name
 
 
-def _index_of(state: Any, state_ids: Sequence[Id]) -> int:
-    if isinstance(state_ids, range):
-        return check_count("the start state", state, 0, len(state_ids) - 1)
-    names = [str(name) for name in state_ids]
-    if str(state) not in names and isinstance(state, float) and state.is_integer():
-        state = int(state)
-    if str(state) not in names:
-        shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-        raise InputError(f"the start state {state!r} is not one of the states ({shown})")
-    return names.index(str(state))
+def _vector(name: str, values: list[Any]) -> NDArray[np.float64]:
+    if (floats := as_floats(name, values)).size != len(values):
+        raise InputError(f"{name} must give one number for each state")
+    return floats.ravel()
+
+
+def indices_of(what: str, names: Iterable[Any], ids: Sequence[Id]) -> NDArray[np.intp]:
+    """Where each of some states or actions lies among the `ids`."""
+    if isinstance(ids, range):
+        return np.array([check_count(what, plain_id(n), 0, len(ids) - 1) for n in names], np.intp)
+    places, found = {str(name): place for place, name in enumerate(ids)}, []
+    for name in map(plain_id, names):
+        if str(name) not in places and isinstance(name, float) and name.is_integer():
+            name = int(name)
+        if str(name) not in places:
+            shown = ", ".join(map(str, ids[:5])) + (", ..." if len(ids) > 5 else "")
+            raise InputError(f"{what} {name!r} is not one of the {what.split()[-1]}s ({shown})")
+        found.append(places[str(name)])
+    return np.array(found, np.intp)
 
 
 def checked_ids(name: str, ids: Sequence[Any] | None, size: int) -> Sequence[Id]:
-    """Ids as plain integers or strings; a `range` if they are 0, 1, ..."""
+    """Ids as a results file can hold them: int64 or strings; a `range` if they are 0, 1, ..."""
     if ids is None or (isinstance(ids, range) and ids == range(size)):
         return range(size)
     plain = [int(i) if isinstance(i, int | np.integer) else str(plain_id(i)) for i in ids]
@@ -204,7 +221,11 @@ def checked_ids(name: str, ids: Sequence[Any] | None, size: int) -> Sequence[Id]
         raise InputError(f"{name} must hold {size} different ids")
     if plain == list(range(size)):
         return range(size)
-    return tuple(plain if all(isinstance(i, int) for i in plain) else map(str, plain))
+    if all(isinstance(i, int) and -(2**63) <= i < 2**63 for i in plain):
+        return tuple(plain)
+    for text in filter(_UNSTORABLE.search, map(str, plain)):
+        raise InputError(f"{name} has {text!r}, with a character that no file can hold; rename it")
+    return tuple(map(str, plain))
 
 
 def unit_of(values: Any) -> float:

@@ -119,8 +119,10 @@ class MDP:
         Args:
             P: A dense or SciPy sparse array with three axes, a list of sparse matrices or a dict of
                 data frames (one for each action), or one sparse matrix with a row for each pair. A
-                fourth axis, in P and R alike, runs over the outcomes of a random reward.
-            R: Rewards for each state [S], pair [S, A] or transition (shaped as P).
+                fourth axis runs over the outcomes of a random reward. pandas and xarray objects are
+                read by their labels.
+            R: Rewards for each state [S], pair [S, A] or transition (shaped as P); or for each
+                outcome along P's fourth axis, or each row of a sparse P.
             gamma: The discount γ, in (0, 1).
             start: A state or a distribution over states; by default the first state.
             layout: P's axes: "SAS'" (the default), "ASS'", "AS'S", "SS'A", "S'SA" or "S'AS".
@@ -247,7 +249,7 @@ class MDP:
         default_gamma: float | None = None,
         **options: Any,
     ) -> "MDP":
-        """Read a transition table (CSV, perhaps gzipped), or an npz or MATLAB file.
+        """Read a transition table (CSV, perhaps gzipped, or .xlsx), or an npz or MATLAB file.
 
         A table has a row for each outcome, and the columns `state`, `action`, `next_state`,
         `probability` and `reward`. Many other headings are understood too. A pair with no row is an
@@ -259,8 +261,8 @@ class MDP:
             start: A state's id, a mapping of ids to chances, or a vector.
             terminal: Whether absorbing states stay so, or lead back to the start.
             default_gamma: Used only if neither `gamma` nor the file gives one.
-            **options: For a table: `outcome`, `encoding` and `decimal`. For plain arrays: `layout`
-                and `reward_layout`.
+            **options: For a table: `columns`, `sheet`, `outcome`, `encoding` and `decimal`. For
+                plain arrays: `layout` and `reward_layout`.
 
         Returns:
             The MDP, with the ids that the file uses.
@@ -271,6 +273,9 @@ class MDP:
                 discounts = [g for g in (gamma, raw.gamma, default_gamma) if g is not None]
                 if not discounts:
                     raise MissingGammaError("holds no discount; give gamma")
+                if gamma is None and raw.other_gamma is not None:
+                    both = f"gamma = {raw.gamma} and discount = {raw.other_gamma}"
+                    raise MissingGammaError(f"holds both {both}; give gamma")
                 if start is not None:
                     raw = raw._replace(start=start_by_label(start))
                 mdp = cls._from_raw(raw._replace(gamma=discounts[0]))

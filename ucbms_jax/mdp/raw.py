@@ -37,6 +37,7 @@ class RawMDP(NamedTuple):
     decimals: NDArray[Any] | None = None  # of each probability, if it was text
     unit: float = 0.0  # otherwise the relative spacing of their floats
     place: Callable[[NDArray[np.intp]], str] = lambda entries: ""
+    other_gamma: Any = None  # a second discount that the source holds, if it differs
 
     @property
     def labels(self) -> Labels:

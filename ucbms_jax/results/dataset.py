@@ -188,7 +188,8 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
         The result as it was saved.
     """
     try:
-        runs = xr.load_dataset(path, engine="h5netcdf")
+        with open(os.path.expanduser(path), "rb") as file:  # HDF5 would want a lock on a path
+            runs = xr.load_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         cause = "no such file" if not os.path.exists(path) else " ".join(str(error).split())
         raise InputError(f"cannot read {path} as netCDF results: {cause}") from None

@@ -117,8 +117,8 @@ class Options:
         if self.score and states > MAX_SCORED_STATES:
             raise InputError(
                 f"exact scoring is limited to {numeral(MAX_SCORED_STATES)} states, and the MDP has "
-                f"{numeral(states)}; turn scoring off (score=False, or --no-score), and score the "
-                'snapshots alone with record="suboptimality" (--record suboptimality)'
+                f"{numeral(states)}; turn scoring off with score=False, and score the snapshots "
+                'alone with record="suboptimality"'
             )
 
 
@@ -154,12 +154,11 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
             "seeds looks like a JAX random key; give a count, or a plain list of whole numbers"
         )
     if isinstance(seeds, range):
-        require_memory(
-            200.0 * len(seeds), f"a run of {numeral(len(seeds))} seeds", "use fewer, or a sweep"
-        )
+        count = max((seeds.stop - seeds.start) // seeds.step, 0)  # `len` ends at 2^63
+        require_memory(200.0 * count, f"a run of {numeral(count)} seeds", "use fewer")
     elif (not isinstance(seeds, Sequence) and np.ndim(seeds) == 0) or isinstance(seeds, str):
         count = check_count("seeds", seeds)
-        require_memory(200.0 * count, f"a run of {numeral(count)} seeds", "use fewer, or a sweep")
+        require_memory(200.0 * count, f"a run of {numeral(count)} seeds", "use fewer")
         return np.arange(count)
     listed = np.array([check_count("a seed", seed, 0, 2**63 - 1) for seed in seeds], np.int64)
     if len(listed) == 0 or len(np.unique(listed)) != len(listed):

@@ -162,15 +162,13 @@ def _of_absorbing_states(mdp: MDP) -> Iterator[str | Notice]:
     if mdp.absorbing[starts].all():
         yield (
             f"{mdp.name} starts in state {mdp.labels.states[starts[0]]!r}, which is absorbing, so "
-            "its runs never move: choose another start state, with start= when loading it or "
-            "--start with ucbms run; the default is the first state"
+            'its runs never move: choose another with start="STATE"; the default is the first '
+            "state"
         )
     elif (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
         yield AbsorbingStatesNotice(
             f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
-            "to go on from the start, use --terminal restart with ucbms run, "
-            '{ name = "...", terminal = "restart" } among the mdps of a sweep, or in Python '
-            'terminal="restart" when loading it or mdp.with_terminal("restart")'
+            'to go on from the start, give that MDP terminal="restart"'
         )
 
 

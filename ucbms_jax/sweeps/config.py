@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -42,6 +43,9 @@ KEYS = (*RUN_KEYS, "title", "seeds", "gamma", "epsilon", "agents", "mdps", "chec
 _AGENT_KEYS = ("until", "max_gamma")
 DIMS = ("agent", "mdp", "gamma", "epsilon")
 _MAX_CONFIG_BYTES = 2**22
+_MOST_DEPTH = 20
+_TOO_DEEP = f"its lists or tables are nested past the limit of {_MOST_DEPTH} levels"
+_TOO_LONG = "it has a whole number past the limit of 300 digits"
 _BUILT_FOR_GAMMA = {"hard": "transitions", "bandit": "rewards"}
 
 
@@ -52,6 +56,8 @@ class Variant(NamedTuple):
 
 
 def values_of(name: str, given: Any) -> list[Any]:
+    if isinstance(given, range | np.ndarray) and len(given[: MAX_CELLS + 1]) > MAX_CELLS:
+        raise InputError(f"{name} has more values than the limit of {numeral(MAX_CELLS)} cells")
     values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
     # Two different objects can print alike, so their labels tell them apart.
     sources = (value.get("name") if isinstance(value, Mapping) else value for value in values)
@@ -67,7 +73,7 @@ def variants_of(kind: str, given: Any, folder: Path) -> list[Variant]:
     tables, variants = entries_of(kind, given), list[Variant]()
     for number, table in enumerate(tables, 1):
         with within(f"{kind}, entry {number}"):
-            variants += _combinations(kind, table, folder)
+            variants += _combinations(kind, table, folder, MAX_CELLS - len(variants))
     if len({variant.label for variant in variants}) != len(variants):
         raise InputError(f"two {kind} have the same label; give each its own")
     return variants
@@ -130,7 +136,9 @@ def is_table(value: Any) -> bool:
     return getattr(value, "ndim", 0) == 2
 
 
-def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator[Variant]:
+def _combinations(
+    kind: str, given: Mapping[str, Any], folder: Path, room: int
+) -> Iterator[Variant]:
     table = dict(given)
     name, label = table.pop("name", None), table.pop("label", None)
     if name is None:
@@ -147,8 +155,8 @@ def _combinations(kind: str, given: Mapping[str, Any], folder: Path) -> Iterator
     if kind == "agents":  # a table [S, A] is one value
         table = {key: [value] if is_table(value) else value for key, value in table.items()}
     axes = {key: values_of(key, value) for key, value in table.items()}
-    if np.prod([float(len(values)) for values in axes.values()]) > MAX_CELLS:
-        raise InputError(f"has more combinations than the limit of {numeral(MAX_CELLS)} cells")
+    if math.prod(map(len, axes.values())) > room:
+        raise InputError(f"brings more combinations than the limit of {numeral(MAX_CELLS)} cells")
     shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
@@ -244,13 +252,29 @@ def _read_toml(path: Path) -> dict[str, Any]:
             raise InputError(f"past the limit of {_MAX_CONFIG_BYTES >> 20} MiB for a config")
         data = path.read_bytes()
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return tomllib.loads(text)
+        config = tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
     except UnicodeDecodeError as error:
         raise InputError(f"line {data.count(10, 0, error.start) + 1} is not UTF-8 text") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except ValueError:
+        raise InputError(_TOO_LONG) from None
+    _check_extremes(config)
+    return config
+
+
+def _check_extremes(value: Any, depth: int = 0) -> None:
+    if depth > _MOST_DEPTH:
+        raise InputError(_TOO_DEEP)
+    if isinstance(value, int) and abs(value) > 10**300:
+        raise InputError(_TOO_LONG)
+    if isinstance(value, list | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            _check_extremes(part, depth + 1)
 
 
 def _expand(config: dict[str, Any], folder: Path) -> Study:

@@ -8,9 +8,11 @@ import queue
 import signal
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 import uuid
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -28,6 +30,7 @@ from ucbms_jax.sweeps.planning import GRACE_SECONDS, BlockPlan, ResultWriter
 
 _QUIET_SECONDS = 3.0  # without workers, before saying so
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
+_GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
 Variables = tuple[tuple[str, str], ...]
 
 
@@ -35,6 +38,7 @@ Variables = tuple[tuple[str, str], ...]
 def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> Iterator["Cluster"]:
     """A running scheduler's cluster, or a new one of so many local `workers`."""
     try:
+        import dask
         from distributed import Client
     except ImportError:
         raise InputError("Dask is not installed; install the `dask` extra") from None
@@ -45,6 +49,8 @@ def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> It
         for logger in map(logging.getLogger, _LOGGERS):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
+        # An MDP has to travel with its task, whatever Dask would advise.
+        stack.enter_context(dask.config.set({_GRAPH_WARNING: 2**62}))
         count, check_alive = 1, None
         if scheduler is None:
             count = check_count("local_cluster", workers, 1, 1024)
@@ -72,6 +78,7 @@ class Cluster:
     sweep_id: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
     _empty_since: float | None = None
     _versions_seen: set[str] = dataclasses.field(default_factory=set)
+    _heard: set[tuple[bool, str]] = dataclasses.field(default_factory=set)  # workers' warnings
 
     def survey(self) -> list[Hardware]:
         """Wait for workers, check what they have installed, and return what each has."""
@@ -190,7 +197,13 @@ class Cluster:
         elif isinstance(answer, BaseException):
             return "failed", f"{type(answer).__name__}: {answer}"
         else:
-            outcome, value = pickle.loads(answer)
+            outcome, value, *heard = pickle.loads(answer)
+            for is_notice, text in (warning for warning in heard if warning not in self._heard):
+                self._heard.add((is_notice, text))
+                if is_notice:
+                    notify(text)
+                else:
+                    warnings.warn(f"on {sender}: {text}", stacklevel=1)
             if outcome != "other release":
                 return outcome, value
             found = f"has version {value}"
@@ -255,7 +268,7 @@ def running(environments: list[Variables]) -> Iterator[tuple[str, Callable[[], N
         command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--death-timeout=60"]
         # Dask's default would give each worker one core's share of the memory.
         command += ["--nthreads=1", "--memory-limit=0", f"--local-directory={folder}"]
-        search_path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        search_path = {"PYTHONPATH": os.pathsep.join(_search_path()), "PYTHONSAFEPATH": "1"}
         processes = []
         for environment, count in Counter(environments).items():
             process = subprocess.Popen(
@@ -275,6 +288,18 @@ def running(environments: list[Variables]) -> Iterator[tuple[str, Callable[[], N
                 raise SweepError(f"the local Dask workers have stopped: {last}")
 
         yield address, check_alive
+
+
+def _search_path() -> list[str]:
+    """The client's, with the standard library first and then this very package.
+
+    The client may have loaded those before a folder with a queue.py came on its path.
+    """
+    standard = [sysconfig.get_path("stdlib"), sysconfig.get_config_var("DESTSHARED")]
+    places, home = list(map(os.path.abspath, sys.path)), str(Path(__file__).parents[2])
+    others = [place for place in places if Path(place, "ucbms_jax").is_dir() and place != home]
+    last = {os.getcwd(), *others} - {home}
+    return [*filter(None, standard), *sorted(dict.fromkeys([*places, home]), key=last.__contains__)]
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:

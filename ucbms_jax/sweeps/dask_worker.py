@@ -8,6 +8,8 @@ import hashlib
 import pickle
 import sys
 import time
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -20,12 +22,13 @@ import psutil
 from numpy.typing import NDArray
 
 from ucbms_jax import __version__
+from ucbms_jax._util.code_digest import source_digest
 from ucbms_jax._util.compilation_cache import repair_damaged_entries
 from ucbms_jax._util.hardware import Hardware, require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import Cancelled
 from ucbms_jax.agents.traits import custom_code_of
-from ucbms_jax.errors import InputError
+from ucbms_jax.errors import InputError, Notice
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
@@ -36,6 +39,7 @@ from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps.planning import unit_bytes
 
 _interrupted: set[str] = set()
+_warnings: deque[tuple[bool, str]] = deque(maxlen=100)  # whether each is a `Notice`, and its text
 
 
 class PickledCell(NamedTuple):
@@ -46,17 +50,23 @@ class PickledCell(NamedTuple):
     by_name: bytes  # the agent, to be imported
     digest: str | None  # of its code, if it is the user's
     with_code: bytes | None
+    python: tuple[int, int]
+    sources: tuple[frozenset[str], str | None]  # the user's modules, and their `source_digest`
 
     @classmethod
     def of(cls, cell: Cell) -> "PickledCell":
         agent, code = cell.resolved.given, cell.resolved.code
-        with_code = code and _with_code(agent, code.modules)
+        with_code, modules = code and _with_code(agent, code.modules), code and code.modules
         return cls(
-            cell.mdp, cell.options, cloudpickle.dumps(agent), code and code.digest, with_code
+            *(cell.mdp, cell.options, cloudpickle.dumps(agent), code and code.digest, with_code),
+            sys.version_info[:2],
+            (modules or frozenset(), source_digest(modules or ())),
         )
 
     def agent(self) -> Any:
         """With the code that the client has."""
+        if self.python != sys.version_info[:2]:
+            return self._from_own_source()
         if self.digest is None:
             return pickle.loads(self.by_name)
         # A worker's own copy is better, as importing it also registers its pytrees.
@@ -67,6 +77,18 @@ class PickledCell(NamedTuple):
         if self.with_code is None:
             raise ImportError("the agent's code cannot be pickled, so install it on every worker")
         return pickle.loads(self.with_code)
+
+    def _from_own_source(self) -> Any:
+        """Bytecode from another minor version of Python fails obscurely, or crashes."""
+        modules, digest = self.sources
+        with suppress(Exception):
+            if digest and b"cloudpickle" not in self.by_name and source_digest(modules) == digest:
+                return pickle.loads(self.by_name)
+        theirs, own = (f"{major}.{minor}" for major, minor in (self.python, sys.version_info[:2]))
+        raise InputError(
+            f"this worker has Python {own} and the client {theirs}, so the agent's code cannot be "
+            "sent; use one version, or put the agent in a module that is the same on every worker"
+        )
 
 
 def _with_code(agent: object, modules: Iterable[str]) -> bytes | None:
@@ -108,15 +130,36 @@ def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
 
 
 def _serve(wanted: str, call: bytes) -> bytes:
-    """("done", the value), ("failed", why) or ("other release", which)."""
+    """("done", the value), ("failed", why) or ("other release", which); and new warnings."""
     if release() != wanted:
         return pickle.dumps(("other release", release()))
-    repair_damaged_entries()
+    _keep_warnings()
     try:
         function, arguments = pickle.loads(call)
-        return pickle.dumps(("done", function(*arguments)))
+        outcome = "done", function(*arguments)
     except Exception as error:
-        return pickle.dumps(("failed", f"{type(error).__name__}: {error}"))
+        outcome = "failed", f"{type(error).__name__}: {error}"
+    heard = []
+    with suppress(IndexError):
+        while True:  # another task's thread may take some
+            heard.append(_warnings.popleft())
+    return pickle.dumps((*outcome, *heard))
+
+
+@cache
+def _keep_warnings() -> None:
+    """For the client, but for Dask's own. `catch_warnings` would not be safe among threads."""
+    show = warnings.showwarning
+
+    def keep(message: Any, category: Any, filename: str, *details: Any, **named: Any) -> None:
+        if {"dask", "distributed", "tornado"}.isdisjoint(Path(filename).parts[-3:-1]) or issubclass(
+            category, Notice
+        ):
+            _warnings.append((issubclass(category, Notice), str(message)))
+        show(message, category, filename, *details, **named)
+
+    warnings.showwarning = keep
+    repair_damaged_entries()
 
 
 def survey() -> tuple[Hardware, dict[str, str]]:

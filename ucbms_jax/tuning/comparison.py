@@ -231,6 +231,8 @@ def _scores(runs: xr.Dataset, name: str) -> Iterable[tuple[float, float, float]]
         score, low, high = np.sign([logarithm, *ends]) * np.expm1(np.abs([logarithm, *ends]))
         if len(means) == 1:  # the mean's own interval
             low, high = intervals.about(score, totals[:, 0], least_seeds(values))
+        if name in ("mistakes", "reward"):  # a step adds at most 1
+            high = np.minimum(high, runs.attrs["steps"])
         yield score, low if totals.min() < 0 else np.maximum(low, 0), high
 
 

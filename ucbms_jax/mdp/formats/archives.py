@@ -5,13 +5,17 @@ MATLAB's MDP toolbox has them as [S, S', A], or as a cell for each action.
 
 import io
 import json
+import math
+import struct
 import warnings
+import zlib
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util import npz
+from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.storage import check_format
 from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.mdp.build import Transitions, as_floats, check_size
@@ -20,14 +24,19 @@ from ucbms_jax.mdp.raw import RawMDP
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4 * 2**30
+_USED = ("P", "R", "start", "allowed", "gamma", "discount")
+_OWN = ("about", "start", *Transitions._fields)
+_COMPRESSED = 15  # a type of element in a MATLAB file
 
 
 def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> RawMDP:
     try:
-        arrays = npz.read_arrays(file, MAX_UNPACKED_BYTES)
+        arrays = npz.read_arrays(
+            file, MAX_UNPACKED_BYTES, lambda names: _USED if "P" in names else _OWN
+        )
     except MemoryError as error:  # its header may claim any size
         raise InputError(f"not a readable npz file of plain arrays ({error})") from None
-    if "about" in arrays:
+    if "about" in arrays and "P" not in arrays:
         if options:
             raise InputError(f"{', '.join(options)} does not apply to a file from MDP.save")
         try:
@@ -44,11 +53,13 @@ def from_named_arrays(arrays: dict[str, Any], options: dict[str, Any], **usual: 
         raise InputError(f"needs arrays named P and R, but holds {', '.join(arrays) or 'none'}")
     for option in options:
         check_choice("option for a file of arrays", option, ("layout", "reward_layout"))
-    if unused := sorted(arrays.keys() - {"P", "R", "start", "allowed", "gamma", "discount"}):
+    if unused := sorted(arrays.keys() - set(_USED)):
         notify(f"arrays that were not used: {', '.join(map(repr, unused))}")
     start, allowed = arrays.get("start"), arrays.get("allowed")
     raw = read_arrays(arrays["P"], arrays["R"], start, allowed=allowed, **options, **usual)
-    return raw._replace(gamma=arrays.get("gamma", arrays.get("discount")))
+    gamma: Any = arrays.get("gamma", other := arrays.get("discount"))
+    differs = other is not None and not np.array_equal(gamma, other)
+    return raw._replace(gamma=gamma, other_gamma=other if differs else None)
 
 
 def write_npz(raw: RawMDP) -> bytes:
@@ -87,17 +98,25 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
     try:
         # SciPy warns that it will return sparse arrays in place of matrices; either serves.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found = {name: value for name, value in io.loadmat(file).items() if name[:2] != "__"}
+            listed = io.whosmat(file)
+            _check_unpacked(file, listed)
+            found = io.loadmat(file, variable_names=_USED)
+    except InputError:
+        raise
     except NotImplementedError:
         raise InputError("MATLAB's -v7.3 files are not supported; save it with -v7") from None
     except Exception as error:  # SciPy raises all kinds on a damaged file
         raise InputError(f"not a readable MATLAB file ({error})") from None
 
     # MATLAB has no vectors or scalars, and drops trailing axes of length 1.
+    found = {name: found.get(name) for name, _, _ in listed if name[:2] != "__"}
     for name, value in found.items():
+        if value is None:
+            continue
         if value.dtype == object:
             found[name] = list(value.ravel())
         elif name not in ("P", "R") and sparse.issparse(value):
+            require_memory(8.0 * math.prod(value.shape), name, "remove it, or rename it")
             found[name] = value.toarray()
     for name in found.keys() & {"gamma", "discount", "start"}:
         found[name] = np.squeeze(found[name])
@@ -118,6 +137,27 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
             raise InputError("its start could count from 0 or from 1; store a vector of chances")
         return raw._replace(start=None)
     return raw
+
+
+def _check_unpacked(file: IO[bytes], listed: list[tuple[str, Any, str]]) -> None:
+    """The variables that will be read must fit, by their shapes and by their stated lengths."""
+    file.seek(126)
+    order, total = {b"IM": "<", b"MI": ">"}.get(file.read(2)), 0.0  # version 4 has neither
+    for name, shape, kind in listed:
+        length = 0
+        if order:
+            element, length = struct.unpack(f"{order}2I", file.read(8))
+            following = file.tell() + length
+            if element == _COMPRESSED:
+                tag = zlib.decompressobj().decompress(file.read(4096), 8)
+                length = struct.unpack(f"{order}2I", tag)[1]
+            file.seek(following)
+        if name in _USED:
+            total += max(length, 0 if kind in ("sparse", "logical") else 8.0 * math.prod(shape))
+    if total > MAX_UNPACKED_BYTES:
+        raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
+    require_memory(2 * total, "unpacking it", "store P and R as sparse matrices")
+    file.seek(0)
 
 
 def _shape_rewards(found: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

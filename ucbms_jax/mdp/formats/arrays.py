@@ -49,7 +49,7 @@ def read_arrays(
         "reward_layout", reward_layout, [*LAYOUTS, "SA", "AS"]
     )
     given = by_label(Arrays(P, R, start, allowed, layout, reward_layout, state_ids, action_ids))
-    P, R, allowed = given.P, given.R, given.allowed
+    P, R, allowed, reward_layout = given.P, given.R, given.allowed, given.reward_layout
     if isinstance(P, Mapping):
         raise InputError(
             "P is a dict, but not of data frames; pass a list with a matrix for each action and "
@@ -62,13 +62,15 @@ def read_arrays(
         allowed = as_floats("allowed", allowed)
         if allowed.ndim == 2:
             P = _patched(P, _shape_in(layout, *allowed.shape))
-            R = _patched(R, _reward_shape(R, allowed.shape, layout, given.reward_layout))
+            R = _patched(R, _reward_shape(R, allowed.shape, layout, reward_layout))
     chances = _entries("P", P, layout)
     size = chances.shape[:2]
     mask = np.ones(size) if allowed is None else allowed
     if mask.shape != size or not np.isin(mask, (0, 1)).all():
         raise InputError(f"allowed must be booleans of shape {size}, got shape {mask.shape}")
-    rewards = _rewards(R, chances, mask == 1, layout, given.reward_layout)
+    if _is_sparse(P) and P.ndim == 2 and layout.endswith("S'") and size[1] > 1:
+        R, reward_layout = _along_rows(R, size, layout, reward_layout)
+    rewards = _rewards(R, chances, mask == 1, layout, reward_layout)
     if stated is None and size[0] == size[1] > 1:
         notify(
             f"with as many states as actions, P's shape does not tell its axes, and they were read "
@@ -138,8 +140,7 @@ def _is_sparse(array: Any) -> bool:
 
 
 def _is_sparse_list(array: Any) -> bool:
-    boxed = isinstance(array, np.ndarray) and array.dtype == object and array.ndim == 1
-    return (boxed or isinstance(array, list | tuple)) and any(map(_is_sparse, array))
+    return isinstance(array, list | tuple) and any(map(_is_sparse, array))
 
 
 def _entries(name: str, array: Any, layout: str) -> _Entries:
@@ -192,6 +193,17 @@ def _sparse_entries(name: str, array: Any, layout: str) -> _Entries:
     return _Entries((*np.divmod(entries.row, shape[1]), entries.col), entries.data, shape)
 
 
+def _along_rows(R: Any, size: tuple[int, ...], layout: str, reward_layout: str | None) -> Any:
+    """R and its layout. A vector as long as a sparse P has rows runs along them."""
+    flat = (math.prod(size),), (math.prod(size), 1), (1, math.prod(size))
+    if _is_sparse_list(R) or (R if _is_sparse(R) else as_floats("R", R)).shape not in flat:
+        return R, reward_layout
+    order = reward_layout if reward_layout in ("SA", "AS") else layout[:2]
+    return np.reshape(
+        R.toarray() if _is_sparse(R) else R, size[:: -1 if order == "AS" else 1]
+    ), order
+
+
 def _rewards(
     R: Any, chances: _Entries, allowed: NDArray[np.bool_], layout: str, reward_layout: str | None
 ) -> NDArray[Any]:
@@ -201,6 +213,13 @@ def _rewards(
         R = R.toarray()
     if not (_is_sparse(R) or _is_sparse_list(R)):
         R = as_floats("R", R)
+        if len(chances.shape) == 4 and R.shape == chances.shape[3:] != (1,):
+            if len(R) == size:
+                notify(
+                    "R was read as the reward of each outcome along P's fourth axis; for a reward "
+                    "for each state, sum P over that axis"
+                )
+            return np.asarray(R[chances.coords[3]])
         if R.ndim < 3:
             return _pair_rewards(R, size, actions, layout, reward_layout)[chances.coords[:2]]
 

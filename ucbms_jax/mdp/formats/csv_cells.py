@@ -6,8 +6,9 @@ import io
 import re
 import unicodedata
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -67,8 +68,9 @@ def read_sheet(
     columns in `blank` may have empty cells.
     """
     text, guessed = _decode(data, encoding)
-    delimiter, header_line, header = _find_header(text, required)
-    places = _match(header, names, header_line)
+    heading = partial(heading_of, literal={one for some in names.values() for one in some})
+    delimiter, header_line, header = _find_header(text, required, heading)
+    places = _match(header, names, header_line, heading)
     if ignored := [cell for i, cell in enumerate(header) if cell and i not in places.values()]:
         notify(f"columns that were not used: {', '.join(map(repr, ignored))}")
 
@@ -143,23 +145,36 @@ def _rows(text: str, delimiter: str, after: int) -> Iterator[tuple[int, list[str
         raise InputError(f"line {after + reader.line_num}: {error}") from None
 
 
-def _heading(cell: str) -> str:
+def literal_heading(cell: str) -> str:
+    """One that the caller has named, which only that very text matches, but for its case."""
+    return f"={_tidy(cell).casefold()}"
+
+
+def heading_of(cell: str, literal: Collection[str] = ()) -> str:
+    if literal_heading(cell) in literal:
+        return literal_heading(cell)
     return re.sub(r"[^a-z0-9']", "", cell.lower().replace("’", "'"))
 
 
-def _match(header: list[str], names: Mapping[str, Sequence[str]], line: int) -> dict[str, int]:
+def _match(
+    header: list[str], names: Mapping[str, Sequence[str]], line: int, heading: Callable[[str], str]
+) -> dict[str, int]:
     places = {}
     for name, headings in names.items():
-        found = [place for place, cell in enumerate(header) if _heading(cell) in headings]
+        found = [place for place, cell in enumerate(header) if heading(cell) in headings]
         if len(found) > 1:
             both = " and ".join(repr(header[place]) for place in found)
             raise InputError(f"line {line}: the columns {both} could each be the {name}")
         if found:
             places[name] = found[0]
+        elif headings[0].startswith("="):
+            raise InputError(f"line {line}: the header has no column {headings[0][1:]!r}")
     return places
 
 
-def _find_header(text: str, required: Mapping[str, Sequence[str]]) -> tuple[str, int, list[str]]:
+def _find_header(
+    text: str, required: Mapping[str, Sequence[str]], heading: Callable[[str], str]
+) -> tuple[str, int, list[str]]:
     """The delimiter, the line number and the cells of the first line that names every column."""
     nearest, nearest_line = list(required), 1
     for line, content in enumerate(
@@ -167,15 +182,20 @@ def _find_header(text: str, required: Mapping[str, Sequence[str]]) -> tuple[str,
     ):
         for delimiter in ",;\t| ":
             cells = [_tidy(cell) for cell in next(_rows(content[:10_000], delimiter, 0))[1]]
-            headings = set(map(_heading, cells))
+            headings = set(map(heading, cells))
             missing = [name for name in required if headings.isdisjoint(required[name])]
             if not missing:
                 return delimiter, line, cells
             if len(missing) < len(nearest):
                 nearest, nearest_line = missing, line
+    remedy = f'rename it, or give its heading as in columns="{nearest[0]}=HEADING"'
     if len(nearest) < len(required) - 1:
-        raise NoHeader(f"line {nearest_line}: the header has no column for {', '.join(nearest)}")
-    raise NoHeader(f"no header in the first {_HEADER_WITHIN} lines names {', '.join(required)}")
+        lacking = ", ".join(nearest)
+        raise NoHeader(f"line {nearest_line}: the header has no column for {lacking}; {remedy}")
+    raise NoHeader(
+        f"no header in the first {_HEADER_WITHIN} lines names {', '.join(required)}; if a column "
+        f"has another name, {remedy}"
+    )
 
 
 def read_flags(sheet: Sheet, name: str, blank: bool | None = None) -> NDArray[np.bool_]:

@@ -3,15 +3,24 @@
 import csv
 import io
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.storage import as_cell, from_cell
-from ucbms_jax.errors import InputError, notify
+from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.mdp.build import Id, Transitions, check_size
-from ucbms_jax.mdp.formats.csv_cells import Column, Sheet, read_flags, read_numbers, read_sheet
+from ucbms_jax.mdp.formats.csv_cells import (
+    Column,
+    Sheet,
+    heading_of,
+    literal_heading,
+    read_flags,
+    read_numbers,
+    read_sheet,
+)
 from ucbms_jax.mdp.raw import RawMDP
 
 # Headings, in lower case and without spaces or punctuation.
@@ -37,16 +46,46 @@ _HEADINGS = {
     }.items()
 }
 _WRITTEN = list(_HEADINGS)[:5]
-_REQUIRED = {name: _HEADINGS[name] for name in _WRITTEN}
-_REQUIRED["reward"] = [*_HEADINGS["reward"], *_HEADINGS["cost"]]
+# What `columns` calls each of them.
+_NAMED = {name: name for name in (*_WRITTEN, "cost", "outcome", "discount")}
+_NAMED |= {"done": "end flag", "allowed": "availability", "start": "start chance"}
 _MAY_BE_BLANK = ("end flag", "start chance", "unclear")
 _INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?", re.ASCII)
 
 
+def role_of(name: Any) -> str | None:
+    """Which of "state", "action" and "next_state" a heading or a dimension's name stands for."""
+    heading = heading_of(str(name))
+    forms = {heading, heading.removesuffix("s") or heading, heading.replace("prime", "'")}
+    return next((role for role in _WRITTEN[:3] if forms & {*_HEADINGS[role]}), None)
+
+
+def _headings(columns: Any) -> dict[str, list[str]]:
+    """With those that the caller names, as a mapping or as "state=from,action=choice"."""
+    if isinstance(columns, str) and all("=" in pair for pair in columns.split(",")):
+        columns = dict(pair.split("=", 1) for pair in columns.split(","))
+    if not isinstance(columns, Mapping):
+        raise InputError(f'columns must be as in "next_state=to,probability=Pr", got {columns!r}')
+    own = {
+        _NAMED[check_choice("key of columns", str(key).strip(), _NAMED)]: literal_heading(str(cell))
+        for key, cell in columns.items()
+    }
+    if len(set(own.values())) < len(own):
+        raise InputError("columns gives one heading two meanings")
+    return _HEADINGS | {name: [cell] for name, cell in own.items()}
+
+
 def read_table(
-    data: bytes, outcome: Id | None = None, encoding: str | None = None, decimal: str | None = None
+    data: bytes,
+    outcome: Id | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    columns: Any = None,
 ) -> RawMDP:
-    sheet = _one_outcome(read_sheet(data, _HEADINGS, _REQUIRED, encoding, _MAY_BE_BLANK), outcome)
+    headings = _headings(columns or {})
+    required = {name: headings[name] for name in _WRITTEN}
+    required["reward"] = [*headings["reward"], *headings["cost"]]
+    sheet = _one_outcome(read_sheet(data, headings, required, encoding, _MAY_BE_BLANK), outcome)
     if "unclear" in sheet.columns:
         raise InputError(
             f"the column {sheet.columns['unclear'].heading!r} may change the model, but how is "

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,11 +15,12 @@ from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp.formats.archives import MAX_UNPACKED_BYTES, read_matlab, read_npz, write_npz
 from ucbms_jax.mdp.formats.csv_cells import NoHeader
 from ucbms_jax.mdp.formats.csv_table import read_table, write_table
-from ucbms_jax.mdp.formats.frames import is_pandas
+from ucbms_jax.mdp.formats.frames import converted, is_pandas
+from ucbms_jax.mdp.formats.workbooks import is_workbook, read_workbook
 from ucbms_jax.mdp.raw import RawMDP
 
 MAX_CSV_BYTES = 256 * 2**20
-_SUPPORTED = "use CSV, .csv.gz, .npz or MATLAB's .mat, or pass arrays to MDP.from_arrays"
+_SUPPORTED = "use CSV, .csv.gz, .xlsx, .npz or MATLAB's .mat, or pass arrays to MDP.from_arrays"
 _TABLE_SUFFIXES = ("", ".csv", ".tsv", ".tab", ".txt", ".dat")
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
 _FOREIGN = {
@@ -28,7 +30,7 @@ _FOREIGN = {
     "Arrow": (b"ARROW1",),
     "pickle": (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
     "single-array .npy": (b"\x93NUMPY",),
-    "Excel": (b"\xd0\xcf\x11\xe0",),
+    "older or encrypted Excel": (b"\xd0\xcf\x11\xe0",),
     "R data": (b"RDX", b"X\n\0"),
     "SQLite": (b"SQLite format",),
     "bzip2": (b"BZh",),
@@ -45,7 +47,7 @@ def describe(source: Any) -> str:
     """What to call a source in a message."""
     if isinstance(source, str | os.PathLike):
         return str(source)
-    if is_pandas(source):
+    if is_pandas(source) or hasattr(source, "to_pandas"):
         return "the data frame"
     if not hasattr(source, "read"):
         return "the input"
@@ -59,7 +61,9 @@ def read(source: Any, options: dict[str, Any]) -> RawMDP:
     if isinstance(source, str | os.PathLike):
         with Path(source).open("rb") as file:
             return _read_file(file if file.seekable() else _in_memory(file), Path(source), options)
-    if is_pandas(source):
+    if hasattr(source, "data_vars") and len(source.dims) > 1:  # an xarray.Dataset
+        raise InputError("pass its arrays, as in MDP.from_arrays(data.P, data.R, gamma)")
+    if is_pandas(source := converted(source)):
         has_ids = any(name is not None for name in source.index.names)
         text = source.to_csv(index=has_ids)
         return _read_table(io.BytesIO(text.encode()), "", {"decimal": "."} | options)
@@ -112,6 +116,12 @@ def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> RawMDP:
     if path.suffix.lower() == ".gz":
         path = path.with_suffix("")
     head, suffix, name = _head(file), path.suffix.lower(), path.stem or "mdp"
+    if head.startswith(_ZIP) and is_workbook(file):
+        sheet = options.pop("sheet", None)
+        reader = partial(_read_table, suffix="", options=options)
+        return read_workbook(file, reader, sheet, MAX_CSV_BYTES)._replace(name=name)
+    if head.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError("Octave's own format is not read; in Octave, run: save -v7 model.mat P R")
     if head.startswith(_ZIP) or suffix == ".npz":
         return read_npz(file, name, options)
     for kind, marks in _FOREIGN.items():
@@ -127,7 +137,7 @@ def _read_table(file: IO[bytes], suffix: str, options: dict[str, Any]) -> RawMDP
         raise InputError(f"past the limit of {MAX_CSV_BYTES >> 20} MiB for CSV; use npz")
     file.seek(0)
     for name in options:
-        check_choice("option for a CSV file", name, ("outcome", "encoding", "decimal"))
+        check_choice("option for a table", name, ("outcome", "encoding", "decimal", "columns"))
     try:
         return read_table(file.read(), **options)
     except NoHeader:

@@ -1,18 +1,22 @@
-"""pandas objects among an MDP's arrays, put in order by their labels.
+"""The containers that an MDP's arrays come in, put in order by their labels.
 
-A default index (0, 1, ...) is no label, and is read by position.
+Each first becomes lists, arrays or pandas objects. A default index (0, 1, ...) is no label, and is
+read by position.
 """
 
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import plain_id
+from ucbms_jax.mdp.formats.csv_table import role_of
 
 Ids = Sequence[Any] | None
+_ROLES = "state", "action", "next_state", "outcome"
 
 
 class Arrays(NamedTuple):
@@ -33,14 +37,96 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
+def _is_xarray(value: Any) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, xarray.DataArray)
+
+
+def converted(value: Any, is_part: bool = False) -> Any:
+    """An array of objects as a list, and what has `to_pandas` as pandas; also its parts."""
+    if isinstance(value, np.ndarray) and value.dtype == object and not np.ma.isMaskedArray(value):
+        value = value.tolist()
+    if _is_xarray(value):
+        if value.ndim not in (1, 2):
+            return value if value.ndim else value.item()
+        roles = list(map(role_of, value.dims))
+        is_turned = roles[-1] == "state" or roles[0] == "next_state"
+        return (value.T if is_turned else value).to_pandas()
+    if hasattr(value, "to_pandas"):
+        return value.to_pandas()
+    if is_part or not isinstance(value, list | tuple | dict):
+        return value
+    if isinstance(value, dict):
+        return {key: converted(part, True) for key, part in value.items()}
+    parts = [converted(part, True) for part in value]
+    return tuple(parts) if isinstance(value, tuple) else parts
+
+
+def _by_dimension(given: Arrays) -> Arrays:
+    """xarray objects with their dimensions renamed for their roles, and in that order."""
+    roles: dict[Any, str] = {}
+
+    def named(name: str, array: Any, layout: str | None) -> Any:
+        usual = layout or "SAS'"
+        order = [_ROLES["SAN".index(axis)] for axis in usual.replace("S'", "N")]
+        order = [*order, "outcome"] if array.ndim >= len(order) else list(_ROLES)
+        known = [roles.get(dim) or role_of(dim) for dim in array.dims]
+        free = (role for role in order if role not in known)
+        found = [role if role in _ROLES else next(free, "") for role in known]
+        if len(set(found) - {""}) < array.ndim or (layout and found != order[: len(found)]):
+            against = f" in the layout {layout}" if layout and array.ndim <= len(order) else ""
+            raise InputError(
+                f"the dimensions {array.dims} of {name} do not fit{against}; name them state, "
+                "action and next_state, or pass `.to_numpy()` to go by position"
+            )
+        roles.update(zip(array.dims, found, strict=True))
+        return array.rename(dict(zip(array.dims, found, strict=True))).transpose(
+            *sorted(found, key=_ROLES.index)
+        )
+
+    P, R, layout = given.P, given.R, given.layout
+    if _is_xarray(P) and P.ndim > 2:
+        is_clear = layout or sum(role_of(dim) in _ROLES for dim in P.dims[:3]) > 1
+        P = named("P", P, layout)
+        given = given._replace(P=P, layout="SAS'" if is_clear else None)
+        if np.ndim(R) > 2 and not _is_xarray(R) and not given.reward_layout:
+            usual = "".join(
+                {"state": "S", "action": "A"}.get(r, "S'") for r in [*roles.values()][:3]
+            )
+            given = given._replace(reward_layout=usual)
+    if _is_xarray(R) and R.ndim:
+        is_told = all(roles.get(dim) or role_of(dim) for dim in R.dims)
+        stated = given.reward_layout or (layout if R.ndim > 2 and not is_told else None)
+        R = named("R", R, stated)
+        if "outcome" in R.indexes and _is_xarray(P) and "outcome" in P.indexes:
+            R = R.isel(outcome=_order("R", R.indexes["outcome"], P.indexes["outcome"].tolist()))
+        if R.dims != _ROLES[: R.ndim] or (_is_xarray(P) and 2 < R.ndim < P.ndim):
+            if not _is_xarray(P):
+                raise InputError(f"R has only the dimensions {R.dims}; broadcast it against P")
+            R = R.expand_dims({d: P.sizes[d] for d in P.dims if d not in R.dims}).transpose(*P.dims)
+        told = "SAS'" if R.ndim > 2 else "SA" if R.ndim == 2 and (is_told or stated) else None
+        given = given._replace(R=R, reward_layout=told)
+    if _is_xarray(given.allowed):
+        given = given._replace(allowed=named("allowed", given.allowed, None))
+    return given
+
+
 def by_label(given: Arrays) -> Arrays:
     """The same with plain arrays, and with the ids that P's labels give."""
+    given = _by_dimension(given)
+    given = Arrays._make((*map(converted, given[:4]), *given[4:]))
     if _is_stack(given.P):
         P, layout, states, actions = _cube("P", given.P, given.layout, *given[-2:])
         given = given._replace(P=P, layout=layout, state_ids=states, action_ids=actions)
     states, actions = _orders(given)
     if _is_stack(given.R):
-        R, layout, *_ = _cube("R", given.R, given.reward_layout or given.layout, states, actions)
+        R, layout, *ids = _cube("R", given.R, given.reward_layout or given.layout, states, actions)
+        if any(
+            isinstance(own[0], str)
+            for own, known in zip(ids, (states, actions), strict=True)
+            if own and known is None
+        ):
+            notify("P has no labels, so it was taken in the order of R's; give its ids to be sure")
         given = given._replace(R=R, reward_layout=layout)
     elif is_pandas(given.R):
         R, by_name = aligned("R", given.R, states, actions, given.reward_layout == "AS")
@@ -54,6 +140,7 @@ def by_label(given: Arrays) -> Arrays:
 
 
 def start_by_label(start: Any) -> Any:
+    start = converted(start)
     is_labelled = is_pandas(start) and start.ndim == 1 and _labels(start.index)
     return start.to_dict() if is_labelled else start
 
@@ -75,7 +162,9 @@ def aligned(name: str, frame: Any, states: Ids, actions: Ids, flipped: bool = Fa
 
 
 def _is_stack(value: Any) -> bool:
-    """Whether it is frames by action or by state, or one frame with a row for each pair."""
+    """Whether it has three axes: as xarray, as several frames, or as a frame of pairs."""
+    if _is_xarray(value):
+        return True
     if is_pandas(value):
         return bool(value.ndim == 2 and value.index.nlevels == 2 and _has_pair_rows(value))
     parts = list(value.values()) if isinstance(value, Mapping) else value
@@ -90,6 +179,12 @@ def _has_pair_rows(frame: Any) -> bool:
 
 def _cube(name: str, value: Any, layout: str | None, states: Ids, actions: Ids) -> Any:
     """An array with three axes, its layout if that is known, and the ids along it."""
+    if _is_xarray(value):
+        axes = [value.indexes.get(role) for role in _ROLES[:3]]
+        states = _first_ids(states, axes[0], axes[2])
+        actions = _first_ids(actions, axes[1])
+        orders = map(partial(_order, name), axes, (states, actions, states))
+        return value.isel(dict(zip(_ROLES, orders, strict=False))).values, layout, states, actions
     if is_pandas(value):
         rows = value.index.unique(1)
         value = {key: value.loc[key].reindex(rows, fill_value=0) for key in value.index.unique(0)}
@@ -120,6 +215,11 @@ def _cube(name: str, value: Any, layout: str | None, states: Ids, actions: Ids) 
         for k in places
     ]
     return cube, layout, known["S"], known["A"]
+
+
+def _first_ids(ids: Ids, *axes: Any) -> Ids:
+    labelled = (_natural(axis.tolist()) for axis in axes if axis is not None)
+    return next(labelled, None) if ids is None else ids
 
 
 def _orders(given: Arrays) -> tuple[Ids, Ids]:

@@ -3,12 +3,14 @@
 import inspect
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from numbers import Real
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, notify
@@ -23,6 +25,7 @@ _WATCHERS = frozenset(
     RenderCollection TimeLimit EnvCompatibility StepAPICompatibility""".split()  # noqa: SIM905
 )
 _LEAST_PROBES, _MOST_PROBES = 2000, 20_000
+_RESETS = 1000
 
 
 class Table(NamedTuple):
@@ -68,6 +71,11 @@ def read_environment(env: Any, start: Any, options: dict[str, Any]) -> RawMDP:
             notify(f"a bare table has no start, so runs start in {raw.labels.states[0]!r}")
         return raw
 
+    if hasattr(env, "num_envs") and hasattr(env, "single_observation_space"):
+        raise InputError(
+            "a vector environment is not read; pass a single one, as env.unwrapped.envs[0] or "
+            "gymnasium.make(env.spec.id), with the options that you gave it"
+        )
     *wrappers, owner = layers_of(env)
     core = getattr(owner, "unwrapped", owner)
     name = getattr(getattr(core, "spec", None), "id", type(core).__name__)
@@ -103,11 +111,38 @@ def _start(name: str, env: Any, owner: Any, table: Table) -> Any:
             if own is not None and (chances := getattr(holder, attribute)) is not None:
                 if np.shape(chances) != (len(table.states),):
                     raise InputError(f"the {attribute} of {name} does not fit its states")
-                return dict(zip(table.states, np.asarray(chances).tolist(), strict=True))
+                start = dict(zip(table.states, np.asarray(chances).tolist(), strict=True))
+                return start if _is_stock(holder, "reset") else _as_reset_does(name, env, start)
     if not hasattr(env, "reset"):
         raise InputError(f"{name} has no start distribution and no reset; give start")
-    state = first_state(env)
-    notify(f"{name} has no initial_state_distrib; runs start in state {state}, as reset did")
+    state, *others = _resets(env)
+    varies = ", though it can start elsewhere; give start" if others else ""
+    notify(
+        f"{name} has no initial_state_distrib; runs start in state {state}, as reset did{varies}"
+    )
+    return {state: 1}
+
+
+def _resets(env: Any) -> Counter[Any]:
+    return Counter(first_state(env, seed) for seed in range(_RESETS))
+
+
+def _as_reset_does(name: str, env: Any, stated: dict[Any, float]) -> dict[Any, float]:
+    """A custom `reset` may ignore the distribution that its environment holds."""
+    try:
+        seen = _resets(env)
+    except Exception:  # it cannot be tried, and a table needs no working reset
+        return stated
+    # The Poisson deviance of the worst state: a true distribution passes 50 under once in 10^10.
+    counts, expected = np.array([(seen[state], _RESETS * p) for state, p in stated.items()]).T
+    # A reset that takes no seed may repeat itself, and then shows only which starts are possible.
+    bar = 25 if inspect.signature(env.reset).parameters else math.inf
+    if not seen.keys() <= stated.keys() or special.kl_div(counts, expected).max() < bar:
+        return stated
+    if len(seen) > 1:
+        raise InputError(f"the reset of {name} does not follow its start distribution; give start")
+    [state] = seen
+    notify(f"{name} has a reset of its own, so runs start in state {state}, as it always did")
     return {state: 1}
 
 
@@ -127,7 +162,7 @@ def _table(name: str, P: Any, owner: Any) -> Table:
         return declared
 
     try:
-        rows = items(P, "observation_space")
+        rows = items(P := _undo_json(P), "observation_space")
         outcomes = {
             (state, action): [_outcome(*outcome) for outcome in listed or ()]
             for state, choices in rows
@@ -141,8 +176,28 @@ def _table(name: str, P: Any, owner: Any) -> Table:
     except (TypeError, ValueError):
         targets = []
     if not targets:
-        raise InputError(f"{name} has no {_FORM}")
+        raise InputError(f"{name} has no {_FORM}; MDP.from_arrays takes arrays P and R")
     return Table(states, actions, outcomes)
+
+
+def _undo_json(P: Any) -> Any:
+    """JSON turns integer keys into text, and leaves the next states as they are."""
+
+    def numbered(part: Any) -> Any:
+        keys = list(part) if isinstance(part, Mapping) else []
+        if keys and all(isinstance(k, str) and re.fullmatch(r"0|-?[1-9][0-9]*", k) for k in keys):
+            return {int(key): value for key, value in part.items()}
+        return part
+
+    def parts(some: Any) -> Any:
+        return some.values() if isinstance(some, Mapping) else some or ()
+
+    if (table := numbered(P)) is P:
+        return P
+    targets = (one[1] for row in parts(P) for listed in parts(row) for one in listed or ())
+    if all(isinstance(target, str) for target in targets):
+        return P
+    return {state: numbered(row) for state, row in table.items()}
 
 
 def _outcome(chance: Any, target: Any, reward: Any, ended: Any = False) -> Any:
@@ -177,8 +232,8 @@ def _parameters(name: str) -> Mapping[str, inspect.Parameter]:
     try:
         entry = gymnasium.spec(name).entry_point
         creator = entry if callable(entry) else gymnasium.envs.registration.load_env_creator(entry)
-    except gymnasium.error.Error:
-        return {}  # `make` gives the better message
+    except Exception:
+        return {}  # `make` meets it again, and gives the message
     return inspect.signature(creator).parameters
 
 
@@ -189,7 +244,7 @@ def _make(name: str, options: dict[str, Any]) -> Any:
     gymnasium = require_gymnasium()
     try:
         return gymnasium.make(name, **options)
-    except (gymnasium.error.Error, TypeError, LookupError, ValueError, AssertionError) as error:
+    except Exception as error:  # an environment's own code may raise anything
         cause = " ".join(str(error).split())
         raise InputError(f"Gymnasium cannot make {name!r}: {cause}") from None
 
@@ -253,11 +308,15 @@ def values_of(space: Any) -> list[int]:
 
 def overrides_step(env: Any) -> bool:
     """Whether it takes its table from one of Gymnasium's own environments, but not its step."""
+    return any(map(_is_theirs, type(env).__mro__)) and not _is_stock(env, "step")
 
-    def is_stock(kind: type) -> bool:
-        return kind.__module__.startswith(("gymnasium.envs.", "gym.envs."))
 
-    return any(map(is_stock, type(env).__mro__)) and not is_stock(_definer(env, "step"))
+def _is_theirs(kind: type) -> bool:
+    return kind.__module__.startswith(("gymnasium.envs.", "gym.envs."))
+
+
+def _is_stock(env: Any, method: str) -> bool:
+    return hasattr(env, method) and _is_theirs(_definer(env, method))
 
 
 def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -> None:
@@ -291,10 +350,10 @@ def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -
     first_state(env)
 
 
-def first_state(env: Any) -> Any:
+def first_state(env: Any, seed: int = 0) -> Any:
     """The state after a reset, in Gymnasium's style or in the older one."""
     try:
-        found = env.reset(seed=0)
+        found = env.reset(seed=seed)
     except TypeError:
         found = env.reset()
     has_info = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
