@@ -188,16 +188,20 @@ def test_each_local_worker_gets_gpus_of_its_own(monkeypatch):
 
 
 SORTER = """
+from typing import NamedTuple
 import jax.numpy as jnp
 from ucbms_jax.agents import Agent
 
+class State(NamedTuple):
+    q: object
+
 class Sorter(Agent):
     def init(self, task):
-        return jnp.where(task.allowed, 1.0, -jnp.inf)
-    def q_values(self, q):
-        return q
-    def update(self, q, transition):
-        return jnp.sort(q, axis=1), {}
+        return State(jnp.where(task.allowed, 1.0, -jnp.inf))
+    def q_values(self, state):
+        return state.q
+    def update(self, state, transition):
+        return State(jnp.sort(state.q, axis=1)), {}
 """
 
 

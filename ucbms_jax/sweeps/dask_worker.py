@@ -38,6 +38,7 @@ from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps.planning import unit_bytes
 
+_PYTHON = sys.version_info[:2]
 _interrupted: set[str] = set()
 _warnings: deque[tuple[bool, str]] = deque(maxlen=100)  # whether each is a `Notice`, and its text
 
@@ -51,21 +52,20 @@ class PickledCell(NamedTuple):
     digest: str | None  # of its code, if it is the user's
     with_code: bytes | None
     python: tuple[int, int]
-    sources: tuple[frozenset[str], str | None]  # the user's modules, and their `source_digest`
+    modules: list[str]  # the user's own that it reaches
+    source: str | None  # their `source_digest`
 
     @classmethod
     def of(cls, cell: Cell) -> "PickledCell":
         agent, code = cell.resolved.given, cell.resolved.code
-        with_code, modules = code and _with_code(agent, code.modules), code and code.modules
-        return cls(
-            *(cell.mdp, cell.options, cloudpickle.dumps(agent), code and code.digest, with_code),
-            sys.version_info[:2],
-            (modules or frozenset(), source_digest(modules or ())),
-        )
+        with_code = code and _with_code(agent, code.modules)
+        modules = sorted(sys.modules.keys() & (code.modules if code else ()))
+        sent = cloudpickle.dumps(agent), code and code.digest, with_code
+        return cls(cell.mdp, cell.options, *sent, _PYTHON, modules, source_digest(modules))
 
     def agent(self) -> Any:
         """With the code that the client has."""
-        if self.python != sys.version_info[:2]:
+        if self.python != _PYTHON:
             return self._from_own_source()
         if self.digest is None:
             return pickle.loads(self.by_name)
@@ -80,11 +80,11 @@ class PickledCell(NamedTuple):
 
     def _from_own_source(self) -> Any:
         """Bytecode from another minor version of Python fails obscurely, or crashes."""
-        modules, digest = self.sources
+        is_portable = self.source and b"cloudpickle" not in self.by_name
         with suppress(Exception):
-            if digest and b"cloudpickle" not in self.by_name and source_digest(modules) == digest:
+            if is_portable and source_digest(self.modules) == self.source:
                 return pickle.loads(self.by_name)
-        theirs, own = (f"{major}.{minor}" for major, minor in (self.python, sys.version_info[:2]))
+        theirs, own = (f"{major}.{minor}" for major, minor in (self.python, _PYTHON))
         raise InputError(
             f"this worker has Python {own} and the client {theirs}, so the agent's code cannot be "
             "sent; use one version, or put the agent in a module that is the same on every worker"

@@ -116,7 +116,7 @@ def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> RawMDP:
     if path.suffix.lower() == ".gz":
         path = path.with_suffix("")
     head, suffix, name = _head(file), path.suffix.lower(), path.stem or "mdp"
-    if head.startswith(_ZIP) and is_workbook(file):
+    if (head.startswith(_ZIP) and is_workbook(file)) or (suffix == ".xlsx" and not head):
         sheet = options.pop("sheet", None)
         reader = partial(_read_table, suffix="", options=options)
         return read_workbook(file, reader, sheet, MAX_CSV_BYTES)._replace(name=name)

@@ -66,7 +66,9 @@ def _as_csv(file: IO[bytes], most_bytes: int) -> dict[str, str]:
     except Exception as error:  # its readers raise all kinds on a damaged file
         raise InputError(f"not a readable workbook ({error})") from None
     return {
-        name: frame.replace(r"[\r\n]+", " ", regex=True).to_csv(header=False, index=False)
+        name: frame.replace(r"[\r\n]+", " ", regex=True).to_csv(
+            header=False, index=False, na_rep="#ERROR"
+        )
         for name, frame in frames.items()
     }
 
