@@ -318,3 +318,10 @@ def test_a_parameter_that_only_looks_like_the_horizon_leaves_the_fit_alone(famil
     runs = made_up([[4, 100, 1e4]]).isel(agent=0).assign_attrs(agent_epsilon=0.1)
     wanted = analysis.fit_scaling(runs, "horizon")
     assert analysis.fit_scaling(runs.assign_attrs(agent_family=family), "horizon") == wanted
+
+
+@pytest.mark.slow
+def test_an_mdp_that_a_sweep_rebuilds_for_each_epsilon_is_one_family(tmp_path):
+    study = {"steps": 1e14, "seeds": 1, "gamma": 0.8, "agents": ["RMax"], "mdps": ["bandit"]}
+    runs = ucb.sweep(study | {"epsilon": [0.2, 0.1, 0.05]}, tmp_path)
+    assert analysis.fit_table(runs)["exponent"].tolist() == pytest.approx([2], abs=1e-3)

@@ -79,7 +79,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
         kinds = _along(series, "agent_family", "agent")
     elif along == ["mdp"]:
         origins = _along(series, "mdp_origin", "mdp")
-        kinds = [Origin.parse(origin).family(against == "pairs") for origin in origins]
+        kinds = [Origin.parse(origin).family(against) for origin in origins]
         other = "gamma" if against == "pairs" else "pairs"
         if other in series.coords and "mdp" in series[other].dims:
             values = series[other].values
@@ -94,7 +94,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
         if along != [dim] and name in series.coords and along[0] in series[name].dims:
             others = _along(series, name, along[0])
             if dim == "mdp":
-                others = [Origin.parse(one).family(against == "pairs") for one in others]
+                others = [Origin.parse(one).family(against) for one in others]
             kinds = [", ".join(filter(None, pair)) for pair in zip(kinds, others, strict=True)]
     places = defaultdict(list)
     for place, kind in enumerate(kinds):

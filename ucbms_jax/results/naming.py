@@ -109,8 +109,8 @@ class Origin(NamedTuple):
     def is_random(self) -> bool:
         return str(self.call.parameters.get("seed")).isdigit()
 
-    def family(self, any_size: bool) -> str:
-        """What is left without its random draw, and if asked without its size."""
+    def family(self, against: str) -> str:
+        """What is left without its random draw, and without what sets that axis."""
         if self.digest:
             return re.sub(r"\d+(\.\d+)?", "*", self.call.name)  # chain_10 and chain_20 are alike
-        return str(self.call.without("seed", *(_SIZES if any_size else ())))
+        return str(self.call.without("seed", *(_SIZES if against == "pairs" else [against])))
