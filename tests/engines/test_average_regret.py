@@ -52,6 +52,8 @@ def test_a_rare_reward_leaves_noise_of_its_own_size_and_no_drift():
     runs = ucb.simulate(RMax(m=5), ucb.MDP.from_arrays(P, R, 0.9), 1e18, 400, **RECORD)
     last, deviation = runs["average_regret"][:, -1].values, 0.7 * np.sqrt(1e18 * 1e-14)
     assert abs(last.mean()) < 4 * deviation / 20 and last.std() == pytest.approx(deviation, 0.15)
+    error = ucb.analysis.summary_table(runs)["its standard error"].item()
+    assert error == pytest.approx(deviation / 20, 0.15)
 
 
 @pytest.mark.slow

@@ -48,8 +48,16 @@ def test_xarray_without_labels_or_known_names_keeps_its_axes_together():
     by_action = xr.DataArray(square, dims=("x", "u", "y")).transpose("u", ...)
     turned = xr.DataArray(rewards, dims=("x", "u")).T
     assert MDP.from_arrays(by_action, turned, 0.9, layout="ASS'").fingerprint() == wanted
+    assert is_plain(MDP.from_arrays(LABELLED[0].transpose("action", ...), R.T, 0.9))
     with pytest.raises(ucb.InputError, match="do not fit in the layout ASS'"):
         MDP.from_arrays(*LABELLED, 0.9, layout="ASS'")
+
+
+def test_a_plain_array_follows_an_xarrays_order_and_default_names_mean_nothing():
+    numbered = xr.DataArray(P, {"state": [2, 0, 1]}, dims=list(LABELS))
+    assert is_plain(mdp := MDP.from_arrays(numbered, R, 0.9)) and mdp.state_ids == (2, 0, 1)
+    bare = xr.DataArray(P.swapaxes(0, 1)), xr.DataArray(R)
+    assert is_plain(MDP.from_arrays(*bare, 0.9, layout="ASS'"))
 
 
 def test_an_xarray_reward_on_arrival_is_not_one_for_the_state_left():

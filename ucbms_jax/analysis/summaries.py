@@ -102,8 +102,13 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         columns["coarse"] = reading.is_too_coarse(runs)
     for other in "gap_regret", "average_regret", "suboptimality":
         if other in runs:
-            means = without_survivors(final(runs, other)).mean("seed")
-            columns[f"mean {other.replace('_', ' ')}"] = means
+            totals = without_survivors(final(runs, other))
+            columns[f"mean {other.replace('_', ' ')}"] = totals.mean("seed")
+            if other == "average_regret":  # its noise can far exceed its mean
+                count = totals.count("seed")
+                columns["its standard error"] = (
+                    totals.std("seed") / (count.where(count > 1) - 1) ** 0.5
+                )
     if "off_policy_steps" in runs:
         columns["off policy"] = off_policy_share(runs)
     if (source := reading.constants_from(runs)) is not None:

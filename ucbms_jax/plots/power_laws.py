@@ -258,7 +258,7 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
                 f"{local.min():z.1f} to {local.max():z.1f}"
             )
     if fits:
-        describe(ax, f"Fitted exponent of {'; of '.join(fits)}.")
+        describe(ax, f"Fitted exponent, with any 95% interval, of {'; of '.join(fits)}.")
     draw_series(ax, series, names, title, slopes)
     return ax
 

@@ -61,8 +61,6 @@ def read(source: Any, options: dict[str, Any]) -> RawMDP:
     if isinstance(source, str | os.PathLike):
         with Path(source).open("rb") as file:
             return _read_file(file if file.seekable() else _in_memory(file), Path(source), options)
-    if hasattr(source, "data_vars") and len(source.dims) > 1:  # an xarray.Dataset
-        raise InputError("pass its arrays, as in MDP.from_arrays(data.P, data.R, gamma)")
     if is_pandas(source := converted(source)):
         has_ids = any(name is not None for name in source.index.names)
         text = source.to_csv(index=has_ids)

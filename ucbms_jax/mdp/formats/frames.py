@@ -17,6 +17,7 @@ from ucbms_jax.mdp.formats.csv_table import role_of
 
 Ids = Sequence[Any] | None
 _ROLES = "state", "action", "next_state", "outcome"
+_LETTERS = dict(zip(_ROLES, ("S", "A", "S'"), strict=False))
 
 
 class Arrays(NamedTuple):
@@ -52,6 +53,8 @@ def converted(value: Any, is_part: bool = False) -> Any:
         roles = list(map(role_of, value.dims))
         is_turned = roles[-1] == "state" or roles[0] == "next_state"
         return (value.T if is_turned else value).to_pandas()
+    if hasattr(value, "data_vars") and len(value.dims) > 1:  # an xarray.Dataset
+        raise InputError("pass a dataset's arrays, as in MDP.from_arrays(data.P, data.R, gamma)")
     if hasattr(value, "to_pandas"):
         return value.to_pandas()
     if is_part or not isinstance(value, list | tuple | dict):
@@ -67,8 +70,7 @@ def _by_dimension(given: Arrays) -> Arrays:
     roles: dict[Any, str] = {}
 
     def named(name: str, array: Any, layout: str | None) -> Any:
-        usual = layout or "SAS'"
-        order = [_ROLES["SAN".index(axis)] for axis in usual.replace("S'", "N")]
+        order = [_ROLES["SAN".index(axis)] for axis in (layout or "SAN").replace("S'", "N")]
         order = [*order, "outcome"] if array.ndim >= len(order) else list(_ROLES)
         known = [roles.get(dim) or role_of(dim) for dim in array.dims]
         free = (role for role in order if role not in known)
@@ -79,35 +81,35 @@ def _by_dimension(given: Arrays) -> Arrays:
                 f"the dimensions {array.dims} of {name} do not fit{against}; name them state, "
                 "action and next_state, or pass `.to_numpy()` to go by position"
             )
-        roles.update(zip(array.dims, found, strict=True))
-        return array.rename(dict(zip(array.dims, found, strict=True))).transpose(
-            *sorted(found, key=_ROLES.index)
-        )
+        renaming = dict(zip(array.dims, found, strict=True))
+        # xarray's default names only number each array's own axes.
+        roles.update({d: role for d, role in renaming.items() if not str(d).startswith("dim_")})
+        return array.reset_coords(drop=True).rename(renaming)
 
     P, R, layout = given.P, given.R, given.layout
     if _is_xarray(P) and P.ndim > 2:
-        is_clear = layout or sum(role_of(dim) in _ROLES for dim in P.dims[:3]) > 1
+        is_clear = layout or any(map(role_of, P.dims))
         P = named("P", P, layout)
-        given = given._replace(P=P, layout="SAS'" if is_clear else None)
-        if np.ndim(R) > 2 and not _is_xarray(R) and not given.reward_layout:
-            usual = "".join(
-                {"state": "S", "action": "A"}.get(r, "S'") for r in [*roles.values()][:3]
-            )
-            given = given._replace(reward_layout=usual)
+        own = [role for role in P.dims if role != "outcome"]  # a plain R follows this order
+        layout = "".join(_LETTERS[role] for role in own) if is_clear else None
+        given = given._replace(P=P.transpose(*own, ...), layout=layout)
     if _is_xarray(R) and R.ndim:
         is_told = all(roles.get(dim) or role_of(dim) for dim in R.dims)
         stated = given.reward_layout or (layout if R.ndim > 2 and not is_told else None)
-        R = named("R", R, stated)
+        R = named("R", R, stated).transpose(*_ROLES, missing_dims="ignore")
         if "outcome" in R.indexes and _is_xarray(P) and "outcome" in P.indexes:
             R = R.isel(outcome=_order("R", R.indexes["outcome"], P.indexes["outcome"].tolist()))
         if R.dims != _ROLES[: R.ndim] or (_is_xarray(P) and 2 < R.ndim < P.ndim):
             if not _is_xarray(P):
                 raise InputError(f"R has only the dimensions {R.dims}; broadcast it against P")
-            R = R.expand_dims({d: P.sizes[d] for d in P.dims if d not in R.dims}).transpose(*P.dims)
+            R = R.expand_dims({d: P.sizes[d] for d in P.dims if d not in R.dims})
+            R = R.transpose(*_ROLES, missing_dims="ignore")
         told = "SAS'" if R.ndim > 2 else "SA" if R.ndim == 2 and (is_told or stated) else None
         given = given._replace(R=R, reward_layout=told)
     if _is_xarray(given.allowed):
-        given = given._replace(allowed=named("allowed", given.allowed, None))
+        given = given._replace(
+            allowed=named("allowed", given.allowed, None).transpose("state", ...)
+        )
     return given
 
 
@@ -180,9 +182,14 @@ def _has_pair_rows(frame: Any) -> bool:
 def _cube(name: str, value: Any, layout: str | None, states: Ids, actions: Ids) -> Any:
     """An array with three axes, its layout if that is known, and the ids along it."""
     if _is_xarray(value):
-        axes = [value.indexes.get(role) for role in _ROLES[:3]]
-        states = _first_ids(states, axes[0], axes[2])
-        actions = _first_ids(actions, axes[1])
+        here, chosen, there = (value.indexes.get(role) for role in _ROLES[:3])
+        axes = [there if here is None else here, chosen, here if there is None else there]
+        # P keeps its own order, which any plain array beside it follows.
+        arranged: Any = list if name == "P" else _natural
+        states, actions = (
+            arranged(axis.tolist()) if ids is None and axis is not None else ids
+            for ids, axis in ((states, axes[0]), (actions, chosen))
+        )
         orders = map(partial(_order, name), axes, (states, actions, states))
         return value.isel(dict(zip(_ROLES, orders, strict=False))).values, layout, states, actions
     if is_pandas(value):
@@ -215,11 +222,6 @@ def _cube(name: str, value: Any, layout: str | None, states: Ids, actions: Ids) 
         for k in places
     ]
     return cube, layout, known["S"], known["A"]
-
-
-def _first_ids(ids: Ids, *axes: Any) -> Ids:
-    labelled = (_natural(axis.tolist()) for axis in axes if axis is not None)
-    return next(labelled, None) if ids is None else ids
 
 
 def _orders(given: Arrays) -> tuple[Ids, Ids]:
