@@ -36,7 +36,7 @@ class BatchedUCBQLearning(StagedAgent[Any], UCBQLearning):
         Q ← w·Q + (1-w)·(the batch's mean of r + b_i + γ·max Q̂(s',·)),  w = Π(1 - α_i)
 
     It is the exact agent for a pair's first 2·M·H visits, and tends to it as M grows. At M = 8 it
-    made 0.64 to 1.28 times the exact agent's mistakes on the MDPs of docs/benchmarks.md. Their
+    made 0.64 to 1.28 times the exact agent's mistakes on the MDPs that we measured. Their
     theorem does not cover it, so its runs are never certified.
 
     Args:
