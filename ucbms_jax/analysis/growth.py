@@ -19,7 +19,7 @@ from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.power_law import PowerLaw
 from ucbms_jax.analysis.statistics import least_seeds, usable
 from ucbms_jax.errors import InputError, check_real, notify
-from ucbms_jax.results.reading import variable, was_stopped
+from ucbms_jax.results.reading import check_selected, variable, was_stopped
 
 STEP_AXES = ("step", "steps")
 _CLEAR = 3  # standard errors by which the mean of a signed total must exceed 0
@@ -42,8 +42,7 @@ class Growth:
         values = variable(runs, name := measure_of(runs, name))
         if "step" not in values.dims:
             raise InputError(f"a slope against steps needs {name} at several steps")
-        if others := [d for d, n in values.sizes.items() if n > 1 and d not in ("seed", "step")]:
-            raise InputError(f"select one {others[0]} first, as in runs.isel({others[0]}=0)")
+        check_selected(values, but=("seed", "step"))
         least = least_seeds(values)
         if (stopped := was_stopped(runs)).any():  # mistakes are carried on past a stop
             values = values.where(runs["step"] <= runs["stopped_at"].where(stopped).min())

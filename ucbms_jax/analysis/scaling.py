@@ -17,6 +17,7 @@ from ucbms_jax.results.joining import restored
 from ucbms_jax.results.naming import Origin
 from ucbms_jax.results.reading import (
     agent_epsilon,
+    check_selected,
     each_cell,
     final,
     scored_epsilon,
@@ -127,8 +128,7 @@ def check_fit(runs: xr.Dataset, against: str) -> None:
 def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, list[str]]:
     """`scaling_points`, and what their reader should know."""
     counts, along = final(runs), axis_dims(runs, against)
-    if others := [d for d, n in counts.sizes.items() if n > 1 and d not in (*along, "seed")]:
-        raise InputError(f"select one {others[0]} first, as in runs.isel({others[0]}=0)")
+    check_selected(counts, but=(*along, "seed"))
     if len(kinds := _families(runs, against)) > 1:
         raise InputError(
             f"a fit needs one family with all else equal, and this has {' and '.join(kinds)}; "

@@ -7,7 +7,7 @@ from typing import Any
 from ucbms_jax import mdps
 from ucbms_jax._util.numerals import as_typed, numeral
 from ucbms_jax.catalogue import built_in_mdp, make_agent, make_mdp, parameters_of
-from ucbms_jax.cli.specs import parse_spec
+from ucbms_jax.cli.specs import parse_agent, parse_spec
 from ucbms_jax.errors import InputError, check_choice, check_gamma
 from ucbms_jax.fluid.limit import LABEL, checked_agent, fluid_limit
 from ucbms_jax.fluid.model import Family
@@ -17,9 +17,7 @@ _ROW = "{:>7} {:>8} {:>9} {:>7} {:>9}  {}"
 
 
 def execute(options: Namespace) -> None:
-    name, parameters = parse_spec(options.agent)
-    if options.epsilon and "epsilon" in parameters:
-        raise InputError("epsilon is given twice, for the agent and as --epsilon")
+    name, parameters = parse_agent(options)
     agents = [
         checked_agent(make_agent(name, {"epsilon": epsilon} | parameters))
         for epsilon in options.epsilon or [_DEFAULT_EPSILON]

@@ -14,7 +14,7 @@ from ucbms_jax._util.spelling import Call, meant
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
 from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
-from ucbms_jax.cli.specs import mdp_from, names_an_mdp, parse_seeds, parse_spec
+from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.simulation import save_results, simulate
@@ -78,10 +78,7 @@ def _taken_mdp(options: Namespace) -> str:
     if options.mdp and built_in_agent(meant(options.mdp)[0]) and not Path(options.mdp).exists():
         raise InputError(f"{options.mdp} is an agent; write --agent {options.mdp}")
     found = [spec for spec in (options.mdp, options.named_mdp) if spec]
-    for values in options.agent or [], options.record, *(options.epsilon or []):
-        for word in [word for word in values[1:] if names_an_mdp(word)]:
-            values.remove(word)
-            found.append(word)
+    found += take_mdps(options.agent or [], options.record, *(options.epsilon or []))
     if len(found) > 1:
         raise InputError(f"two MDPs were given: {found[0]} and {found[1]}; a sweep takes several")
     return found[0] if found else "river_swim"

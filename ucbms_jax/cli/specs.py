@@ -52,6 +52,24 @@ def _check_spelling(text: str) -> None:
         raise InputError(f"for {text!r} write {spelling.on_the_command_line(name, settings)}")
 
 
+def parse_agent(options: Namespace) -> tuple[str, dict[str, Any]]:
+    """The one agent of a command whose --epsilon is the agent's own."""
+    name, parameters = parse_spec(options.agent)
+    if options.epsilon is not None and "epsilon" in parameters:
+        raise InputError("epsilon is given twice, for the agent and as --epsilon")
+    return name, parameters
+
+
+def take_mdps(*option_values: list[str]) -> list[str]:
+    """Remove and return the MDPs that followed an option with several values."""
+    found = []
+    for values in option_values:
+        for word in [word for word in values[1:] if names_an_mdp(word)]:
+            values.remove(word)
+            found.append(word)
+    return found
+
+
 def names_an_mdp(text: str) -> bool:
     """Whether a word among an option's values can only be meant as the MDP."""
     name = text if os.path.exists(text) else re.sub(r":[\w-]+=.*", "", text)

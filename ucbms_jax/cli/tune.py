@@ -6,18 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from ucbms_jax.cli.output import check_writable
-from ucbms_jax.cli.specs import names_an_mdp, parse_spec, value_of
+from ucbms_jax.cli.specs import parse_spec, take_mdps, value_of
 from ucbms_jax.errors import InputError, check_count, check_real
-from ucbms_jax.tuning import tune
+from ucbms_jax.tuning.comparison import MOST_BUDGET, tune
 from ucbms_jax.tuning.grid import log_spaced
 
 
 def execute(options: Namespace) -> None:
-    budget = check_count("budget", options.budget, 1, 10_000)
-    for values in options.agent, options.gamma or []:
-        for word in [word for word in values[1:] if names_an_mdp(word)]:
-            values.remove(word)
-            options.mdps.append(word)
+    budget = check_count("budget", options.budget, 1, MOST_BUDGET)
+    options.mdps += take_mdps(options.agent, options.gamma or [])
     agents = [
         {"name": name} | {key: _range(key, value, budget) for key, value in parameters.items()}
         for name, parameters in map(parse_spec, options.agent)

@@ -10,8 +10,7 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax.bellman import solve
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
-from ucbms_jax.cli.specs import parse_spec
-from ucbms_jax.errors import InputError
+from ucbms_jax.cli.specs import parse_agent
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import save_results
 
@@ -20,9 +19,7 @@ _FILES = ("runs.nc", "mdp.npz", "mdp.csv")
 
 
 def execute(options: Namespace) -> None:
-    name, parameters = parse_spec(options.agent)
-    if options.epsilon is not None and "epsilon" in parameters:
-        raise InputError("epsilon is given twice, for the agent and as --epsilon")
+    name, parameters = parse_agent(options)
     agent = make_agent(name, {"epsilon": options.epsilon or DEFAULT_EPSILON} | parameters)
     paths = [Path(options.out, file) for file in _FILES] if options.out else []
     check_writable(*paths)

@@ -105,10 +105,7 @@ def _member(family: Family, gamma: float, epsilon: float) -> tuple[Transitions, 
         _check_size(made.allowed)
         if made.gamma != gamma:
             raise InputError(f"the family made an MDP with gamma = {made.gamma}, and not {gamma}")
-        made = made.normalised()
-        index = np.nonzero((made.probabilities > 0) & made.allowed[..., None])
-        tables = made.successors, made.probabilities, made.rewards
-        return Transitions(*index[:2], *(table[index] for table in tables)), made.allowed, False
+        return made.normalised().transitions(), made.allowed, False
     return _from_arrays(made)
 
 

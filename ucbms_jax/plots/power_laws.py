@@ -251,7 +251,7 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
         series.append(Series(one.steps[places], means, low, high, np.ones(len(means), bool)))
         with suppress(InputError):
             fit, first = one.fit(), numeral(one.steps[one.first_fitted])
-            local = one.local_slopes()["slope"][one.first_fitted :]
+            local = (np.diff(np.log(one.means)) / np.diff(np.log(one.steps)))[one.first_fitted :]
             text = f"{fit.exponent:.2f}" if np.isnan(fit.low) else str(fit)
             fits.append(
                 f"{label.removesuffix('*')}, from step {first}: {text}, locally "

@@ -21,7 +21,7 @@ from ucbms_jax.plots.captions import describe, shared_setting
 from ucbms_jax.plots.legends import legend, legend_names
 from ucbms_jax.plots.style import COLOURS, axes_or_new, line_style, literal
 from ucbms_jax.results.joining import restored
-from ucbms_jax.results.reading import variable, was_stopped
+from ucbms_jax.results.reading import check_selected, variable, was_stopped
 
 _MOST_PAIRS, _MOST_TICKS = 14, 25
 
@@ -30,11 +30,8 @@ def _of_one_cell(runs: xr.Dataset, name: str) -> xr.DataArray:
     if name not in runs:
         raise InputError(f'this plot needs simulate(..., record=["{name}"])')
     values = variable(runs, name)
-    for dim in set(values.dims) - {"seed", "step", "state", "action"}:
-        if values.sizes[dim] > 1:
-            raise InputError(f"select one {dim} first, as in runs.isel({dim}=0)")
-        values = values.squeeze(dim)
-    return values
+    check_selected(values, but=(kept := ("seed", "step", "state", "action")))
+    return values.squeeze([dim for dim in values.dims if dim not in kept])
 
 
 def _of_one_run(runs: xr.Dataset, name: str, seed: int | None) -> xr.DataArray:

@@ -22,6 +22,12 @@ def variable(runs: xr.Dataset, name: str) -> xr.DataArray:
     return runs[name]
 
 
+def check_selected(values: xr.DataArray, but: Sequence[Any]) -> None:
+    """Refuse values that have several entries along any axis but those."""
+    if others := [dim for dim, size in values.sizes.items() if size > 1 and dim not in but]:
+        raise InputError(f"select one {others[0]} first, as in runs.isel({others[0]}=0)")
+
+
 def final(runs: xr.Dataset, name: str = "mistakes") -> xr.DataArray:
     """A variable at the latest step in `runs`. A flag is false there unless its run had ended."""
     values = flag_by_step(runs, name) if name in FLAGS else variable(runs, name)

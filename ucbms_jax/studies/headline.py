@@ -11,10 +11,8 @@ from matplotlib.figure import Figure
 
 from ucbms_jax import analysis, plots
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax.agents import Agent
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.scaling import AXES, axis_values
-from ucbms_jax.catalogue import make_agent
 from ucbms_jax.mdp import MDP
 from ucbms_jax.plots.captions import describe
 from ucbms_jax.plots.power_laws import Series, draw_series
@@ -25,7 +23,7 @@ from ucbms_jax.results.records import LEAP_COUNTS
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.search.evolution import Candidates
 from ucbms_jax.simulation import open_results, save_results
-from ucbms_jax.studies.workbench import Workbench
+from ucbms_jax.studies.workbench import Workbench, agent_of
 
 _QUICK = {"seeds": 2, "gamma": [0.8, 0.9, 0.95], "mdps": ["bandit"], "agents": [{"name": "RMax"}]}
 _QUICK_SEARCH = {"states": 1, "budgets": {"RMax": [1, 1, 1]}}
@@ -68,8 +66,7 @@ def _searches(
     bench: Workbench, entry: dict[str, Any], config: dict[str, Any]
 ) -> Iterator[WorstCase]:
     """One agent's search at each γ. One that is stored with the same settings is not made again."""
-    parameters = {key: value for key, value in entry.items() if key not in ("name", "label")}
-    agent: Agent[Any] = make_agent(entry["name"], parameters | {"epsilon": config["epsilon"]})
+    agent = agent_of(entry, config["epsilon"])
     shared = {key: config[key] for key in ("states", "actions", "seeds", "steps")}
     space = Candidates(config["states"], config["actions"], 0.9, agent.epsilon).dimensions
     found, ladder = None, []

@@ -13,13 +13,12 @@ from matplotlib.lines import Line2D
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import replacing
 from ucbms_jax.agents._shared.credits import CREDITS
-from ucbms_jax.catalogue import make_agent
 from ucbms_jax.fluid.limit import LABEL, fluid_limit
 from ucbms_jax.plots.captions import describe
 from ucbms_jax.plots.legends import legend
 from ucbms_jax.plots.style import COLOURS, SIZE, axes_or_new
 from ucbms_jax.results.reading import final
-from ucbms_jax.studies.workbench import Workbench
+from ucbms_jax.studies.workbench import Workbench, agent_of
 
 _QUICK = {"seeds": 2, "gamma": [0.7, 0.8], "epsilon": [1e-2], "decades": [2, 20, 60]}
 _KEY = ["agent", "gamma", "epsilon"]
@@ -56,8 +55,7 @@ def _limits(bench: Workbench, config: dict[str, Any]) -> pd.DataFrame:
     stored = json.loads(path.read_text("utf-8")) if path.exists() else {}
     grid = itertools.product(config["agents"], config["gamma"], config["decades"])
     for entry, gamma, decade in grid:
-        parameters = {key: value for key, value in entry.items() if key not in ("name", "label")}
-        agent = make_agent(entry["name"], parameters | {"epsilon": float(f"1e-{decade}")})
+        agent = agent_of(entry, float(f"1e-{decade}"))
         if (key := f"{agent!r}, {family}, {gamma}") not in stored:
             found = fluid_limit(agent, family, gamma)
             stored[key] = {

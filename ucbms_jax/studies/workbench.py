@@ -11,12 +11,20 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ucbms_jax import analysis, plots
+from ucbms_jax.agents import Agent
 from ucbms_jax.analysis.table_text import as_text
+from ucbms_jax.catalogue import make_agent
 from ucbms_jax.sweeps import Study, sweep
 
 
 def config_text(study: str) -> str:
     return files("ucbms_jax.studies").joinpath(f"{study}.toml").read_text("utf-8")
+
+
+def agent_of(entry: dict[str, Any], epsilon: float) -> Agent[Any]:
+    """The agent of an entry in a study's config, for work that is not a sweep."""
+    parameters = {key: value for key, value in entry.items() if key not in ("name", "label")}
+    return make_agent(entry["name"], parameters | {"epsilon": epsilon})
 
 
 @dataclasses.dataclass

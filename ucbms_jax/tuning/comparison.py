@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from ucbms_jax import analysis
 from ucbms_jax._util.numerals import counted, listed, numeral
@@ -39,7 +40,7 @@ from ucbms_jax.tuning.grid import GridSearch, Point, searches_of
 
 _RECORDED = ("gap_regret", "average_regret", "pseudo_regret", "suboptimality")
 MEASURES = ("mistakes", "regret", "reward", *_RECORDED)
-_MOST_BUDGET = 10_000
+MOST_BUDGET = 10_000
 _Trial = tuple[GridSearch, Point]
 
 
@@ -137,7 +138,7 @@ def tune(
         A `Tuning`, with the `table`, the tuned `agents` and their fresh `runs`.
     """
     check_choice("measure", measure, MEASURES)
-    searches = searches_of(agents, check_count("budget", budget, 1, _MOST_BUDGET))
+    searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
     needed = [measure] if measure in _RECORDED else []
     extras = [record] if isinstance(record, str) else list(record)
@@ -170,7 +171,7 @@ def tune(
                 raise failure
             if failure:
                 notify(f"settings whose runs fail rank last: {failure}")
-            return [np.nan_to_num(sign * s, nan=np.inf) for s, _, _ in _scores(runs, measure)]
+            return [np.nan_to_num(sign * s, nan=np.inf) for s in _scores(runs, measure)]
 
         while trials := [(search, point) for search in searches for point in search.next_points()]:
             for (search, point), cost in zip(trials, costs_of("search", trials), strict=True):
@@ -217,23 +218,43 @@ def _seeds_of_rounds(seeds: Any) -> dict[str, dict[str, int]]:
     return rounds
 
 
-def _scores(runs: xr.Dataset, name: str) -> Iterable[tuple[float, float, float]]:
-    """Each agent's, with its interval. The logarithm is odd, as an average regret has a sign."""
-    values = final(runs, name).transpose("agent", "seed", ...)
-    for totals in values.values.reshape(*values.shape[:2], -1).astype(float):
+def _totals(runs: xr.Dataset, name: str) -> NDArray[Any]:
+    """[agents, seeds, cases], at the last step."""
+    values = final(runs, name).transpose("agent", "seed", ...).values
+    return values.reshape(*values.shape[:2], -1).astype(float)
+
+
+def _mean_logarithm(totals: NDArray[Any]) -> Any:
+    """Over the cases, of the means over seeds. It is odd, as an average regret has a sign."""
+    means = totals.mean(axis=0)
+    return np.mean(np.sign(means) * np.log1p(abs(means)))
+
+
+def _exponential(logarithms: Any) -> Any:
+    return np.sign(logarithms) * np.expm1(np.abs(logarithms))
+
+
+def _scores(runs: xr.Dataset, name: str) -> NDArray[Any]:
+    """Each agent's; NaN if a run is missing."""
+    return np.asarray(_exponential([_mean_logarithm(totals) for totals in _totals(runs, name)]))
+
+
+def _intervals(runs: xr.Dataset, name: str) -> Iterable[tuple[float, float]]:
+    """Of each agent's score."""
+    least = least_seeds(final(runs, name))
+    for totals in _totals(runs, name):
         if np.isnan(totals).any():
-            yield np.nan, np.nan, np.nan
+            yield np.nan, np.nan
             continue
-        means = totals.mean(axis=0)
-        logarithm = np.mean(np.sign(means) * np.log1p(abs(means)))
-        influences = ((totals - means) / (1 + abs(means))).mean(axis=1)
-        ends = intervals.about(logarithm, influences, least_seeds(values))
-        score, low, high = np.sign([logarithm, *ends]) * np.expm1(np.abs([logarithm, *ends]))
+        means, logarithm = totals.mean(axis=0), _mean_logarithm(totals)
         if len(means) == 1:  # the mean's own interval
-            low, high = intervals.about(score, totals[:, 0], least_seeds(values))
+            low, high = intervals.about(_exponential(logarithm), totals[:, 0], least)
+        else:
+            influences = ((totals - means) / (1 + abs(means))).mean(axis=1)
+            low, high = _exponential(intervals.about(logarithm, influences, least))
         if name in ("mistakes", "reward"):  # a step adds at most 1
             high = np.minimum(high, runs.attrs["steps"])
-        yield score, low if totals.min() < 0 else np.maximum(low, 0), high
+        yield low if totals.min() < 0 else np.maximum(low, 0), high
 
 
 def _table(
@@ -242,11 +263,12 @@ def _table(
     table = pd.DataFrame(
         [(s.label, s.as_text(p)) for s, p in winners], columns=["agent", "setting"]
     )
-    table[[measure, LOW, HIGH]] = list(_scores(fresh, measure))
+    table[measure] = _scores(fresh, measure)
+    table[[LOW, HIGH]] = list(_intervals(fresh, measure))
     table["in validation"] = validated
     for other in _RECORDED:
         if other in fresh and other != measure:
-            table[other] = [score for score, _, _ in _scores(fresh, other)]
+            table[other] = _scores(fresh, other)
     table["tried"] = [len(search.costs) for search, _ in winners]
     notes = []
     for (search, point), low in zip(winners, table[LOW], strict=True):
