@@ -47,7 +47,7 @@ def test_garnet_successors_are_distinct_and_uniform():
     assert stats.chisquare(np.bincount(mdp.successors.ravel())).pvalue > 0.01
 
 
-def loss_of_first_actions(mdp):
+def suboptimality_of_action_0(mdp):
     return ucb.solve(mdp).values - ucb.evaluate(mdp, [0] * mdp.num_states)
 
 
@@ -55,7 +55,7 @@ def loss_of_first_actions(mdp):
 def test_the_families_have_their_closed_forms(gamma, epsilon):
     bandit = mdps.bandit(gamma, epsilon)
     assert ucb.solve(bandit).values == pytest.approx([0.5 / (1 - gamma)])
-    assert loss_of_first_actions(bandit) == pytest.approx([1.01 * epsilon], rel=1e-5)
+    assert suboptimality_of_action_0(bandit) == pytest.approx([1.01 * epsilon], rel=1e-5)
 
     every_other_step = 1 / (1 - gamma**2)
     choice = mdps.safe_or_risky(gamma, epsilon, copies=3, actions=3)
@@ -67,7 +67,9 @@ def test_the_families_have_their_closed_forms(gamma, epsilon):
 
     trap = mdps.trapdoor(gamma, epsilon)
     assert ucb.solve(trap).values[0] == pytest.approx(1 / (1 - gamma))
-    assert loss_of_first_actions(trap)[0] == pytest.approx(10 * epsilon * gamma * every_other_step)
+    assert suboptimality_of_action_0(trap)[0] == pytest.approx(
+        10 * epsilon * gamma * every_other_step
+    )
 
     epsilon = min(epsilon, 0.08)
     rare, trap = 1.05 * epsilon * (1 - gamma) / gamma, mdps.rare_trap(gamma, epsilon)
@@ -77,7 +79,7 @@ def test_the_families_have_their_closed_forms(gamma, epsilon):
     assert (best.values - ucb.evaluate(trap, [1, 1]))[0] == pytest.approx(in_the_trap, 1e-3)
 
 
-def test_a_seed_can_make_any_action_the_best():
+def test_a_seed_can_make_any_action_optimal():
     assert set(ucb.solve(mdps.safe_or_risky(copies=30, actions=3, seed=0)).policy[:30]) == {0, 1, 2}
 
 
@@ -85,12 +87,12 @@ def test_a_seed_can_make_any_action_the_best():
     "family, epsilon",
     [(mdps.bandit, 5), (mdps.safe_or_risky, 0.3), (mdps.trapdoor, 0.2), (mdps.rare_trap, 0.5)],
 )
-def test_an_epsilon_that_would_leave_the_unit_interval_is_refused(family, epsilon):
+def test_an_epsilon_that_would_leave_the_unit_interval_is_rejected(family, epsilon):
     with pytest.raises(ucb.InputError, match="needs epsilon at most"):
         family(0.9, epsilon)
 
 
 @pytest.mark.slow
-def test_a_loss_that_scoring_cannot_tell_from_epsilon_gets_a_notice():
+def test_a_suboptimality_within_rounding_of_epsilon_gets_a_warning():
     with pytest.warns(ucb.Notice, match="too coarse"):
         ucb.simulate(agents.RMax(epsilon=2e-10, m=3), mdps.bandit(0.5, 2e-10), 10)

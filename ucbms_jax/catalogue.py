@@ -1,4 +1,4 @@
-"""Agents and MDPs by name, as the command line and study files give them."""
+"""Look up agents and MDPs by the names used on the command line and in study files."""
 
 import importlib
 import inspect
@@ -30,22 +30,22 @@ _FILE_OPTIONS = (
 )
 _signature = lru_cache(inspect.signature)
 imported: set[str] = set()
-"""The files of the custom agents that were asked for."""
+"""The source files of the custom agents that have been imported."""
 
 
 def _find(name: str, known: Mapping[str, Any]) -> str | None:
-    """The entry that matches but for case and punctuation: "r-max" finds RMax."""
-    wanted = _plain(str(name))
-    return next((entry for entry in known if _plain(entry) == wanted), None)
+    """The key that matches `name`, ignoring case and punctuation: "r-max" finds RMax."""
+    wanted = _canonical(str(name))
+    return next((entry for entry in known if _canonical(entry) == wanted), None)
 
 
 @lru_cache
-def _plain(text: str) -> str:
+def _canonical(text: str) -> str:
     return re.sub(r"[-_ ]", "", text.lower())
 
 
 def agent_class(name: str, folder: Path = Path()) -> type[agents.Agent[Any]]:
-    """A built-in agent, or the user's package.module.Class, which is then imported."""
+    """The class of a built-in agent, or of a custom one named as package.module.Class."""
     if found := built_in_agent(name):
         return agents.CATALOGUE[found]
     if "." in name or ":" in name:
@@ -64,15 +64,15 @@ def defaults_of(kind: type[agents.Agent[Any]]) -> dict[str, Any]:
 
 
 def make_agent(source: Any, parameters: Mapping[str, Any]) -> agents.Agent[Any]:
-    """From a name, a class, or an agent whose other parameters stay as they are."""
+    """Build an agent from a name, a class, or an agent whose other parameters are kept."""
     if isinstance(source, agents.Agent):
         source, parameters = type(source), source.parameters() | dict(parameters)
     kind = agent_class(source) if isinstance(source, str) else source
     defaults = defaults_of(kind)
     for parameter in parameters:
         check_choice(f"parameter of {kind.__name__}", parameter, defaults)
-    if lacking := [k for k, v in defaults.items() if v is MISSING and k not in parameters]:
-        raise InputError(f"{kind.__name__} needs a value for {', '.join(lacking)}")
+    if missing := [k for k, v in defaults.items() if v is MISSING and k not in parameters]:
+        raise InputError(f"{kind.__name__} needs a value for {', '.join(missing)}")
     return kind(**parameters)
 
 
@@ -81,7 +81,7 @@ def built_in_agent(name: str) -> str | None:
 
 
 def parameters_of(name: str) -> list[str]:
-    """Those of a built-in agent or MDP; none for any other name."""
+    """The parameter names of a built-in agent or MDP; empty for any other name."""
     if kind := built_in_agent(name):
         return list(defaults_of(agents.CATALOGUE[kind]))
     family = built_in_mdp(name)
@@ -100,10 +100,10 @@ def make_mdp(
     folder: Path = Path(),
     default_gamma: float | None = None,
 ) -> MDP:
-    """A built-in MDP, a file (relative to `folder`) or a Gymnasium environment.
+    """Build an MDP from a built-in name, a file (relative to `folder`) or a Gymnasium id.
 
-    A family that takes an `epsilon` is given this one, unless `parameters` has its own.
-    `default_gamma` serves where neither `gamma` nor a file gives one.
+    A family that takes an `epsilon` receives this one, unless `parameters` overrides it.
+    `default_gamma` is used if neither `gamma` nor the file gives a discount.
     """
     options = dict(parameters)
     terminal = options.pop("terminal", "absorb")
@@ -135,7 +135,7 @@ def make_mdp(
 
 
 def import_agent(name: str, folder: Path = Path()) -> type[Agent[Any]]:
-    """Find package.module.Class in `folder`, the current one, or the rest of Python's path."""
+    """Import package.module.Class from `folder`, the working directory or `sys.path`."""
     module_name, _, class_name = name.rpartition(".")
     if not all(part.isidentifier() for part in name.split(".")) or "py" in name.split(".")[1:]:
         raise InputError(
@@ -156,21 +156,21 @@ def import_agent(name: str, folder: Path = Path()) -> type[Agent[Any]]:
             ) from None
         raise InputError(f"cannot import {module_name}: {fault_in(error, places)}") from None
     finally:
-        # They stay on the path for its later imports, but behind the libraries that we load.
+        # Keep the folders for the module's later imports, but last, so they shadow no library.
         for place in places:
             sys.path.remove(place)
         sys.path += [place for place in places if place not in sys.path]
 
     kind, file = getattr(module, class_name, None), getattr(module, "__file__", None) or module_name
     if not _is_agent(kind):
-        own = [
+        defined = [
             key
             for key, value in vars(module).items()
             if _is_agent(value) and value.__module__ == module_name
         ]
         found = (
-            f"its agents are {', '.join(own)}"
-            if own
+            f"its agents are {', '.join(defined)}"
+            if defined
             else "an agent is a subclass of ucbms_jax.agents.Agent"
         )
         raise InputError(f"{file} has no agent class {class_name}; {found}")
@@ -179,7 +179,7 @@ def import_agent(name: str, folder: Path = Path()) -> type[Agent[Any]]:
 
 
 def fault_in(error: BaseException, places: Any) -> str:
-    """An exception in one line, with the innermost of its frames that lies in one of `places`."""
+    """Describe an exception in one line, citing its innermost frame in the folders `places`."""
     cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"

@@ -1,4 +1,4 @@
-"""The package's errors and warnings, and the checks on plain arguments that raise them."""
+"""The package's errors and warnings, and the validation of scalar arguments."""
 
 import difflib
 import math
@@ -13,7 +13,7 @@ from typing import Any, cast
 from ucbms_jax._util.exact import Exact
 from ucbms_jax._util.numerals import numeral
 
-_MOST_COUNT = 10**300
+_MAX_COUNT = 10**300
 
 
 class InputError(ValueError):
@@ -36,15 +36,15 @@ class Terminated(SystemExit):
 
 
 class Notice(UserWarning):
-    """Something that changes how a result should be read."""
+    """A warning about something that affects how a result should be interpreted."""
 
     def __init__(self, *args: Any, subject: Hashable = None) -> None:
         super().__init__(*args)
-        self.subject = subject or args  # a sweep warns once for each, and not for each cell
+        self.subject = subject or args  # a sweep warns once per subject, not once per cell
 
 
 class LittleLearningNotice(Notice):
-    """With its constants, an agent can learn little in so few steps."""
+    """The run is too short for the agent to learn much with its hyperparameters."""
 
 
 class AbsorbingStatesNotice(Notice):
@@ -52,11 +52,11 @@ class AbsorbingStatesNotice(Notice):
 
 
 class OffPolicyNotice(Notice):
-    """Some actions were not those of the policy that is scored."""
+    """The agent took some off-policy actions, which differ from those of the scored policy."""
 
 
 class RangeEdgeNotice(Notice):
-    """A tuned agent is best at the edge of the values that were tried."""
+    """A selected hyperparameter value lies at the edge of the range that was searched."""
 
 
 def notify(message: str | Notice) -> None:
@@ -70,7 +70,7 @@ def notify(message: str | Notice) -> None:
 
 @contextmanager
 def within(place: str) -> Iterator[None]:
-    """Put the place before the message of any `InputError`, which keeps its class."""
+    """Prefix `place` to the message of any `InputError` raised inside, preserving its class."""
     try:
         yield
     except InputError as error:
@@ -78,8 +78,8 @@ def within(place: str) -> Iterator[None]:
 
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
-    """Return a whole number, given as an int, a float or text such as "1e9"."""
-    ceiling = _MOST_COUNT if high is None else high
+    """Return an integer in [low, high], given as an int, a float or a string such as "1e9"."""
+    ceiling = _MAX_COUNT if high is None else high
     if type(value) is int and low <= value <= ceiling:
         return value
     try:
@@ -102,11 +102,11 @@ def check_real(
     """Raise `InputError` unless a value is a finite number in a range; by default above 0.
 
     Args:
-        name: What to call it in the message.
-        value: A number, or text that spells one.
+        name: The argument's name, for the message.
+        value: A number, or a numeric string.
         low: The lower end of the range.
-        high: Its upper end.
-        closed: Whether the ends are allowed.
+        high: The upper end of the range.
+        closed: Whether the range includes its ends.
 
     Returns:
         The value as a float, unless it is one of the exact fractions that `fluid_limit` passes.

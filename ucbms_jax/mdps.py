@@ -38,14 +38,14 @@ _Arguments = ParamSpec("_Arguments")
 
 
 class Listing(NamedTuple):
-    """What a family returns in place of an MDP if its γ is `Exact`, as floats would lose ε."""
+    """Exact transitions, returned in place of an MDP if γ is `Exact`: floats would round ε away."""
 
     transitions: Transitions
     allowed: Any
 
 
 def _catalogued(family: Callable[_Arguments, MDP]) -> Callable[_Arguments, MDP]:
-    """List a family, and have its MDPs remember the call that made them."""
+    """Register an MDP family in `CATALOGUE`, and record in each MDP the call that made it."""
     signature = inspect.signature(family)
 
     @functools.wraps(family)
@@ -72,8 +72,8 @@ def river_swim(
     Args:
         gamma: The discount γ, in (0, 1).
         states: The length of the river, at least 3.
-        start: The first state. If unset it is 1 or 2 with equal chances, as published.
-        mean_rewards: Pay 0.3 on every swim in the last state, in place of 1 when it succeeds.
+        start: The start state. If unset it is 1 or 2 with equal probability, as published.
+        mean_rewards: Give reward 0.3 for every swim in the last state, instead of 1 on success.
 
     Returns:
         The MDP. Action 0 drifts left, and action 1 swims right against the current.
@@ -102,12 +102,12 @@ def jump_river_swim(gamma: float = 0.99) -> MDP:
     Returns:
         The MDP, with six states and two actions.
     """
-    chances, rewards = river_swim().to_arrays()[0], np.zeros((6, 2, 1))
+    probabilities, rewards = river_swim().to_arrays()[0], np.zeros((6, 2, 1))
     rewards[0, 0], rewards[5, 1] = 0.2, 1
-    states, actions, following = np.indices(chances.shape)
+    states, actions, next_states = np.indices(probabilities.shape)
     intended = np.clip(states + 2 * actions - 1, 0, 5)
-    chances += 0.01 / 6 - 0.01 * (following == intended)
-    return _assemble((6, 2), gamma, 0, (states, actions, following, chances, rewards))
+    probabilities += 0.01 / 6 - 0.01 * (next_states == intended)
+    return _assemble((6, 2), gamma, 0, (states, actions, next_states, probabilities, rewards))
 
 
 @_catalogued
@@ -118,12 +118,12 @@ def six_arms(gamma: float = 0.9) -> MDP:
         gamma: The discount γ, in (0, 1).
 
     Returns:
-        The MDP. State 0 is a hub, whose six actions lead to six rooms. Those that pay more are
-        harder to enter.
+        The MDP. State 0 is a hub, whose six actions lead to six rooms. Rooms with higher rewards
+        are harder to enter.
     """
     arms = np.arange(6)
     entry = np.array([1, 0.15, 0.10, 0.05, 0.03, 0.01])
-    pay = np.array([50, 133, 300, 800, 1660, 6000]) / 6000
+    rewards = np.array([50, 133, 300, 800, 1660, 6000]) / 6000
     stays = np.vstack([arms != 4, np.eye(6, dtype=bool)[1:]])
     rooms = arms[:, None] + 1
     return _assemble(
@@ -132,7 +132,7 @@ def six_arms(gamma: float = 0.9) -> MDP:
         0,
         (0, arms, arms + 1, entry, 0),
         (0, arms, 0, 1 - entry, 0),
-        (rooms, arms, rooms * stays, 1, pay[:, None] * stays),
+        (rooms, arms, rooms * stays, 1, rewards[:, None] * stays),
     )
 
 
@@ -147,29 +147,29 @@ def hard(
 ) -> MDP:
     """The lower-bound MDP of Lattimore and Hutter (2012), as reconstructed.
 
-    Each copy has four states: delay, bandit, good and bad. A wrong arm costs 8γε.
+    Each copy has four states: delay, bandit, good and bad. A suboptimal arm has action gap 8γε.
 
     Args:
         gamma: The discount γ, above 0.5.
         epsilon: The accuracy ε that it is built to be hard for; at most 1/(32(1-γ)).
-        copies: How many are chained in a ring.
-        actions: The number of arms, of which one is good.
-        seed: Draws each copy's good arm. If unset, the good arm is the last.
+        copies: The number of copies, which are chained in a ring.
+        actions: The number of arms, of which one is optimal.
+        seed: The seed for sampling each copy's optimal arm. If unset, the last arm is optimal.
 
     Returns:
         The MDP, with four states for each copy.
     """
     gamma, epsilon = check_real("gamma", check_gamma(gamma), 0.5, 1), check_real("epsilon", epsilon)
-    edge = 16 * epsilon * (1 - gamma)
-    if edge > 0.5 + 1e-12:
+    advantage = 16 * epsilon * (1 - gamma)
+    if advantage > 0.5 + 1e-12:
         raise InputError(
-            f"hard needs epsilon at most 1/(32(1-γ)) = {numeral(epsilon / edge / 2, 4)}"
+            f"hard needs epsilon at most 1/(32(1-γ)) = {numeral(epsilon / advantage / 2, 4)}"
         )
     copies, actions = check_count("copies", copies), check_count("actions", actions, 2)
     check_size(4 * copies, actions, 2)
     arms, delay = np.arange(actions), 4 * np.arange(copies)[:, None]
     good = actions - 1 if seed is None else _generator(seed).integers(actions, size=(copies, 1))
-    lucky = 0.5 + min(edge, 0.5) * (arms == good)
+    success = 0.5 + min(advantage, 0.5) * (arms == good)
     wait, stay, onward = 1 / (2 - gamma), 2 - 1 / gamma, np.roll(delay, -1)
     return _assemble(
         (4 * copies, actions),
@@ -177,8 +177,8 @@ def hard(
         0,
         (delay, arms, delay, wait, 0),
         (delay, arms, delay + 1, 1 - wait, 0),
-        (delay + 1, arms, delay + 2, lucky, 0),
-        (delay + 1, arms, delay + 3, 1 - lucky, 0),
+        (delay + 1, arms, delay + 2, success, 0),
+        (delay + 1, arms, delay + 3, 1 - success, 0),
         (delay + 2, arms, delay + 2, stay, 1),
         (delay + 2, arms, onward, 1 - stay, 1),
         (delay + 3, arms, delay + 3, stay, 0),
@@ -188,9 +188,9 @@ def hard(
 
 @_catalogued
 def bandit(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
-    """One state with two arms, of which the first loses just over ε.
+    """One state with two arms. Always pulling the first has suboptimality just over ε.
 
-    They pay 0.5 - 1.01·ε(1-γ) and 0.5, without noise.
+    The rewards are deterministic: 0.5 - 1.01·ε(1-γ) and 0.5.
 
     Args:
         gamma: The discount γ, in (0, 1).
@@ -201,7 +201,7 @@ def bandit(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
     """
     gamma, epsilon = check_gamma(gamma), check_real("epsilon", epsilon)
     gap = 1.01 * epsilon * (1 - gamma)
-    _check_epsilon("bandit", epsilon, most=epsilon * 0.5 / gap)
+    _check_epsilon("bandit", epsilon, limit=epsilon * 0.5 / gap)
     return _assemble((1, 2), gamma, 0, (0, [0, 1], 0, 1, [max(0.5 - gap, 0), 0.5]))
 
 
@@ -216,34 +216,35 @@ def safe_or_risky(
 ) -> MDP:
     """The lower-bound MDP of Strehl, Li and Littman (2009, section 4).
 
-    Action 0 is safe: it pays 1/2 + ε and leads to ⊕. The others pay 1 and lead to ⊕ with chance
-    1/2, or else pay 0 and lead to ⊖; one of them may have 1/2 + 2ε. ⊕ and ⊖ are the last two
-    states, and lead to a random one of the rest.
+    Action 0 is safe: it has reward 1/2 + ε and leads to ⊕. The others lead to ⊕ with reward 1 with
+    probability 1/2, and otherwise to ⊖ with reward 0; for one of them that probability may be
+    1/2 + 2ε. ⊕ and ⊖ are the last two states, and lead to one of the rest, uniformly at random.
 
     Args:
         gamma: The discount γ, in (0, 1).
         epsilon: The accuracy ε that it is built to be hard for; at most 0.25.
         copies: N, the number of states with that choice.
-        actions: How many there are in each state, with the safe one.
-        seed: Draws each state's best action, which may be the safe one. If unset, it is the last.
+        actions: The number of actions in each state, including the safe one.
+        seed: The seed for sampling each state's optimal action, which may be the safe one. If
+            unset, the last action is optimal.
 
     Returns:
         The MDP, with `copies` + 2 states.
     """
-    epsilon = _check_epsilon("safe_or_risky", epsilon, most=0.25)
+    epsilon = _check_epsilon("safe_or_risky", epsilon, limit=0.25)
     copies, actions = check_count("copies", copies), check_count("actions", actions, 2)
     check_size(copies + 2, actions, max(copies, 2))
     choices, risky, plus, minus = np.arange(copies), np.arange(1, actions), copies, copies + 1
     best = actions - 1 if seed is None else _generator(seed).integers(actions, size=(copies, 1))
-    lucky = 0.5 + 2 * epsilon * (risky == best)
+    success = 0.5 + 2 * epsilon * (risky == best)
     outcomes, anything = np.array([plus, minus])[:, None, None], np.arange(actions)[:, None]
     return _assemble(
         (copies + 2, actions),
         gamma,
         dict.fromkeys(range(copies), 1 / copies),
         (choices, 0, plus, 1, 0.5 + epsilon),
-        (choices[:, None], risky, plus, lucky, 1),
-        (choices[:, None], risky, minus, 1 - lucky, 0),
+        (choices[:, None], risky, plus, success, 1),
+        (choices[:, None], risky, minus, 1 - success, 0),
         (outcomes, anything, choices, 1 / copies, 0),
     )
 
@@ -252,8 +253,8 @@ def safe_or_risky(
 def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
     """The MDP on which Delayed Q makes about 1/ε³ mistakes (Dong et al., 2019, Theorem 2).
 
-    From state 0, action 1 leads to state 1. So does action 0, but for a chance of 10ε to fall to
-    state 2. Both lead back to 0. Every step pays 1, except in state 2.
+    From state 0, action 1 leads to state 1. Action 0 leads to state 2 with probability 10ε, and
+    otherwise to state 1. Both states lead back to 0. The reward is 0 in state 2, and 1 elsewhere.
 
     Args:
         gamma: The discount γ, in (0, 1).
@@ -262,7 +263,7 @@ def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
     Returns:
         The MDP, with three states and two actions.
     """
-    fall = min(10 * _check_epsilon("trapdoor", epsilon, most=0.1), 1)
+    fall = min(10 * _check_epsilon("trapdoor", epsilon, limit=0.1), 1)
     return _assemble(
         (3, 2),
         gamma,
@@ -276,11 +277,12 @@ def trapdoor(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
 
 @_catalogued
 def rare_trap(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
-    """Two states, of which the rare one has a bad action that an optimist first tries late.
+    """Two states. The rare one has a suboptimal action that an optimistic agent tries late.
 
     State 0 leads to state 1 with probability 1.05·ε(1-γ)/γ, and state 1 leads back. Action 0 in
-    state 0 and action 1 in state 1 have reward 0. The others have 1 - ε(1-γ)²/100, which takes many
-    samples to tell from 1. By then an agent that replans at doubling counts seldom does so.
+    state 0 and action 1 in state 1 have reward 0. The other two have reward 1 - ε(1-γ)²/100, which
+    takes many samples to distinguish from 1. By then an agent that replans when its visit counts
+    double seldom replans.
 
     Args:
         gamma: The discount γ, in (0, 1).
@@ -290,8 +292,8 @@ def rare_trap(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
         The MDP, with two states and two actions.
     """
     gamma = check_gamma(gamma)
-    # Up to this ε, the bad action in state 1 makes every step a mistake.
-    epsilon = _check_epsilon("rare_trap", epsilon, most=min(0.04, gamma / 2) / (1 - gamma))
+    # Up to this ε, the suboptimal action in state 1 makes every step a mistake.
+    epsilon = _check_epsilon("rare_trap", epsilon, limit=min(0.04, gamma / 2) / (1 - gamma))
     rare, good = 1.05 * epsilon * (1 - gamma) / gamma, 1 - epsilon * (1 - gamma) ** 2 / 100
     return _assemble(
         (2, 2),
@@ -307,14 +309,14 @@ def rare_trap(gamma: float = 0.9, epsilon: float = 0.05) -> MDP:
 def garnet(
     states: int = 6, actions: int = 2, branching: int = 3, gamma: float = 0.9, seed: int = 0
 ) -> MDP:
-    """A random MDP: `branching` successors for each pair, and a uniform reward for each state.
+    """A random MDP with `branching` next states per state-action pair, and U(0, 1) state rewards.
 
     Args:
         states: S, the number of states.
         actions: A, the number of actions.
-        branching: How many next states each pair can lead to.
+        branching: The number of next states of each state-action pair.
         gamma: The discount γ, in (0, 1).
-        seed: Fixes the draw. Another seed gives another MDP.
+        seed: The seed for sampling the MDP.
 
     Returns:
         The MDP, which starts in state 0.
@@ -326,13 +328,13 @@ def garnet(
     # Floyd's sampling without replacement, on all pairs at once.
     successors = np.zeros((*pairs, branching), int)
     for k, top in enumerate(range(states - branching, states)):
-        drawn = generator.integers(top + 1, size=pairs)
-        taken = (successors[..., :k] == drawn[..., None]).any(axis=-1)
-        successors[..., k] = np.where(taken, top, drawn)
+        sampled = generator.integers(top + 1, size=pairs)
+        taken = (successors[..., :k] == sampled[..., None]).any(axis=-1)
+        successors[..., k] = np.where(taken, top, sampled)
     cuts = np.sort(generator.random((*pairs, branching - 1)), axis=-1)
-    chances = np.diff(cuts, axis=-1, prepend=0, append=1)
+    probabilities = np.diff(cuts, axis=-1, prepend=0, append=1)
     state, action, _ = np.indices((*pairs, branching), sparse=True)
-    rows = state, action, successors, chances, generator.random((states, 1, 1))
+    rows = state, action, successors, probabilities, generator.random((states, 1, 1))
     return _assemble(pairs, gamma, 0, rows)
 
 
@@ -342,10 +344,10 @@ def garnets(
     """A stack of Garnets.
 
     Args:
-        count: How many; their seeds are 0 to count - 1.
+        count: The number of MDPs. Their seeds are 0 to count - 1.
         states: S, the number of states.
         actions: A, the number of actions.
-        branching: How many next states each pair can lead to.
+        branching: The number of next states of each state-action pair.
         gamma: The discount γ, in (0, 1).
 
     Returns:
@@ -362,11 +364,11 @@ def n_chain(states: int = 5, gamma: float = 0.9, *, slip: float = 0.2) -> MDP:
     Args:
         states: The length of the chain.
         gamma: The discount γ, in (0, 1).
-        slip: The chance that the other action happens instead.
+        slip: The probability that the other action is executed instead.
 
     Returns:
-        The MDP. Action 0 goes on, and pays 1 in the last state. Action 1 pays 0.2 and goes back to
-        the start.
+        The MDP. Action 0 moves forward, with reward 1 in the last state. Action 1 returns to the
+        start, with reward 0.2.
     """
     states, slip = _sized("states", states, 2), check_real("slip", slip, 0, 1, closed=True)
     chain = np.arange(states)[:, None]
@@ -383,12 +385,13 @@ def n_chain(states: int = 5, gamma: float = 0.9, *, slip: float = 0.2) -> MDP:
 def deep_sea(size: int = 5, gamma: float = 0.9, *, seed: int = 0) -> MDP:
     """DeepSea (bsuite) as a continuing task: the last row leads back to the top left corner.
 
-    State row·size + column. Moving left pays 0.01/size, and moving right in the last column pays 1.
+    The state index is row·size + column. Moving left has reward 0.01/size, and moving right in the
+    last column has reward 1.
 
     Args:
         size: The number of rows, and of columns.
         gamma: The discount γ, in (0, 1).
-        seed: Draws which action moves right in each state.
+        seed: The seed for sampling which action moves right in each state.
 
     Returns:
         The MDP, with size² states.
@@ -412,12 +415,14 @@ def deep_sea(size: int = 5, gamma: float = 0.9, *, seed: int = 0) -> MDP:
 
 @_catalogued
 def combination_lock(length: int = 5, gamma: float = 0.9, *, seed: int = 0) -> MDP:
-    """A secret action advances and the other resets. The goal, state `length`, always pays 1.
+    """A chain in which a secret action advances and the other resets to the start.
+
+    The goal, state `length`, is absorbing and has reward 1 on every step.
 
     Args:
-        length: How many right actions in a row open the lock.
+        length: The number of consecutive correct actions that open the lock.
         gamma: The discount γ, in (0, 1).
-        seed: Draws the secret actions.
+        seed: The seed for sampling the secret actions.
 
     Returns:
         The MDP, with `length` + 1 states.
@@ -436,16 +441,16 @@ def combination_lock(length: int = 5, gamma: float = 0.9, *, seed: int = 0) -> M
 
 @_catalogued
 def gridworld(rows: int = 4, columns: int = 4, gamma: float = 0.9, *, slip: float = 0.1) -> MDP:
-    """A walled grid. A step from the bottom right corner pays 1 and returns to the top left.
+    """A walled grid. Any step from the bottom right has reward 1 and returns to the top left.
 
-    State row·columns + column. Actions are up, right, down and left; with chance `slip` the move
-    goes to one side or the other instead.
+    The state index is row·columns + column. Actions are up, right, down and left; with probability
+    `slip` the move goes to one side or the other instead.
 
     Args:
         rows: The height of the grid.
-        columns: Its width.
+        columns: The width of the grid.
         gamma: The discount γ, in (0, 1).
-        slip: The chance of moving to a side.
+        slip: The probability of slipping sideways.
 
     Returns:
         The MDP, with four actions.
@@ -462,10 +467,10 @@ def gridworld(rows: int = 4, columns: int = 4, gamma: float = 0.9, *, slip: floa
     return _assemble((goal + 1, 4), gamma, 0, moves, (goal, range(4), 0, 1, 1))
 
 
-def _check_epsilon(family: str, epsilon: float, most: float) -> float:
-    if (epsilon := check_real("epsilon", epsilon)) > most:
+def _check_epsilon(family: str, epsilon: float, limit: float) -> float:
+    if (epsilon := check_real("epsilon", epsilon)) > limit:
         raise InputError(
-            f"{family} needs epsilon at most {numeral(most, 4)}, got {numeral(epsilon)}"
+            f"{family} needs epsilon at most {numeral(limit, 4)}, got {numeral(epsilon)}"
         )
     return epsilon
 
@@ -481,7 +486,10 @@ def _sized(name: str, states: int, low: int) -> int:
 
 
 def _assemble(size: tuple[int, int], gamma: float, start: Any, *groups: Sequence[Any]) -> MDP:
-    """Each group is (state, action, next state, probability, reward), broadcast together."""
+    """Build an MDP from groups of (state, action, next state, probability, reward) arrays.
+
+    The five arrays of a group are broadcast together.
+    """
     columns: Iterable[Any] = zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
     listed = [np.concatenate([part.ravel() for part in column]) for column in columns]
     allowed = np.ones(size, bool)

@@ -46,21 +46,21 @@ def test_xarray_without_labels_or_known_names_keeps_its_axes_together():
     rewards = np.array([[0, 1], [0.5, 0.25]])
     wanted = MDP.from_arrays(square, rewards, 0.9, layout="SAS'").fingerprint()
     by_action = xr.DataArray(square, dims=("x", "u", "y")).transpose("u", ...)
-    turned = xr.DataArray(rewards, dims=("x", "u")).T
-    assert MDP.from_arrays(by_action, turned, 0.9, layout="ASS'").fingerprint() == wanted
+    transposed = xr.DataArray(rewards, dims=("x", "u")).T
+    assert MDP.from_arrays(by_action, transposed, 0.9, layout="ASS'").fingerprint() == wanted
     assert is_plain(MDP.from_arrays(LABELLED[0].transpose("action", ...), R.T, 0.9))
     with pytest.raises(ucb.InputError, match="do not fit in the layout ASS'"):
         MDP.from_arrays(*LABELLED, 0.9, layout="ASS'")
 
 
-def test_a_plain_array_follows_an_xarrays_order_and_default_names_mean_nothing():
+def test_a_plain_array_follows_an_xarrays_order_and_default_dimension_names_are_ignored():
     numbered = xr.DataArray(P, {"state": [2, 0, 1]}, dims=list(LABELS))
     assert is_plain(mdp := MDP.from_arrays(numbered, R, 0.9)) and mdp.state_ids == (2, 0, 1)
     bare = xr.DataArray(P.swapaxes(0, 1)), xr.DataArray(R)
     assert is_plain(MDP.from_arrays(*bare, 0.9, layout="ASS'"))
 
 
-def test_an_xarray_reward_on_arrival_is_not_one_for_the_state_left():
+def test_an_xarray_reward_over_next_state_is_received_on_arrival():
     arrival = xr.DataArray([5.0, 0, 0], {"next_state": STATES[::-1]})
     mdp = MDP.from_arrays(LABELLED[0], arrival, 0.9)
     assert mdp.mean_rewards.tolist() == [[0, 0], [0, 5], [0, 5]]
@@ -78,7 +78,7 @@ def test_a_list_of_reward_values_belongs_to_the_fourth_axis(levels):
 
 
 class Frame:
-    """As Polars' and Arrow's tables."""
+    """A stand-in for Polars and Arrow tables, which have `to_pandas`."""
 
     def __init__(self, *data, **named):
         self.to_pandas = lambda: pd.DataFrame(*data, **named)
@@ -101,8 +101,8 @@ def test_a_policy_in_the_mdps_own_names():
     for policy in dict.fromkeys(STATES[::-1], "on"), ["on"] * 3, pd.Series("on", STATES[::-1]):
         assert ucb.evaluate(mdp, policy) == pytest.approx(VALUES)
     assert ucb.evaluate(mdp, {"top": "on", "low": "back", "mid": "on"})[0] == pytest.approx(10)
-    sure = {state: {"on": 1} for state in STATES}
-    assert ucb.evaluate(mdp, probabilities=sure) == pytest.approx(VALUES)
+    deterministic = {state: {"on": 1} for state in STATES}
+    assert ucb.evaluate(mdp, probabilities=deterministic) == pytest.approx(VALUES)
     with pytest.raises(ucb.InputError, match="no entry for state 'top'"):
         ucb.evaluate(mdp, {"low": "on", "mid": "on"})
     with pytest.raises(ucb.InputError, match="the action 'off' is not one of the actions"):
@@ -117,7 +117,7 @@ def test_a_table_that_went_through_json():
     assert is_plain(mdp) and mdp.labels == PLAIN.labels
 
 
-def test_ids_are_such_as_a_results_file_can_hold(tmp_path):
+def test_ids_can_be_stored_in_a_results_file(tmp_path):
     mdp = MDP.from_arrays(P, R / 2, 0.9, start=2**70, state_ids=[-1, 2**63, 2**70])
     ucb.save_results(ucb.simulate(AGENT, mdp, 10), tmp_path / "runs.nc")
     found = ucb.open_results(tmp_path / "runs.nc")["state"].values
@@ -170,7 +170,7 @@ def test_a_workbooks_table_is_found_or_chosen():
         MDP.load(workbook(model=[*table, [0, 0, 0, 1, "=1/0"]]), 0.9)
 
 
-def test_a_workbook_past_its_limits_or_damaged_is_refused():
+def test_a_workbook_past_its_limits_or_damaged_is_rejected():
     with pytest.raises(ucb.InputError, match="span more than the limit"):
         MDP.load(workbook(model=[HEADER, *ROWS, *[[]] * 5000, {"XFD": 1}]), 0.9)
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
@@ -202,6 +202,6 @@ def test_unused_variables_are_not_unpacked_and_two_discounts_must_agree(
     assert is_plain(MDP.load(path, 0.9))
 
 
-def test_octaves_own_format_gets_the_line_that_converts_it():
+def test_the_error_for_octaves_format_says_how_to_convert_it():
     with pytest.raises(ucb.InputError, match="save -v7"):
         MDP.load(io.StringIO("# Created by Octave 7.3.0\n# name: P\n"), 0.9)

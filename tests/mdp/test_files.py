@@ -86,12 +86,12 @@ def test_the_same_mdp_however_it_was_saved(load, content):
         (b"\x89PNG\x81\x8d", "line 1 is not UTF-8"),
     ],
 )
-def test_faults_are_named_with_their_line(load, content, message):
+def test_errors_give_the_cause_and_the_line(load, content, message):
     with pytest.raises(ValueError, match=f"model.csv: .*{message}"):
         load(content)
 
 
-def test_a_stated_decimal_mark_settles_ambiguity(load):
+def test_a_stated_decimal_mark_resolves_ambiguity(load):
     assert load(GERMAN.replace("1250,5", "1.250"), decimal=",").rewards.max() == 1250
 
 
@@ -160,7 +160,7 @@ def test_npz_files(tmp_path):
         MDP.load(path)
 
 
-def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+def test_a_file_past_the_limit_is_rejected_unread(tmp_path):
     with (path := tmp_path / "huge.csv").open("wb") as file:
         file.truncate(files.MAX_CSV_BYTES + 1)
     with pytest.raises(ValueError, match="past the limit of 256 MiB"):

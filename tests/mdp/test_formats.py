@@ -16,7 +16,7 @@ from tests.helpers import irregular_mdp, noisy_mdp
 from ucbms_jax import MDP
 from ucbms_jax.cli import main
 
-# Three states and two actions. Going right twice, and then staying, pays 2 for ever: 16.2 in all.
+# Three states and two actions. Going right twice and staying has reward 2 for ever: V*(0) = 16.2.
 P, R = np.eye(3)[[[0, 1], [0, 2], [0, 2]]], np.array([[1.0, 0], [0, 0], [0, 2]])
 VALUES, STATES, ACTIONS = [16.2, 18, 20], ["low", "mid", "top"], ["back", "on"]
 PLAIN = MDP.from_arrays(P, R, 0.9)
@@ -33,16 +33,16 @@ def table(text, **options):
 
 @pytest.mark.parametrize("junk", [np.nan, None, np.inf, -1, "n/a", [], [1, 2, 3, 4], [None] * 3])
 @strict
-def test_whatever_allowed_masks_may_hold_anything(junk):
-    chances, by_pair, by_step = P.tolist(), R.tolist(), (R[..., None] * P).tolist()
-    chances[1][0] = by_step[1][0] = junk
+def test_entries_masked_by_allowed_may_hold_anything(junk):
+    probs, by_pair, by_step = P.tolist(), R.tolist(), (R[..., None] * P).tolist()
+    probs[1][0] = by_step[1][0] = junk
     by_pair[1][0] = None if isinstance(junk, list) else junk
     allowed = [[1, 1], [0, 1], [1, 1]]
     wanted = MDP.from_arrays(P, R, 0.9, allowed=allowed).fingerprint()
     for rewards in by_pair, by_step:
-        assert MDP.from_arrays(chances, rewards, 0.9, allowed=allowed).fingerprint() == wanted
+        assert MDP.from_arrays(probs, rewards, 0.9, allowed=allowed).fingerprint() == wanted
     with pytest.raises(ValueError, match=r"state 1, action 0|rectangular"):
-        MDP.from_arrays(chances, by_pair, 0.9, allowed=np.ones((3, 2)))
+        MDP.from_arrays(probs, by_pair, 0.9, allowed=np.ones((3, 2)))
 
 
 def test_states_may_list_fewer_actions():
@@ -54,16 +54,16 @@ def test_states_may_list_fewer_actions():
 
 @pytest.mark.parametrize("mark", ["reward", "zeros", "reward with junk", "row of a table"])
 def test_the_usual_marks_of_an_unavailable_action(mark):
-    chances, rewards = P.copy(), R.copy()
+    probs, rewards = P.copy(), R.copy()
     if mark != "reward":
-        chances[2, 1] = 0 if mark == "zeros" else np.nan
+        probs[2, 1] = 0 if mark == "zeros" else np.nan
     if mark != "zeros":
         rewards[2, 1] = -np.inf
     with pytest.warns(ucb.Notice, match=r"unavailable \(1, such as state 2, action 1\)"):
         mdp = (
             table("s,a,next,p,r 0,0,0,1,1 0,1,1,1,0 1,0,0,1,0 1,1,2,1,0 2,0,0,1,0 2,1,2,1,-inf")
             if mark == "row of a table"
-            else MDP.from_arrays(chances, rewards, 0.9)
+            else MDP.from_arrays(probs, rewards, 0.9)
         )
     assert not mdp.allowed[2, 1] and values(mdp) == pytest.approx([10, 9, 9])
     assert mdp.reward_map == (0, 1)
@@ -71,10 +71,10 @@ def test_the_usual_marks_of_an_unavailable_action(mark):
 
 @pytest.mark.parametrize("masked", [False, True])
 def test_a_state_with_no_action_is_terminal(masked):
-    chances = P * np.array([1, 1, masked])[:, None, None]
-    with pytest.warns(ucb.Notice) as notices:
-        mdp = MDP.from_arrays(chances, R + 20, 0.9, allowed=[[1, 1], [0, 1], [not masked] * 2])
-    assert "terminal, with reward 0: 2" in str(notices[-1].message)
+    probs = P * np.array([1, 1, masked])[:, None, None]
+    with pytest.warns(ucb.Notice) as caught:
+        mdp = MDP.from_arrays(probs, R + 20, 0.9, allowed=[[1, 1], [0, 1], [not masked] * 2])
+    assert "terminal, with reward 0: 2" in str(caught[-1].message)
     assert values(mdp) == pytest.approx([210, 20, 0])
 
 
@@ -84,7 +84,7 @@ def rows(size, round_):
 
 
 @pytest.mark.parametrize(
-    "chances",
+    "probs",
     [
         np.full((3, 1, 3), 0.33),
         np.full((3, 1, 3), 0.333, np.float32),
@@ -97,10 +97,10 @@ def rows(size, round_):
         rows(500, lambda row: (row * (1 + 1e-5)).astype(np.float32)).tolist(),
     ],
 )
-def test_innocent_rounding_passes_with_a_notice(chances):
+def test_rounded_probabilities_are_accepted_with_a_warning(probs):
     with pytest.warns(ucb.Notice, match="renormalised"):
-        mdp = MDP.from_arrays(chances, np.ones(len(chances)), 0.999, start=chances[0][0])
-    assert values(mdp) == pytest.approx([1000] * len(chances), rel=1e-9)
+        mdp = MDP.from_arrays(probs, np.ones(len(probs)), 0.999, start=probs[0][0])
+    assert values(mdp) == pytest.approx([1000] * len(probs), rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -114,57 +114,57 @@ def test_innocent_rounding_passes_with_a_notice(chances):
         [1.001, -0.001, 0],
     ],
 )
-def test_errors_that_rounding_cannot_explain_are_refused(row):
+def test_errors_that_rounding_cannot_explain_are_rejected(row):
     with pytest.raises(ValueError, match=r"sum to|negative"):
         MDP.from_arrays(np.tile(row, (3, 1, 1)), np.ones(3), 0.9)
 
 
 @strict
-def test_one_less_the_others_may_fall_a_hair_below_zero():
+def test_a_probability_that_rounds_slightly_below_zero_is_accepted():
     row = [0.9, 0.1, 1 - 0.9 - 0.1]
     assert row[2] < 0 == MDP.from_arrays([[row]] * 3, [0, 0, 1], 0.9).to_arrays()[0][0, 0, 2]
 
 
 def test_as_many_states_as_actions_needs_a_layout():
-    keep, mend, paid = [[0.7, 0.3], [0, 1]], [[1, 0], [0.9, 0.1]], [[4, 1], [0, -2]]
+    keep, mend, rewards = [[0.7, 0.3], [0, 1]], [[1, 0], [0.9, 0.1]], [[4, 1], [0, -2]]
     with pytest.warns(ucb.Notice, match="read as SAS'; give layout"):
-        MDP.from_arrays([keep, mend], paid, 0.9)
-    mdp = MDP.from_arrays([keep, mend], paid, 0.9, layout="ASS'", reward_layout="SA")
+        MDP.from_arrays([keep, mend], rewards, 0.9)
+    mdp = MDP.from_arrays([keep, mend], rewards, 0.9, layout="ASS'", reward_layout="SA")
     right = np.linalg.solve(np.eye(2) - 0.9 * np.array([keep[0], mend[1]]), [4, -2])
     assert values(mdp) == pytest.approx(right)
 
 
 def by_action(cube, states=STATES):
-    """A frame for each action, with its rows and its columns each in an order of their own."""
+    """A frame for each action, with its rows and its columns in different orders."""
     frames = (pd.DataFrame(cube[:, a], states, states) for a in range(2))
     orders = ([0, 1, 2], [2, 0, 1]), ([1, 2, 0], [2, 1, 0])
     return {a: f.iloc[order] for a, f, order in zip(ACTIONS, frames, orders, strict=True)}
 
 
-PAID = pd.DataFrame(R, STATES, ACTIONS).iloc[::-1, ::-1]
+REWARDS = pd.DataFrame(R, STATES, ACTIONS).iloc[::-1, ::-1]
 PAIRS = pd.DataFrame(P.reshape(6, 3), pd.MultiIndex.from_product([STATES, ACTIONS]), STATES)
 NAMES = {"state_ids": STATES, "action_ids": ACTIONS}
 
 
 @pytest.mark.parametrize(
-    "chances, rewards, options",
+    "probs, rewards, options",
     [
-        (by_action(P), PAID, {}),
-        (by_action(P), PAID.T, {}),
-        (by_action(P), PAID.stack(), {}),
+        (by_action(P), REWARDS, {}),
+        (by_action(P), REWARDS.T, {}),
+        (by_action(P), REWARDS.stack(), {}),
         (by_action(P), by_action(R[..., None] * P), {}),
-        (list(by_action(P).values()), PAID, {"action_ids": ACTIONS}),
-        (PAIRS.iloc[:, ::-1], PAID, {}),
-        (PAIRS.swaplevel().sort_index(ascending=False), PAID, NAMES),
-        (P, PAID, NAMES),
+        (list(by_action(P).values()), REWARDS, {"action_ids": ACTIONS}),
+        (PAIRS.iloc[:, ::-1], REWARDS, {}),
+        (PAIRS.swaplevel().sort_index(ascending=False), REWARDS, NAMES),
+        (P, REWARDS, NAMES),
         (P, pd.DataFrame(R), NAMES),
     ],
 )
 @strict
-def test_frames_are_read_by_label(chances, rewards, options):
-    start, allowed = pd.Series({"top": 0.25, "low": 0.75}), PAID.notna()
+def test_frames_are_read_by_label(probs, rewards, options):
+    start, allowed = pd.Series({"top": 0.25, "low": 0.75}), REWARDS.notna()
     allowed.loc["mid", "back"] = False
-    mdp = MDP.from_arrays(chances, rewards, 0.9, start, allowed=allowed, **options)
+    mdp = MDP.from_arrays(probs, rewards, 0.9, start, allowed=allowed, **options)
     assert mdp.labels == (tuple(STATES), tuple(ACTIONS)) and values(mdp) == pytest.approx(VALUES)
     assert mdp.start.tolist() == [0.75, 0, 0.25] and np.argwhere(~mdp.allowed).tolist() == [[1, 0]]
 
@@ -178,7 +178,7 @@ def test_frames_beside_plain_arrays():
         mdp = MDP.from_arrays(P, pd.DataFrame(R, STATES, ACTIONS), 0.9, start="mid")
     assert values(mdp) == pytest.approx(VALUES) and mdp.start.tolist() == [0, 1, 0]
     with pytest.raises(ValueError, match=r"labels of R do not match.*'peak'"):
-        MDP.from_arrays(P, PAID.rename(index={"top": "peak"}), 0.9, **NAMES)
+        MDP.from_arrays(P, REWARDS.rename(index={"top": "peak"}), 0.9, **NAMES)
 
 
 @pytest.mark.parametrize(
@@ -193,7 +193,7 @@ def test_frames_beside_plain_arrays():
         ([1, 0], pd.Series([0.25, 0.75], [0, 1]), [0.75, 0.25]),
     ],
 )
-def test_a_states_own_id_wins_as_the_start(ids, start, wanted):
+def test_a_start_that_matches_a_state_id_is_read_as_that_id(ids, start, wanted):
     mdp = MDP.from_arrays(np.full((2, 1, 2), 0.5), [0, 1], 0.9, start, state_ids=ids)
     assert mdp.start.tolist() == wanted
 
@@ -229,7 +229,7 @@ def test_other_columns_that_change_the_model():
         ("Penalty", "1", "0", "'Penalty' may change the model"),
     ],
 )
-def test_columns_that_cannot_be_honoured_are_refused(column, first, second, message):
+def test_columns_with_unsupported_values_are_rejected(column, first, second, message):
     with pytest.raises(ValueError, match=message):
         table(f"s,a,next,p,r,{column} 0,0,0,0.5,1,{first} 0,0,0,0.5,2,{second}")
 
@@ -242,7 +242,7 @@ def cell(matrices):
 
 
 @pytest.mark.parametrize(
-    "chances, rewards",
+    "probs, rewards",
     [
         (P.transpose(0, 2, 1), R),
         (P.transpose(0, 2, 1), (R[..., None] * P).transpose(0, 2, 1)),
@@ -253,8 +253,8 @@ def cell(matrices):
     ],
 )
 @strict
-def test_matlab_files_as_its_toolbox_has_them(chances, rewards, tmp_path):
-    matlab.savemat(tmp_path / "m.mat", {"P": chances, "R": rewards, "discount": 0.9})
+def test_matlab_files_in_the_mdp_toolbox_layouts(probs, rewards, tmp_path):
+    matlab.savemat(tmp_path / "m.mat", {"P": probs, "R": rewards, "discount": 0.9})
     assert MDP.load(tmp_path / "m.mat").fingerprint() == PLAIN.fingerprint()
 
 
@@ -292,36 +292,36 @@ def test_other_formats_are_named(name, content, message, tmp_path):
         MDP.load(tmp_path / name, 0.9)
 
 
-def test_what_is_no_file_is_pointed_elsewhere():
+def test_loading_an_array_suggests_from_arrays():
     with pytest.raises(ValueError, match=r"got ndarray; MDP\.from_arrays takes arrays"):
         MDP.load(P, 0.9)
 
 
-def test_a_gzip_bomb_is_refused(tmp_path, monkeypatch):
+def test_a_gzip_bomb_is_rejected(tmp_path, monkeypatch):
     monkeypatch.setattr("ucbms_jax.mdp.formats.files.MAX_CSV_BYTES", 2**20)
     (tmp_path / "m.csv.gz").write_bytes(gzip.compress(bytes(2**21)))
     with pytest.raises(ValueError, match="past the limit of 1 MiB once unpacked"):
         MDP.load(tmp_path / "m.csv.gz", 0.9)
 
 
-def mixed_values(mdp, chances):
-    moves, paid = mdp.to_arrays(outcomes=True)
-    matrix = np.eye(len(chances)) - mdp.gamma * np.einsum("sa,satk->st", chances, moves)
-    return np.linalg.solve(matrix, np.einsum("sa,satk->s", chances, moves * paid))
+def mixed_values(mdp, probs):
+    moves, rewards = mdp.to_arrays(outcomes=True)
+    matrix = np.eye(len(probs)) - mdp.gamma * np.einsum("sa,satk->st", probs, moves)
+    return np.linalg.solve(matrix, np.einsum("sa,satk->s", probs, moves * rewards))
 
 
 @pytest.mark.parametrize("mdp", [noisy_mdp(), ucb.mdps.garnet(601, 2, 2)], ids=["dense", "sparse"])
 def test_stochastic_policies(mdp):
-    chances = np.random.default_rng(0).random((2, 1, *mdp.allowed.shape)) * mdp.allowed
-    chances /= chances.sum(axis=-1, keepdims=True)
-    wanted = np.array([mixed_values(mdp, one) for one in chances[:, 0]])
-    np.testing.assert_allclose(ucb.evaluate(mdp, probabilities=chances), wanted[:, None], 1e-10)
-    np.testing.assert_allclose(ucb.evaluate([mdp] * 2, probabilities=chances[:, 0]), wanted, 1e-10)
+    probs = np.random.default_rng(0).random((2, 1, *mdp.allowed.shape)) * mdp.allowed
+    probs /= probs.sum(axis=-1, keepdims=True)
+    wanted = np.array([mixed_values(mdp, one) for one in probs[:, 0]])
+    np.testing.assert_allclose(ucb.evaluate(mdp, probabilities=probs), wanted[:, None], 1e-10)
+    np.testing.assert_allclose(ucb.evaluate([mdp] * 2, probabilities=probs[:, 0]), wanted, 1e-10)
 
 
 def test_stochastic_policies_under_grad_and_by_label():
-    def value(share):
-        return ucb.evaluate(coins, probabilities=jax.numpy.stack([1 - share, share])[None])[0]
+    def value(p):
+        return ucb.evaluate(coins, probabilities=jax.numpy.stack([1 - p, p])[None])[0]
 
     coins = MDP.from_arrays([[[1], [1]]], [[1, 3]], 0.5)
     with jax.enable_x64(True):
@@ -339,7 +339,7 @@ def test_stochastic_policies_under_grad_and_by_label():
     [
         ({"probabilities": np.full((4, 3), 1 / 3)}, "state 0, action 0, which is not available"),
         ({"probabilities": irregular_mdp().allowed * 0.5}, "state 1 sum to 1.5"),
-        ({"probabilities": -1.0 * irregular_mdp().allowed}, "no probability"),
+        ({"probabilities": -1.0 * irregular_mdp().allowed}, "not a probability"),
         ({"probabilities": np.ones(4)}, r"shape \[..., 4, 3\]"),
         ({"policy": np.full((4, 3), 1 / 3)}, "goes in `probabilities`"),
         ({}, "either policy"),
@@ -359,12 +359,12 @@ def test_bad_stochastic_policies(arguments, message):
         lambda g: table("s,a,next,p,r 0,0,0,1,1", gamma=g),
     ],
 )
-def test_the_refusal_of_gamma_one_says_what_to_use(make):
+def test_the_error_for_gamma_one_says_what_to_use(make):
     with pytest.raises(ValueError, match=r"such as 0\.999"):
         make(1.0)
 
 
-def test_inputs_that_hold_no_mdp_are_refused_with_a_remedy():
+def test_inputs_that_hold_no_mdp_are_rejected_with_a_remedy():
     with pytest.raises(ucb.InputError, match="no state has an available action"):
         ucb.MDP.from_arrays(np.zeros((3, 2, 3)), np.ones((3, 2)), 0.9)
     with pytest.raises(ucb.InputError, match="a matrix for each action"):

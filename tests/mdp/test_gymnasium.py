@@ -25,7 +25,7 @@ def start_value(env, **options):
 
 
 def test_a_reward_wrapper_is_applied():
-    env = wrappers.TransformReward(lake(), lambda paid: paid - 0.01)
+    env = wrappers.TransformReward(lake(), lambda reward: reward - 0.01)
     assert start_value(env) == pytest.approx(-0.0120556467)
     doubled = wrappers.RecordEpisodeStatistics(wrappers.TransformReward(env, lambda r: 2 * r))
     assert start_value(doubled) == pytest.approx(-0.0241112934)
@@ -41,9 +41,11 @@ def test_action_and_observation_wrappers_are_applied():
     assert mdp.labels.actions == (5, 6) and mdp.successors[0, :, 0].tolist() == [4, 1]
     assert start_value(two) == pytest.approx(0.9**5)
     space = gym.spaces.Discrete(16, start=1)
-    turned = MDP.from_gymnasium(wrappers.TransformObservation(lake(), lambda s: 16 - s, space), 0.9)
-    assert turned.labels.states == tuple(range(1, 17)) and turned.start[-1] == 1
-    np.testing.assert_allclose(ucb.solve(turned).values[::-1], ucb.solve(LAKE).values)
+    flipped = MDP.from_gymnasium(
+        wrappers.TransformObservation(lake(), lambda s: 16 - s, space), 0.9
+    )
+    assert flipped.labels.states == tuple(range(1, 17)) and flipped.start[-1] == 1
+    np.testing.assert_allclose(ucb.solve(flipped).values[::-1], ucb.solve(LAKE).values)
 
 
 class OwnTable(gym.Wrapper):
@@ -83,7 +85,7 @@ class CostlyLake(FrozenLakeEnv):
         return state, reward - 0.1, *rest
 
 
-def test_a_table_on_the_wrapper_is_the_one_that_counts():
+def test_a_table_on_the_wrapper_takes_precedence():
     assert start_value(wrappers.TimeLimit(OwnTable(lake()), 9)) == pytest.approx(3 * 0.068891, 1e-5)
 
 
@@ -101,7 +103,7 @@ def test_a_table_on_the_wrapper_is_the_one_that_counts():
         (lambda env: CostlyLake(), "CostlyLake"),
     ],
 )
-def test_any_other_change_is_refused_by_name(wrap, name):
+def test_any_other_change_is_rejected_by_name(wrap, name):
     with pytest.raises(ValueError, match=f"{name}.* give it a table P of its own"):
         MDP.from_gymnasium(wrap(lake()), 0.9)
 
@@ -117,12 +119,12 @@ def test_any_other_change_is_refused_by_name(wrap, name):
         ({"slippery": False}, "cannot make"),
     ],
 )
-def test_an_option_of_the_wrong_type_is_refused(options, message):
+def test_an_option_of_the_wrong_type_is_rejected(options, message):
     with pytest.raises(ValueError, match=message):
         MDP.from_gymnasium("FrozenLake-v1", 0.9, **options)
 
 
-def test_a_built_in_flag_of_the_wrong_type_is_refused():
+def test_a_built_in_flag_of_the_wrong_type_is_rejected():
     with pytest.raises(ValueError, match="mean_rewards must be true or false"):
         ucb.mdps.river_swim(mean_rewards="no")
 
@@ -176,15 +178,15 @@ def test_the_exported_table_agrees_with_step_for_every_action():
     env, seen = noisy_mdp().to_gymnasium(), set()
     state, _ = env.reset(seed=0)
     for action in np.random.default_rng(0).integers(3, size=3000).tolist():
-        following, reward, *_ = env.step(action)
-        assert (following, reward) in [outcome[1:3] for outcome in env.P[state][action]]
+        next_state, reward, *_ = env.step(action)
+        assert (next_state, reward) in [outcome[1:3] for outcome in env.P[state][action]]
         assert sum(outcome[0] for outcome in env.P[state][action]) == pytest.approx(1)
         seen.add((state, action))
-        state = following
+        state = next_state
     assert len(seen) == 12 > env.mdp.allowed.sum()
 
 
-def test_a_custom_reset_is_held_to_the_stated_start():
+def test_a_custom_reset_is_checked_against_the_stated_start():
     class Elsewhere(FrozenLakeEnv):
         starts = (0,)
 
@@ -194,7 +196,9 @@ def test_a_custom_reset_is_held_to_the_stated_start():
             return self.s, info
 
     env = Elsewhere(desc=["SS", "FG"])
-    with pytest.warns(ucb.Notice, match="a reset of its own, so runs start in state 0"):
+    with pytest.warns(
+        ucb.Notice, match="custom reset that always gave state 0, so runs start there"
+    ):
         assert MDP.from_gymnasium(env, 0.9).start.tolist() == [1, 0, 0, 0]
     env.starts = 0, 1
     assert MDP.from_gymnasium(env, 0.9).start.tolist() == [0.5, 0.5, 0, 0]
@@ -203,7 +207,7 @@ def test_a_custom_reset_is_held_to_the_stated_start():
             MDP.from_gymnasium(env, 0.9)
 
 
-def test_what_is_not_read_gets_its_remedy():
+def test_errors_for_vector_and_unimportable_environments():
     with pytest.raises(ucb.InputError, match=r"env.unwrapped.envs\[0\]"):
         MDP.from_gymnasium(many := gym.make_vec("FrozenLake-v1", 2), 0.9)
     assert MDP.from_gymnasium(many.unwrapped.envs[0], 0.9).fingerprint() == LAKE.fingerprint()

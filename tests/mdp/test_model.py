@@ -82,7 +82,7 @@ def test_bad_arrays(changes, message):
     assert "\n" not in str(error.value)
 
 
-def test_too_large_is_refused():
+def test_too_large_is_rejected():
     with pytest.raises(ValueError, match="past the limit"):
         mdps.garnet(10**9, 4, 3)
 
@@ -108,7 +108,7 @@ def test_restarting():
     assert ucb.solve(mdp).values[36] == pytest.approx(-10 * (1 - 0.9**13) / (1 - 0.9**14))
 
 
-def test_an_ending_in_a_live_state_gets_a_state_of_its_own():
+def test_termination_in_a_non_terminal_state_adds_an_end_state():
     env = MDP.from_arrays([[[0, 1]], [[1, 0]]], [1, 1], gamma=0.9).to_gymnasium()
     env.P[1][0] = [(1.0, 0, 1.0, True)]
     with pytest.warns(ucb.Notice, match="end in state 2"):
@@ -119,17 +119,15 @@ def test_an_ending_in_a_live_state_gets_a_state_of_its_own():
 def test_taxi_is_scored_exactly():
     name = next(name for name in gymnasium.registry if name.startswith("Taxi-"))
     mdp, agent = MDP.from_gymnasium(name, gamma=0.9), ucb.agents.DelayedQ(m=1)
-    with pytest.warns(ucb.Notice) as notices:
+    with pytest.warns(ucb.Notice) as caught:
         runs = ucb.simulate(agent, mdp, 3001, record="policy", snapshots=[3000], epsilon=1e-6)
     assert mdp.num_states == 500 and runs.attrs["reward_scale"] == 30
-    assert [sum(word in str(n.message) for n in notices) for word in ("mapped", "restart")] == [
-        1,
-        1,
-    ]
+    phrases = "were normalised", "restart"
+    assert [sum(phrase in str(n.message) for n in caught) for phrase in phrases] == [1, 1]
     with pytest.warns(ucb.Notice):
         last = ucb.trace(agent, mdp, 3001).isel(step=-1)
-    losses = ucb.solve(mdp).values - ucb.evaluate(mdp, runs["policy"][0, 0].values)
-    assert last["loss"] == pytest.approx(losses[last["state"]] / 30, abs=1e-9)
+    suboptimality = ucb.solve(mdp).values - ucb.evaluate(mdp, runs["policy"][0, 0].values)
+    assert last["loss"] == pytest.approx(suboptimality[last["state"]] / 30, abs=1e-9)
     assert runs["regret"].diff("step").item() == pytest.approx(last["loss"].item(), abs=1e-9)
 
 
@@ -141,7 +139,7 @@ def test_as_a_gymnasium_environment():
         MDP.from_gymnasium("CartPole-v1", 0.9)
 
 
-def test_shows_itself_in_a_notebook_with_names_as_text():
+def test_the_notebook_repr_escapes_names():
     mdp = MDP.from_arrays([[[1]]], [[0.25]], 0.9, name="<b>", state_ids=["<script>"])
     page = mdp._repr_html_()
     assert "&lt;script&gt;: 1 (0.25)" in page and "<script>" not in page and "<b>" not in page

@@ -1,4 +1,4 @@
-"""Outcomes with one next state and different rewards stay apart, in every format and engine."""
+"""Outcomes that differ only in reward are kept distinct, in every format and engine."""
 
 import gzip
 import io
@@ -36,7 +36,7 @@ def test_rmax_picks_the_worse_coin_as_often_as_it_should(engine):
     assert engine != "leap" or runs["leapt_steps"].mean() > 10 * m
 
 
-def test_steps_follow_the_outcomes_and_values_their_means():
+def test_steps_sample_the_outcomes_and_values_use_their_means():
     mdp = noisy_mdp()
     path = ucb.trace(agents.QLearning(exploration=1.0), mdp, 100_000).to_dataframe()
     seen = path.groupby(["state", "action", "next_state", "reward"]).size()
@@ -98,7 +98,7 @@ def any_mdp(draw):
 
 @given(any_mdp())
 @warned
-def test_any_mdp_survives_every_format_and_layout(tmp_path_factory, mdp):
+def test_any_mdp_round_trips_through_every_format_and_layout(tmp_path_factory, mdp):
     folder, rest = tmp_path_factory.mktemp("formats"), {"gamma": 0.9, "start": mdp.start}
     copies = {}
     for name in "m.npz", "m.csv", "m.csv.gz":

@@ -10,7 +10,7 @@ import ucbms_jax as ucb
 from tests.helpers import noisy_mdp
 
 MDP, KEY = noisy_mdp(), jax.random.key(0)
-# State 0 can take 1 now, or 2 in the next step; state 2 ends it all. So V*(0) = max(1, 2γ).
+# State 0 offers reward 1 at once or 2 a step later; state 2 is terminal. So V*(0) = max(1, 2γ).
 CHOICE = ucb.MDP.from_arrays(
     np.eye(3)[[[2, 1], [2, 2], [2, 2]]],
     [[1, 0], [2, 2], [0, 0]],
@@ -19,7 +19,7 @@ CHOICE = ucb.MDP.from_arrays(
 )
 
 
-def test_a_scan_of_steps_has_the_mdps_law():
+def test_a_scan_of_steps_follows_the_mdps_distribution():
     def run(key):
         def one_step(position, key):
             transition = MDP.step(key, position, 1 + (position == 2))
@@ -31,7 +31,7 @@ def test_a_scan_of_steps_has_the_mdps_law():
     assert isinstance(path, ucb.agents.Transition)
     assert set(path.state[:, 0]) == {0, 1} and abs(path.state[:, 0].mean() - 0.5) < 0.05
     for state, action in (0, 1), (2, 2):
-        here, chances = path.state == state, MDP.probabilities[state, action]
+        here, probs = path.state == state, MDP.probabilities[state, action]
         outcomes = zip(MDP.successors[state, action], MDP.rewards[state, action], strict=True)
         seen = np.array(
             [
@@ -39,8 +39,8 @@ def test_a_scan_of_steps_has_the_mdps_law():
                 for t, r in outcomes
             ]
         )
-        assert seen[chances > 0].sum() == here.sum()
-        assert stats.chisquare(seen[chances > 0], here.sum() * chances[chances > 0]).pvalue > 0.001
+        assert seen[probs > 0].sum() == here.sum()
+        assert stats.chisquare(seen[probs > 0], here.sum() * probs[probs > 0]).pvalue > 0.001
 
 
 def test_a_stack_steps_each_member_in_its_own_units():
@@ -58,20 +58,20 @@ def test_a_stack_steps_each_member_in_its_own_units():
 @pytest.mark.parametrize(
     "arguments, message",
     [
-        ((KEY, 0, 0), "action 0 is not available at position 0"),
+        ((KEY, 0, 0), "action 0 is not available at state index 0"),
         ((KEY, 0, 3), "action 3 is not available"),
         ((KEY, -1, 1), "position must be from 0 to 3"),
-        ((KEY, 0, 1.0), "action must be a whole index"),
+        ((KEY, 0, 1.0), "action must be an integer index"),
         ((7, 0, 1), "expected a JAX key"),
         ((jax.random.split(KEY), 0, 1), "use jax.vmap"),
     ],
 )
-def test_a_wrong_step_is_refused(arguments, message):
+def test_an_invalid_step_is_rejected(arguments, message):
     with pytest.raises(ValueError, match=message):
         MDP.step(*arguments)
 
 
-def test_in_compiled_code_it_pays_nan():
+def test_an_unavailable_action_has_reward_nan_in_traced_code():
     rewards = jax.vmap(lambda action: MDP.step(KEY, 0, action).reward)(jnp.arange(-1, 4))
     assert np.isnan(rewards).tolist() == [True, True, False, False, True]
 
@@ -91,7 +91,7 @@ def test_vmap_and_grad_over_gamma():
 
     with jax.enable_x64(True):
         gammas = jnp.array([0.4, 0.9, 1.5])
-        found, slopes = jax.jit(jax.vmap(lambda g: (values(g), jax.jacrev(values)(g))))(gammas)
+        found, derivatives = jax.jit(jax.vmap(lambda g: (values(g), jax.jacrev(values)(g))))(gammas)
     np.testing.assert_allclose(found[:2], [[1, 0.8, 0.8, 0.85], [1.8, 1.8, 1.8, 1.6]])
-    np.testing.assert_allclose(slopes[:2], [[0, 2, 2, 1.5], [2, 2, 2, 1.5]], atol=1e-12)
+    np.testing.assert_allclose(derivatives[:2], [[0, 2, 2, 1.5], [2, 2, 2, 1.5]], atol=1e-12)
     assert np.isnan(found[2]).all()

@@ -1,4 +1,4 @@
-"""Checked successor lists from a list of transitions. Every way to make an MDP ends here."""
+"""Validate a list of transitions and build the successor lists. Every MDP constructor uses this."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -18,10 +18,10 @@ MAX_ENTRIES = 100_000_000  # S·A·K
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _EXACT = 1e-15
 _STATE_CHECK: ContextVar[Callable[[int], None] | None] = ContextVar("state_check", default=None)
-SUM_TOLERANCE = 1e-6  # passes in silence; anything wider gets a notice
-_MOST_ROUNDING = 0.05
-# One digit is not taken as rounding: 0.5 + 0.4 is far more likely a missing entry.
-_FEWEST_DIGITS, _MOST_DIGITS = 2, 9
+SUM_TOLERANCE = 1e-6  # a sum this close to 1 is renormalised without a warning
+_MAX_ROUNDING = 0.05
+# Rounding to one digit is never assumed: 0.5 + 0.4 is far more likely a missing entry.
+_MIN_DIGITS, _MAX_DIGITS = 2, 9
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
 
@@ -47,7 +47,7 @@ class Labels(NamedTuple):
 
 @contextmanager
 def checking_states(check: Callable[[int], None]) -> Iterator[None]:
-    """In this context, `check` sees an MDP's number of states before its tables are built."""
+    """In this context, call `check` with an MDP's number of states before building its arrays."""
     token = _STATE_CHECK.set(check)
     try:
         yield
@@ -60,7 +60,7 @@ def check_size(states: int, actions: int, width: int) -> None:
         check(states)
     what = (
         f"an MDP of {numeral(states)} states, {numeral(actions)} actions and up to "
-        f"{numeral(width)} successors a pair"
+        f"{numeral(width)} successors per state-action pair"
     )
     if states * actions * width > MAX_ENTRIES:
         raise InputError(f"{what} is past the limit of {numeral(MAX_ENTRIES)} for their product")
@@ -78,7 +78,7 @@ def successor_lists(
 
     Args:
         tolerance: How far from 1 a pair's probabilities may sum; one number, or [S, A].
-        place: Says where some entries of `listed` came from, as the start of a message.
+        place: Maps indices into `listed` to their source location, as a message prefix.
     """
     states, actions = allowed.shape
     pairs = listed.states.astype(np.int64) * actions + listed.actions
@@ -94,15 +94,15 @@ def successor_lists(
         )
 
     used &= listed.probabilities > 0
-    keys, paid = (pairs * states + listed.next_states)[used], listed.rewards[used] + 0.0
-    order = np.lexsort((paid, keys))
-    keys, paid = keys[order], paid[order]
-    # Outcomes with one next state and different rewards stay apart: a learner sees the noise.
-    first = np.append(True, (np.diff(keys) != 0) | (paid[1:] != paid[:-1]))
-    chances: NDArray[Any] = np.bincount(first.cumsum() - 1, listed.probabilities[used][order])
-    (pairs, next_states), rewards = np.divmod(keys[first], states), paid[first]
+    keys, outcome_rewards = (pairs * states + listed.next_states)[used], listed.rewards[used] + 0.0
+    order = np.lexsort((outcome_rewards, keys))
+    keys, outcome_rewards = keys[order], outcome_rewards[order]
+    # Outcomes that differ only in reward are not merged, as the agent observes reward noise.
+    first = np.append(True, (np.diff(keys) != 0) | (outcome_rewards[1:] != outcome_rewards[:-1]))
+    probs: NDArray[Any] = np.bincount(first.cumsum() - 1, listed.probabilities[used][order])
+    (pairs, next_states), rewards = np.divmod(keys[first], states), outcome_rewards[first]
     # Rows within an ulp or so of 1 stay as they are, so that saving and loading changes nothing.
-    chances = chances / np.where(abs(sums - 1) > _EXACT, sums, 1)[pairs]
+    probs = probs / np.where(abs(sums - 1) > _EXACT, sums, 1)[pairs]
 
     slots = np.arange(len(pairs)) - np.searchsorted(pairs, pairs)
     width = int(slots.max()) + 1
@@ -113,7 +113,7 @@ def successor_lists(
         padded[pairs, slots] = values
         return padded.reshape(states, actions, width)
 
-    successors, probabilities = table(next_states, np.int32), table(chances, np.float64)
+    successors, probabilities = table(next_states, np.int32), table(probs, np.float64)
     # An unavailable pair stays where it is, so every row is a distribution.
     successors[~allowed, 0], probabilities[~allowed, 0] = np.nonzero(~allowed)[0], 1
     return successors, probabilities, table(rewards, np.float64)
@@ -125,9 +125,9 @@ def _check_entries(
     labels: Labels,
     place: Callable[[NDArray[np.intp]], str],
 ) -> None:
-    chances = listed.probabilities
+    probs = listed.probabilities
     for what, values, bad, wanted in (
-        ("probability", chances, ~np.isfinite(chances) | (chances < 0), "in [0, 1]"),
+        ("probability", probs, ~np.isfinite(probs) | (probs < 0), "in [0, 1]"),
         ("reward", listed.rewards, ~np.isfinite(listed.rewards), "finite"),
     ):
         for entry in np.flatnonzero(bad & used)[:1]:
@@ -159,7 +159,7 @@ def as_floats(name: str, values: Any) -> NDArray[np.float64]:
 
 
 def start_distribution(start: Any, state_ids: Sequence[Id]) -> NDArray[np.float64]:
-    """From a state's id, a vector, or a mapping of ids to chances. `None` is the first state."""
+    """The start distribution [S], from an id, a vector or {id: probability}; `None` is index 0."""
     size = len(state_ids)
     if start is None:
         start = state_ids[0]
@@ -167,25 +167,25 @@ def start_distribution(start: Any, state_ids: Sequence[Id]) -> NDArray[np.float6
     is_named = isinstance(start, tuple | list) and str(plain_id(start)) in map(str, state_ids)
     if isinstance(start, Mapping):
         places = indices_of("the start state", start, state_ids)
-        chances = np.bincount(places, _vector("start", list(start.values())), size).astype(float)
+        probs = np.bincount(places, _vector("start", list(start.values())), size).astype(float)
     elif is_named or (not isinstance(start, tuple | list) and np.ndim(start) == 0):
         return 1.0 * (np.arange(size) == indices_of("the start state", [start], state_ids))
     else:
-        chances = as_floats("start", start)
-    if chances.shape != (size,):
-        raise InputError(f"start must be a state or have shape ({size},), got {chances.shape}")
-    for state in np.flatnonzero(~(chances >= 0))[:1]:
-        raise InputError(f"start gives state {state_ids[state]!r} the chance {chances[state]}")
-    error = abs(chances.sum() - 1)
-    if not error <= allowance_for_floats(np.zeros(size, int), chances, 1, unit_of(start))[0]:
-        raise InputError(f"the start distribution sums to {numeral(chances.sum(), 9)}, not 1")
+        probs = as_floats("start", start)
+    if probs.shape != (size,):
+        raise InputError(f"start must be a state or have shape ({size},), got {probs.shape}")
+    for state in np.flatnonzero(~(probs >= 0))[:1]:
+        raise InputError(f"start gives state {state_ids[state]!r} the probability {probs[state]}")
+    error = abs(probs.sum() - 1)
+    if not error <= tolerance_for_floats(np.zeros(size, int), probs, 1, machine_epsilon(start))[0]:
+        raise InputError(f"the start distribution sums to {numeral(probs.sum(), 9)}, not 1")
     if error > SUM_TOLERANCE:
         notify(f"the start distribution was renormalised; its sum was off by {numeral(error, 2)}")
-    return chances / chances.sum() if error > _EXACT else chances.copy()
+    return probs / probs.sum() if error > _EXACT else probs.copy()
 
 
 def plain_id(name: Any) -> Any:
-    """An id without NumPy's types, which would change how it is written."""
+    """An id with NumPy scalars converted to Python's, since the two print differently."""
     if type(name) in (tuple, list):
         return type(name)(map(plain_id, name))
     return name.item() if getattr(name, "ndim", None) == 0 else name
@@ -198,7 +198,7 @@ def _vector(name: str, values: list[Any]) -> NDArray[np.float64]:
 
 
 def indices_of(what: str, names: Iterable[Any], ids: Sequence[Id]) -> NDArray[np.intp]:
-    """Where each of some states or actions lies among the `ids`."""
+    """The index in `ids` of each of the states or actions `names`."""
     if isinstance(ids, range):
         return np.array([check_count(what, plain_id(n), 0, len(ids) - 1) for n in names], np.intp)
     places, found = {str(name): place for place, name in enumerate(ids)}, []
@@ -213,7 +213,7 @@ def indices_of(what: str, names: Iterable[Any], ids: Sequence[Id]) -> NDArray[np
 
 
 def checked_ids(name: str, ids: Sequence[Any] | None, size: int) -> Sequence[Id]:
-    """Ids as a results file can hold them: int64 or strings; a `range` if they are 0, 1, ..."""
+    """Ids in a type that a results file can store: int64 or str; a `range` for 0, 1, ..."""
     if ids is None or (isinstance(ids, range) and ids == range(size)):
         return range(size)
     plain = [int(i) if isinstance(i, int | np.integer) else str(plain_id(i)) for i in ids]
@@ -228,50 +228,50 @@ def checked_ids(name: str, ids: Sequence[Any] | None, size: int) -> Sequence[Id]
     return tuple(map(str, plain))
 
 
-def unit_of(values: Any) -> float:
-    """The relative spacing of an array's own floats."""
+def machine_epsilon(values: Any) -> float:
+    """The machine epsilon of an array's dtype if it is narrower than float64, and otherwise 0."""
     name = getattr(getattr(values, "dtype", None), "name", "")
     return {"float16": 2.0**-10, "bfloat16": 2.0**-7, "float32": _FLOAT32}.get(name, 0.0)
 
 
-def allowance_for_text(rows: NDArray[Any], decimals: NDArray[Any], count: int) -> NDArray[Any]:
-    """How far from 1 rounding can put each of `count` rows, given each entry's written decimals."""
-    # Spreadsheets drop trailing zeros, so a row's longest number tells its precision.
+def tolerance_for_text(rows: NDArray[Any], decimals: NDArray[Any], count: int) -> NDArray[Any]:
+    """A bound on the rounding error of each of `count` row sums, from the decimals written."""
+    # Spreadsheets drop trailing zeros, so a row's longest number gives its precision.
     longest = _longest(rows, np.minimum(decimals, 20), count)
     return _capped(np.bincount(rows, minlength=count) * 0.5 * 10.0**-longest)
 
 
-def allowance_for_floats(
-    rows: NDArray[Any], chances: NDArray[Any], count: int, unit: float
+def tolerance_for_floats(
+    rows: NDArray[Any], probs: NDArray[Any], count: int, unit: float
 ) -> NDArray[Any]:
-    """The same for floats, from their spacing `unit`, their digits and a row's length."""
-    off = abs(np.bincount(rows, chances, count) - 1) > SUM_TOLERANCE
-    doubtful = off[rows] & (chances > 0) & (chances <= 2)
-    rows, chances = rows[doubtful], chances[doubtful]
+    """A bound on the rounding error of each row sum of floats with machine epsilon `unit`."""
+    off = abs(np.bincount(rows, probs, count) - 1) > SUM_TOLERANCE
+    doubtful = off[rows] & (probs > 0) & (probs <= 2)
+    rows, probs = rows[doubtful], probs[doubtful]
     lengths = np.bincount(rows, minlength=count)
-    # A list of float32 values has lost its dtype, but not its spacing.
-    narrow = np.bincount(rows, chances != chances.astype(np.float32), count) == 0
+    # A list of float32 values has lost its dtype, but still has float32 rounding errors.
+    narrow = np.bincount(rows, probs != probs.astype(np.float32), count) == 0
     units = np.maximum(unit, _FLOAT32 * narrow)
 
     def digits(values: NDArray[Any]) -> NDArray[Any]:
-        """The decimals with which each row could have been typed."""
+        """The fewest decimal places to which each row could have been rounded."""
         found = np.full(len(values), 20)
-        for places in range(_MOST_DIGITS, -1, -1):
+        for places in range(_MAX_DIGITS, -1, -1):
             found[abs(values - values.round(places)) <= (units[rows] + 1e-15) * values] = places
         return _longest(rows, found, count)
 
-    # Numbers are printed to so many decimals, or else to so many significant digits.
-    scales = 10.0 ** np.maximum(np.floor(np.log10(chances)) + 1, -300).clip(max=0)
-    fixed = lengths * 0.5 * 10.0 ** -digits(chances)
-    significant = np.bincount(rows, scales, count) * 0.5 * 10.0 ** -digits(chances / scales)
+    # Numbers may be rounded to a fixed number of decimal places, or of significant digits.
+    scales = 10.0 ** np.maximum(np.floor(np.log10(probs)) + 1, -300).clip(max=0)
+    fixed = lengths * 0.5 * 10.0 ** -digits(probs)
+    significant = np.bincount(rows, scales, count) * 0.5 * 10.0 ** -digits(probs / scales)
     return _capped(np.maximum(fixed, significant) + units * (1 + lengths / 2))
 
 
 def _longest(rows: NDArray[Any], digits: NDArray[Any], count: int) -> NDArray[Any]:
-    longest = np.full(count, _FEWEST_DIGITS)
+    longest = np.full(count, _MIN_DIGITS)
     np.maximum.at(longest, rows, digits)
     return longest
 
 
-def _capped(allowance: NDArray[Any]) -> NDArray[Any]:
-    return np.asarray(np.minimum(allowance, _MOST_ROUNDING) + SUM_TOLERANCE)
+def _capped(tolerance: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(np.minimum(tolerance, _MAX_ROUNDING) + SUM_TOLERANCE)

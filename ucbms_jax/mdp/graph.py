@@ -1,4 +1,4 @@
-"""Questions about a directed graph of states, given as vectors of edge ends."""
+"""Algorithms on a directed graph of states, whose edge i runs from `tails[i]` to `heads[i]`."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ def adjacency(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> csr_array:
 def reachable(
     sources: NDArray[np.bool_], tails: NDArray[Any], heads: NDArray[Any]
 ) -> NDArray[np.bool_]:
-    """[S], the states that some path from a source reaches, the sources included."""
+    """[S], whether each state is reachable from a source, the sources included."""
     root, starts = len(sources), np.flatnonzero(sources)
     graph = adjacency(root + 1, np.append(tails, 0 * starts + root), np.append(heads, starts))
     reached = np.zeros(root + 1, bool)
@@ -24,18 +24,18 @@ def reachable(
 
 
 def hops(sources: NDArray[np.bool_], tails: NDArray[Any], heads: NDArray[Any]) -> NDArray[Any]:
-    """[S], the fewest edges on a path from a source; inf where there is none."""
+    """[S], the length of the shortest path from any source; inf if there is no path."""
     graph, starts = adjacency(len(sources), tails, heads), np.flatnonzero(sources)
     return np.asarray(csgraph.dijkstra(graph, indices=starts, unweighted=True, min_only=True))
 
 
 def classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> tuple[Any, NDArray[np.bool_]]:
-    """[S], the number of each state's communicating class, and whether no edge leaves that."""
+    """[S], the index of each state's communicating class, and [S], whether that is closed."""
     _, numbers = csgraph.connected_components(adjacency(size, tails, heads), connection="strong")
     return numbers, ~np.isin(numbers, numbers[tails][numbers[tails] != numbers[heads]])
 
 
 def closed_classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> NDArray[np.intp]:
-    """The sizes of the closed ones."""
+    """The sizes of the closed communicating classes."""
     numbers, is_closed = classes(size, tails, heads)
     return np.unique(numbers[is_closed], return_counts=True)[1]

@@ -1,6 +1,6 @@
 """The MDP class.
 
-Axis letters: S states, A actions, K outcomes of one pair.
+Axis letters: S states, A actions, K outcomes of one state-action pair.
 """
 
 import dataclasses
@@ -37,7 +37,7 @@ from ucbms_jax.mdp.formats.arrays import read_arrays
 from ucbms_jax.mdp.formats.frames import start_by_label
 from ucbms_jax.mdp.formats.from_gymnasium import read_environment, require_gymnasium
 from ucbms_jax.mdp.formats.html_table import as_html
-from ucbms_jax.mdp.raw import RawMDP, announce, completed
+from ucbms_jax.mdp.raw import RawMDP, completed, issue_warnings
 
 if TYPE_CHECKING:
     import gymnasium
@@ -47,7 +47,7 @@ Terminal = Literal["absorb", "restart"]
 
 
 class Task(NamedTuple):
-    """All that an agent may know of an MDP.
+    """The information about an MDP that an agent is given in advance.
 
     Attributes:
         gamma: The discount γ.
@@ -63,24 +63,24 @@ class Task(NamedTuple):
 class MDP:
     """A discounted tabular MDP. Build one with `load`, `from_arrays` or `from_gymnasium`.
 
-    It has S states and A actions, and each pair lists K outcomes. They are distinct, and ascend by
-    next state and then by reward, so a random reward repeats its next state. They are padded with
-    entries of probability 0. As a pytree the MDP is its numbers alone, so names never cause a
-    recompilation.
+    It has S states and A actions, and each state-action pair lists K outcomes. A pair's outcomes
+    are distinct, and sorted by next state and then by reward, so a random reward repeats its next
+    state. The lists are padded with entries of probability 0. The pytree holds only the arrays and
+    γ, so names never cause a recompilation.
 
     Attributes:
         successors: [S, A, K], each outcome's next state.
-        probabilities: [S, A, K], its chance.
-        rewards: [S, A, K], its reward.
+        probabilities: [S, A, K], each outcome's probability.
+        rewards: [S, A, K], each outcome's reward.
         allowed: [S, A], whether each action is available in each state.
-        start: [S], the chance of starting in each state.
+        start: [S], the start distribution.
         gamma: The discount γ.
-        name: What results and messages call it.
-        state_ids: Your own ids, in the order of the arrays. Empty stands for 0, 1, ...
-        action_ids: The same for actions.
+        name: The name shown in results and messages.
+        state_ids: The states' ids, in array order. Empty stands for 0, 1, ...
+        action_ids: The actions' ids, in the same form.
         source: The call that made a built-in MDP.
-        origin: The same, kept when γ or the terminal states are changed.
-        restarting: The states that were absorbing until `with_terminal` led them to the start.
+        origin: Like `source`, but kept when γ or the terminal states are changed.
+        restarting: The states that were absorbing before `with_terminal` made them restart.
     """
 
     successors: NDArray[np.int32]
@@ -118,20 +118,20 @@ class MDP:
 
         Args:
             P: A dense or SciPy sparse array with three axes, a list of sparse matrices or a dict of
-                data frames (one for each action), or one sparse matrix with a row for each pair. A
-                fourth axis runs over the outcomes of a random reward. pandas and xarray objects are
-                read by their labels.
+                data frames (one for each action), or one sparse matrix with a row for each
+                state-action pair. An optional fourth axis runs over the outcomes of a random
+                reward. pandas and xarray objects are aligned by their labels.
             R: Rewards for each state [S], pair [S, A] or transition (shaped as P); or for each
                 outcome along P's fourth axis, or each row of a sparse P.
             gamma: The discount γ, in (0, 1).
             start: A state or a distribution over states; by default the first state.
             layout: P's axes: "SAS'" (the default), "ASS'", "AS'S", "SS'A", "S'SA" or "S'AS".
-            reward_layout: R's axes if they are not P's: one of those, "SA" or "AS".
-            allowed: [S, A], false for unavailable actions, whose P and R may hold anything. A
-                reward of -inf or a row of zeros also marks one.
-            name: What results and messages call it.
-            state_ids: Your own names for the states; by default 0, 1, ...
-            action_ids: The same for actions.
+            reward_layout: R's axes, if they differ from P's: any `layout`, "SA" or "AS".
+            allowed: [S, A], false for unavailable actions, whose entries in P and R are ignored. A
+                reward of -inf or an all-zero row of P also marks an action as unavailable.
+            name: The name shown in results and messages.
+            state_ids: Names for the states; by default 0, 1, ...
+            action_ids: Names for the actions; by default 0, 1, ...
 
         Returns:
             The MDP.
@@ -151,7 +151,7 @@ class MDP:
     @classmethod
     def _from_raw(cls, raw: RawMDP) -> "MDP":
         gamma = check_gamma(raw.gamma)
-        raw, notices = completed(raw)
+        raw, messages = completed(raw)
         mdp = cls.from_transitions(
             raw.transitions,
             raw.allowed,
@@ -162,7 +162,7 @@ class MDP:
             tolerance=raw.tolerance(),
             place=raw.place,
         )
-        announce(raw, notices)
+        issue_warnings(raw, messages)
         return mdp
 
     @classmethod
@@ -185,11 +185,11 @@ class MDP:
             allowed: [S, A], whether each action is available.
             gamma: The discount γ, in (0, 1).
             start: A state or a distribution over states; by default the first state.
-            name: What results and messages call it.
-            state_ids: Your own names for the states; by default 0, 1, ...
-            action_ids: The same for actions.
-            **checking: For the file readers: the `tolerance` of each pair's sum, and a `place` that
-                names a faulty entry.
+            name: The name shown in results and messages.
+            state_ids: Names for the states; by default 0, 1, ...
+            action_ids: Names for the actions; by default 0, 1, ...
+            **checking: For the file readers: the `tolerance` of each pair's sum, and a function
+                `place` that locates an invalid entry in the file.
 
         Returns:
             The MDP.
@@ -197,8 +197,8 @@ class MDP:
         gamma = check_gamma(gamma)
         labels = RawMDP(listed, allowed, name, state_ids, action_ids).labels
         tables = successor_lists(listed, allowed, labels, **checking)
-        chances = start_distribution(start, labels.states)
-        return cls(*tables, allowed, chances, gamma, str(name), *labels)
+        initial = start_distribution(start, labels.states)
+        return cls(*tables, allowed, initial, gamma, str(name), *labels)
 
     @classmethod
     def from_gymnasium(
@@ -213,12 +213,12 @@ class MDP:
         """Read a table P[s][a] of (probability, next state, reward, terminated).
 
         Args:
-            env: An environment that has such a table, the id of one, or the bare table. A wrapper
-                is applied to the table, or else refused.
+            env: An environment that has such a table, the id of one, or the table itself.
+                Wrappers are applied to the table; one that cannot be raises `InputError`.
             gamma: The discount γ, in (0, 1).
-            terminal: Whether absorbing states stay so, or lead back to the start.
+            terminal: Whether absorbing states stay absorbing ("absorb") or reset ("restart").
             start: A state or a distribution, in place of the environment's own.
-            **options: For `gymnasium.make`, with an id.
+            **options: Passed to `gymnasium.make`, if `env` is an id.
 
         Returns:
             The MDP, with the environment's own state numbers.
@@ -227,7 +227,7 @@ class MDP:
         return cls._from_raw(raw._replace(gamma=gamma)).with_terminal(terminal)
 
     def to_gymnasium(self) -> "gymnasium.Env[int, int]":
-        """This MDP as an environment that never terminates.
+        """Convert the MDP to a Gymnasium environment that never terminates.
 
         Returns:
             A Gymnasium environment with a table `P`. An unavailable action acts as the state's
@@ -249,17 +249,18 @@ class MDP:
         default_gamma: float | None = None,
         **options: Any,
     ) -> "MDP":
-        """Read a transition table (CSV, perhaps gzipped, or .xlsx), or an npz or MATLAB file.
+        """Read a transition table (CSV, gzipped CSV or .xlsx), or an npz or MATLAB file.
 
         A table has a row for each outcome, and the columns `state`, `action`, `next_state`,
-        `probability` and `reward`. Many other headings are understood too. A pair with no row is an
-        unavailable action.
+        `probability` and `reward`. Many other headings are understood too. A state-action pair with
+        no row is unavailable.
 
         Args:
             path: A path, an open file, or a data frame with a table's columns.
-            gamma: Needed unless the file holds one, which it then replaces.
-            start: A state's id, a mapping of ids to chances, or a vector.
-            terminal: Whether absorbing states stay so, or lead back to the start.
+            gamma: The discount γ. It overrides the file's, and is needed if there is none and no
+                `default_gamma`.
+            start: A state's id, a mapping of ids to probabilities, or a vector.
+            terminal: Whether absorbing states stay absorbing ("absorb") or reset ("restart").
             default_gamma: Used only if neither `gamma` nor the file gives one.
             **options: For a table: `columns`, `sheet`, `outcome`, `encoding` and `decimal`. For
                 plain arrays: `layout` and `reward_layout`.
@@ -288,8 +289,8 @@ class MDP:
         """Write the MDP to a file.
 
         Args:
-            path: Ending in .npz, which holds everything, or in .csv or .csv.gz, for a table without
-                γ and the start.
+            path: A path ending in .npz, which stores everything, or in .csv or .csv.gz, which
+                stores the transition table without γ or the start distribution.
         """
         if self.is_stack:
             raise InputError("a file holds one MDP; save the members of `unstack()` one by one")
@@ -297,10 +298,10 @@ class MDP:
 
     @classmethod
     def stack(cls, mdps: Sequence["MDP"]) -> "MDP":
-        """Give MDPs with the same states and actions a leading batch axis, for `vmap`.
+        """Stack MDPs along a leading batch axis, for `vmap`.
 
         Args:
-            mdps: MDPs of one size.
+            mdps: MDPs with the same numbers of states and actions.
 
         Returns:
             One MDP whose arrays have that axis. Names and ids are dropped.
@@ -314,7 +315,7 @@ class MDP:
         return cls(*tables)
 
     def unstack(self) -> list["MDP"]:
-        """Take a stack apart.
+        """Split a stack into its member MDPs.
 
         Returns:
             The MDPs, in order.
@@ -328,7 +329,7 @@ class MDP:
         """Add or drop outcomes of probability 0.
 
         Args:
-            width: At least the most outcomes of any pair.
+            width: At least the largest number of outcomes of any state-action pair.
 
         Returns:
             The same MDP with K = `width`.
@@ -341,7 +342,7 @@ class MDP:
         return dataclasses.replace(self, **lists)  # type: ignore[arg-type]
 
     def reset(self, key: jax.Array) -> jax.Array:
-        """Draw a start state.
+        """Sample a start state.
 
         Args:
             key: A JAX random key. A stack takes one, or one for each member.
@@ -352,10 +353,10 @@ class MDP:
         return stepping.reset(self, key)
 
     def step(self, key: jax.Array, position: ArrayLike, action: ArrayLike) -> stepping.Transition:
-        """Draw what follows an action.
+        """Sample the reward and the next state for an action.
 
-        Like `reset`, it works under `jit`, `scan` and `vmap`. There, an action that is not
-        available pays NaN and goes nowhere; elsewhere it is an error.
+        Like `reset`, it works under `jit`, `scan` and `vmap`. In traced code an unavailable action
+        has reward NaN and leaves the state unchanged; elsewhere it raises `InputError`.
 
         >>> swap = MDP.from_arrays([[[0, 1]], [[1, 0]]], [5, 0], gamma=0.9)
         >>> [value.item() for value in swap.step(jax.random.key(0), 0, 0)]
@@ -394,8 +395,8 @@ class MDP:
         """Choose what absorbing states do.
 
         Args:
-            terminal: "absorb" leaves them so. With "restart", a step from one leads to the start
-                distribution. That can change the optimal policy, and `simulate` then warns.
+            terminal: "absorb" leaves them unchanged. With "restart", a step from one leads to the
+                start distribution. If that changes the optimal actions, `simulate` warns.
 
         Returns:
             The MDP with that behaviour.
@@ -433,7 +434,7 @@ class MDP:
 
     @property
     def absorbing(self) -> NDArray[np.bool_]:
-        """[S], the states that no action leaves."""
+        """[S], whether each state is absorbing under every action."""
         stays = self.successors == np.arange(self.num_states)[:, None, None]
         return np.asarray((stays | (self.probabilities == 0)).all(axis=(-2, -1)))
 
@@ -449,12 +450,12 @@ class MDP:
 
     @property
     def task(self) -> Task:
-        """What an agent is told of this MDP."""
+        """The discount and the available actions, which are all that an agent is given."""
         return Task(self.gamma, self.allowed)
 
     @property
     def mean_rewards(self) -> NDArray[np.float64]:
-        """r(s, a), shaped [S, A]."""
+        """[S, A], the expected reward r(s, a)."""
         return (self.probabilities * self.rewards).sum(axis=-1)
 
     @property
@@ -464,10 +465,10 @@ class MDP:
         return (0.0, 1.0) if low == 0 and high <= 1 else (low, high - low)
 
     def normalised(self) -> "MDP":
-        """Map the rewards into [0, 1] by `reward_map`.
+        """Normalise the rewards to [0, 1], using `reward_map`.
 
         Returns:
-            The MDP as simulations see it.
+            The normalised MDP, which is the one that simulations run on.
         """
         offset, scale = self.reward_map
         if (offset, scale) == (0, 1):
@@ -475,7 +476,7 @@ class MDP:
         return dataclasses.replace(self, rewards=np.clip((self.rewards - offset) / scale, 0, 1))
 
     def fingerprint(self) -> str:
-        """Identify the MDP by its numbers.
+        """Hash the MDP's arrays and discount.
 
         Returns:
             A SHA-256 digest, in hexadecimal. Names and ids do not affect it.
@@ -483,18 +484,18 @@ class MDP:
         return fingerprints(self, self.gamma)[0]
 
     def transitions(self) -> Transitions:
-        """List every possible transition of an allowed pair, in order.
+        """List the transitions with positive probability of every available state-action pair.
 
         Returns:
             Five parallel vectors, `states`, `actions`, `next_states`, `probabilities` and
-            `rewards`.
+            `rewards`, sorted by state and then by action.
         """
         index = np.nonzero((self.probabilities > 0) & self.allowed[..., None])
         tables = self.successors, self.probabilities, self.rewards
         return Transitions(index[0], index[1], *(table[index] for table in tables))
 
     def listing(self) -> RawMDP:
-        """Describe the MDP as the file writers take it.
+        """Convert the MDP to the form that the file writers take.
 
         Returns:
             Its `transitions` together with its ids, start and γ.
@@ -503,29 +504,29 @@ class MDP:
         return RawMDP(self.transitions(), self.allowed, self.name, *ids, self.start, self.gamma)
 
     def to_arrays(self, outcomes: bool = False) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Give the MDP as dense arrays.
+        """Convert the MDP to dense arrays.
 
         Args:
-            outcomes: Add a fourth axis that keeps the values of a random reward apart, as
-                `from_arrays` takes it. Otherwise each becomes its mean, with a notice.
+            outcomes: Add a fourth axis over the values of a random reward, as `from_arrays`
+                accepts. Otherwise a random reward is replaced by its mean, with a warning.
 
         Returns:
             P[s, a, s'] and R[s, a, s'].
         """
         s, a, k = np.nonzero(self.probabilities)
-        following = self.successors[s, a, k]
-        keys = np.ravel_multi_index((s, a, following), (*self.allowed.shape, self.num_states))
+        next_states = self.successors[s, a, k]
+        keys = np.ravel_multi_index((s, a, next_states), (*self.allowed.shape, self.num_states))
         order = np.arange(len(keys)) - np.searchsorted(keys, keys)
         P, R = np.zeros((2, *self.allowed.shape, self.num_states, order.max() + 1))
-        place = s, a, following, order
+        place = s, a, next_states, order
         P[place], R[place] = self.probabilities[s, a, k], self.rewards[s, a, k]
         if outcomes:
             return P, R
         if not order.any():
             return P[..., 0], R[..., 0]
         notify("random rewards were replaced by their means; to_arrays(outcomes=True) keeps them")
-        chances = P.sum(axis=-1)
-        return chances, (P * R).sum(axis=-1) / np.where(chances > 0, chances, 1)
+        marginal = P.sum(axis=-1)
+        return marginal, (P * R).sum(axis=-1) / np.where(marginal > 0, marginal, 1)
 
     def __repr__(self) -> str:
         if self.is_stack:

@@ -1,4 +1,4 @@
-"""What a reader found, and the conventions that every format shares."""
+"""`RawMDP`, the output of every reader, and the conventions that all formats share."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,10 +13,10 @@ from ucbms_jax.mdp.build import (
     Id,
     Labels,
     Transitions,
-    allowance_for_floats,
-    allowance_for_text,
     checked_ids,
     start_distribution,
+    tolerance_for_floats,
+    tolerance_for_text,
 )
 from ucbms_jax.mdp.graph import reachable
 
@@ -24,18 +24,18 @@ _SHOWN = 5
 
 
 class RawMDP(NamedTuple):
-    """An MDP as its source gives it, unchecked. Entries keep their places, so `place` holds."""
+    """An unvalidated MDP. Entries are never reordered, so `place` can locate them in the source."""
 
     transitions: Transitions
-    allowed: NDArray[np.bool_]  # [S, A], the pairs that the source offers
+    allowed: NDArray[np.bool_]  # [S, A], the state-action pairs available in the source
     name: str = "mdp"
     state_ids: Sequence[Any] | None = None
     action_ids: Sequence[Any] | None = None
     start: Any = None
     gamma: Any = None
     ends: NDArray[np.bool_] | None = None  # for each entry, whether it ends the episode
-    decimals: NDArray[Any] | None = None  # of each probability, if it was text
-    unit: float = 0.0  # otherwise the relative spacing of their floats
+    decimals: NDArray[Any] | None = None  # decimal places of each probability, if read from text
+    unit: float = 0.0  # otherwise, the machine epsilon of the probabilities' dtype
     place: Callable[[NDArray[np.intp]], str] = lambda entries: ""
     other_gamma: Any = None  # a second discount that the source holds, if it differs
 
@@ -57,9 +57,9 @@ class RawMDP(NamedTuple):
         """[S·A], how far from 1 rounding could have put each pair's sum."""
         if self.decimals is not None:
             rows = self.pairs[: len(self.decimals)]  # added entries are exact
-            return allowance_for_text(rows, self.decimals, self.allowed.size)
-        chances = self.transitions.probabilities
-        return allowance_for_floats(self.pairs, chances, self.allowed.size, self.unit)
+            return tolerance_for_text(rows, self.decimals, self.allowed.size)
+        probabilities = self.transitions.probabilities
+        return tolerance_for_floats(self.pairs, probabilities, self.allowed.size, self.unit)
 
     def largest_rounding(self) -> float:
         sums = np.bincount(self.pairs, self.transitions.probabilities, self.allowed.size)
@@ -67,33 +67,33 @@ class RawMDP(NamedTuple):
 
 
 def completed(raw: RawMDP) -> tuple[RawMDP, list[str]]:
-    """The MDP with an action in every state and no endings, and notices of what that took."""
-    labels, notices = raw.labels, list[str]()
+    """The MDP as a continuing task with an action in every state, and warnings of the changes."""
+    labels, messages = raw.labels, list[str]()
     raw = raw._replace(state_ids=labels.states, action_ids=labels.actions)
     raw = raw._replace(start=start_distribution(raw.start, labels.states))
-    for change in _without_marked_pairs, _with_endings, _with_terminal_states:
-        raw = change(raw, notices)
-    return raw, notices
+    for change in _without_marked_pairs, _with_absorbing_ends, _with_terminal_states:
+        raw = change(raw, messages)
+    return raw, messages
 
 
-def announce(raw: RawMDP, notices: list[str]) -> None:
-    """Give the notices of a completed MDP, once it has passed its checks."""
+def issue_warnings(raw: RawMDP, messages: list[str]) -> None:
+    """Issue the warnings for a completed MDP. Call this only after it has passed validation."""
     silent = SUM_TOLERANCE if raw.decimals is None else 1e-9
     if (worst := raw.largest_rounding()) > silent:
         notify(
             "rounded probabilities were renormalised; their sums were off by up to "
             f"{numeral(worst, 2)}"
         )
-    for notice in notices:
-        notify(notice)
+    for message in messages:
+        notify(message)
 
 
-def _without_marked_pairs(raw: RawMDP, notices: list[str]) -> RawMDP:
-    """A reward of -inf, or no probability at all, marks an action as unavailable."""
+def _without_marked_pairs(raw: RawMDP, messages: list[str]) -> RawMDP:
+    """Make an action unavailable if it has a reward of -inf, or all its probabilities are 0."""
     listed, allowed = raw.transitions, raw.allowed
-    # 1 - Σp can come out a hair below 0.
-    hair = (listed.probabilities < 0) & (listed.probabilities >= -max(4 * raw.unit, 1e-12))
-    listed = listed._replace(probabilities=np.where(hair, 0, listed.probabilities))
+    # Rounding can make 1 - Σp slightly negative.
+    negligible = (listed.probabilities < 0) & (listed.probabilities >= -max(4 * raw.unit, 1e-12))
+    listed = listed._replace(probabilities=np.where(negligible, 0, listed.probabilities))
 
     def any_entry(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
         return np.bincount(raw.pairs[flags], minlength=allowed.size).reshape(allowed.shape) > 0
@@ -106,37 +106,37 @@ def _without_marked_pairs(raw: RawMDP, notices: list[str]) -> RawMDP:
     for mark, marked in marks.items():
         if marked.any():
             first = raw.labels.pair(*np.argwhere(marked)[0])
-            notices.append(
+            messages.append(
                 f"pairs with {mark} are unavailable ({numeral(marked.sum())}, such as {first})"
             )
             allowed = allowed & ~marked
     return raw._replace(transitions=listed, allowed=allowed)
 
 
-def _with_endings(raw: RawMDP, notices: list[str]) -> RawMDP:
-    """Make every transition that ends an episode lead to a state that absorbs with reward 0."""
+def _with_absorbing_ends(raw: RawMDP, messages: list[str]) -> RawMDP:
+    """Make every transition that ends an episode lead to an absorbing state with reward 0."""
     if raw.ends is None:
         return raw
     listed, allowed, start = raw.transitions, raw.allowed.copy(), raw.start
     possible = (listed.probabilities > 0) & allowed.ravel()[raw.pairs]
-    ends, goes_on = raw.ends & possible, ~raw.ends & possible
-    live = reachable(start > 0, listed.states[goes_on], listed.next_states[goes_on])
-    # A state that an episode can also pass through cannot absorb: endings there get a new state.
+    ends, continues = raw.ends & possible, ~raw.ends & possible
+    live = reachable(start > 0, listed.states[continues], listed.next_states[continues])
+    # A state that is also visited mid-episode cannot be absorbing, so a new end state is added.
     diverted, ids = ends & live[listed.next_states], list(raw.labels.states)
     if diverted.any():
         listed = listed._replace(next_states=np.where(diverted, len(ids), listed.next_states))
         allowed, start = np.pad(allowed, ((0, 1), (0, 0))), np.append(start, 0)
         ids.append(_unused_id(ids))
-        notices.append(
+        messages.append(
             f"episodes can end in states that they also pass through; they end in state {ids[-1]!r}"
         )
     terminal = np.isin(np.arange(len(ids)), listed.next_states[ends])
     allowed[terminal] = True
-    listed = _staying(listed, allowed & terminal[:, None])
+    listed = _with_self_loops(listed, allowed & terminal[:, None])
     return raw._replace(transitions=listed, allowed=allowed, start=start, state_ids=ids, ends=None)
 
 
-def _with_terminal_states(raw: RawMDP, notices: list[str]) -> RawMDP:
+def _with_terminal_states(raw: RawMDP, messages: list[str]) -> RawMDP:
     listed, stuck = raw.transitions, np.asarray(~raw.allowed.any(axis=1))
     if not stuck.any():
         return raw
@@ -145,17 +145,19 @@ def _with_terminal_states(raw: RawMDP, notices: list[str]) -> RawMDP:
     terminal, ids, allowed = np.flatnonzero(stuck), raw.labels.states, raw.allowed.copy()
     shown = ", ".join(repr(ids[state]) for state in terminal[:_SHOWN])
     more = ", ..." if len(terminal) > _SHOWN else ""
-    notice = f"states with no available action are terminal, with reward 0: {shown}{more}"
-    paid = listed.rewards[(listed.probabilities > 0) & allowed.ravel()[raw.pairs]]
-    if (paid <= 0).all() and (paid < 0).any():
-        notice += "; no other reward is positive, so to reach one is the goal"
-    notices.append(notice)
+    message = f"states with no available action are terminal, with reward 0: {shown}{more}"
+    rewards = listed.rewards[(listed.probabilities > 0) & allowed.ravel()[raw.pairs]]
+    if (rewards <= 0).all() and (rewards < 0).any():
+        message += "; no other reward is positive, so to reach one is the goal"
+    messages.append(message)
     allowed[terminal, 0] = True
-    return raw._replace(transitions=_staying(listed, allowed & stuck[:, None]), allowed=allowed)
+    return raw._replace(
+        transitions=_with_self_loops(listed, allowed & stuck[:, None]), allowed=allowed
+    )
 
 
-def _staying(listed: Transitions, pairs: NDArray[np.bool_]) -> Transitions:
-    """With these pairs [S, A] staying put for reward 0, whatever they did before."""
+def _with_self_loops(listed: Transitions, pairs: NDArray[np.bool_]) -> Transitions:
+    """Replace the outcomes of the pairs in the mask `pairs` [S, A] by self-loops with reward 0."""
     replaced, (states, actions) = pairs[listed.states, listed.actions], np.nonzero(pairs)
     listed = listed._replace(
         probabilities=np.where(replaced, 0, listed.probabilities),

@@ -16,10 +16,10 @@ class Transition(NamedTuple):
     """One step of experience, as scalars.
 
     Attributes:
-        state: The index of the state that the step began in.
+        state: The index of the state in which the action was taken.
         action: The index of the action taken.
-        reward: What it paid.
-        next_state: The index of the state that it led to.
+        reward: The reward received.
+        next_state: The index of the next state.
     """
 
     state: Array
@@ -30,7 +30,7 @@ class Transition(NamedTuple):
 
 def reset(mdp: Any, key: Array) -> Array:
     keys = _keys_for(mdp, key)
-    position: Array = (jax.vmap(_draw) if mdp.is_stack else _draw)(keys, mdp.start)
+    position: Array = (jax.vmap(_sample) if mdp.is_stack else _sample)(keys, mdp.start)
     return position
 
 
@@ -44,9 +44,9 @@ def step(mdp: Any, key: Array, position: Any, action: Any) -> Transition:
 
 
 @jax.jit
-def _draw(key: Array, chances: Array) -> Array:
-    # In float32, one uniform number could not tell a chance of 1e-8 from none.
-    return jax.random.categorical(key, jnp.log(chances), mode="high").astype(jnp.int32)
+def _sample(key: Array, probabilities: Array) -> Array:
+    # In float32, a single uniform sample cannot distinguish a probability of 1e-8 from 0.
+    return jax.random.categorical(key, jnp.log(probabilities), mode="high").astype(jnp.int32)
 
 
 @jax.jit
@@ -58,9 +58,9 @@ def _step(mdp: Any, key: Array, position: Array, action: Array) -> Transition:
     outcome = (
         position,
         action,
-        _draw(key, jax.lax.stop_gradient(mdp.probabilities[position, action])),
+        _sample(key, jax.lax.stop_gradient(mdp.probabilities[position, action])),
     )
-    # Compiled code cannot raise an error, and JAX would quietly clamp a wrong index.
+    # Compiled code cannot raise an error, and JAX would silently clamp an invalid index.
     reward = jnp.where(allowed, mdp.rewards[outcome], jnp.nan)
     next_state = jnp.where(allowed, mdp.successors[outcome], position).astype(jnp.int32)
     return Transition(position, action, reward, next_state)
@@ -82,7 +82,7 @@ def _keys_for(mdp: Any, key: Any) -> Array:
 
 def _index(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if isinstance(value, str) or not jnp.issubdtype(jnp.result_type(value), jnp.integer):
-        raise InputError(f"{name} must be a whole index into the MDP's arrays, got {value!r}")
+        raise InputError(f"{name} must be an integer index into the MDP's arrays, got {value!r}")
     if jnp.shape(value) not in ((), shape):
         raise InputError(
             f"expected one {name} for each MDP, got shape {jnp.shape(value)}; use jax.vmap"
@@ -98,4 +98,4 @@ def _check_allowed(mdp: Any, positions: Any, actions: Any) -> None:
         if not (
             0 <= action < mdp.num_actions and np.asarray(mdp.allowed)[(*member, position, action)]
         ):
-            raise InputError(f"action {action} is not available at position {position}")
+            raise InputError(f"action {action} is not available at state index {position}")

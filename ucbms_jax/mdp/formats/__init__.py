@@ -1,1 +1,1 @@
-"""Readers and writers. They deal in a plain `RawMDP` of transitions, and know nothing of `MDP`."""
+"""Readers and writers. They work on a `RawMDP` of transitions, and do not import `MDP`."""

@@ -1,6 +1,6 @@
 """Files of named arrays: the package's own npz format, and npz or MATLAB files with P and R.
 
-MATLAB's MDP toolbox has them as [S, S', A], or as a cell for each action.
+MATLAB's MDP toolbox stores P and R as [S, S', A], or as cell arrays with a matrix per action.
 """
 
 import io
@@ -25,14 +25,14 @@ from ucbms_jax.mdp.raw import RawMDP
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4 * 2**30
 _USED = ("P", "R", "start", "allowed", "gamma", "discount")
-_OWN = ("about", "start", *Transitions._fields)
-_COMPRESSED = 15  # a type of element in a MATLAB file
+_NATIVE = ("about", "start", *Transitions._fields)
+_COMPRESSED = 15  # the type code of a compressed element in a MAT-file
 
 
 def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> RawMDP:
     try:
         arrays = npz.read_arrays(
-            file, MAX_UNPACKED_BYTES, lambda names: _USED if "P" in names else _OWN
+            file, MAX_UNPACKED_BYTES, lambda names: _USED if "P" in names else _NATIVE
         )
     except MemoryError as error:  # its header may claim any size
         raise InputError(f"not a readable npz file of plain arrays ({error})") from None
@@ -40,7 +40,7 @@ def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> RawMDP:
         if options:
             raise InputError(f"{', '.join(options)} does not apply to a file from MDP.save")
         try:
-            return _from_own_format(arrays)
+            return _from_native_format(arrays)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError) as error:
@@ -76,7 +76,7 @@ def write_npz(raw: RawMDP) -> bytes:
     return content.getvalue()
 
 
-def _from_own_format(arrays: dict[str, NDArray[Any]]) -> RawMDP:
+def _from_native_format(arrays: dict[str, NDArray[Any]]) -> RawMDP:
     about = json.loads(arrays["about"].tobytes())
     check_format("it", about["format_version"], FORMAT_VERSION)
     state_ids, action_ids = about["state_ids"], about["action_ids"]
@@ -96,7 +96,7 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
     from scipy import io, sparse
 
     try:
-        # SciPy warns that it will return sparse arrays in place of matrices; either serves.
+        # SciPy warns that it will return sparse arrays in place of matrices; both work.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             listed = io.whosmat(file)
             _check_unpacked(file, listed)
@@ -105,7 +105,7 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
         raise
     except NotImplementedError:
         raise InputError("MATLAB's -v7.3 files are not supported; save it with -v7") from None
-    except Exception as error:  # SciPy raises all kinds on a damaged file
+    except Exception as error:  # a damaged file can raise any type of exception
         raise InputError(f"not a readable MATLAB file ({error})") from None
 
     # MATLAB has no vectors or scalars, and drops trailing axes of length 1.
@@ -134,24 +134,24 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
     raw = from_named_arrays(found, options, usual_layout=usual)
     if raw.start is not None and np.ndim(raw.start) == 0:
         if len(raw.allowed) > 1:
-            raise InputError("its start could count from 0 or from 1; store a vector of chances")
+            raise InputError("its start could count from 0 or from 1; store a probability vector")
         return raw._replace(start=None)
     return raw
 
 
 def _check_unpacked(file: IO[bytes], listed: list[tuple[str, Any, str]]) -> None:
-    """The variables that will be read must fit, by their shapes and by their stated lengths."""
+    """Check that the variables to be read fit in memory, by their shapes and declared lengths."""
     file.seek(126)
     order, total = {b"IM": "<", b"MI": ">"}.get(file.read(2)), 0.0  # version 4 has neither
     for name, shape, kind in listed:
         length = 0
         if order:
             element, length = struct.unpack(f"{order}2I", file.read(8))
-            following = file.tell() + length
+            next_offset = file.tell() + length
             if element == _COMPRESSED:
                 tag = zlib.decompressobj().decompress(file.read(4096), 8)
                 length = struct.unpack(f"{order}2I", tag)[1]
-            file.seek(following)
+            file.seek(next_offset)
         if name in _USED:
             total += max(length, 0 if kind in ("sparse", "logical") else 8.0 * math.prod(shape))
     if total > MAX_UNPACKED_BYTES:
@@ -161,7 +161,7 @@ def _check_unpacked(file: IO[bytes], listed: list[tuple[str, Any, str]]) -> None
 
 
 def _shape_rewards(found: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """Give R the axes that it had for its author, and return the options that say so."""
+    """Restore R's intended shape in `found`, and return the options with its `reward_layout`."""
     P, R = found["P"], found["R"]
     by_action = isinstance(P, list)
     if isinstance(R, list):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.errors import InputError, notify
-from ucbms_jax.mdp.build import Id, Transitions, as_floats, unit_of
+from ucbms_jax.mdp.build import Id, Transitions, as_floats, machine_epsilon
 from ucbms_jax.mdp.formats.frames import Arrays, by_label
 from ucbms_jax.mdp.raw import RawMDP
 
@@ -24,7 +24,7 @@ LAYOUTS = {
 
 
 class _Entries(NamedTuple):
-    """The non-zero entries of an array over (state, action, next state), and perhaps outcome."""
+    """The non-zero entries of an array over (state, action, next state), and optionally outcome."""
 
     coords: tuple[NDArray[Any], ...]
     values: NDArray[np.float64]
@@ -43,9 +43,9 @@ def read_arrays(
     action_ids: Sequence[Id] | None = None,
     usual_layout: str = "SAS'",
 ) -> RawMDP:
-    """The arguments are those of `MDP.from_arrays`. `usual_layout` is the source's convention."""
-    layout = layout and _spelled("layout", layout, list(LAYOUTS))
-    reward_layout = reward_layout and _spelled(
+    """Read the arguments of `MDP.from_arrays`. `usual_layout` is the source's default layout."""
+    layout = layout and _parse_layout("layout", layout, list(LAYOUTS))
+    reward_layout = reward_layout and _parse_layout(
         "reward_layout", reward_layout, [*LAYOUTS, "SA", "AS"]
     )
     given = by_label(Arrays(P, R, start, allowed, layout, reward_layout, state_ids, action_ids))
@@ -63,28 +63,28 @@ def read_arrays(
         if allowed.ndim == 2:
             P = _patched(P, _shape_in(layout, *allowed.shape))
             R = _patched(R, _reward_shape(R, allowed.shape, layout, reward_layout))
-    chances = _entries("P", P, layout)
-    size = chances.shape[:2]
+    p_entries = _entries("P", P, layout)
+    size = p_entries.shape[:2]
     mask = np.ones(size) if allowed is None else allowed
     if mask.shape != size or not np.isin(mask, (0, 1)).all():
         raise InputError(f"allowed must be booleans of shape {size}, got shape {mask.shape}")
     if _is_sparse(P) and P.ndim == 2 and layout.endswith("S'") and size[1] > 1:
         R, reward_layout = _along_rows(R, size, layout, reward_layout)
-    rewards = _rewards(R, chances, mask == 1, layout, reward_layout)
+    rewards = _rewards(R, p_entries, mask == 1, layout, reward_layout)
     if stated is None and size[0] == size[1] > 1:
         notify(
-            f"with as many states as actions, P's shape does not tell its axes, and they were read "
+            "with as many states as actions, P's shape does not identify its axes, which were read "
             f'as {layout}; give layout, which is "ASS\'" for one matrix for each action'
         )
-    states, actions, next_states = chances.coords[:3]
-    listed = Transitions(states, actions, next_states, chances.values, rewards)
-    unit = unit_of(P[0] if isinstance(P, list | tuple) else P)
+    states, actions, next_states = p_entries.coords[:3]
+    listed = Transitions(states, actions, next_states, p_entries.values, rewards)
+    unit = machine_epsilon(P[0] if isinstance(P, list | tuple) else P)
     return RawMDP(
         listed, mask == 1, "mdp", given.state_ids, given.action_ids, given.start, unit=unit
     )
 
 
-def _spelled(name: str, given: str, choices: list[str]) -> str:
+def _parse_layout(name: str, given: str, choices: list[str]) -> str:
     letters = "".join(c for c in str(given).upper().replace("’", "'") if c not in "[](), _")
     letters = {"SAS": "SAS'", "ASS": "ASS'"}.get(letters, letters)
     if letters not in choices:
@@ -112,7 +112,7 @@ def _is_nested(values: Any) -> bool:
 
 
 def _patched(values: Any, shape: tuple[int, ...]) -> Any:
-    """Nested lists with NaN for what is missing or no number. Only `allowed` can excuse a NaN."""
+    """Fill missing or non-numeric entries with NaN, which is valid only for unavailable pairs."""
 
     def patched(part: Any, shape: tuple[int, ...]) -> Any:
         try:
@@ -180,7 +180,7 @@ def _stacked_entries(name: str, matrices: Any) -> _Entries:
 
 
 def _sparse_entries(name: str, array: Any, layout: str) -> _Entries:
-    """A 3-D sparse array, or a matrix whose rows run over the layout's first two axes."""
+    """The entries of a 3-D sparse array, or of a matrix with rows over the first two axes."""
     entries = array.tocoo()
     if entries.ndim != 2:
         return _Entries(entries.coords, entries.data, entries.shape)
@@ -194,7 +194,7 @@ def _sparse_entries(name: str, array: Any, layout: str) -> _Entries:
 
 
 def _along_rows(R: Any, size: tuple[int, ...], layout: str, reward_layout: str | None) -> Any:
-    """R and its layout. A vector as long as a sparse P has rows runs along them."""
+    """R and its layout, after reshaping a vector with one reward for each row of a sparse P."""
     flat = (math.prod(size),), (math.prod(size), 1), (1, math.prod(size))
     if _is_sparse_list(R) or (R if _is_sparse(R) else as_floats("R", R)).shape not in flat:
         return R, reward_layout
@@ -205,39 +205,45 @@ def _along_rows(R: Any, size: tuple[int, ...], layout: str, reward_layout: str |
 
 
 def _rewards(
-    R: Any, chances: _Entries, allowed: NDArray[np.bool_], layout: str, reward_layout: str | None
+    R: Any, p_entries: _Entries, allowed: NDArray[np.bool_], layout: str, reward_layout: str | None
 ) -> NDArray[Any]:
-    size, actions = chances.shape[:2]
+    size, actions = p_entries.shape[:2]
     by_pair = (size, actions), (actions, size), (size,)
     if _is_sparse(R) and R.shape in by_pair and reward_layout not in LAYOUTS:
         R = R.toarray()
     if not (_is_sparse(R) or _is_sparse_list(R)):
         R = as_floats("R", R)
-        if len(chances.shape) == 4 and R.shape == chances.shape[3:] != (1,):
+        if len(p_entries.shape) == 4 and R.shape == p_entries.shape[3:] != (1,):
             if len(R) == size:
                 notify(
                     "R was read as the reward of each outcome along P's fourth axis; for a reward "
                     "for each state, sum P over that axis"
                 )
-            return np.asarray(R[chances.coords[3]])
+            return np.asarray(R[p_entries.coords[3]])
         if R.ndim < 3:
-            return _pair_rewards(R, size, actions, layout, reward_layout)[chances.coords[:2]]
+            return _pair_rewards(R, size, actions, layout, reward_layout)[p_entries.coords[:2]]
 
     if reward_layout not in (None, *LAYOUTS):
         raise InputError(f"R has three axes, which does not fit reward_layout {reward_layout}")
-    paid = _entries("R", R, reward_layout or layout)
-    if paid.shape != chances.shape:
-        raise InputError(f"R has shape {paid.shape} as [S, A, S'], but P has {chances.shape}")
-    keys, merged = np.unique(np.ravel_multi_index(paid.coords, paid.shape), return_inverse=True)
-    wanted = np.ravel_multi_index(chances.coords, chances.shape)
-    values = np.append(np.bincount(merged, paid.values), 0.0)
+    r_entries = _entries("R", R, reward_layout or layout)
+    if r_entries.shape != p_entries.shape:
+        raise InputError(
+            f"R has shape {r_entries.shape} as [S, A, S'], but P has {p_entries.shape}"
+        )
+    keys, merged = np.unique(
+        np.ravel_multi_index(r_entries.coords, r_entries.shape), return_inverse=True
+    )
+    wanted = np.ravel_multi_index(p_entries.coords, p_entries.shape)
+    values = np.append(np.bincount(merged, r_entries.values), 0.0)
     found = np.searchsorted(keys, wanted)
     rewards = np.where(np.append(keys, -1)[found] == wanted, values[found], 0.0)
 
     in_use = np.zeros_like(allowed)
-    in_use[chances.coords[:2]] = True
-    for entry in np.flatnonzero(np.isnan(paid.values) & (in_use & allowed)[paid.coords[:2]])[:1]:
-        place = "state {}, action {}, next state {}".format(*(i[entry] for i in paid.coords))
+    in_use[p_entries.coords[:2]] = True
+    for entry in np.flatnonzero(
+        np.isnan(r_entries.values) & (in_use & allowed)[r_entries.coords[:2]]
+    )[:1]:
+        place = "state {}, action {}, next state {}".format(*(i[entry] for i in r_entries.coords))
         raise InputError(f"the reward of {place} is NaN; it must be finite")
     if reward_layout is None and layout == "AS'S" and len(keys):
         notify(

@@ -1,4 +1,4 @@
-"""The cells of a CSV file as people really save it: any encoding, delimiter and number style."""
+"""Parse the cells of a CSV file, detecting its encoding, delimiter and number format."""
 
 import codecs
 import csv
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ucbms_jax.errors import InputError, check_choice, notify
 
 _HEADER_WITHIN = 100  # lines
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -33,11 +33,11 @@ _FRACTION = re.compile(r"([+-]?\d{1,18}) ?/ ?(0*[1-9]\d{0,17})", re.ASCII)
 
 
 class NoHeader(InputError):
-    """The content does not begin as a transition table does."""
+    """The content has no transition table header."""
 
 
 class Column(NamedTuple):
-    """Each different cell once, in order of appearance, and which of them each row holds."""
+    """A dictionary-encoded column: its distinct cells, and each row's index into them."""
 
     name: str
     cells: list[str]
@@ -47,7 +47,7 @@ class Column(NamedTuple):
 
 class Sheet(NamedTuple):
     columns: dict[str, Column]
-    lines: NDArray[np.int64]  # of each row
+    lines: NDArray[np.int64]  # each row's line number
     delimiter: str
 
     def place(self, column: Column, cell: int) -> str:
@@ -113,8 +113,10 @@ def read_sheet(
 
 
 def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    """The decoded text, and whether its encoding was guessed."""
+    encoding = encoding or next(
+        (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None
+    )
     if encoding is None and data[:200].count(0) * 4 > len(data[:200]):
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     for name in [encoding] if encoding else ["utf-8", "cp1252"]:
@@ -146,7 +148,7 @@ def _rows(text: str, delimiter: str, after: int) -> Iterator[tuple[int, list[str
 
 
 def literal_heading(cell: str) -> str:
-    """One that the caller has named, which only that very text matches, but for its case."""
+    """The key for a heading that the caller named. It matches only that text, ignoring case."""
     return f"={_tidy(cell).casefold()}"
 
 
@@ -190,8 +192,8 @@ def _find_header(
                 nearest, nearest_line = missing, line
     remedy = f'rename it, or give its heading as in columns="{nearest[0]}=HEADING"'
     if len(nearest) < len(required) - 1:
-        lacking = ", ".join(nearest)
-        raise NoHeader(f"line {nearest_line}: the header has no column for {lacking}; {remedy}")
+        absent = ", ".join(nearest)
+        raise NoHeader(f"line {nearest_line}: the header has no column for {absent}; {remedy}")
     raise NoHeader(
         f"no header in the first {_HEADER_WITHIN} lines names {', '.join(required)}; if a column "
         f"has another name, {remedy}"
@@ -199,7 +201,7 @@ def _find_header(
 
 
 def read_flags(sheet: Sheet, name: str, blank: bool | None = None) -> NDArray[np.bool_]:
-    """Each row's truth value in a column. `blank` is that of an empty cell."""
+    """Parse a column as booleans. `blank` is the value of an empty cell."""
     column, values = sheet.columns[name], []
     for cell, text in enumerate(column.cells):
         values.append(_FLAGS.get(re.sub(r"[.,]0+$", "", text.lower())) if text else blank)
@@ -212,9 +214,9 @@ def read_flags(sheet: Sheet, name: str, blank: bool | None = None) -> NDArray[np
 
 
 def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> list[list[Decimal]]:
-    """The value of each different cell in some columns, which share one decimal mark.
+    """Parse the distinct cells of some numeric columns, which share one decimal mark.
 
-    Decimals remember how many digits were written.
+    The values are `Decimal`s, which record how many digits were written.
     """
     columns = [sheet.columns[name] for name in names]
     stated = decimal is not None
@@ -235,7 +237,7 @@ def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> lis
         percent, text = text.endswith("%"), text.removesuffix("%").strip()
         whole, point, rest = text.partition(mark)
         if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}'’\s]\d{{3}})+", whole):
-            # A lone "1.250" among decimal commas may be 1250, or 1.25 typed by another hand.
+            # A lone "1.250" among decimal commas may be 1250, or 1.25 with a decimal point.
             plain_csv = mark == "." and sheet.delimiter == ","
             if whole.count(other) == 1 and not (point or stated or plain_csv):
                 raise InputError(f"{sheet.place(column, cell)} is ambiguous; set decimal to . or ,")
@@ -250,16 +252,16 @@ def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> lis
 
 
 def _decimal_mark(sheet: Sheet, columns: list[Column]) -> str:
-    """The mark of the first number that can be read only one way."""
-    doubtful: Any = None
+    """The decimal mark of the first unambiguous number."""
+    ambiguous: Any = None
     for column in columns:
         for cell, text in enumerate(column.cells):
             marks = re.findall(r"[.,]", text)
             if re.fullmatch(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}", text) and column is not columns[0]:
                 if marks != ["."] or sheet.delimiter == ";":
-                    doubtful = doubtful or (column, cell)
+                    ambiguous = ambiguous or (column, cell)
             elif marks and marks.count(marks[-1]) == 1:
                 return str(marks[-1])
-    if doubtful:
-        raise InputError(f"{sheet.place(*doubtful)} is ambiguous; set decimal to . or ,")
+    if ambiguous:
+        raise InputError(f"{sheet.place(*ambiguous)} is ambiguous; set decimal to . or ,")
     return "."

@@ -38,18 +38,18 @@ _HEADINGS = {
         "termination end ends ended episodeend endofepisode endsepisode episodeover gameover "
         "final isfinal absorbing isabsorbing",
         "availability": "allowed isallowed available isavailable feasible legal valid",
-        "start chance": "start isstart initial isinitial startprob startprobability initialprob "
-        "initialprobability",
+        "start probability": "start isstart initial isinitial startprob startprobability "
+        "initialprob initialprobability",
         "discount": "gamma discount discountfactor",
         "duration": "duration holdingtime sojourntime",
         "unclear": "c penalty fee bonus payoff utility profit weight",
     }.items()
 }
 _WRITTEN = list(_HEADINGS)[:5]
-# What `columns` calls each of them.
+# The keys of the `columns` option, and the column that each one names.
 _NAMED = {name: name for name in (*_WRITTEN, "cost", "outcome", "discount")}
-_NAMED |= {"done": "end flag", "allowed": "availability", "start": "start chance"}
-_MAY_BE_BLANK = ("end flag", "start chance", "unclear")
+_NAMED |= {"done": "end flag", "allowed": "availability", "start": "start probability"}
+_MAY_BE_BLANK = ("end flag", "start probability", "unclear")
 _INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?", re.ASCII)
 
 
@@ -61,18 +61,18 @@ def role_of(name: Any) -> str | None:
 
 
 def _headings(columns: Any) -> dict[str, list[str]]:
-    """With those that the caller names, as a mapping or as "state=from,action=choice"."""
+    """The accepted headings, overridden by `columns`: a mapping, or "state=from,action=choice"."""
     if isinstance(columns, str) and all("=" in pair for pair in columns.split(",")):
         columns = dict(pair.split("=", 1) for pair in columns.split(","))
     if not isinstance(columns, Mapping):
         raise InputError(f'columns must be as in "next_state=to,probability=Pr", got {columns!r}')
-    own = {
+    overrides = {
         _NAMED[check_choice("key of columns", str(key).strip(), _NAMED)]: literal_heading(str(cell))
         for key, cell in columns.items()
     }
-    if len(set(own.values())) < len(own):
+    if len(set(overrides.values())) < len(overrides):
         raise InputError("columns gives one heading two meanings")
-    return _HEADINGS | {name: [cell] for name, cell in own.items()}
+    return _HEADINGS | {name: [cell] for name, cell in overrides.items()}
 
 
 def read_table(
@@ -100,20 +100,24 @@ def read_table(
     cells = dict(zip(names, read_numbers(sheet, names, decimal), strict=True))
     numbers = {name: np.array(cells[name], float)[sheet.columns[name].codes] for name in names}
     decimals = [-int(p.as_tuple().exponent) if p.is_finite() else 0 for p in cells["probability"]]
-    nothing = np.zeros(len(states))
-    rewards = numbers.get("reward", nothing) - numbers.get("cost", nothing)
+    zeros = np.zeros(len(states))
+    rewards = numbers.get("reward", zeros) - numbers.get("cost", zeros)
     if "cost" in numbers:
         notify(f"rewards were read as {'reward - cost' if 'reward' in numbers else '-cost'}")
     if _constant(sheet, numbers, "duration") not in (None, 1):
         raise InputError("every step must have the duration 1; fold any other into gamma")
 
     listed = Transitions(states, actions, next_states, numbers["probability"], rewards)
-    offered = np.zeros((len(state_ids), len(action_ids)), bool)
-    offered[states, actions] = True
-    _check_spelling(sheet, state_ids, action_ids, np.flatnonzero(~offered.any(axis=1)), next_states)
+    available = np.zeros((len(state_ids), len(action_ids)), bool)
+    available[states, actions] = True
+    _check_spelling(
+        sheet, state_ids, action_ids, np.flatnonzero(~available.any(axis=1)), next_states
+    )
     if "availability" in sheet.columns:
         flags, pairs = read_flags(sheet, "availability"), states * len(action_ids) + actions
-        offered = _by_key(sheet, "availability", flags, pairs, offered.size).reshape(offered.shape)
+        available = _by_key(sheet, "availability", flags, pairs, available.size).reshape(
+            available.shape
+        )
 
     def place(rows: NDArray[np.intp]) -> str:
         shown = ", ".join(map(str, sheet.lines[rows[:8]])) + (", ..." if len(rows) > 8 else "")
@@ -121,7 +125,7 @@ def read_table(
 
     return RawMDP(
         listed,
-        offered,
+        available,
         state_ids=state_ids,
         action_ids=action_ids,
         start=_start(sheet, states, len(state_ids), decimal),
@@ -143,7 +147,7 @@ def write_table(raw: RawMDP) -> bytes:
 
 
 def _by_key(sheet: Sheet, name: str, values: Any, keys: NDArray[Any], count: int) -> NDArray[Any]:
-    """A column's one value for each key, which all of that key's rows must repeat."""
+    """A column's value for each key. All rows with the same key must agree."""
     table = np.zeros(count, values.dtype)
     table[keys[::-1]] = values[::-1]
     for row in np.flatnonzero(table[keys] != values)[:1]:
@@ -162,22 +166,22 @@ def _constant(sheet: Sheet, numbers: dict[str, NDArray[Any]], name: str) -> floa
 
 
 def _start(sheet: Sheet, states: NDArray[Any], size: int, decimal: str | None) -> Any:
-    """From a column of chances or of flags, which a state needs on only one of its rows."""
-    if (name := "start chance") not in sheet.columns:
+    """The start distribution, from a column of probabilities or flags. A state needs one row."""
+    if (name := "start probability") not in sheet.columns:
         return None
     try:
         values = read_flags(sheet, name, False).astype(float)
     except InputError:
         values = np.array(read_numbers(sheet, [name], decimal)[0], float)[sheet.columns[name].codes]
     given = values != 0
-    chances = _by_key(
+    start = _by_key(
         sheet._replace(lines=sheet.lines[given]), name, values[given], states[given], size
     )
-    return chances / chances.sum() if given.any() and (values[given] == 1).all() else chances
+    return start / start.sum() if given.any() and (values[given] == 1).all() else start
 
 
 def _one_outcome(sheet: Sheet, outcome: Id | None) -> Sheet:
-    """Keep the rows of one model. Those of different `idoutcome` are never pooled."""
+    """Keep the rows of one model. Rows with different `idoutcome` are never pooled."""
     if "outcome" not in sheet.columns:
         if outcome is not None:
             raise InputError(f"outcome {outcome!r} was asked for, but there is no idoutcome column")
@@ -204,7 +208,7 @@ def _one_outcome(sheet: Sheet, outcome: Id | None) -> Sheet:
 def _ids(sheet: Sheet, *names: str) -> tuple[list[Any], list[NDArray[np.intp]]]:
     """The ids in some columns, and each row's index into them.
 
-    Whole numbers are sorted, and names keep their order of appearance.
+    Integers are sorted, and names keep their order of appearance.
     """
     columns = [sheet.columns[name] for name in names]
     numbers = [[_INTEGER.fullmatch(cell) for cell in column.cells] for column in columns]

@@ -1,4 +1,4 @@
-"""Which reader or writer a file, an open file or a data frame needs."""
+"""Dispatch a path, an open file or a data frame to the right reader or writer."""
 
 import gzip
 import io
@@ -23,7 +23,7 @@ MAX_CSV_BYTES = 256 * 2**20
 _SUPPORTED = "use CSV, .csv.gz, .xlsx, .npz or MATLAB's .mat, or pass arrays to MDP.from_arrays"
 _TABLE_SUFFIXES = ("", ".csv", ".tsv", ".tab", ".txt", ".dat")
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
-_FOREIGN = {
+_UNSUPPORTED_SIGNATURES = {
     "HDF5": (b"\x89HDF", b"HDF5-based Julia"),
     "netCDF": (b"CDF\x01", b"CDF\x02"),
     "Parquet": (b"PAR1",),
@@ -44,7 +44,7 @@ _FOREIGN = {
 
 
 def describe(source: Any) -> str:
-    """What to call a source in a message."""
+    """The name of a source, for messages."""
     if isinstance(source, str | os.PathLike):
         return str(source)
     if is_pandas(source) or hasattr(source, "to_pandas"):
@@ -56,7 +56,7 @@ def describe(source: Any) -> str:
 
 
 def read(source: Any, options: dict[str, Any]) -> RawMDP:
-    """From a path, an open file or a data frame. The format is told by the content."""
+    """Read a path, an open file or a data frame, detecting the format from the content."""
     options = {name: value for name, value in options.items() if value is not None}
     if isinstance(source, str | os.PathLike):
         with Path(source).open("rb") as file:
@@ -122,8 +122,8 @@ def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> RawMDP:
         raise InputError("Octave's own format is not read; in Octave, run: save -v7 model.mat P R")
     if head.startswith(_ZIP) or suffix == ".npz":
         return read_npz(file, name, options)
-    for kind, marks in _FOREIGN.items():
-        if head.startswith(marks):
+    for kind, signatures in _UNSUPPORTED_SIGNATURES.items():
+        if head.startswith(signatures):
             raise InputError(f"the {kind} format is not supported; {_SUPPORTED}")
     if re.match(rb"MATLAB \d\.\d MAT-file", head) or suffix == ".mat":
         return read_matlab(file, options)._replace(name=name)

@@ -1,7 +1,7 @@
-"""The containers that an MDP's arrays come in, put in order by their labels.
+"""Align the containers that hold an MDP's arrays (pandas, xarray and others) by their labels.
 
-Each first becomes lists, arrays or pandas objects. A default index (0, 1, ...) is no label, and is
-read by position.
+Each is first converted to lists, arrays or pandas objects. An axis with a default index (0, 1, ...)
+counts as unlabelled, and is read by position.
 """
 
 import sys
@@ -34,7 +34,7 @@ class Arrays(NamedTuple):
 
 
 def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")  # slow to import, and whoever made a frame has done so
+    pandas = sys.modules.get("pandas")  # slow to import, and already loaded if a frame exists
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
@@ -44,15 +44,15 @@ def _is_xarray(value: Any) -> bool:
 
 
 def converted(value: Any, is_part: bool = False) -> Any:
-    """An array of objects as a list, and what has `to_pandas` as pandas; also its parts."""
+    """Convert object arrays to lists, and anything with `to_pandas` to pandas, one level deep."""
     if isinstance(value, np.ndarray) and value.dtype == object and not np.ma.isMaskedArray(value):
         value = value.tolist()
     if _is_xarray(value):
         if value.ndim not in (1, 2):
             return value if value.ndim else value.item()
         roles = list(map(role_of, value.dims))
-        is_turned = roles[-1] == "state" or roles[0] == "next_state"
-        return (value.T if is_turned else value).to_pandas()
+        is_transposed = roles[-1] == "state" or roles[0] == "next_state"
+        return (value.T if is_transposed else value).to_pandas()
     if hasattr(value, "data_vars") and len(value.dims) > 1:  # an xarray.Dataset
         raise InputError("pass a dataset's arrays, as in MDP.from_arrays(data.P, data.R, gamma)")
     if hasattr(value, "to_pandas"):
@@ -66,7 +66,7 @@ def converted(value: Any, is_part: bool = False) -> Any:
 
 
 def _by_dimension(given: Arrays) -> Arrays:
-    """xarray objects with their dimensions renamed for their roles, and in that order."""
+    """Rename xarray dimensions to their roles (state, action, ...), and set the layouts."""
     roles: dict[Any, str] = {}
 
     def named(name: str, array: Any, layout: str | None) -> Any:
@@ -82,7 +82,7 @@ def _by_dimension(given: Arrays) -> Arrays:
                 "action and next_state, or pass `.to_numpy()` to go by position"
             )
         renaming = dict(zip(array.dims, found, strict=True))
-        # xarray's default names only number each array's own axes.
+        # xarray's default names (dim_0, ...) do not correspond between arrays.
         roles.update({d: role for d, role in renaming.items() if not str(d).startswith("dim_")})
         return array.reset_coords(drop=True).rename(renaming)
 
@@ -94,8 +94,8 @@ def _by_dimension(given: Arrays) -> Arrays:
         layout = "".join(_LETTERS[role] for role in own) if is_clear else None
         given = given._replace(P=P.transpose(*own, ...), layout=layout)
     if _is_xarray(R) and R.ndim:
-        is_told = all(roles.get(dim) or role_of(dim) for dim in R.dims)
-        stated = given.reward_layout or (layout if R.ndim > 2 and not is_told else None)
+        is_named = all(roles.get(dim) or role_of(dim) for dim in R.dims)
+        stated = given.reward_layout or (layout if R.ndim > 2 and not is_named else None)
         R = named("R", R, stated).transpose(*_ROLES, missing_dims="ignore")
         if "outcome" in R.indexes and _is_xarray(P) and "outcome" in P.indexes:
             R = R.isel(outcome=_order("R", R.indexes["outcome"], P.indexes["outcome"].tolist()))
@@ -104,8 +104,10 @@ def _by_dimension(given: Arrays) -> Arrays:
                 raise InputError(f"R has only the dimensions {R.dims}; broadcast it against P")
             R = R.expand_dims({d: P.sizes[d] for d in P.dims if d not in R.dims})
             R = R.transpose(*_ROLES, missing_dims="ignore")
-        told = "SAS'" if R.ndim > 2 else "SA" if R.ndim == 2 and (is_told or stated) else None
-        given = given._replace(R=R, reward_layout=told)
+        reward_axes = (
+            "SAS'" if R.ndim > 2 else "SA" if R.ndim == 2 and (is_named or stated) else None
+        )
+        given = given._replace(R=R, reward_layout=reward_axes)
     if _is_xarray(given.allowed):
         given = given._replace(
             allowed=named("allowed", given.allowed, None).transpose("state", ...)
@@ -114,7 +116,7 @@ def _by_dimension(given: Arrays) -> Arrays:
 
 
 def by_label(given: Arrays) -> Arrays:
-    """The same with plain arrays, and with the ids that P's labels give."""
+    """Align the arguments by label and convert them to plain arrays, with ids from P's labels."""
     given = _by_dimension(given)
     given = Arrays._make((*map(converted, given[:4]), *given[4:]))
     if _is_stack(given.P):
@@ -136,7 +138,7 @@ def by_label(given: Arrays) -> Arrays:
     if is_pandas(given.allowed):
         given = given._replace(allowed=aligned("allowed", given.allowed, states, actions)[0])
     given = given._replace(start=start_by_label(given.start))
-    if states is not None and given.state_ids is None:  # labels that P does not confirm
+    if states is not None and given.state_ids is None:  # the labels did not come from P
         given = given._replace(start=_as_positions(given.start, states))
     return given
 
@@ -148,23 +150,23 @@ def start_by_label(start: Any) -> Any:
 
 
 def aligned(name: str, frame: Any, states: Ids, actions: Ids, flipped: bool = False) -> Any:
-    """A Series [S] or a frame [S, A] as an array, and whether labels told a frame's axes apart."""
+    """A Series [S] or frame [S, A] as an array in id order, and whether its axes are identified."""
     if frame.ndim == 1 and frame.index.nlevels == 2 and not _same(_labels(frame.index), states):
         frame = frame.unstack()
     if frame.ndim == 1:
         return frame.to_numpy()[_order(name, frame.index, states)], False
-    upright, turned = (
+    upright, transposed = (
         _same(_labels(side.index), states) or _same(_labels(side.columns), actions)
         for side in (frame, frame.T)
     )
-    flipped = turned if upright != turned else flipped
+    flipped = transposed if upright != transposed else flipped
     frame = frame.T if flipped else frame
     rows, columns = _order(name, frame.index, states), _order(name, frame.columns, actions)
-    return frame.to_numpy()[rows][:, columns], flipped or upright != turned
+    return frame.to_numpy()[rows][:, columns], flipped or upright != transposed
 
 
 def _is_stack(value: Any) -> bool:
-    """Whether it has three axes: as xarray, as several frames, or as a frame of pairs."""
+    """Whether `value` has three axes: an xarray, several frames, or a frame indexed by pairs."""
     if _is_xarray(value):
         return True
     if is_pandas(value):
@@ -174,7 +176,10 @@ def _is_stack(value: Any) -> bool:
 
 
 def _has_pair_rows(frame: Any) -> bool:
-    """A grid's states can have two levels too. Pairs have the columns' states as one of theirs."""
+    """Whether a two-level index holds state-action pairs, and not, say, a grid's coordinates.
+
+    For pairs, one level holds states, which also label the columns.
+    """
     columns = set(map(str, frame.columns))
     return any(set(map(str, frame.index.unique(level))) <= columns for level in (0, 1))
 
@@ -225,7 +230,7 @@ def _cube(name: str, value: Any, layout: str | None, states: Ids, actions: Ids) 
 
 
 def _orders(given: Arrays) -> tuple[Ids, Ids]:
-    """The ids to align to. If P has none, its positions follow the first labels there are."""
+    """The state and action ids to align to. If P has none, the first labels found are used."""
     found = [given.state_ids, given.action_ids]
     for name, frame in ("R", given.R), ("allowed", given.allowed), ("start", given.start):
         if not is_pandas(frame) or _is_stack(frame):
@@ -234,9 +239,11 @@ def _orders(given: Arrays) -> tuple[Ids, Ids]:
             frame = frame.unstack().reindex(
                 index=frame.index.unique(0), columns=frame.index.unique(1)
             )
-        turned = name == "R" and given.reward_layout == "AS"
-        turned |= frame.ndim == 2 and _same(_labels(frame.columns), found[0]) and found[1] is None
-        for role, axis in enumerate(frame.axes[:: -1 if turned else 1]):
+        transposed = name == "R" and given.reward_layout == "AS"
+        transposed |= (
+            frame.ndim == 2 and _same(_labels(frame.columns), found[0]) and found[1] is None
+        )
+        for role, axis in enumerate(frame.axes[:: -1 if transposed else 1]):
             if found[role] is None and (labels := _labels(axis)):
                 if name == "start" and all(isinstance(label, int) for label in labels):
                     continue  # it may list only some of the states
@@ -253,7 +260,7 @@ def _orders(given: Arrays) -> tuple[Ids, Ids]:
 def _as_positions(start: Any, states: Sequence[Any]) -> Any:
     place = {_text(name): index for index, name in enumerate(states)}
     if isinstance(start, Mapping):
-        return {place.get(_text(name), name): chance for name, chance in start.items()}
+        return {place.get(_text(name), name): probability for name, probability in start.items()}
     return start if start is None else place.get(_text(start), start)
 
 
@@ -265,7 +272,7 @@ def _labels(axis: Any) -> list[Any] | None:
 
 
 def _natural(labels: list[Any]) -> list[Any]:
-    """Whole numbers are sorted, and names keep their order, as in a CSV file."""
+    """Sort integer labels, and leave names in their order, as for a CSV file."""
     return sorted(labels) if all(isinstance(label, int) for label in labels) else labels
 
 
@@ -278,7 +285,7 @@ def _same(labels: Ids, ids: Ids) -> bool:
 
 
 def _order(name: str, axis: Any, ids: Ids) -> Any:
-    """Where each id lies along an axis."""
+    """An indexer that puts an axis in the order of `ids`."""
     if ids is None or axis is None:
         return slice(None)
     labels = list(axis)

@@ -1,4 +1,4 @@
-"""Tables P[s][a] of (probability, next state, reward, terminated), bare or under wrappers."""
+"""Read Gymnasium's tables P[s][a] of (probability, next state, reward, terminated)."""
 
 import inspect
 import math
@@ -19,17 +19,17 @@ from ucbms_jax.mdp.raw import RawMDP
 
 _FORM = "table P[state][action] of (probability, next state, reward, terminated)"
 Outcome = tuple[float, Hashable, float, bool]  # probability, next state, reward, terminated
-# These have a step or a reset of their own, which passes everything on as it is.
-_WATCHERS = frozenset(
+# These wrappers override step or reset, but leave the transitions and rewards unchanged.
+_PASS_THROUGH = frozenset(
     """HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo
     RenderCollection TimeLimit EnvCompatibility StepAPICompatibility""".split()  # noqa: SIM905
 )
-_LEAST_PROBES, _MOST_PROBES = 2000, 20_000
+_MIN_PROBES, _MAX_PROBES = 2000, 20_000
 _RESETS = 1000
 
 
 class Table(NamedTuple):
-    """In the ids that the environment's user sees."""
+    """A transition table, in the state and action ids that the environment exposes."""
 
     states: list[Any]
     actions: list[Any]
@@ -49,7 +49,7 @@ def is_environment_id(name: str) -> bool:
 
 
 def list_options(name: str) -> set[str]:
-    """The options of an environment whose one value is a list, such as FrozenLake's `desc`."""
+    """An environment's list-valued options, such as FrozenLake's `desc`."""
     return {
         option
         for option, parameter in _parameters(name).items()
@@ -60,7 +60,7 @@ def list_options(name: str) -> set[str]:
 
 
 def read_environment(env: Any, start: Any, options: dict[str, Any]) -> RawMDP:
-    """From an environment, its id with `options`, or a bare table."""
+    """Read an environment, an environment id with `options`, or a bare table."""
     if isinstance(env, str):
         env = _make(env, options)
     elif options:
@@ -100,7 +100,7 @@ def read_environment(env: Any, start: Any, options: dict[str, Any]) -> RawMDP:
 
 def _start(name: str, env: Any, owner: Any, table: Table) -> Any:
     core = getattr(owner, "unwrapped", owner)
-    # A wrapper with its own table may have other states, or another start, than what it wraps.
+    # A wrapper with its own table may change the states or the start distribution.
     same = owner is core or (
         type(owner).reset.__qualname__ == "Wrapper.reset"
         and owner.observation_space == core.observation_space
@@ -108,11 +108,11 @@ def _start(name: str, env: Any, owner: Any, table: Table) -> Any:
     for holder in (owner, core) if same else (owner,):
         for attribute in "initial_state_distrib", "isd":
             own = vars(holder).get(attribute, getattr(type(holder), attribute, None))
-            if own is not None and (chances := getattr(holder, attribute)) is not None:
-                if np.shape(chances) != (len(table.states),):
+            if own is not None and (probs := getattr(holder, attribute)) is not None:
+                if np.shape(probs) != (len(table.states),):
                     raise InputError(f"the {attribute} of {name} does not fit its states")
-                start = dict(zip(table.states, np.asarray(chances).tolist(), strict=True))
-                return start if _is_stock(holder, "reset") else _as_reset_does(name, env, start)
+                start = dict(zip(table.states, np.asarray(probs).tolist(), strict=True))
+                return start if _is_stock(holder, "reset") else _verified_start(name, env, start)
     if not hasattr(env, "reset"):
         raise InputError(f"{name} has no start distribution and no reset; give start")
     state, *others = _resets(env)
@@ -127,22 +127,23 @@ def _resets(env: Any) -> Counter[Any]:
     return Counter(first_state(env, seed) for seed in range(_RESETS))
 
 
-def _as_reset_does(name: str, env: Any, stated: dict[Any, float]) -> dict[Any, float]:
-    """A custom `reset` may ignore the distribution that its environment holds."""
+def _verified_start(name: str, env: Any, stated: dict[Any, float]) -> dict[Any, float]:
+    """The start distribution, checked against samples from a custom `reset` that may ignore it."""
     try:
         seen = _resets(env)
-    except Exception:  # it cannot be tried, and a table needs no working reset
+    except Exception:  # reading the table does not need a working reset
         return stated
-    # The Poisson deviance of the worst state: a true distribution passes 50 under once in 10^10.
+    # Under the stated distribution, a state's Poisson deviance (2·kl_div) exceeds 50 with
+    # probability below 1e-10.
     counts, expected = np.array([(seen[state], _RESETS * p) for state, p in stated.items()]).T
-    # A reset that takes no seed may repeat itself, and then shows only which starts are possible.
-    bar = 25 if inspect.signature(env.reset).parameters else math.inf
-    if not seen.keys() <= stated.keys() or special.kl_div(counts, expected).max() < bar:
+    # A reset that takes no seed may repeat its samples, so only the support is checked.
+    threshold = 25 if inspect.signature(env.reset).parameters else math.inf
+    if not seen.keys() <= stated.keys() or special.kl_div(counts, expected).max() < threshold:
         return stated
     if len(seen) > 1:
         raise InputError(f"the reset of {name} does not follow its start distribution; give start")
     [state] = seen
-    notify(f"{name} has a reset of its own, so runs start in state {state}, as it always did")
+    notify(f"{name} has a custom reset that always gave state {state}, so runs start there")
     return {state: 1}
 
 
@@ -181,7 +182,7 @@ def _table(name: str, P: Any, owner: Any) -> Table:
 
 
 def _undo_json(P: Any) -> Any:
-    """JSON turns integer keys into text, and leaves the next states as they are."""
+    """Restore integer keys, which JSON turns into strings while the next states stay integers."""
 
     def numbered(part: Any) -> Any:
         keys = list(part) if isinstance(part, Mapping) else []
@@ -200,10 +201,10 @@ def _undo_json(P: Any) -> Any:
     return {state: numbered(row) for state, row in table.items()}
 
 
-def _outcome(chance: Any, target: Any, reward: Any, ended: Any = False) -> Any:
+def _outcome(prob: Any, target: Any, reward: Any, ended: Any = False) -> Any:
     target = plain_id(target)
     whole = isinstance(target, float) and target.is_integer()
-    return float(chance), int(target) if whole else target, float(reward), bool(ended)
+    return float(prob), int(target) if whole else target, float(reward), bool(ended)
 
 
 def _listing(table: Table, name: str, start: Any) -> RawMDP:
@@ -214,9 +215,9 @@ def _listing(table: Table, name: str, start: Any) -> RawMDP:
         {one: index for index, one in enumerate(ids)} for ids in (states, table.actions)
     )
     rows = [
-        (place[state], choice[action], place[target], chance, reward, ended)
+        (place[state], choice[action], place[target], prob, reward, ended)
         for (state, action), listed in table.outcomes.items()
-        for chance, target, reward, ended in listed
+        for prob, target, reward, ended in listed
     ]
     columns = np.array(rows, float).T
     listed = Transitions(*columns[:3].astype(int), *columns[3:5])
@@ -233,7 +234,7 @@ def _parameters(name: str) -> Mapping[str, inspect.Parameter]:
         entry = gymnasium.spec(name).entry_point
         creator = entry if callable(entry) else gymnasium.envs.registration.load_env_creator(entry)
     except Exception:
-        return {}  # `make` meets it again, and gives the message
+        return {}  # `make` hits the same error, and reports it
     return inspect.signature(creator).parameters
 
 
@@ -250,22 +251,22 @@ def _make(name: str, options: dict[str, Any]) -> Any:
 
 
 def _check_option(what: str, value: Any, parameter: inspect.Parameter, is_list: bool) -> None:
-    """Python takes the text "no" as true, so an environment would accept it."""
-    usual = parameter.default
-    if isinstance(usual, bool):
+    """Check an option's type. The string "no" is truthy, so an environment would accept it."""
+    default = parameter.default
+    if isinstance(default, bool):
         fits, wanted = np.ndim(value) == 0 and value in (True, False), "true or false"
-    elif isinstance(usual, Real):
+    elif isinstance(default, Real):
         fits, wanted = isinstance(value, Real) and not isinstance(value, bool), "a number"
     elif is_list:
         fits, wanted = value is None or not np.isscalar(value), "a list"
     else:
-        fits, wanted = not isinstance(usual, str) or isinstance(value, str | None), "text"
+        fits, wanted = not isinstance(default, str) or isinstance(value, str | None), "text"
     if not fits:
         raise InputError(f"{what} must be {wanted}, got {value!r}")
 
 
 def layers_of(env: Any) -> list[Any]:
-    """From the outside in, down to the first that has a table `P` of its own, or the last."""
+    """The layers from the outermost to the first that defines a table `P`, or to the innermost."""
     layers = [env]
     while not _owns(layers[-1], "P") and _is_wrapper(layers[-1]):
         layers.append(layers[-1].env)
@@ -273,10 +274,10 @@ def layers_of(env: Any) -> list[Any]:
 
 
 def through(wrapper: Any, table: Table) -> Table:
-    """The table as it is outside a wrapper. Raises if that cannot be told."""
+    """Apply a wrapper to the table. Raises `InputError` if its effect cannot be determined."""
     kinds = {base.__name__ for base in type(wrapper).__mro__}
     owners = {_definer(wrapper, method).__name__ for method in ("step", "reset")}
-    if owners <= {"Wrapper", *_WATCHERS}:
+    if owners <= {"Wrapper", *_PASS_THROUGH}:
         return table
     try:
         if owners <= {"Wrapper", "RewardWrapper"}:
@@ -286,12 +287,12 @@ def through(wrapper: Any, table: Table) -> Table:
         if owners <= {"Wrapper", "ObservationWrapper"}:
             return _with_states(table, values_of(wrapper.observation_space), wrapper.observation)
     except Exception as error:  # the wrapper's own code may raise anything
-        raise refusal(wrapper, f"cannot be applied to the table P ({error})") from None
+        raise unsupported(wrapper, f"cannot be applied to the table P ({error})") from None
     what = "rewards" if "RewardWrapper" in kinds else "the steps"
-    raise refusal(wrapper, f"may change {what} in a way that the table P does not show")
+    raise unsupported(wrapper, f"may change {what} in a way that the table P does not show")
 
 
-def refusal(layer: Any, why: str) -> InputError:
+def unsupported(layer: Any, why: str) -> InputError:
     kind = "wrapper" if _is_wrapper(layer) else "environment"
     remedy = ", or pass env.unwrapped to leave the wrappers out" if kind == "wrapper" else ""
     return InputError(
@@ -307,51 +308,51 @@ def values_of(space: Any) -> list[int]:
 
 
 def overrides_step(env: Any) -> bool:
-    """Whether it takes its table from one of Gymnasium's own environments, but not its step."""
-    return any(map(_is_theirs, type(env).__mro__)) and not _is_stock(env, "step")
+    """Whether `env` subclasses one of Gymnasium's environments and overrides its `step`."""
+    return any(map(_is_gymnasium_env, type(env).__mro__)) and not _is_stock(env, "step")
 
 
-def _is_theirs(kind: type) -> bool:
+def _is_gymnasium_env(kind: type) -> bool:
     return kind.__module__.startswith(("gymnasium.envs.", "gym.envs."))
 
 
 def _is_stock(env: Any, method: str) -> bool:
-    return hasattr(env, method) and _is_theirs(_definer(env, method))
+    return hasattr(env, method) and _is_gymnasium_env(_definer(env, method))
 
 
 def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -> None:
-    """Step the environment, and refuse `suspect` if it does what the table does not allow.
+    """Step the environment, and raise `InputError` for `suspect` if a step contradicts the table.
 
-    That catches a wrapper with a memory, or one that looks at more than its argument.
+    This catches a stateful wrapper, or one that depends on more than its argument.
     """
     core, generator = getattr(env, "unwrapped", env), np.random.default_rng(0)
     state, pairs = first_state(env), len(table.outcomes)
-    for probe in range(min(max(3 * pairs, _LEAST_PROBES), _MOST_PROBES)):
+    for probe in range(min(max(3 * pairs, _MIN_PROBES), _MAX_PROBES)):
         if hasattr(core, "s"):  # toy-text environments can be put in any state
             place = probe % len(inner_states)
             core.s, state = inner_states[place], table.states[place]
         action = table.actions[generator.integers(len(table.actions))]
         if not (outcomes := table.outcomes.get((state, action))):
             continue
-        following, reward, ended, *_ = env.step(action)
-        following = plain_id(following)
+        next_state, reward, ended, *_ = env.step(action)
+        next_state = plain_id(next_state)
         if not any(
-            chance > 0
-            and (target, end) == (following, bool(ended))
-            and math.isclose(paid, reward, rel_tol=1e-6, abs_tol=1e-9)
-            for chance, target, paid, end in outcomes
+            prob > 0
+            and (target, end) == (next_state, bool(ended))
+            and math.isclose(listed_reward, reward, rel_tol=1e-6, abs_tol=1e-9)
+            for prob, target, listed_reward, end in outcomes
         ):
-            raise refusal(
+            raise unsupported(
                 suspect,
                 f"does not follow its table: action {action!r} in state {state!r} led to "
-                f"{following!r} with reward {numeral(reward)}",
+                f"{next_state!r} with reward {numeral(reward)}",
             )
-        state = first_state(env) if ended and not hasattr(core, "s") else following
+        state = first_state(env) if ended and not hasattr(core, "s") else next_state
     first_state(env)
 
 
 def first_state(env: Any, seed: int = 0) -> Any:
-    """The state after a reset, in Gymnasium's style or in the older one."""
+    """The state after a reset, with either Gymnasium's API or the older Gym API."""
     try:
         found = env.reset(seed=seed)
     except TypeError:
@@ -365,7 +366,7 @@ def _is_wrapper(layer: Any) -> bool:
 
 
 def _owns(layer: Any, name: str) -> bool:
-    """Older wrappers hand any attribute on from within, which `hasattr` would count."""
+    """Whether the layer itself has the attribute. Older wrappers forward `hasattr` inwards."""
     return name in getattr(layer, "__dict__", ()) or hasattr(type(layer), name)
 
 
@@ -377,7 +378,7 @@ def _definer(layer: Any, method: str) -> type:
 
 def _with_rewards(table: Table, change: Callable[[float], Any]) -> Table:
     outcomes = {
-        pair: [(chance, target, float(change(paid)), end) for chance, target, paid, end in listed]
+        pair: [(prob, target, float(change(reward)), end) for prob, target, reward, end in listed]
         for pair, listed in table.outcomes.items()
     }
     return table._replace(outcomes=outcomes)
@@ -398,7 +399,7 @@ def _with_states(table: Table, space: list[int], outer: Callable[[Any], Any]) ->
     if len(set(seen.values()) & set(space)) != len(seen):
         raise ValueError("it does not give each state an observation of its own")
     outcomes = {
-        (seen[state], action): [(chance, seen[target], *rest) for chance, target, *rest in listed]
+        (seen[state], action): [(prob, seen[target], *rest) for prob, target, *rest in listed]
         for (state, action), listed in table.outcomes.items()
     }
     return Table(list(seen.values()), table.actions, outcomes)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""An MDP's first pairs as HTML, for a notebook."""
+"""An HTML table of an MDP's first few state-action pairs, for notebooks."""
 
 import html
 from collections.abc import Iterable
@@ -18,8 +18,8 @@ def as_html(raw: RawMDP, absorbing: int) -> str:
         entries = np.flatnonzero((listed.states == state) & (listed.actions == action))
         columns = (column[entries[: _SHOWN_OUTCOMES + 1]] for column in listed[2:])
         outcomes = _first_few(
-            f"{states[following]}: {numeral(chance, 3)} ({numeral(reward)})"
-            for following, chance, reward in zip(*columns, strict=True)
+            f"{states[next_state]}: {numeral(probability, 3)} ({numeral(reward)})"
+            for next_state, probability, reward in zip(*columns, strict=True)
         )
         names = (html.escape(str(name)) for name in (states[state], actions[action]))
         rows += "<tr>" + "".join(f"<td>{cell}</td>" for cell in (*names, outcomes)) + "</tr>"

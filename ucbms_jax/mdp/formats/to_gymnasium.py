@@ -26,8 +26,8 @@ class TabularEnv(gymnasium.Env[int, int]):
             state: {action: [] for action in range(actions)} for state in range(states)
         }
         columns = (column.tolist() for column in raw.transitions)
-        for state, action, following, chance, reward in zip(*columns, strict=True):
-            self.P[state][action].append((chance, following, reward, False))
+        for state, action, next_state, probability, reward in zip(*columns, strict=True):
+            self.P[state][action].append((probability, next_state, reward, False))
         for state, action in np.argwhere(~self.allowed).tolist():
             self.P[state][action] = list(self.P[state][int(self.allowed[state].argmax())])
         self.state: int | None = None
@@ -47,8 +47,8 @@ class TabularEnv(gymnasium.Env[int, int]):
         allowed = self.allowed[self.state]
         taken = int(action if allowed[action] else allowed.argmax())
         outcomes = self.P[self.state][taken]
-        drawn = self.np_random.choice(len(outcomes), p=[outcome[0] for outcome in outcomes])
-        _, self.state, reward, _ = outcomes[drawn]
+        sampled = self.np_random.choice(len(outcomes), p=[outcome[0] for outcome in outcomes])
+        _, self.state, reward, _ = outcomes[sampled]
         return self.state, reward, False, False, self._info() | {"action": taken}
 
     def _info(self) -> dict[str, Any]:
