@@ -18,7 +18,7 @@ def as_mdp(P, R, **options):
 
 
 def sparse_tables(seed, states=4, actions=3):
-    """Often periodic or multichain, and with ties."""
+    """Random P and R that are often periodic or multichain, and have ties."""
     generator = np.random.default_rng(seed)
     ends = np.eye(states)[generator.integers(states, size=(2, states, actions))]
     weight = generator.choice([1, 1, 0.5, 0.25], (states, actions, 1))
@@ -49,7 +49,7 @@ def gain_and_bias(P, R, policy):
 
 @given(st.integers(0, 10**6))
 @settings(max_examples=60)
-def test_the_gain_is_the_linear_programs_and_the_bias_the_best_of_all_policies(seed):
+def test_gain_matches_the_linear_program_and_bias_matches_enumeration(seed):
     P, R = sparse_tables(seed)
     best = ucb.solve_average(as_mdp(P, R))
     np.testing.assert_allclose(best.gain, gain_by_linear_program(P, R), atol=1e-8)
@@ -93,7 +93,7 @@ def test_talebi_and_maillards_table_for_ergodic_river_swim(states, span, varianc
 
 
 @pytest.mark.parametrize("rare", [1e-6, 1e-15])
-def test_a_rare_fall_outweighs_any_reward_on_the_way(rare):
+def test_a_rare_drop_in_gain_outweighs_any_transient_reward(rare):
     P = [[[1 - rare, rare], [1, 0]], [[0, 1], [0, 1]]]
     best = ucb.solve_average(as_mdp(P, [[1, 0.5], [0, 0]]))
     assert best.gain.tolist() == [0.5, 0] and best.policy[0] == 1

@@ -14,14 +14,14 @@ TABLE = "state,action,next_state,probability,reward\n0,0,-1,1,0.1\n0,1,1,1,0\n1,
 
 
 def warnings_of(mdp):
-    with warnings.catch_warnings(record=True, action="always") as heard:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         ucb.simulate(ucb.agents.RMax(m=5, epsilon=0.001), mdp, 100, 1)
-    return " | ".join(str(warning.message) for warning in heard)
+    return " | ".join(str(warning.message) for warning in caught)
 
 
 @warned
 @pytest.mark.parametrize("terminal", ["absorb", "restart"])
-def test_a_start_that_no_run_can_leave_is_named_as_the_cause(terminal):
+def test_the_warning_names_an_absorbing_start_state(terminal):
     stuck = warnings_of(ucb.MDP.load(io.StringIO(TABLE), 0.9, terminal=terminal))
     assert "starts in state -1" in stuck and "start=" in stuck and "restart" not in stuck
     moving = ucb.MDP.load(io.StringIO(TABLE), 0.9, terminal=terminal, start=0)
@@ -35,16 +35,16 @@ def quick_or_slow(quick):
     return ucb.MDP.from_arrays(P, R, 0.5).with_terminal("restart")
 
 
-def test_a_restart_gets_a_warning_just_when_it_changes_the_optimal_policy():
-    # With restarts the actions are worth quick/(1-γ²) and γ/(1-γ³); without, quick and γ.
+def test_a_restart_gets_a_warning_exactly_when_it_changes_the_optimal_policy():
+    # With restarts the actions have values quick/(1-γ²) and γ/(1-γ³); without, quick and γ.
     assert "restart" not in warnings_of(quick_or_slow(0.4))
     assert "restart" not in warnings_of(quick_or_slow(0.6))
-    said = warnings_of(quick_or_slow(0.48))
-    assert "differ in 1 state, such as 0" in said
-    assert f"up to {0.48 / 0.75 - 0.5 / 0.875:.2g} suboptimal" in said
+    message = warnings_of(quick_or_slow(0.48))
+    assert "differ in 1 state, such as 0" in message
+    assert f"up to {0.48 / 0.75 - 0.5 / 0.875:.2g} suboptimal" in message
     assert "restart" not in warnings_of(quick_or_slow(0.48).with_gamma(0.1))
 
 
-def test_solve_warns_of_frozen_lakes_restarts(capsys):
+def test_solve_warns_about_restarts_in_frozen_lake(capsys):
     main(["solve", "FrozenLake-v1", "--gamma", "0.99", "--terminal", "restart"])
     assert "has changed the optimal actions" in capsys.readouterr().err

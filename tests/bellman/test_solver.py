@@ -27,7 +27,7 @@ def test_agrees_with_quantecon(seed, gamma):
 
 
 @given(st.integers(0, 10**6), GAMMAS)
-def test_is_the_best_of_all_allowed_policies(seed, gamma):
+def test_agrees_with_enumeration_of_allowed_policies(seed, gamma):
     mdp = irregular_mdp(seed, gamma)
     best = ucb.solve(mdp)
     np.testing.assert_allclose(best.values, best_values(mdp), rtol=1e-9)
@@ -48,7 +48,7 @@ def test_is_exact_near_gamma_one_without_x64():
 
 @given(st.integers(0, 10**6), GAMMAS)
 def test_ties_do_not_cycle(seed, gamma):
-    # Two closed classes of equal value, which rounding makes unequal, and states that choose.
+    # Two closed classes of equal value, which rounding makes unequal, and states that reach both.
     P = np.random.default_rng(seed).dirichlet(np.ones(12), (12, 3))
     P[:4, :, 4:] = P[4:8, :, :4] = P[4:8, :, 8:] = 0
     mdp = ucb.MDP.from_arrays(P / P.sum(-1, keepdims=True), np.full(12, 0.7), gamma=gamma)
@@ -88,7 +88,7 @@ def test_batches_and_transforms():
         ([0, 0, 0, 0], "action 0 in state 0"),
         ([1, 1, 0, 3], "action 3 in state 3"),
         ([1, 1], "shape"),
-        ([1.5, 1, 0, 0], "whole"),
+        ([1.5, 1, 0, 0], "integer"),
     ],
 )
 def test_bad_policies(policy, message):
@@ -126,7 +126,7 @@ def test_hardness():
 
 
 def with_pit(states, depth, slow, seed=0):
-    """Random moves among all states but the last, whose reward is huge. Action 2 leads there."""
+    """Random moves among all states but the last, with its huge penalty. Action 2 leads there."""
     generator, pit = np.random.default_rng(seed), states - 1
     targets = generator.integers(pit, size=(states, 3, 2))
     if slow:  # near neighbours only, which makes the sparse solver factorise
@@ -141,7 +141,7 @@ def with_pit(states, depth, slow, seed=0):
 @pytest.mark.slow
 @pytest.mark.parametrize("states", [40, 600, 601])
 @pytest.mark.parametrize("depth, slow", [(-1e10, False), (-1e200, False), (-1e14, True)])
-def test_one_huge_penalty_spoils_no_other_state(states, depth, slow):
+def test_one_huge_penalty_leaves_other_states_accurate(states, depth, slow):
     mdp, P, rewards = with_pit(states, depth, slow)
     wanted = DiscreteDP(rewards[:-1, :2], P[:-1, :2, :-1], mdp.gamma).solve("policy_iteration")
     best = ucb.solve(mdp)
@@ -153,7 +153,7 @@ def test_one_huge_penalty_spoils_no_other_state(states, depth, slow):
         assert ucb.hardness(mdp).smallest_gap == pytest.approx(gaps[gaps > 1e-8].min(), rel=1e-4)
 
 
-def test_huge_states_that_lead_to_a_small_one_leave_it_exact():
+def test_a_small_value_stays_exact_when_its_predecessors_have_huge_values():
     # Row pivoting would put a penalised state's equation in the place of state 0's.
     P = np.zeros((4, 1, 4))
     P[:, 0, 0] = 1

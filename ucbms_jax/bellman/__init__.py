@@ -1,4 +1,4 @@
-"""Exact values of MDPs and of policies."""
+"""Exact dynamic programming: optimal values, policy evaluation and measures of hardness."""
 
 from ucbms_jax.bellman.average import AverageSolution, solve_average
 from ucbms_jax.bellman.diagnostics import Hardness, hardness

@@ -1,4 +1,4 @@
-"""What exact values say of an MDP: how hard it is, what an ε hides, and what restarts change."""
+"""Diagnostics from exact values: an MDP's hardness, too coarse an ε, and the effect of restarts."""
 
 import bisect
 import dataclasses
@@ -16,23 +16,24 @@ from ucbms_jax.errors import check_real
 from ucbms_jax.mdp import MDP, graph
 
 MAX_DIAMETER_STATES = 500
-_MATERIAL_LOSS = 0.1  # of the optimal value
+_NOTABLE_RATIO = 0.1  # suboptimality, as a fraction of the optimal value
 
 
 class Hardness(NamedTuple):
-    """How hard an MDP is. Gaps V*(s) - Q*(s,a), the span and the loss are in its own reward units.
+    """Measures of an MDP's hardness. Gaps, span and suboptimality are in its own reward units.
 
     Attributes:
-        smallest_gap: The least positive gap; `None` if every action is optimal.
-        span: The largest V* less the smallest.
-        worst_loss: The most that any policy loses in any state.
-        diameter: The longest of the shortest expected times from one state to another. It is inf if
-            some state cannot reach another, and `None` if it is too large to find.
-        closed_classes: How many sets of states there are that no action leaves, and whose states
-            all reach each other.
-        bad_actions: The allowed pairs whose gap exceeds ε.
-        pairs: All allowed pairs.
-        trivial: Whether no policy at all can make a mistake at ε.
+        smallest_gap: The smallest positive action gap V*(s) - Q*(s, a); `None` if every action is
+            optimal.
+        span: max V* - min V*.
+        worst_loss: The largest suboptimality V*(s) - V^π(s), over all policies and states.
+        diameter: The maximum, over ordered pairs of states, of the minimal expected hitting time.
+            It is inf if some state cannot reach another, and `None` if there are over 500 states
+            or the times are too long to compute in float64.
+        closed_classes: The number of communicating classes that no action leaves.
+        bad_actions: The number of available state-action pairs whose action gap exceeds ε.
+        pairs: The number of available pairs.
+        trivial: Whether every policy is ε-optimal in every state, so that none makes a mistake.
     """
 
     smallest_gap: float | None
@@ -76,17 +77,17 @@ def hardness(mdp: MDP, epsilon: float = 0.1, solution: Solution | None = None) -
 
 
 def real_gaps(mdp: MDP, values: NDArray[Any], q_values: NDArray[Any]) -> NDArray[Any]:
-    """[S, A], V* - Q*; 0 for unavailable actions, and where rounding could explain it."""
+    """[S, A], the action gaps V* - Q*; 0 for unavailable actions, and within rounding error."""
     successors = mdp.successors.reshape(*values.shape[:-1], -1)  # of one MDP or a stack
     future = np.expand_dims(mdp.gamma, -1) * np.take_along_axis(abs(values), successors, -1)
     terms = abs(mdp.rewards) + future.reshape(mdp.successors.shape)
-    sizes = np.maximum((mdp.probabilities * terms).sum(axis=-1), abs(values)[..., None])
+    scales = np.maximum((mdp.probabilities * terms).sum(axis=-1), abs(values)[..., None])
     gaps = values[..., None] - q_values
-    return np.where(mdp.allowed & (gaps > 1e-10 * sizes), gaps, 0)
+    return np.where(mdp.allowed & (gaps > 1e-10 * scales), gaps, 0)
 
 
 def _diameter(mdp: MDP) -> float | None:
-    """The longest of the shortest expected times from one state to another."""
+    """The maximum, over ordered pairs of states, of the minimal expected hitting time."""
     size = mdp.num_states
     if size > MAX_DIAMETER_STATES:
         return None
@@ -99,13 +100,13 @@ def _diameter(mdp: MDP) -> float | None:
 
     longest = 0.0
     for target in states:
-        # Start from a policy that always might get closer, so that it surely arrives.
+        # Start from a proper policy: in each state it gets closer with positive probability.
         closer = hops[mdp.successors, target] < hops[:, target, None, None]
         policy = expected(-1.0 * closer).argmin(axis=1)
         for _ in range(10 * size):
             matrix, pairs = np.eye(size), (states, policy)
-            chances = mdp.probabilities[pairs] * (states != target)[:, None]
-            np.subtract.at(matrix, (states[:, None], mdp.successors[pairs]), chances)
+            probabilities = mdp.probabilities[pairs] * (states != target)[:, None]
+            np.subtract.at(matrix, (states[:, None], mdp.successors[pairs]), probabilities)
             try:
                 times = np.linalg.solve(matrix, 1.0 * (states != target))
             except np.linalg.LinAlgError:
@@ -122,24 +123,25 @@ def _diameter(mdp: MDP) -> float | None:
 
 
 class _Failure(NamedTuple):
-    """A poor policy, in the states that it reaches from the start."""
+    """A suboptimal policy, restricted to the states that it reaches from the start."""
 
     states: NDArray[Any]
-    gaps: NDArray[Any]  # of its action in each
+    gaps: NDArray[Any]  # the action gap of its action in each of those states
     loss: float  # the largest V* - V^π among them
 
 
 def why_too_coarse(mdp: MDP, epsilon: float, best: Solution, margin: float = 0) -> str | None:
-    """What `epsilon` hides, if that matters. It is on the scale of rewards in [0, 1].
+    """A warning if `epsilon`, on the scale of rewards in [0, 1], is too coarse; otherwise `None`.
 
-    It looks for the worst policy that makes no mistake, among those whose gaps stay under some
-    width. That matters if no gap at all exceeds ε. Where rewards were mapped, it also matters if
-    the policy is wrong in half of the states where it could be, or loses a tenth of V*. A loss
-    within `margin` of ε is no mistake.
+    It looks for the worst policy that makes no mistake, among those whose action gaps stay under
+    some width. Such a policy is reported if it takes a suboptimal action in at least half of the
+    reachable states that have one, or if its suboptimality is at least a tenth of max |V*|. Unless
+    the rewards were normalised, there must also be no action gap above ε. A suboptimality of up to
+    ε + `margin` is not a mistake.
     """
-    scale, mapped = mdp.reward_map[1], mdp.reward_map != (0, 1)
+    scale, normalised = mdp.reward_map[1], mdp.reward_map != (0, 1)
     gaps, threshold = real_gaps(mdp, best.values, best.q_values), (epsilon + margin) * scale
-    if not mapped and gaps.max() > threshold:
+    if not normalised and gaps.max() > threshold:
         return None
 
     @cache
@@ -153,30 +155,33 @@ def why_too_coarse(mdp: MDP, epsilon: float, best: Solution, margin: float = 0) 
         return _Failure(states, gaps[states, worst.policy[states]], loss)
 
     widths = np.unique(gaps[(gaps > 0) & (gaps <= threshold)])
-    widths = widths if mapped else widths[-1:]
+    widths = widths if normalised else widths[-1:]
     harmless = bisect.bisect(widths, threshold, key=lambda width: failure(width).loss)
     if harmless == 0 or not (found := failure(widths[harmless - 1])).gaps.any():
         return None
-    wrong, choices = np.count_nonzero(found.gaps), gaps[found.states].any(axis=1).sum()
-    if 2 * wrong < choices and found.loss < _MATERIAL_LOSS * abs(best.values[found.states]).max():
+    count, choices = np.count_nonzero(found.gaps), gaps[found.states].any(axis=1).sum()
+    if 2 * count < choices and found.loss < _NOTABLE_RATIO * abs(best.values[found.states]).max():
         return None
 
-    units = f" ({numeral(epsilon * scale)} in its own units)" if mapped else ""
+    units = f" ({numeral(epsilon * scale)} in its own units)" if normalised else ""
     remedy = f"lower epsilon to well under {numeral(found.loss / scale, 2)}"
     if found.loss > 2 * (smallest := gaps[gaps > 0].min()):
-        remedy += f" (the smallest gap is {numeral(smallest / scale, 2)} on its scale)"
+        remedy += f" (the smallest action gap is {numeral(smallest / scale, 2)} on its scale)"
     if gaps.max() > 10 * threshold:
         remedy += ", or, if a penalty sets the scale, leave that action out (`allowed`)"
     return (
         f"epsilon = {numeral(epsilon)}{units} is too coarse for {mdp.name} at gamma = "
-        f"{numeral(mdp.gamma, 12)}, so a failed run can look perfect: a policy can be wrong in "
-        f"{numeral(wrong)} of the {numeral(len(found.states))} states that it visits, lose "
-        f"{numeral(found.loss, 3)}, and make no mistake; {remedy}"
+        f"{numeral(mdp.gamma, 12)}, so a failed run can look perfect: a policy can take a "
+        f"suboptimal action in {numeral(count)} of the {numeral(len(found.states))} states that it "
+        f"visits, have suboptimality {numeral(found.loss, 3)}, and make no mistake; {remedy}"
     )
 
 
 def restart_warning(mdp: MDP, best: Solution) -> str | None:
-    """A restart makes the end of an episode worth γ·V(start), which can favour a quick one."""
+    """A warning if restarts change the optimal actions; otherwise `None`.
+
+    A restart adds γ·V(start) to the value of a terminal state, which can favour short episodes.
+    """
     if not mdp.restarting:
         return None
     states = np.arange(mdp.num_states)
@@ -192,7 +197,7 @@ def restart_warning(mdp: MDP, best: Solution) -> str | None:
     if not len(changed):
         return None
     loss = (best.values - evaluate(mdp, before.policy))[reached].max()
-    cost = f", and the episodic optimal policy is now up to {numeral(loss, 2)} suboptimal"
+    cost = f", and the episodic optimal policy is then up to {numeral(loss, 2)} suboptimal"
     return (
         f'terminal="restart" has changed the optimal actions of {mdp.name}: they differ in '
         f"{counted(len(changed), 'state')}, such as {mdp.labels.states[changed[0]]!r}"

@@ -18,7 +18,13 @@ from ucbms_jax.arrays.modes import is_64_bit, is_traced
 from ucbms_jax.bellman import dense, sparse
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.mdp.build import SUM_TOLERANCE, allowance_for_floats, as_floats, indices_of, unit_of
+from ucbms_jax.mdp.build import (
+    SUM_TOLERANCE,
+    as_floats,
+    indices_of,
+    machine_epsilon,
+    tolerance_for_floats,
+)
 from ucbms_jax.mdp.formats.frames import aligned, converted, is_pandas, start_by_label
 
 MAX_DENSE_STATES = 600
@@ -26,9 +32,9 @@ _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
 _CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**16, 2**26
 
 
-def _each(function: Callable[[Any], Any], batch: Any, count: Any = None) -> Any:
-    # On a CPU one at a time is four times faster: each stays in cache and stops at its own
-    # iteration. It also avoids batched LAPACK calls, two of which at once can deadlock XLA.
+def _map_batch(function: Callable[[Any], Any], batch: Any, count: Any = None) -> Any:
+    # On a CPU a sequential map is four times faster: each problem stays in cache and stops when it
+    # converges. It also avoids batched LAPACK calls, two of which at once can deadlock XLA.
     if default_platform() == "gpu":
         return jax.vmap(function)(batch)
     return jax.lax.map(function, batch) if count is None else map_first(count, function, batch)
@@ -36,17 +42,17 @@ def _each(function: Callable[[Any], Any], batch: Any, count: Any = None) -> Any:
 
 @jax.jit
 def _solve_batch(stack: MDP, count: Any = None) -> Any:
-    return _each(dense.solve, stack, count)
+    return _map_batch(dense.solve, stack, count)
 
 
 @jax.jit
 def _evaluate_policies(mdp: MDP, policies: Any, count: Any = None) -> Any:
-    return _each(lambda policy: dense.evaluate(mdp, policy), policies, count)
+    return _map_batch(lambda policy: dense.evaluate(mdp, policy), policies, count)
 
 
 @jax.jit
 def _evaluate_pairs(stack: MDP, policies: Any, count: Any = None) -> Any:
-    return _each(lambda pair: dense.evaluate(*pair), (stack, policies), count)
+    return _map_batch(lambda pair: dense.evaluate(*pair), (stack, policies), count)
 
 
 class Solution(NamedTuple):
@@ -55,7 +61,7 @@ class Solution(NamedTuple):
     Attributes:
         values: [S], V*.
         q_values: [S, A], Q*; -inf for unavailable actions.
-        policy: [S], the index of the lowest optimal action.
+        policy: [S], the lowest index of an optimal action.
     """
 
     values: Any
@@ -66,15 +72,15 @@ class Solution(NamedTuple):
 def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     """Solve an MDP, a stack or a list of them, to a relative error of 1e-9 up to γ = 0.9999.
 
-    That holds in each state, relative to its value with every reward taken as positive.
-    The answer is NumPy float64 whatever JAX's x64 flag says. It also works under `jit` and `vmap`.
+    The bound holds in each state, relative to its value under the absolute rewards |r|.
+    The result is NumPy float64 whatever JAX's x64 flag says. It also works under `jit` and `vmap`.
 
     >>> from ucbms_jax import mdps
     >>> solve(mdps.river_swim(gamma=0.95)).values[0].round(5).item()
     0.61379
 
     Args:
-        mdp: One MDP; or a stack or a list, which adds a leading axis to the answer.
+        mdp: One MDP; or a stack or a list, which adds a leading axis to the result.
 
     Returns:
         A `Solution`, with `values`, `q_values` and `policy`.
@@ -97,7 +103,7 @@ def evaluate(
     *,
     probabilities: ArrayLike | Mapping[Any, Any] | None = None,
 ) -> Any:
-    """Find the exact values of policies.
+    """Compute the exact values V^π of one or more policies.
 
     >>> from ucbms_jax import MDP
     >>> coins = MDP.from_arrays([[[1], [1]]], [[0, 1]], gamma=0.5)
@@ -107,16 +113,16 @@ def evaluate(
     Args:
         mdp: One MDP. With a stack or a list, give one policy for all or one for each.
         policy: Deterministic policies [..., S], as action indices. Or one in the MDP's own ids: a
-            mapping {state: action}, or a list of actions' names.
-        probabilities: In its place, stochastic ones [..., S, A]: the probability of each action.
-            Or one as a mapping {state: {action: probability}}.
+            mapping {state: action}, or a list of action names.
+        probabilities: Instead of `policy`, stochastic policies [..., S, A], as action
+            probabilities. Or one as a mapping {state: {action: probability}}.
 
     Returns:
         The values [..., S], in the MDP's own reward units.
     """
     mdp, stochastic = as_mdp(mdp), probabilities is not None
     if stochastic == (policy is not None):
-        raise InputError("give either policy (actions) or probabilities (their chances)")
+        raise InputError("give either policy (deterministic) or probabilities (stochastic)")
     name, given = ("probabilities", probabilities) if stochastic else ("policy", policy)
     size = mdp.num_states
     one = (size, mdp.num_actions) if stochastic else (size,)  # the shape of one policy
@@ -144,7 +150,7 @@ def evaluate(
         batched = _evaluate_pairs if mdp.is_stack else _evaluate_policies
         return batched(_traced(mdp), flat).reshape(shape)
 
-    flat = _checked_chances(mdp, flat) if stochastic else _checked_policies(mdp, flat)
+    flat = _checked_probabilities(mdp, flat) if stochastic else _checked_policies(mdp, flat)
     if len(flat) == 0:
         return np.zeros(shape)
     if size <= MAX_DENSE_STATES and mdp.is_stack:
@@ -162,13 +168,13 @@ def evaluate(
 
 
 def worst_values(mdp: MDP) -> Any:
-    """Find the values of the worst policy.
+    """Compute the values of the worst policy.
 
     Args:
         mdp: One MDP.
 
     Returns:
-        [S], the least value of any policy over the allowed actions.
+        [S], the minimum of V^π(s) over all policies π that take only available actions.
     """
     return -solve(dataclasses.replace(mdp, rewards=-mdp.rewards)).values
 
@@ -187,7 +193,7 @@ def _has_names(policy: Any) -> bool:
 
 
 def _by_state(name: str, given: Any, mdp: MDP, read: Callable[[Any], Any]) -> list[Any]:
-    """Its entries in the order of the states."""
+    """The entries of `given` in state order, each converted by `read`."""
     if is_pandas(given):
         given = aligned(name, given, *mdp.labels)[0]
     if not isinstance(given, Mapping):
@@ -210,14 +216,14 @@ def _traced(mdp: MDP) -> MDP:
     if not is_64_bit():
         notify(
             "inside jit or vmap with x64 off, JAX has already rounded to float32, so values are "
-            "good to about 1e-7/(1-γ) only; turn x64 on, or pass the whole batch directly"
+            "accurate only to about 1e-7/(1-γ); turn x64 on, or pass the whole batch directly"
         )
     return jax.tree.map(jnp.asarray, mdp)
 
 
 def _checked_policies(mdp: MDP, policies: Any) -> Any:
     if policies.dtype.kind not in "iuf" or (policies != policies // 1).any():
-        raise InputError(f"policy must hold whole action indices, one a state{_STOCHASTIC_HINT}")
+        raise InputError(f"policy must hold one integer action index per state{_STOCHASTIC_HINT}")
     known = (policies >= 0) & (policies < mdp.num_actions)
     actions = np.where(known, policies, 0).astype(np.int32)
     allowed = np.broadcast_to(mdp.allowed, (*actions.shape, mdp.num_actions))
@@ -237,18 +243,18 @@ def _as_array(name: str, values: Any) -> Any:
         raise InputError(f"{name} must be a rectangular array") from None
 
 
-def _checked_chances(mdp: MDP, given: Any) -> Any:
-    chances, labels = as_floats("probabilities", given), mdp.labels
-    for row, state, action in np.argwhere(~(chances >= 0) | ((chances > 0) & ~mdp.allowed))[:1]:
-        chance = chances[row, state, action]
-        why = "which is not available" if chance > 0 else "which is no probability"
+def _checked_probabilities(mdp: MDP, given: Any) -> Any:
+    probs, labels = as_floats("probabilities", given), mdp.labels
+    for row, state, action in np.argwhere(~(probs >= 0) | ((probs > 0) & ~mdp.allowed))[:1]:
+        prob = probs[row, state, action]
+        why = "which is not available" if prob > 0 else "which is not a probability"
         raise InputError(
-            f"probabilities has {numeral(chance)} for {labels.pair(state, action)}, {why}"
+            f"probabilities has {numeral(prob)} for {labels.pair(state, action)}, {why}"
         )
-    sums = chances.sum(axis=-1)
+    sums = probs.sum(axis=-1)
     rows = np.repeat(np.arange(sums.size), mdp.num_actions)
-    allowance = allowance_for_floats(rows, chances.ravel(), sums.size, unit_of(given))
-    for row, state in np.argwhere(~(abs(sums - 1) <= allowance.reshape(sums.shape)))[:1]:
+    tolerance = tolerance_for_floats(rows, probs.ravel(), sums.size, machine_epsilon(given))
+    for row, state in np.argwhere(~(abs(sums - 1) <= tolerance.reshape(sums.shape)))[:1]:
         where = f"state {labels.states[state]!r}"
         raise InputError(
             f"the probabilities in {where} sum to {numeral(sums[row, state], 9)}, not 1"
@@ -257,17 +263,18 @@ def _checked_chances(mdp: MDP, given: Any) -> Any:
         notify(
             f"the policy's probabilities were renormalised; a sum was off by {numeral(worst, 2)}"
         )
-    return chances / sums[..., None]
+    return probs / sums[..., None]
 
 
 def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> Any:
     """Apply a batched function in float64, on chunks of one size that fit a cache or a device.
 
-    On a CPU that size does not depend on the count, so neither do the program and its rounding.
+    On a CPU the chunk size is independent of the batch size, so the compiled program and its
+    rounding errors are too.
     """
     leaves = jax.tree.leaves(batch := jax.tree.map(np.asarray, batch))
     count = len(leaves[0])
-    on_gpu = default_platform() == "gpu"  # a TPU has no float64, so the host does its share
+    on_gpu = default_platform() == "gpu"  # a TPU has no float64, so the host CPU is used
     if on_gpu:
         size = min(max(_DEVICE_CHUNK_ENTRIES // states**2, 1), 1 << (count - 1).bit_length())
     else:
@@ -277,7 +284,7 @@ def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> 
     def run(first: int) -> Any:
         members = np.minimum(np.arange(first, first + size), count - 1)
         answer = function(rows_of(batch, members), min(count - first, size))
-        return jax.device_get(answer) if on_gpu else answer  # a CPU works while the next is cut
+        return jax.device_get(answer) if on_gpu else answer  # a CPU runs asynchronously
 
     with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
         chunks = [run(first) for first in range(0, count, size)]
