@@ -1,4 +1,4 @@
-"""Sums that do not depend on their order."""
+"""Sums that do not depend on the order or grouping of their terms."""
 
 from fractions import Fraction
 

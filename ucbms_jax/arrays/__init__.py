@@ -1,1 +1,1 @@
-"""Array operations for compiled loops. Widths follow JAX's x64 flag at the time of tracing."""
+"""Array operations for compiled loops. Dtypes follow JAX's x64 flag at the time of tracing."""

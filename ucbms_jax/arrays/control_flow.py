@@ -20,7 +20,7 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """Do work that is rarely due, in place.
+    """Update a pytree in place if a condition holds. It suits updates that are rarely needed.
 
     Unlike `lax.cond` it copies nothing, and under `vmap` it is skipped when no run needs it. It
     also makes XLA finish whatever `change` reads before `tree` is overwritten.
@@ -38,9 +38,9 @@ def when(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
 
 
 def when_any(condition: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`when`, for a `change` that does nothing unless `condition`.
+    """Like `when`, for a `change` that is the identity unless `condition` holds.
 
-    Under `vmap` it is then applied to all runs or to none, which saves a pass over all of `tree`.
+    Under `vmap` it is applied to all runs or to none, which saves a masking pass over `tree`.
     """
     return change(tree) if is_rewritten_whole(tree) else when(anywhere(condition), change, tree)
 
@@ -61,14 +61,14 @@ def for_each(mask: Array, change: Callable[[Array, Tree], Tree], tree: Tree) -> 
 def for_range(
     first: ArrayLike, end: ArrayLike, change: Callable[[Array, Tree], Tree], tree: Tree
 ) -> Tree:
-    """Apply `change(index, tree)` for unsigned indices from `first` to before `end`."""
+    """Apply `change(index, tree)` for each uint32 index with `first` ≤ index < `end`."""
     return lax.fori_loop(jnp.uint32(first), jnp.uint32(end), change, tree)
 
 
 def map_first(count: ArrayLike, function: Callable[[Any], Tree], batch: Any) -> Tree:
-    """`lax.map` over a batch's first `count` members, so that one program serves any count.
+    """`lax.map` over the first `count` elements of a batch, so one program serves any count.
 
-    The other results are zeros.
+    The remaining results are zeros.
     """
     size, once = len(jax.tree.leaves(batch)[0]), jax.jit(function)  # traced once for two uses
 

@@ -1,6 +1,6 @@
-"""Counts of steps and visits: int32, int64, or in runs of more than 10^18 steps float64.
+"""Counters of steps and visits: int32, int64, or float64 in runs of more than 10^18 steps.
 
-Such "wide" counts are exact up to 2^53, and past that they round as any float does. The type
+float64 counters ("wide" in names) are exact up to 2^53, and are rounded beyond that. The dtype
 follows JAX's x64 flag and `wide_counts` at the time of tracing.
 """
 
@@ -18,10 +18,10 @@ from ucbms_jax.arrays.modes import is_64_bit, is_traced
 MOST_EXACT_STEPS = 10**18
 NEVER_64_BIT = 2**62
 _NEVER_WIDE = 2**500  # its square is still finite
-_MOST_CONSTANT = 1e300  # the fluid limit reaches counts that no run does
+_MOST_CONSTANT = 1e300  # the fluid limit needs larger counts than any run reaches
 
 wide_counts: Any = jax.make_user_context(False)
-"""Code traced under `with wide_counts(True)` counts in float64."""
+"""Code traced under `with wide_counts(True)` uses float64 counters."""
 
 
 def needs_wide_counts(steps: int) -> bool:
@@ -60,7 +60,7 @@ def as_count(value: Any) -> Array:
 
 
 def ceil_count(value: Any) -> Any:
-    """`as_count` for a constant: a Python integer of any size that matters, unless it is traced."""
+    """Round a constant up to a Python int (2^500 from 1e300 on), or a tracer with `as_count`."""
     if is_traced(value):
         return as_count(value)
     return math.ceil(float(value)) if float(value) < _MOST_CONSTANT else _NEVER_WIDE
@@ -75,10 +75,10 @@ def doubled(counts: Array) -> Array:
     """Find the counts at which a doubling episode ends.
 
     Args:
-        counts: Those at its start.
+        counts: The visit counts at the start of the episode.
 
     Returns:
-        Twice each, and at least 1. In 32 bits they saturate at a count that no run reaches.
+        max(2·counts, 1). In 32 bits the result saturates at a count that no run reaches.
     """
     return jnp.maximum(add_counts(counts, counts), 1)
 
@@ -89,5 +89,5 @@ def quotient(count: Array, divisor: Array) -> Array:
 
 
 def rounding_of(count: Array) -> Array:
-    """How far a few sums of this size can be off: 0 wherever counts are exact."""
+    """A bound on the rounding error of a few additions at this size; 0 if the count is exact."""
     return jnp.where(count > 2.0**53, count * 2.0**-48, 0) if wide_counts.value else 0 * count

@@ -1,9 +1,9 @@
-"""Sums of repeated samples that do not depend on how the copies were ordered or grouped.
+"""Sums of repeated samples that do not depend on how the samples were ordered or grouped.
 
-Two actions whose samples are the same must tie, so that the lower index wins. But an engine hands
-an agent its samples in groups of any size, and n·x + m·x does not round as (n + m)·x does. Each
-sample is therefore cut into two halves of its digits, whose multiples add up without rounding for
-some 2^26 samples of like size (2^12 in float32). Past that, they round as any sum does.
+Two actions with the same samples must tie, so that the lower index is chosen. But an engine passes
+samples to an agent in groups of any size, and n·x + m·x is not rounded as (n + m)·x is. Each sample
+is therefore split into the upper and lower halves of its significand, whose multiples add exactly
+for about 2^26 samples of similar magnitude (2^12 in float32). Longer sums are rounded as usual.
 """
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 
 def none(*shape: int) -> Array:
-    """Empty sums, each held in two parts along one more axis. `total` reads them."""
+    """Zero sums, each held as two parts along an extra axis. `running_sums.total` reads them."""
     return jnp.zeros((*shape, 2), float)
 
 
@@ -23,7 +23,7 @@ def plus_copies(sums: Array, copies: ArrayLike, samples: ArrayLike) -> Array:
     if sums.dtype == jnp.float64:
         halves = jnp.where(jnp.arange(2) == 0, upper[..., None], lower[..., None])
         return sums + times[..., None] * halves
-    # A float32 sum soon outgrows its terms, so the second part keeps what the first one drops.
+    # A float32 sum soon dwarfs its terms, so the second part also holds the first's rounding error.
     rounded, dropped = _two_sum(sums[..., 0], times * upper)
     return jnp.stack(_two_sum(rounded, sums[..., 1] + dropped + times * lower), axis=-1)
 

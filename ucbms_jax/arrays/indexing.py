@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from ucbms_jax.arrays.vectorising import writer_for
 
-CAST_BY_PUT = "cast_by_put"  # marks a cast that the caller did not write, for an agent's checks
+CAST_BY_PUT = "cast_by_put"  # marks an implicit cast, for the checks of an agent's code
 
 
 def get(table: Array, *index: ArrayLike) -> Array:
@@ -34,7 +34,7 @@ def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
 
     Args:
         table: An array.
-        value: What to write there.
+        value: The new entry or row.
         *index: A scalar, non-negative index for each of its first axes.
 
     Returns:
@@ -50,7 +50,7 @@ def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
 
 def _start(table: Array, index: tuple[ArrayLike, ...]) -> list[Array]:
     padded = [*index, *[0] * (table.ndim - len(index))]
-    # XLA clamps every index, and an unsigned one needs only half of that.
+    # XLA clamps every index, and an unsigned one needs no clamp from below.
     return [lax.convert_element_type(i, jnp.uint32) for i in padded]
 
 
@@ -66,7 +66,7 @@ def column_of(table: Array, index: ArrayLike) -> Array:
 
 
 def best_of(row: Array) -> tuple[Array, Array]:
-    """The largest entry of a vector and its lowest index."""
+    """The maximum of a vector and its argmax, with ties going to the lowest index."""
     # Not by `row == row.max()`: XLA may compute `row` twice, and round it differently each time.
     index = lax.argmax(row, 0, jnp.int32)
     return get(row, index), index
@@ -84,7 +84,7 @@ def rows_of(tree: Any, rows: Any) -> Any:
 
 
 def padded_to(size: int, tree: Any) -> Any:
-    """NumPy leaves with zeros up to that length of their leading axis."""
+    """Pad the leading axis of each NumPy leaf with zeros, to length `size`."""
 
     def padded(table: Any) -> Any:
         whole = np.zeros((size, *table.shape[1:]), table.dtype)

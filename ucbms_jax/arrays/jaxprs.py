@@ -1,6 +1,6 @@
-"""What a traced program holds, and how values flow through it.
+"""Static analyses of jaxprs: their operations, and the data flow between them.
 
-Each analysis is conservative: an operation that it does not know may use all that it is given.
+Each analysis is conservative: an unknown primitive is assumed to use all of its operands.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +32,7 @@ def inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
 
 
 def operations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """All of them, at any depth."""
+    """Yield every equation of a jaxpr, including those of nested jaxprs."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in inner_programs(equation):
@@ -60,7 +60,7 @@ def _propagate(
     rule: Callable[[JaxprEqn, list[Any]], list[Any]],
     of_literal: Callable[[Any], Any] = lambda _: None,
 ) -> list[Any]:
-    """Carry a fact about each value from the inputs to the outputs. `None` is no knowledge."""
+    """Propagate a fact about each value from the inputs to the outputs. `None` means unknown."""
     facts = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(values: Sequence[Any]) -> list[Any]:
@@ -76,7 +76,7 @@ def _propagate(
 
 
 class Flow(NamedTuple):
-    """What may depend on some marked inputs."""
+    """Which outputs and equations may depend on the marked inputs."""
 
     outputs: list[bool]
     dependent: list[JaxprEqn]
@@ -96,7 +96,7 @@ def flow_from(jaxpr: Jaxpr, marked: Sequence[bool]) -> Flow:
 
 
 def truncations(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The casts to an integer type of floats that may not be whole numbers."""
+    """Find the casts from float to integer whose operand may have a fractional part."""
     found = []
 
     def has_kind(value: Any, kind: Any) -> bool:
@@ -121,7 +121,7 @@ def truncations(jaxpr: Jaxpr) -> list[JaxprEqn]:
 
 
 def keeps_rows_apart(equation: JaxprEqn) -> bool:
-    """Whether entry i along the first axis of its result uses only entry i of its operands."""
+    """Whether row i of an equation's result depends only on row i of its operands."""
     name, params = equation.primitive.name, equation.params
     if name in ("argmax", "argmin", "reduce_max", "reduce_min", "reduce_sum", "squeeze"):
         return 0 not in params["dimensions" if name == "squeeze" else "axes"]
@@ -157,7 +157,7 @@ class RowUses(NamedTuple):
 def row_uses(
     jaxpr: Jaxpr, inputs: Sequence[Table | Row | None], outputs: Sequence[Table]
 ) -> RowUses:
-    """Which rows of its tables a program uses. Its first results are the new `outputs`."""
+    """Find the rows that a program reads and writes. Its first results are the new `outputs`."""
     uses = RowUses(set(), set())
 
     def read_whole(*facts: Any) -> None:

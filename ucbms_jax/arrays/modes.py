@@ -1,4 +1,4 @@
-"""How the code at hand is being run: in 64 or 32 bits, and traced or at once."""
+"""Queries of the execution mode: 64 or 32 bits, and traced or eager."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def numerics(*trees: Any) -> Any:
-    """`jax.numpy` if anything is traced. Otherwise `numpy`: float64, with no compiling."""
+    """`jax.numpy` if any leaf is traced, or else `numpy`, which has float64 and never compiles."""
     # Under `jit`, arithmetic on a JAX array is traced even if the array itself is not.
     touched = [leaf + 0 for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
     return jnp if is_traced(touched) else np

@@ -1,4 +1,4 @@
-"""Typed JAX keys in an agent's state, and the arrays that stand for them outside a program."""
+"""Conversion between typed PRNG keys in an agent's state and plain arrays that can be stored."""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""Sums of very many terms, which in float32 need a correction to stay accurate."""
+"""Running sums of very many terms, with compensated (Kahan) summation in float32."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,14 +8,14 @@ from ucbms_jax.arrays.modes import is_64_bit
 
 
 def zero_sums(*shape: int) -> Array:
-    """Running sums, with one more axis: in float32 it also holds what rounding has dropped."""
+    """Zero sums with an extra axis, which holds the sum and, in float32, its compensation term."""
     return jnp.zeros((*shape, 1 if is_64_bit() else 2), float)
 
 
 def accumulate(sums: Array, terms: ArrayLike, where: ArrayLike = True) -> Array:
     """Add to sums made by `zero_sums` (Kahan's method in float32).
 
-    `terms` must be 0 unless `where`; the sums then stay the same to the last bit.
+    `terms` must be 0 where `where` is false, and those sums stay bitwise unchanged.
     """
     if sums.shape[-1] == 1:
         return sums + jnp.asarray(terms)[..., None]
@@ -23,12 +23,12 @@ def accumulate(sums: Array, terms: ArrayLike, where: ArrayLike = True) -> Array:
 
 
 def kahan_add(total: Array, carry: Array, term: ArrayLike) -> tuple[Array, Array]:
-    """Add a small term to a large float32 sum, which would otherwise drift or stop growing.
+    """Add a term by Kahan summation, so that a large float32 sum does not drift or stop growing.
 
     Args:
         total: The sum so far.
-        carry: What rounding has dropped from it; 0 at first.
-        term: What to add.
+        carry: The compensation term: the rounding error of `total` so far, initially 0.
+        term: The value to add.
 
     Returns:
         The new sum and the new carry.

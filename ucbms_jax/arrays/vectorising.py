@@ -1,4 +1,7 @@
-"""Rules of our own for `vmap`, so that code written for one state of one run serves many."""
+"""Custom `vmap` rules that vectorise code written for one MDP state of one run.
+
+`tracing_for_a_device` also selects the form of writes that suits an accelerator.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,15 +16,15 @@ from jax.custom_batching import custom_vmap
 Tree = TypeVar("Tree")
 _OWN_ROW: ContextVar[Array | None] = ContextVar("own_row", default=None)
 _FOR_DEVICE = ContextVar("for_device", default=False)
-_SMALL_TABLE = 256  # entries; a pass over a thousand such tables takes about as long as a launch
+_SMALL_TABLE = 256  # entries; a pass over 1,000 such tables costs about one kernel launch
 
 
 @contextmanager
 def tracing_for_a_device() -> Iterator[None]:
-    """Code traced in this context prefers few kernels to little work.
+    """Trace for an accelerator, where fewer kernels matter more than less arithmetic.
 
-    So `put` rewrites the whole of a small table: on a GPU that fuses with the work around it, and
-    a scatter is a kernel or two of its own.
+    In this context `put` rewrites the whole of a small table. On a GPU that fuses with the
+    surrounding operations, whereas a scatter needs one or two kernels.
     """
     token = _FOR_DEVICE.set(True)
     try:
@@ -32,7 +35,7 @@ def tracing_for_a_device() -> Iterator[None]:
 
 @custom_vmap
 def anywhere(condition: Array) -> Array:
-    """The condition itself, or under `vmap` whether it holds in any member."""
+    """The condition itself, or under `vmap` whether it holds for any element of the batch."""
     return condition
 
 
@@ -67,7 +70,7 @@ def is_rewritten_whole(tree: Any) -> bool:
 
 
 def writer_for(index: tuple[Any, ...]) -> Callable[[Array, Array, list[Array]], Array]:
-    """How `put` writes a block at this index."""
+    """The function with which `put` writes a block at this index."""
     return _write_own_row if index and index[0] is _OWN_ROW.get() else _write_block
 
 
