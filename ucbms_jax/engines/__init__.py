@@ -1,1 +1,1 @@
-"""The engines: three ways to move a block of runs forward."""
+"""The engines `walk`, `batch` and `leap`: compiled loops that advance a block of runs."""

@@ -1,12 +1,16 @@
-"""The accelerator engine: every round does the same masked work for all runs at once.
+"""The accelerator engine: each round does the same masked work for all runs at once.
 
-A round samples a stretch, absorbs its counts, closes a stage and follows one switch of the policy.
-A run whose score needs more switches than that, as when its inverse is rebuilt, sits out the next
-rounds while the others go on.
+For a staged agent, a round samples a stretch (the steps up to the next trigger, within a limit),
+absorbs its counts and closes the stage if it has ended. Any other agent takes one step a round. The
+score then follows the policy by one action switch. A run whose score needs more switches, as when
+its inverse is rebuilt, takes no steps until it has caught up, while the other runs continue.
 
-To sample a stretch, a run looks many steps ahead and keeps those up to its first trigger. A step's
-random word fixes a map from every state to its next one. Composing neighbouring maps in a tree
-gives the whole path in a number of kernels that grows only as the logarithm of its length.
+Where steps are only counted (see `counting`), a run samples many steps ahead and keeps those up to
+its first trigger. Each step's random word defines a map from states to next states. Composing
+adjacent maps in a tree gives the path in O(log length) kernels. If that is too much work (see
+`lookahead_for`), the path is sampled sequentially.
+
+On a CPU, `programs.ENGINES` normally substitutes `walk.advance` or `advance_stepwise`.
 """
 
 from functools import partial
@@ -41,14 +45,14 @@ CPU_GROUP = 32
 
 class Lookahead(NamedTuple):
     steps: int  # to look ahead in each round; a power of 2
-    composed: bool  # whether the path comes from composed maps, or from one step after another
+    composed: bool  # whether the path comes from composed maps, or is sampled sequentially
 
 
 STEPWISE = Lookahead(16, False)
 
 
 def lookahead_for(states: int, runs: int) -> Lookahead:
-    """Composing costs each run O(S) a step, which pays while it beats a step's launches."""
+    """Choose the lookahead. Composing maps saves kernel launches, at O(S) work per step and run."""
     work = states * runs
     if states > 16 and work > 2**20:
         return Lookahead(64, False)
@@ -130,7 +134,7 @@ def advance(
         moving, behind, rounds = carry
         rooms = jnp.where(behind | (rounds <= 0), 0, jnp.maximum(stops - moving.step, 0))
         moving, behind = jax.vmap(partial(_round, env, lookahead))(setups, moving, rooms)
-        # No trigger is pending between rounds, and writing that afresh would take a kernel.
+        # No trigger is pending between rounds, and rewriting the flags would cost a kernel.
         return moving._replace(pending=carry[0].pending), behind, rounds - 1
 
     with tracing_for_a_device():
@@ -140,9 +144,10 @@ def advance(
 def advance_stepwise(
     env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array
 ) -> Run:
-    """For a CPU that runs the program operation by operation, and has no use for O(S) a step.
+    """`advance` for a CPU without a native loop, where composing maps at O(S) a step gains nothing.
 
-    It takes one group of runs after another, and so passes over a block's spare ones.
+    It advances one group of runs after another, and skips groups with no steps to take, such as a
+    block's padding.
     """
     size = min(CPU_GROUP, len(stops))
     setups, runs, by_group = jax.tree.map(
@@ -155,7 +160,7 @@ def advance_stepwise(
 def _round(
     env: Environment, lookahead: Lookahead, setup: Setup, run: Run, room: Array
 ) -> tuple[Run, Array]:
-    """The run after at most `room` steps, and whether its score is still behind its policy."""
+    """Take at most `room` steps. Returns the run, and whether its score still lags its policy."""
     if run.waiting is None:
         run = close_stage(env, setup, _take_steps(env, setup, run, room))
     else:
@@ -173,7 +178,7 @@ def _round(
 
 
 def _take_steps(env: Environment, setup: Setup, run: Run, room: Array) -> Run:
-    """Masked single steps, for an agent that takes in each of them at once."""
+    """Take masked single steps, for an agent that processes each transition immediately."""
     if isinstance(setup.agent, StagedAgent):
         stop = run.step + room
 
@@ -183,7 +188,7 @@ def _take_steps(env: Environment, setup: Setup, run: Run, room: Array) -> Run:
         return lax.scan(masked_step, run, length=STEPWISE.steps)[0]
 
     stepped = take_step(env, setup, run)[0]
-    if run.score is None:  # then no run ever sits out, and all move together
+    if run.score is None:  # no run waits for its score, so all move together
         return stepped
     unscored = (one._replace(score=None) for one in (stepped, run))
     return select(room > 0, *unscored)._replace(score=run.score)

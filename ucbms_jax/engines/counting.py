@@ -1,7 +1,8 @@
-"""Counts first: a staged agent's steps are only counted, and taken in when a trigger needs them.
+"""Deferred updates: a staged agent's transitions are counted, and absorbed when a trigger is due.
 
-The run alone fixes which counts are absorbed when, and in what order. So neither the engine nor the
-places where it pauses can change the agent's state.
+`walk` and `batch` work this way ("counts first") for agents that pass `can_count_first`. The
+trajectory alone determines which counts are absorbed when, and in what order. So the agent state
+depends neither on which of the two engines runs it nor on where that engine pauses.
 """
 
 from typing import Any, NamedTuple
@@ -31,12 +32,12 @@ from ucbms_jax.engines.run import (
 )
 from ucbms_jax.mdp import MDP
 
-# Past these, looking for the counts to absorb takes longer than the steps between two triggers.
+# Above these limits, finding the counts to absorb costs more than the steps between two triggers.
 MOST_OUTCOMES, MOST_COUNTS_A_TRIGGER = 64, 1024
 
 
 class Neighbours(NamedTuple):
-    """For each state, the outcomes s·K + k that can begin or end there, in order."""
+    """For each state, the sorted indices s·K + k of the outcomes that can begin or end there."""
 
     starts: Any  # [M, S + 1], where each state's part of `outcomes` begins
     outcomes: Any  # [M, S·(A + 1)·K]
@@ -47,7 +48,7 @@ class Neighbours(NamedTuple):
         mdps, states, actions, width = stack.successors.shape
         own = np.broadcast_to(np.arange(states)[:, None, None], (mdps, states, 1, width))
         ends = xp.concatenate([own, xp.where(stack.probabilities > 0, stack.successors, own)], 2)
-        # [M, S, K, A + 1], each outcome's different ends. A repeat goes past the last state.
+        # [M, S, K, A + 1], the distinct states at either end of each outcome. Duplicates become S.
         ends = xp.sort(ends.swapaxes(2, 3), axis=-1)
         ends = xp.where(xp.diff(ends, prepend=-1) > 0, ends, states).reshape(mdps, -1)
         order = xp.argsort(ends, axis=1, stable=True)
@@ -63,7 +64,10 @@ def is_local(agent: Agent[Any]) -> bool:
 
 
 def can_count_first(agent: Agent[Any], state: Any, states: int, outcomes: int) -> bool:
-    """Whether this pays, and the agent can absorb in all states at once. `state` may be shapes."""
+    """Whether deferring updates is faster, and the agent can absorb in all states at once.
+
+    `state` is the agent state, or just its shapes.
+    """
     too_many = not is_local(agent) and states * outcomes > MOST_COUNTS_A_TRIGGER
     if not isinstance(agent, StagedAgent) or outcomes > MOST_OUTCOMES or too_many:
         return False
@@ -97,7 +101,7 @@ def staged(setup: Setup) -> StagedAgent[Any]:
 
 
 def visits_to_trigger(setup: Setup, run: Run, position: Array) -> Array:
-    """How many more visits to a state bring its trigger."""
+    """The number of further visits to a state until its greedy action's trigger."""
     action = get(greedy_policy(setup, run.state), position)
     left = staged(setup).visits_left(run.state, position, action)
     return left - get(waiting_in(run).outcomes, position).sum()
@@ -120,7 +124,7 @@ def count_step(
 
 
 def absorb_in_turn(env: Environment, setup: Setup, run: Run) -> Run:
-    """Absorb what a pending trigger needs, one outcome after another, as suits a CPU."""
+    """Absorb the counts that a pending trigger needs, one outcome at a time, as suits a CPU."""
     _, states, _, width = env.model.successors.shape
     first, end = jnp.int32(0), jnp.int32(states * width)
     if is_local(setup.agent):
@@ -158,7 +162,7 @@ def absorb_in_turn(env: Environment, setup: Setup, run: Run) -> Run:
 
 
 def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = False) -> Run:
-    """The same for all states together, as suits an accelerator. Or absorb `everything`."""
+    """`absorb_in_turn` for all states at once, as suits a GPU. `everything` absorbs all counts."""
     waiting = waiting_in(run)
     states, width = waiting.outcomes.shape
     listed = _greedy_outcomes(env, setup, run)
@@ -180,15 +184,15 @@ def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = 
 
 def close_if_due(env: Environment, setup: Setup, run: Run) -> Run:
     """Close the stage of a pending trigger, once its counts are absorbed."""
-    if run.residuals is not None:  # they are about to change
+    if run.residuals is not None:  # the residuals are about to change
         run = score_visits(setup, run, run.pending)
-    # `visits_left` promises only that a trigger comes no sooner.
+    # `visits_left` is only a lower bound on the visits until a trigger.
     due = run.pending & (visits_to_trigger(setup, run, run.last_position) == 0)
     return close_stage(env, setup, run._replace(pending=due))
 
 
 def score_visits(setup: Setup, run: Run, wanted: Any = True) -> Run:
-    """Put the losses of the visits so far in the tally. This must come before they change."""
+    """Add the unscored visits to the tally. Call it before the score or the residuals change."""
     waiting = waiting_in(run)
     held = waiting.outcomes[: len(waiting.unscored)].sum(axis=1)  # `walk` pads the table
     fresh = jnp.where(wanted, waiting.unscored + held, 0)
@@ -197,14 +201,14 @@ def score_visits(setup: Setup, run: Run, wanted: Any = True) -> Run:
 
 
 def caught_up(env: Environment, setup: Setup, run: Run) -> Run:
-    """A copy with nothing waiting, to read from. The run goes on from the original."""
+    """A copy with all counts absorbed and scored, to read. The run continues from the original."""
     if run.waiting is None:
         return run
     return score_visits(setup, absorb_at_once(env, setup, run, everything=True))
 
 
 def tally_so_far(env: Environment, setup: Setup, run: Run) -> Tally:
-    """That of `caught_up`. It needs no work of the agent's."""
+    """The tally that `caught_up` would give, computed without updating the agent."""
     if run.waiting is None:
         return run.tally
     listed, counts = _greedy_outcomes(env, setup, run), run.waiting.outcomes
@@ -216,7 +220,7 @@ def tally_so_far(env: Environment, setup: Setup, run: Run) -> Tally:
 
 
 def _greedy_outcomes(env: Environment, setup: Setup, run: Run) -> Transition:
-    """Each [S, K]."""
+    """The outcomes of each state's greedy action, as a `Transition` of [S, K] arrays."""
     positions, places = jnp.indices(waiting_in(run).outcomes.shape, jnp.int32)
     return jax.vmap(jax.vmap(lambda *at: _transition(env, setup, run, *at)))(positions, places)
 
@@ -230,7 +234,10 @@ def _transition(env: Environment, setup: Setup, run: Run, position: Array, k: Ar
 
 
 def _is_needed(setup: Setup, run: Run, transition: Transition) -> Any:
-    """Whether a trigger in the last state could change what a transition adds, or must see it."""
+    """Whether a transition must be absorbed before a trigger in the last state is handled.
+
+    It must if the update reads it, or could change what it contributes.
+    """
     if not is_local(setup.agent):
         return True
     return (transition.state == run.last_position) | (transition.next_state == run.last_position)

@@ -1,4 +1,4 @@
-"""A watch on a custom agent as it runs, for NaN in Q and for actions that are not available."""
+"""Run-time checks of a custom agent, for NaN in Q and for unavailable actions."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ NONE, NAN, UNAVAILABLE = range(3)
 
 
 class Fault(NamedTuple):
-    """The first in a run."""
+    """The first fault in a run: its kind, and the state-action pair at which it occurred."""
 
     kind: Array
     state: Array
@@ -30,23 +30,23 @@ class Fault(NamedTuple):
     def or_in_state(
         self, agent: Agent[Any], state: Any, allowed: Array, position: Array, action: Array
     ) -> "Fault":
-        """Look at one state's Q, and at an action chosen there. `allowed` is that state's, [A]."""
+        """Keep an earlier fault, or check one state's Q and action. `allowed` [A] is its mask."""
         available = (action >= 0) & (action < len(allowed)) & get(allowed, action)
         found = Fault(jnp.where(available, NONE, UNAVAILABLE), position, action)
-        # Any other policy may be kept so that the loop never has to compute Q.
+        # An agent that overrides `policy` may do so to keep the computation of Q out of the loop.
         if type(agent).policy in (Agent.policy, TableAgent.policy):
             first = first_true(jnp.isnan(get(agent.q_values(state), position)) & allowed)
             found = select(first < len(allowed), Fault(jnp.int32(NAN), position, first), found)
         return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
 
     def or_in_table(self, q: Array, allowed: Array) -> "Fault":
-        """Look for NaN in all of Q."""
+        """Keep an earlier fault, or check all of Q for NaN."""
         first = first_true((jnp.isnan(q) & allowed).ravel())
         found = Fault(jnp.where(first < q.size, NAN, NONE), *jnp.divmod(first, q.shape[1]))
         return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
 
     def error(self, agent: Agent[Any], mdp: MDP, seed: Any) -> ContractError:
-        """For the numbers of one run."""
+        """The exception that reports the fault of a single run."""
         (states, actions), action = mdp.labels, int(self.action)
         label = actions[action] if 0 <= action < len(actions) else action
         pair = f"action {label!r} in state {states[int(self.state)]!r} of {mdp.name} (seed {seed})"
@@ -61,6 +61,6 @@ class Fault(NamedTuple):
 
     @classmethod
     def in_table(cls, q: Any, allowed: Any) -> "Fault | None":
-        """The first NaN of a NumPy table [S, A]."""
+        """The fault at the first NaN of a NumPy table [S, A], or `None` if it has none."""
         pairs = np.argwhere(np.isnan(q) & allowed)
         return cls(np.int32(NAN), *pairs[0]) if len(pairs) else None  # type: ignore[arg-type]

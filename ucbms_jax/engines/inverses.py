@@ -1,7 +1,8 @@
-"""A square matrix that changes by rank-one terms, held plainly or in tiles with a backlog.
+"""A square matrix under rank-one updates, stored as a plain array or in tiles with a backlog.
 
-One term costs a pass over the matrix's memory. A backlog adds several in one pass. Every entry
-still gets the same terms in the same order, so the two forms agree to the last bit.
+Each update of a plain array costs a pass over its memory. The tiled form defers updates to a
+backlog, and applies several in one pass. Every entry still receives the same terms in the same
+order, so the two forms agree bitwise.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,9 @@ _TERMS, _TILE = 8, 32  # a tile's part of the backlog's rows stays in a core's r
 
 class Tiled(NamedTuple):
     tiles: Array  # [S/T, S, T], for tiles of T columns
-    columns: Array  # [terms, S], of the terms that have yet to be added
-    rows: Array  # [terms, S/T, T]
-    terms: Array  # how many of those are in use
+    columns: Array  # [terms, S], the column vectors of the deferred updates
+    rows: Array  # [terms, S/T, T], their row vectors
+    terms: Array  # the number of deferred updates
 
 
 Matrix = Array | Tiled

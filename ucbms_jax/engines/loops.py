@@ -1,8 +1,8 @@
 """The outer loops that the engines share.
 
-An engine is a function `advance(env, setups, runs, stops, rounds)`. It moves each run towards its
-step number in `stops`, and returns early after about so many `rounds` of work, so that the caller
-can show progress and answer Ctrl-C. Where it pauses never changes a run.
+An engine is a function `advance(env, setups, runs, stops, rounds)`. It advances each run towards
+its step number in `stops`. It returns early after about `rounds` rounds of work, so that the caller
+can show progress and respond to Ctrl-C. Returning early never changes a run.
 """
 
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def repeat_until(one_round: Callable[[Run], Run], runs: Run, stops: Array, round
 def in_turn(
     advance: Advance, env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array
 ) -> Run:
-    """Apply `advance` to each member of the leading axis that has steps to take."""
+    """Apply `advance` in turn to each element of the leading axis that has steps left to take."""
 
     def advance_alone(setup: Setup, run: Run, stop: Array, _: None) -> tuple[Run, None]:
         return advance(env, setup, run, stop, rounds), None
@@ -45,7 +45,7 @@ def in_turn(
 def in_turn_sharing(
     memory: Any, advance: Callable[..., tuple[Run, Any]], setups: Setup, runs: Run, stops: Array
 ) -> Run:
-    """The same for `advance(setup, run, stop, memory)`, which hands its working memory on."""
+    """`in_turn` for an `advance(setup, run, stop, memory)` that passes on its scratch memory."""
     behind = (runs.step < stops).reshape(len(stops), -1).any(axis=1)
 
     def advance_member(index: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:

@@ -1,8 +1,8 @@
-"""The undocumented XLA hints that make CPU loops fast. Results never depend on them.
+"""Undocumented XLA hints that make CPU loops fast. They affect results by rounding at most.
 
-XLA's CPU runtime dispatches a loop's body one operation at a time, which costs a hundred times more
-than a step does. A call marked as "small" is instead compiled into one native function. Setting
-UCBMS_XLA_HINTS=0 turns all of this off.
+XLA's CPU runtime dispatches a loop body one operation at a time, which costs about a hundred times
+as much as the step itself. A call marked as "small" is instead compiled into one native function.
+Setting UCBMS_XLA_HINTS=0 disables all the hints.
 """
 
 import os
@@ -21,7 +21,8 @@ from ucbms_jax.errors import notify
 
 # Without it XLA copies a whole table wherever a loop both reads and writes it.
 _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
-# These passes add nested calls, which bring copies back, or library calls, which cannot go native.
+# These passes add nested calls, which reintroduce copies, or library calls, which cannot be
+# compiled into a native function.
 _UNWANTED = "small-while-loop-hoisting,tree_reduction_rewriter,dot-library-passes"
 _NATIVE = {"xla_disable_hlo_passes": _UNWANTED, "xla_cpu_prefer_vector_width": 512}
 _QUICK_TO_COMPILE = {
@@ -29,7 +30,7 @@ _QUICK_TO_COMPILE = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 
-# An operation that the native emitter lacks can abort the process, so only known ones are let in.
+# An operation that the native emitter lacks can abort the process, hence this allowlist.
 _NATIVE_PRIMITIVES = frozenset(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp
     closed_call concatenate cond convert_element_type copy cos cospi cumsum custom_jvp_call
@@ -56,12 +57,13 @@ def compiler_options(native: bool) -> dict[str, Any]:
 
 
 def engine_options(tiled: bool = False) -> dict[str, Any]:
-    """Those for a native engine. Level 3 compiles up to twice as long, and helps only tiles."""
+    """The options for a native engine. Optimisation level 3 helps only a tiled inverse."""
+    # Level 3 takes up to twice as long to compile.
     return _accepted(_IN_PLACE | _NATIVE | {"xla_backend_optimization_level": 3 if tiled else 2})
 
 
 def small_program_options() -> dict[str, Any]:
-    """Those for a program that takes longer to compile than to run."""
+    """The options for a program that takes longer to compile than to run."""
     return _accepted(_QUICK_TO_COMPILE)
 
 
@@ -70,33 +72,33 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def can_be_native(jaxpr: Jaxpr) -> bool:
-    """If not, it warns of the operations in the way."""
+    """Whether a jaxpr can be compiled into one native function. If not, it warns and says why."""
     if obstacles := {step.primitive.name for step in operations(jaxpr) if not _is_native(step)}:
         notify(
-            f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
-            "so it will run many times slower; avoid sorts, matrix products and callbacks, and "
-            "read and write single entries with agents.get and agents.put"
+            f"the agent uses {', '.join(sorted(obstacles))}, which cannot be compiled into a "
+            "native CPU loop, so it will run many times slower; avoid sorts, matrix products and "
+            "callbacks, and read and write single entries with agents.get and agents.put"
         )
     return not obstacles
 
 
 def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[..., Any]:
-    """`as_one_function` if it can be, for use inside a caller's program."""
+    """Apply `as_one_function` if `can_be_native`, or else only `jit`, inside a caller's program."""
     tuned = jax.jit(function)
 
     def call(*arguments: Any) -> Any:
         if not can_be_native(tuned.trace(*arguments).jaxpr.jaxpr):
             return tuned(*arguments)
-        # Or XLA would fold the caller's constants into it, and leave their parameters unused.
+        # Without the barrier XLA would fold in the caller's constants, leaving parameters unused.
         return as_one_function(tuned, carried)(*lax.optimization_barrier(arguments))
 
     return call
 
 
 def as_one_function(function: Callable[..., Any], carried: int) -> Callable[..., Any]:
-    """Mark a function that `can_be_native` to be compiled whole.
+    """Mark a function that `can_be_native` for compilation as one native function.
 
-    `carried` is the position of the argument that it updates and returns.
+    `carried` is the index of the argument that it updates and returns.
     """
 
     def touching_arguments(*arguments: Any) -> Any:

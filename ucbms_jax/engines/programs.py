@@ -1,4 +1,4 @@
-"""Compile an engine once for each shape, for the devices it will run on."""
+"""Compile an engine for given shapes and devices, and cache the most recently used programs."""
 
 import threading
 from collections import OrderedDict
@@ -19,18 +19,18 @@ from ucbms_jax.errors import notify
 
 _PER_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
 MOST_PROGRAMS = 64
-_RUNS = 2  # their position among an engine's arguments
+_RUNS = 2  # the index of `runs` among an engine's arguments
 
 
 class Engine(NamedTuple):
-    portable: Advance  # what an accelerator runs
-    native: Advance  # what a CPU runs, as one function
-    dispatched: Advance  # or operation by operation, if the agent rules that out
-    extra: Callable[[int, int], Any] = lambda *sizes: None  # the first `Run.extra`, given S and A
+    portable: Advance  # for an accelerator, or a CPU with the XLA hints disabled
+    native: Advance  # for a CPU, compiled into one native function
+    dispatched: Advance  # for a CPU, operation by operation, if native compilation is impossible
+    extra: Callable[[int, int], Any] = lambda *sizes: None  # the initial `Run.extra`, from S, A
 
 
 ENGINES = {
-    # A core has no launches to save, so there `batch` steps its runs in turn.
+    # A CPU has no kernel launches to save, so there `batch` advances its runs in turn.
     "batch": Engine(batch.advance, walk.advance, batch.advance_stepwise),
     "walk": Engine(walk.advance, walk.advance, walk.advance),
     "leap": Engine(leap.advance, leap.advance, leap.advance, leap.LeapState.start),
@@ -43,7 +43,7 @@ _listing = threading.Lock()
 
 
 def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
-    """Where to put what runs share, and what each has of its own."""
+    """The shardings of the arrays that all runs share, and of the per-run arrays."""
     if len(devices) == 1:  # the name of this sharding's class differs between versions of JAX
         return (jax.device_put(np.False_, devices[0]).sharding,) * 2
     mesh = Mesh(np.array(devices), ("runs",))
@@ -57,9 +57,9 @@ def signature(tree: Any) -> Any:
 
 
 def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callable[..., Any]:
-    """The engine's program for arguments of such shapes. It consumes the `runs` it is given.
+    """The engine's compiled program for arguments of these shapes. Its `runs` argument is donated.
 
-    XLA releases the interpreter, so different programs compile in parallel.
+    XLA releases the GIL, so different programs compile in parallel.
     """
     key = engine, tuple(devices), native.hints_enabled(), signature(arguments)
     with _listing:
@@ -77,7 +77,7 @@ def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callabl
 
 
 def with_keys(advance: Advance) -> Advance:
-    """An engine for runs that hold their JAX keys as plain arrays."""
+    """Wrap an engine so that it takes and returns runs whose PRNG keys are plain arrays."""
 
     def advance_with_keys(env: Any, setups: Any, runs: Any, stops: Any, rounds: Any) -> Any:
         return keys_as_data(advance(env, setups, data_as_keys(runs), stops, rounds))
@@ -93,7 +93,7 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
 
     def build(function: Advance, options: dict[str, Any]) -> Any:
         if len(devices) > 1:
-            # Runs never talk to each other, so each device runs its own loop to its own end.
+            # Runs are independent, so each device runs its own loop until its own runs finish.
             function = jax.shard_map(
                 function,
                 mesh=Mesh(np.array(devices), ("runs",)),

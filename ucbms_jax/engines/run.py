@@ -1,7 +1,12 @@
-"""One run in progress, and the two moves that every engine is made of.
+"""The state of one run, and the operations on it that the engines share.
 
-`take_step` is the cheap move: act, draw, tally, and let the agent count. It raises the run's
-`pending` flag when there is more to do. `close_stage` and `rescore` are that rarer, dearer work.
+`take_step` chooses an action, samples the transition, updates the tally and passes the transition
+to the agent. It sets `Run.pending` when costlier work may be due: `close_stage` handles a trigger,
+and `rescore` evaluates a changed policy.
+
+Not every step goes through `take_step`. For most staged agents, `walk` and `batch` only count
+transitions (see `counting`), and `leap` takes single steps only between leaps. All three use the
+`tally_*` functions and `close_stage`. `batch` updates the score itself, in place of `rescore`.
 """
 
 from collections.abc import Callable, Collection
@@ -32,18 +37,18 @@ class Environment(NamedTuple):
     model: TrueModel
     neighbours: Any = None  # `counting.Neighbours`, for agents that need them
     outcome_lists: Any = None  # `leap.OutcomeLists`, for that engine
-    allowed: Any = None  # [M, S, A], if the agent is watched for faults
+    allowed: Any = None  # [M, S, A], if the agent is checked for faults
     regret_terms: Any = None  # `RegretTerms`, if the average regret is recorded
 
 
 class Setup(NamedTuple):
-    """What stays fixed in one run. E is the number of accuracies scored."""
+    """The constants of one run. E is the number of values of ε that are scored."""
 
     agent: Agent[Any]
     mdp_index: Array  # the run's MDP, as an index into `Environment`
     keys: Array  # one word for each of `streams.STREAMS`
-    thresholds: Array  # [E], a larger loss is a mistake
-    clips: Array  # [E], ε/(8H)
+    thresholds: Array  # [E], a step with a larger suboptimality is a mistake
+    clips: Array  # [E], ε/(8H): the pseudo-regret ignores smaller Bellman residuals
 
 
 class Tally(NamedTuple):
@@ -56,31 +61,31 @@ class Tally(NamedTuple):
     optimism: Array | None = None
     visits: Array | None = None  # [S, A]
     counts: Info | None = None
-    off_policy_steps: Array | None = None  # on which `act` left the scored policy
-    average_regret: Array | None = None  # less h(s) at the end, plus h(s) at the start
+    off_policy_steps: Array | None = None  # steps on which `act` deviated from the scored policy
+    average_regret: Array | None = None  # without the telescoped term h(s_t) - h(s_0)
 
 
 class Waiting(NamedTuple):
-    """Steps that so far have only been counted. K is the most outcomes of a pair."""
+    """Steps that are counted but not yet absorbed. K is the maximum outcomes per pair."""
 
     outcomes: Array  # [S, K], of each state's greedy action, not yet absorbed
-    # [S], visits that are absorbed but not scored, less those that are scored but not absorbed
+    # [S], visits that are absorbed but not scored, minus those that are scored but not absorbed
     unscored: Array
 
 
 class Run(NamedTuple):
-    """What changes in one run."""
+    """The variables of one run. `position` is the MDP state, and `state` is the agent state."""
 
     step: Array
     position: Array
     last_position: Array
     pending: Array
-    state: Any  # the agent's
+    state: Any
     score: Score | None
-    residuals: Array | None  # [S], φ = V - (r_π + γ·P_π·V)
+    residuals: Array | None  # [S], the Bellman residuals φ = V - (r_π + γ·P_π·V)
     tally: Tally
-    extra: Any = None  # the engine's own
-    waiting: Waiting | None = None  # `None` if the agent takes in every step at once
+    extra: Any = None  # engine-specific state
+    waiting: Waiting | None = None  # `None` if the agent processes each transition immediately
     fault: Fault | None = None  # `None` for a built-in agent
 
 
@@ -114,8 +119,8 @@ def start_run(
     idle = jnp.zeros((), bool)
     run = Run(zero_counts(), zero, zero, idle, state, scores, residuals, tally)
     if env.allowed is not None:
-        run = _watch_policy(env, setup, run._replace(fault=Fault.none()), everywhere=True)
-    return _watch_values(env, setup, run)
+        run = _check_policy(env, setup, run._replace(fault=Fault.none()), everywhere=True)
+    return _update_q_records(env, setup, run)
 
 
 def transition_word(setup: Setup, step: Array) -> Array:
@@ -123,7 +128,7 @@ def transition_word(setup: Setup, step: Array) -> Array:
 
 
 def step_draws(setup: Setup, step: Array) -> tuple[Array, Array]:
-    """A step's word for the transition, and its uniform number for `act`."""
+    """A step's random word for the transition, and its uniform variate for `act`."""
     noise = streams.uniform(streams.word(setup.keys[streams.NOISE], step))
     return transition_word(setup, step), noise
 
@@ -131,9 +136,10 @@ def step_draws(setup: Setup, step: Array) -> tuple[Array, Array]:
 def take_step(
     env: Environment, setup: Setup, run: Run, active: Any = True, draws: Any = None
 ) -> tuple[Run, Transition]:
-    """One step. Only a staged agent may be held back by a false `active`.
+    """Take one step. `active=False` masks it out, which is allowed only for a staged agent.
 
-    A loop should carry its `step_draws` in from the last turn: XLA would compute them for each use.
+    A loop should carry `step_draws` over from its previous iteration and pass them as `draws`.
+    Otherwise XLA recomputes them for each use.
     """
     agent, position = setup.agent, run.position
     word, noise = draws or step_draws(setup, run.step)
@@ -156,16 +162,16 @@ def take_step(
     else:
         state, info = agent.update(run.state, transition)
         run = run._replace(state=state, tally=count_events(run.tally, info))
-        run = _watch_choice(env, setup, run, position, action)
-        watching = run.residuals is not None or run.tally.optimism is not None
-        pending = watching | policy_changed(setup, run._replace(last_position=position))
+        run = _check_choice(env, setup, run, position, action)
+        reads_q = run.residuals is not None or run.tally.optimism is not None
+        pending = reads_q | policy_changed(setup, run._replace(last_position=position))
     moved, held = (position, next_state, pending), (run.last_position, position, run.pending)
     last_position, position, pending = select(active, moved, held)
     return run._replace(position=position, last_position=last_position, pending=pending), transition
 
 
 def tally_pair(setup: Setup, run: Run, position: Array, action: Array, count: Array) -> Run:
-    """Tally `count` visits to a pair, but for their rewards."""
+    """Add `count` visits to a state-action pair to the tally, except for their rewards."""
     run = tally_losses(setup, run, count, partial(_entry, position))
     return run._replace(tally=tally_visits(run.tally, position, action, count))
 
@@ -173,7 +179,10 @@ def tally_pair(setup: Setup, run: Run, position: Array, action: Array, count: Ar
 def tally_losses(
     setup: Setup, run: Run, visits: Array, in_states: Callable[[Array], Array] = jnp.asarray
 ) -> Run:
-    """Score `visits` [S] to all states, or to those whose entries `in_states` picks from [S]."""
+    """Add the mistakes, regret and pseudo-regret of `visits` to the tally.
+
+    `visits` is [S], or covers only the states whose entries `in_states` selects from an [S] array.
+    """
     tally, axes = run.tally, range(-visits.ndim, 0)
 
     def for_each_epsilon(levels: Array) -> Array:
@@ -182,9 +191,9 @@ def tally_losses(
     if run.score is not None:
         assert tally.mistakes is not None and tally.regret is not None
         losses = in_states(run.score.losses)
-        wrong = jnp.where(losses > for_each_epsilon(setup.thresholds), visits, 0)
+        mistakes = jnp.where(losses > for_each_epsilon(setup.thresholds), visits, 0)
         tally = tally._replace(
-            mistakes=tally.mistakes + wrong.sum(axes),
+            mistakes=tally.mistakes + mistakes.sum(axes),
             regret=_add_copies(tally.regret, losses, visits),
         )
     if run.residuals is not None:
@@ -219,12 +228,12 @@ def close_stage(env: Environment, setup: Setup, run: Run) -> Run:
         action = get(greedy_policy(setup, run.state), run.last_position)
         state, info = agent.close(run.state, run.last_position, action, run.pending)
         run = run._replace(state=state, tally=count_events(run.tally, info))
-    run = _watch_policy(env, setup, run, everywhere=not traits_of(agent).local_updates)
-    return _watch_values(env, setup, run._replace(pending=jnp.zeros((), bool)))
+    run = _check_policy(env, setup, run, everywhere=not traits_of(agent).local_updates)
+    return _update_q_records(env, setup, run._replace(pending=jnp.zeros((), bool)))
 
 
 def policy_changed(setup: Setup, run: Run) -> Array:
-    """Whether the agent has left the policy that the score describes."""
+    """Whether the agent's policy differs from the one that the score describes."""
     if run.score is None:
         return jnp.zeros((), bool)
     policy = greedy_policy(setup, run.state)
@@ -234,7 +243,7 @@ def policy_changed(setup: Setup, run: Run) -> Array:
 
 
 def rescore(env: Environment, setup: Setup, run: Run) -> Run:
-    """Follow the agent's policy, if it has changed."""
+    """Re-evaluate the agent's policy, if it has changed."""
     if run.score is None:
         return run
     changed, policy = policy_changed(setup, run), greedy_policy(setup, run.state)
@@ -267,7 +276,7 @@ def _entry(position: Array, vector: Array) -> Array:
 
 
 def _add_copies(sums: Array, terms: Array, counts: Array) -> Array:
-    """Add `counts` copies of `terms`, along as many of their last axes as `counts` has."""
+    """Add `counts * terms` to `sums`, summed over the last `counts.ndim` axes."""
     added = jnp.sum(counts * terms, axis=range(-counts.ndim, 0))
     return accumulate(sums, added, where=jnp.any(counts > 0))
 
@@ -278,7 +287,7 @@ def count_events(tally: Tally, info: Info) -> Tally:
     return tally._replace(counts=tally.counts | {k: tally.counts[k] + v for k, v in info.items()})
 
 
-def _watch_choice(env: Environment, setup: Setup, run: Run, position: Array, action: Array) -> Run:
+def _check_choice(env: Environment, setup: Setup, run: Run, position: Array, action: Array) -> Run:
     if run.fault is None:
         return run
     allowed = get(env.allowed, setup.mdp_index, position)
@@ -287,8 +296,8 @@ def _watch_choice(env: Environment, setup: Setup, run: Run, position: Array, act
     )
 
 
-def _watch_policy(env: Environment, setup: Setup, run: Run, everywhere: bool) -> Run:
-    """Look at the last state, or at the first whose action is not available if there is one."""
+def _check_policy(env: Environment, setup: Setup, run: Run, everywhere: bool) -> Run:
+    """Check the last state or, with `everywhere`, the first with an unavailable action, if any."""
     if run.fault is None:
         return run
     position, policy = run.last_position, greedy_policy(setup, run.state)
@@ -297,11 +306,11 @@ def _watch_policy(env: Environment, setup: Setup, run: Run, everywhere: bool) ->
         taken = allowed & (jnp.arange(allowed.shape[1]) == policy[:, None])
         first = first_true(~taken.any(axis=1))
         position = jnp.where(first < len(policy), first, position)
-    return _watch_choice(env, setup, run, position, get(policy, position))
+    return _check_choice(env, setup, run, position, get(policy, position))
 
 
-def _watch_values(env: Environment, setup: Setup, run: Run) -> Run:
-    """Refresh the records that read the agent's Q."""
+def _update_q_records(env: Environment, setup: Setup, run: Run) -> Run:
+    """Update the records that depend on the agent's Q: optimism and the Bellman residuals."""
     if run.tally.optimism is None and run.residuals is None:
         return run
     model = jax.tree.map(lambda table: get(table, setup.mdp_index), env.model)

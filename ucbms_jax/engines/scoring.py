@@ -1,7 +1,8 @@
-"""The exact loss V* - V^π of a policy that changes one action at a time.
+"""The exact suboptimality V* - V^π of a policy that changes one action at a time.
 
-With Δ(s,a) = V*(s) - Q*(s,a), the loss is (I - γP_π)⁻¹ Δ_π. One changed action changes one row of
-that matrix, so its inverse and the loss follow in O(S²) by the Sherman-Morrison formula.
+With the action gaps Δ(s,a) = V*(s) - Q*(s,a), the suboptimality is (I - γP_π)⁻¹ Δ_π. A switch, or
+change of one state's action, changes one row of I - γP_π. So the Sherman-Morrison formula updates
+the inverse and the suboptimality in O(S²).
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from ucbms_jax.engines import inverses
 
 MAX_SCORED_STATES = 4096
 _NO_ACTION = -1
-# Tiles pay where the inverse outgrows a core's first cache, and a switch reads few of its rows.
+# Tiling is faster when the inverse exceeds the L1 cache, and a switch reads few of its rows.
 _LEAST_STATES_FOR_TILES, _MOST_OUTCOMES_FOR_TILES = 128, 8
 
 
@@ -34,14 +35,14 @@ class TrueModel(NamedTuple):
 
 
 class Score(NamedTuple):
-    policy: Array  # [S], the policy that the rest describes
+    policy: Array  # [S], the policy π that the other fields describe
     inverse: inverses.Matrix  # [S, S], (I - γP_π)⁻¹
-    losses: Array  # [S], V* - V^π
+    losses: Array  # [S], the suboptimality V* - V^π
     drift: Array  # an estimate of the rounding error in `inverse`, in units of the last place
 
 
 def resolution(gamma: Any, bits: int) -> Any:
-    """Losses this close are equal: to 0, so that rounding adds no regret, or to ε."""
+    """The rounding tolerance when a suboptimality is compared with 0 (for regret) or with ε."""
     return (1e-12 if bits == 64 else 1e-6) / (1 - gamma)
 
 
@@ -83,7 +84,7 @@ def plain(score: Score) -> Score:
 
 
 def optimism(model: TrueModel, q: Array) -> Array:
-    """min Q - Q* over the allowed pairs, for the `model` of one MDP."""
+    """min (Q - Q*) over the allowed pairs, for the `model` of one MDP."""
     margins = q - (model.best_values[:, None] - model.action_gaps)
     return jnp.min(jnp.where(q > -jnp.inf, margins, jnp.inf))
 
@@ -105,19 +106,19 @@ def switch_first(model: TrueModel, mdp_index: Array, score: Score, policy: Array
     action, gamma = get(policy, position), get(model.gamma, mdp_index)
 
     pair = mdp_index, position, action
-    successors, chances = get(model.successors, *pair), get(model.probabilities, *pair)
+    successors, probabilities = get(model.successors, *pair), get(model.probabilities, *pair)
 
     def change_in(entry_of: Callable[[Array], Array]) -> Array:
-        """γ times the mean entry over the new action's successors, less the entry here."""
+        """γ·E[entry_of(s')] - entry_of(s), for the next state s' under the new action."""
 
         def add(change: Array, outcome: tuple[Array, Array]) -> tuple[Array, None]:
-            successor, chance = outcome
-            return change + gamma * chance * entry_of(successor), None
+            successor, probability = outcome
+            return change + gamma * probability * entry_of(successor), None
 
-        is_short = len(chances) <= 4
-        return lax.scan(add, -entry_of(position), (successors, chances), unroll=is_short)[0]
+        is_short = len(probabilities) <= 4
+        return lax.scan(add, -entry_of(position), (successors, probabilities), unroll=is_short)[0]
 
-    # Row s of (I - γP)·inverse = I gives the old action's part without its successors.
+    # Row s of (I - γP)·inverse = I gives the old action's term, so its outcomes are not needed.
     row = change_in(partial(inverses.row_of, score.inverse)) + here
     pivot = 1 - get(row, position)
     column = inverses.column_in(score.inverse, position)
@@ -139,18 +140,18 @@ def switch_first(model: TrueModel, mdp_index: Array, score: Score, policy: Array
 
 
 def _restarted(score: Score) -> Score:
-    """Before rounding builds up, go back to the policy that stops at once in every state.
+    """Once `drift` is too large, reset the score to P_π = 0, whose inverse is the identity.
 
-    Switching each state from there is Gauss-Jordan elimination, which needs no pivoting on a
-    diagonally dominant matrix. So a fresh inverse takes no library call.
+    Switching every state from there is Gauss-Jordan elimination, which needs no pivoting on a
+    diagonally dominant matrix. So the inverse is rebuilt without a library call.
     """
-    worn = score.drift > (1e5 if score.drift.dtype == jnp.float64 else 1e3)
+    has_drifted = score.drift > (1e5 if score.drift.dtype == jnp.float64 else 1e3)
 
     def restart(score: Score) -> Score:
         blank: Any = _NO_ACTION, inverses.identity_like(score.inverse), 0, 0
-        return select(worn, Score(*blank), score)
+        return select(has_drifted, Score(*blank), score)
 
-    return when_any(worn, restart, score)
+    return when_any(has_drifted, restart, score)
 
 
 def _cleaned(losses: Array, gamma: Array) -> Array:

@@ -1,9 +1,10 @@
-"""Random bits as a function of (seed, counter), the same in 64-bit and 32-bit programs.
+"""Random bits as a function of (seed, counter), identical in 64-bit and 32-bit programs.
 
-The generator is SplitMix64 with the key added a second time between its rounds, so that two keys
-give different sequences and not shifts of one. JAX's own Threefry costs more than a whole step.
+The generator is SplitMix64, with the key added a second time between its rounds so that two keys
+give different sequences and not shifts of one sequence. One call of JAX's Threefry would cost more
+than a whole step.
 
-A 64-bit word is a uint64 scalar, or in a 32-bit program a uint32 pair [high, low].
+A word is 64 bits: a uint64 scalar, or in a 32-bit program a uint32 pair [high, low].
 """
 
 from typing import Any
@@ -53,7 +54,7 @@ def _mix(key: Any, counter: Any) -> Any:
 
 
 def seed_keys(seeds: Any) -> Any:
-    """A word for each seed and stream, [..., streams]. It is NumPy's unless `seeds` is traced."""
+    """A key for each seed and stream, [..., streams]. It uses NumPy unless `seeds` is traced."""
     streams = np.arange(1, len(STREAMS) + 1, dtype=np.uint64)
     keys = _mix(np.zeros_like(streams), streams)
     if not is_traced(seeds):
@@ -62,12 +63,12 @@ def seed_keys(seeds: Any) -> Any:
 
 
 def keys_from(key: Array) -> Array:
-    """The same from a JAX key, in either precision."""
+    """A key for each stream, derived from a JAX PRNG key, in either precision."""
     return from_halves(*jax.random.bits(key, (2, len(STREAMS)), jnp.uint32))
 
 
 def start_positions(keys: Any, start: Any) -> Any:
-    """Draw from `start` [..., S] with the `keys` of runs. If they are traced, of one run."""
+    """Sample initial states from `start` [..., S]. Only NumPy uint64 `keys` may be batched."""
     if isinstance(keys, np.ndarray) and keys.dtype == np.uint64:
         own = keys[..., START : START + 1]
         draws = (_mix(own, np.zeros_like(own)) >> 11) * 2.0**-53
@@ -79,7 +80,7 @@ def start_positions(keys: Any, start: Any) -> Any:
 
 
 def halves(words: NDArray[np.uint64]) -> NDArray[np.uint32]:
-    """Words as a 32-bit program holds them."""
+    """Split uint64 words into the uint32 pairs of a 32-bit program."""
     return np.stack([words >> 32, words & 0xFFFFFFFF], axis=-1).astype(np.uint32)
 
 
@@ -103,7 +104,7 @@ def from_halves(high: Any, low: Any) -> Any:
 
 
 def half_of(value: Array, low: Array) -> Array:
-    """A word's low half, or else its high one."""
+    """A word's low half if `low`, and otherwise its high half."""
     if value.dtype == jnp.uint64:
         return jnp.where(low, value, value >> 32).astype(jnp.uint32)
     return jnp.where(low, value[1], value[0])

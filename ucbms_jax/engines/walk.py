@@ -1,8 +1,12 @@
-"""The CPU engine: one run at a time, in a tight loop that only counts until a trigger.
+"""The CPU engine: it advances one run at a time, and simulates every step.
 
-Each turn of that loop draws a few steps of one policy's chain, and counts those of the turn before.
-So no load waits for a store, and XLA's cost for a turn is shared. Steps past a trigger are taken
-back. Tables have power-of-two sizes and masked indices, which spares the bounds checks.
+For most staged agents, a tight loop only counts transitions until the next trigger (see
+`counting`). Each iteration, or "turn", samples a few steps of the greedy policy's Markov chain and
+counts those of the previous turn. So no load waits for a store, and several steps share XLA's
+overhead per iteration. Steps past a trigger are rolled back. Tables have power-of-two sizes and
+masked indices, which avoids bounds checks.
+
+Other agents go through `take_step`. `record` is the variant that logs every step, for `trace`.
 """
 
 import dataclasses
@@ -39,23 +43,23 @@ from ucbms_jax.engines.run import (
     with_tiled_score,
 )
 
-_WORDS = 1024  # random words made at once, by vector instructions
-_MOST_STEPS_A_TURN = 3  # XLA cuts a longer chain in two, and more steps must be taken back
+_WORDS = 1024  # random words generated at once, by vector instructions
+_MOST_STEPS_A_TURN = 3  # XLA splits a longer chain, and more steps must be rolled back
 _THRESHOLD, _CODES = 0, 1
 _STEPS_PER_ROUND = 64
 BUFFER_STEPS = 2**14
 
 
 class PackedChain(NamedTuple):
-    """What `walk` works out from a run to step it quickly. None of it is stored.
+    """The greedy policy's Markov chain, packed for fast sampling. No checkpoint stores it.
 
     P and W are S and K rounded up to powers of two. The code of outcome k is k·P + s'.
     """
 
     table: Array  # [W, 2, P] words: each alias column's threshold, and its two outcomes' codes
-    spare: Array  # [P], the visits that can still be made before the one that triggers
+    spare: Array  # [P], the visits left before the one that triggers
     words: Array  # [_WORDS]
-    first_step: Array  # that of `words[0]`
+    first_step: Array  # the step that uses `words[0]`
 
     @classmethod
     def of(cls, env: Environment, setup: Setup, run: Run) -> "PackedChain":
@@ -66,7 +70,7 @@ class PackedChain(NamedTuple):
         return cls(table, spare, *spent)
 
     def renewed(self, env: Environment, setup: Setup, run: Run, position: Array) -> "PackedChain":
-        """With one state's action and budget read again from the run."""
+        """A copy with one state's action and spare visits read again from the run."""
         spare = put(self.spare, _spare_visits(setup, run, position), position)
         entries = jnp.expand_dims(_entries(env, setup, run, position), 2)
         table = lax.dynamic_update_slice_in_dim(
@@ -78,7 +82,7 @@ class PackedChain(NamedTuple):
 @partial(jax.tree_util.register_dataclass, data_fields=["before", "path"], meta_fields=["sizes"])
 @dataclasses.dataclass(frozen=True)
 class _Turn:
-    """A few steps, as their codes side by side in one integer, with the latest lowest."""
+    """A few steps, with their codes packed into one integer and the latest in the lowest bits."""
 
     before: Array  # the previous turn's path, which ends with this one's first state
     path: Array
@@ -92,14 +96,14 @@ class _Turn:
         return min(8 * self.path.dtype.itemsize // self.code_bits, _MOST_STEPS_A_TURN)
 
     def state(self, index: Any) -> Array:
-        """That in which a step is taken. Index `len(self)` gives the state after the last."""
+        """The MDP state at step `index`. Index `len(self)` gives the state after the last step."""
         return self._codes_until(index - 1) & (self.sizes[0] - 1)
 
     def slot(self, index: Any) -> Array:
-        """s·W + k, the place of a step among the counts."""
+        """s·W + k, the index of a step in the flattened counts."""
         size, width = self.sizes
         above_state = self._codes_until(index) >> (size.bit_length() - 1)
-        if isinstance(index, int) and index:  # s and k lie side by side
+        if isinstance(index, int) and index:  # s and k are adjacent bit fields
             return above_state & (size * width - 1)
         return self.state(index) * width | above_state & (width - 1)
 
@@ -124,7 +128,7 @@ class _Turn:
 
 
 def with_counts_of_shape(run: Run, shape: Sequence[int]) -> Run:
-    """Pad the run's table of counts to [P, W], or cut it back."""
+    """Pad the run's table of counts to [P, W], or crop it back to [S, K]."""
     waiting = waiting_in(run)
     edges = [(0, new - old, 0) for new, old in zip(shape, waiting.outcomes.shape, strict=True)]
     return run._replace(waiting=waiting._replace(outcomes=lax.pad(waiting.outcomes, 0, edges)))
@@ -133,7 +137,7 @@ def with_counts_of_shape(run: Run, shape: Sequence[int]) -> Run:
 def count_to_trigger(
     env: Environment, setup: Setup, run: Run, chain: PackedChain, stop: Array
 ) -> tuple[Run, PackedChain]:
-    """Count steps up to and including the next trigger, within `stop` and the words at hand."""
+    """Count steps up to and including the next trigger, or until `stop` or the last random word."""
     waiting = waiting_in(run)
     here = run.position.astype(jnp.uint64 if is_64_bit() else jnp.uint32)
     before = _Turn(here, here, (len(waiting.outcomes), waiting.outcomes.shape[1]))
@@ -181,7 +185,7 @@ def count_to_trigger(
 
 
 def _first_trigger(turn: _Turn, spare: Array) -> Array:
-    """Its index in a turn that has been taken from `spare`, or the length if there is none."""
+    """The index of the first trigger in a turn already subtracted from `spare`, or `len(turn)`."""
     states, trigger = [turn.state(index) for index in range(len(turn))], jnp.int32(len(turn))
     for index, position in reversed(list(enumerate(states))):
         later = sum((other == position).astype(int) for other in states[index + 1 :])
@@ -209,7 +213,7 @@ def _entries(env: Environment, setup: Setup, run: Run, position: Array) -> Array
 
 
 def step_to_trigger(env: Environment, setup: Setup, run: Run, stop: Array) -> Run:
-    """Step until there is more to do than counting, or until step `stop`."""
+    """Take single steps until the run's `pending` flag is set, or until step `stop`."""
 
     def goes_on(carry: tuple[Run, Any]) -> Array:
         run, _ = carry
@@ -223,7 +227,7 @@ def step_to_trigger(env: Environment, setup: Setup, run: Run, stop: Array) -> Ru
 
 
 def handle_trigger(env: Environment, setup: Setup, run: Run) -> Run:
-    """All that follows a stretch. Nothing changes unless the run's trigger is pending."""
+    """Absorb counts, close the stage and rescore. Nothing changes unless a trigger is pending."""
     if run.waiting is None:
         return rescore(env, setup, close_stage(env, setup, run))
     run = counting.close_if_due(env, setup, counting.absorb_in_turn(env, setup, run))
@@ -275,7 +279,7 @@ def advance(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Ar
 
 
 class TraceBuffer(NamedTuple):
-    """Step t is written at t mod `BUFFER_STEPS`. It is kept in `Run.extra`."""
+    """A ring buffer in `Run.extra`. Step t is written at index t mod `BUFFER_STEPS`."""
 
     state: Array
     action: Array
@@ -307,5 +311,5 @@ def _record_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: A
 
 
 def record(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array) -> Run:
-    """`advance`, writing down every step."""
+    """Like `advance`, but log every step in the run's `TraceBuffer`."""
     return in_turn(_record_run, env, setups, runs, stops, rounds)

@@ -1,4 +1,4 @@
-"""The leap engine: all the steps up to the next trigger at once. See docs/leap.md."""
+"""The `leap` engine, which samples the transition counts between triggers. See docs/leap.md."""
 
 from ucbms_jax.engines.leap.cost import MAX_STATES
 from ucbms_jax.engines.leap.engine import advance

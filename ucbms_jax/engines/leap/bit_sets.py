@@ -1,4 +1,4 @@
-"""Sets of nodes, held as the bits of a few words along the last axis."""
+"""Sets of graph nodes, stored as bit masks in uint64 words along the last axis."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -18,7 +18,7 @@ def empty(nodes: int, *shape: int) -> Array:
 
 
 def only(node: Array, like: Array) -> Array:
-    """The set of one node."""
+    """The singleton set {node}."""
     return jnp.where(jnp.arange(like.shape[-1]) == node // _BITS, _bit(node), 0)
 
 

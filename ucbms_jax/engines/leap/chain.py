@@ -1,6 +1,7 @@
-"""The transition counts of a long stretch of a Markov chain, by state elimination run backwards.
+"""Sample the transition counts of a stretch (many consecutive steps) of a Markov chain.
 
-Most states are removed, the small chain that is kept is walked, and the removed ones are put back.
+Most states are eliminated, and the small chain on the retained states is simulated. The eliminated
+states are then restored in reverse order, and their counts are sampled.
 """
 
 from typing import NamedTuple
@@ -22,10 +23,10 @@ _MOST_MOVES = 2048
 
 
 class Workspace(NamedTuple):
-    """Memory that leaps share, so that none has to clear it. It has no effect on the next leap."""
+    """Scratch memory that leaps share without clearing it. Its contents affect no later leap."""
 
     weights: Array  # [N, N]
-    counts: Array  # [N, N], of the last leap's transitions; the rest means nothing
+    counts: Array  # [N, N], the last leap's transition counts; undefined off its edges
     log: Log
 
     @classmethod
@@ -40,19 +41,19 @@ class Workspace(NamedTuple):
 class Stretch(NamedTuple):
     space: Workspace
     reach: Reach
-    visits: Array  # [S], how often each state is left
-    position: Array  # where it ends
+    visits: Array  # [S], the number of departures from each state, including self-loops
+    position: Array  # the final state
     within_budget: Array
 
 
 def sample_stretch(
     source: Source, space: Workspace, chain: Chain, position: Array, steps: Array, rates: Array
 ) -> tuple[Stretch, Source]:
-    """Run `chain` from `position` for as long as is safe.
+    """Simulate `chain` from `position`, for as long as no budget is likely to be exceeded.
 
     Args:
-        steps: The most steps in all.
-        rates: [S], a guess at the share of time in each state. A poor one only costs speed.
+        steps: The largest total number of steps.
+        rates: [S], an estimate of the fraction of time in each state. A poor one only costs speed.
     """
     plan = plan_leap(space.weights, space.log, chain, position, steps.astype(float), rates)
     counts, visits, position, source = _walk_kept(source, plan, space.counts)
@@ -67,7 +68,7 @@ class _Walker(NamedTuple):
     visits: Array  # [N]
     position: Array
     source: Source
-    room: Array  # the share of every budget's room that is left
+    room: Array  # the unused fraction of the eliminated states' budgets and of the steps
     moves_left: Array
 
 
@@ -108,7 +109,7 @@ def _walk_kept(source: Source, plan: Plan, counts: Array) -> tuple[Array, Array,
 
 
 def _exit_at(log: Log, slot: Array, level: Array) -> Array:
-    """Where the exit leads at which the sum of a node's exits first passes `level`."""
+    """The target of the first exit at which a node's cumulative exit weight exceeds `level`."""
     first, end = log.exits.span(slot)
     chosen, _ = lax.while_loop(
         lambda c: (c[0] + 1 < end) & (c[1] + get(log.exits.weights, c[0]) <= level),

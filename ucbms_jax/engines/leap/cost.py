@@ -1,4 +1,4 @@
-"""What a leap costs, in the ordinary steps that the engine could take instead."""
+"""The size limits of `leap`, and the cost of one leap in units of ordinary steps."""
 
 from typing import Any
 
@@ -13,12 +13,12 @@ STEP_SECONDS = 1.5e-8
 
 
 def price_in_steps(states: int, reached: Any, detours: Any) -> Any:
-    """Fitted to the times in docs/benchmarks.md."""
+    """The cost of one leap in ordinary steps, fitted to the times in docs/benchmarks.md."""
     return 100 + states + 24 * reached + 6 * detours
 
 
 def typical_detours(mdp: MDP) -> int:
-    """The detours of one leap, under the worst of a few policies. Counting stops at the limit."""
+    """The detours of one leap, maximised over three policies. Counting stops at `MOST_DETOURS`."""
     possible = np.asarray(mdp.probabilities) > 0
     order = np.broadcast_to(np.arange(mdp.num_actions), mdp.allowed.shape)
     shuffled = np.random.default_rng(0).random(mdp.allowed.shape)
@@ -33,7 +33,7 @@ def typical_detours(mdp: MDP) -> int:
 
 
 def _detours(heads: list[set[int]]) -> int:
-    """Remove every state as `elimination` does, but with no weights."""
+    """Count the detours when every state is eliminated as in `elimination`, ignoring weights."""
     tails: list[set[int]] = [set() for _ in heads]
     for tail, ends in enumerate(heads):
         ends.discard(tail)

@@ -1,8 +1,8 @@
-"""Exact binomial and negative-binomial draws for counts of any size.
+"""Exact geometric, binomial and negative-binomial samplers for counts of any size.
 
-float64 stops holding integers at 9e15, so a large draw is made as an offset from its mean, and
-densities are written in terms of that offset. `jax.random.poisson` is no use here: its variance is
-65% too high at a rate of 1e9.
+float64 cannot represent every integer above 9e15, so a large variate is sampled as an offset from
+its mean, and densities are written in terms of that offset. `jax.random.poisson` is unsuitable: its
+variance is 65% too high at a rate of 1e9.
 
 Do not `vmap` these: a branch that is not taken may loop for ever on its NaNs.
 """
@@ -20,14 +20,14 @@ from ucbms_jax.arrays.indexing import get
 from ucbms_jax.engines import streams
 
 _SMALL_MEAN = 10.0
-_POISSON_CHANCE = 1e-40  # a binomial with so small a chance is Poisson to far below rounding
+_POISSON_P = 1e-40  # with this p, a binomial is Poisson to far below rounding error
 _STIRLING_ERRORS = [
     math.lgamma(z) - (z - 0.5) * math.log(z) + z - math.log(math.tau) / 2 for z in range(1, 17)
 ]
 
 
 class Source(NamedTuple):
-    """A place in a random stream. Each draw returns the place after it."""
+    """A key and a counter into its random stream. Each sampler also returns the advanced source."""
 
     key: Array
     counter: Array
@@ -38,16 +38,19 @@ class Source(NamedTuple):
 
 
 def geometric(source: Source, success: Array) -> tuple[Array, Source]:
-    """Failures before the first success; `never()` if there is no chance of one."""
+    """Sample the failures before the first success; `never()` if the success probability is 0."""
     uniform, source = source.uniform()
     failures = jnp.floor(jnp.log(uniform) / jnp.log1p(-jnp.minimum(success, 1)))
     return jnp.where(success > 0, as_count(failures), never()), source
 
 
 def binomial(source: Source, trials: Array, yes: Array, no: Array) -> tuple[Array, Array, Source]:
-    """Successes and failures at odds `yes` to `no`. The rarer is drawn, so it never rounds away."""
-    chance = jnp.minimum(yes, no) / (yes + no)
-    rarer, source = _count(source, trials * chance, chance)
+    """Sample the numbers of successes and failures, at odds `yes` to `no`.
+
+    The rarer of the two is sampled, so that a tiny probability is not lost to rounding.
+    """
+    p = jnp.minimum(yes, no) / (yes + no)
+    rarer, source = _count(source, trials * p, p)
     rarer = jnp.minimum(rarer, trials)
     successes, failures = select(yes <= no, (rarer, trials - rarer), (trials - rarer, rarer))
     return successes, failures, source
@@ -56,41 +59,41 @@ def binomial(source: Source, trials: Array, yes: Array, no: Array) -> tuple[Arra
 def negative_binomial(
     source: Source, successes: Array, yes: Array, no: Array
 ) -> tuple[Array, Source]:
-    """Failures before that many successes, at least 1, at odds `yes` to `no`."""
+    """Sample the failures before `successes` ≥ 1 successes, at odds `yes` to `no`."""
     rate, source = _gamma(source, successes.astype(float))
     mean = jnp.minimum(rate * no / yes, never() / 2)
-    return _count(source, mean, jnp.asarray(_POISSON_CHANCE))
+    return _count(source, mean, jnp.asarray(_POISSON_P))
 
 
-def _count(source: Source, mean: Array, chance: Array) -> tuple[Array, Source]:
-    """A binomial with this mean and a chance of at most 1/2."""
-    return lax.cond(mean < _SMALL_MEAN, _by_inversion, _by_rejection, source, mean, chance)
+def _count(source: Source, mean: Array, p: Array) -> tuple[Array, Source]:
+    """Sample a binomial with this mean and success probability p ≤ 1/2."""
+    return lax.cond(mean < _SMALL_MEAN, _by_inversion, _by_rejection, source, mean, p)
 
 
-def _by_inversion(source: Source, mean: Array, chance: Array) -> tuple[Array, Source]:
+def _by_inversion(source: Source, mean: Array, p: Array) -> tuple[Array, Source]:
     uniform, source = source.uniform()
-    first = jnp.where(mean > 0, jnp.exp(mean * (jnp.log1p(-chance) / chance)), 1.0)
+    first = jnp.where(mean > 0, jnp.exp(mean * (jnp.log1p(-p) / p)), 1.0)
 
     def pass_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, mass, rest = carry
-        return count + 1, mass * (mean - count * chance) / ((count + 1) * (1 - chance)), rest - mass
+        return count + 1, mass * (mean - count * p) / ((count + 1) * (1 - p)), rest - mass
 
     start = jnp.zeros((), int), first, uniform
     count, _, _ = lax.while_loop(lambda c: (c[2] > c[1]) & (c[1] > 1e-20), pass_one, start)
     return count.astype(count_type()), source
 
 
-def _by_rejection(source: Source, mean: Array, chance: Array) -> tuple[Array, Source]:
+def _by_rejection(source: Source, mean: Array, p: Array) -> tuple[Array, Source]:
     """Transformed rejection with two squeezes: algorithms BTRS and BTRD of Hörmann (1993)."""
-    variance = mean * (1 - chance)
-    spread = jnp.sqrt(variance)
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * chance
+    variance = mean * (1 - p)
+    std = jnp.sqrt(variance)
+    b = 1.15 + 2.53 * std
+    a = -0.0873 + 0.0248 * b + 0.01 * p
     base = jnp.floor(mean)
     fraction = mean - base
 
     def is_under_density(offset: Array, height: Array) -> Array:
-        mode, failures = jnp.floor(fraction + chance), variance / chance
+        mode, failures = jnp.floor(fraction + p), variance / p
 
         def log_mass(offset: Array) -> Array:
             excess = offset - fraction
@@ -100,12 +103,12 @@ def _by_rejection(source: Source, mean: Array, chance: Array) -> tuple[Array, So
             possible = (base + offset >= 0) & (offset - fraction < failures + 0.5)
             return possible & (log_height <= log_mass(offset) - log_mass(mode))
 
-        # The log of the mass is within `doubt` of a normal's (Kachitvichyanukul and Schmeiser).
+        # The log mass is within `error_bound` of a normal's (Kachitvichyanukul and Schmeiser).
         log_height, distance = jnp.log(height), jnp.abs(offset - mode)
         ratio = distance / variance
-        doubt = ratio * (((distance / 3 + 0.625) * distance + 1 / 6) / variance + 0.5)
+        error_bound = ratio * (((distance / 3 + 0.625) * distance + 1 / 6) / variance + 0.5)
         above = log_height + distance * ratio / 2
-        is_clear = (jnp.abs(above) > doubt) & (distance < variance / 2 - 1)
+        is_clear = (jnp.abs(above) > error_bound) & (distance < variance / 2 - 1)
         return lax.cond(is_clear, lambda: above < 0, exactly)
 
     def attempt(carry: tuple[Array, Source, Array]) -> tuple[Array, Source, Array]:
@@ -115,7 +118,7 @@ def _by_rejection(source: Source, mean: Array, chance: Array) -> tuple[Array, So
         offset = jnp.floor((2 * a / edge + b) * (u - 0.5) + fraction + 0.5)
 
         def look_closer() -> Array:
-            return is_under_density(offset, v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
+            return is_under_density(offset, v * (2.83 + 5.1 / b) * std / (a / edge**2 + b))
 
         squeezed = (edge >= 0.07) & (v * b <= 0.92 * b - 4.2)
         return offset, source, lax.cond(squeezed, lambda: squeezed, look_closer)
@@ -125,7 +128,7 @@ def _by_rejection(source: Source, mean: Array, chance: Array) -> tuple[Array, So
 
 
 def _log_poisson(mean: Array, excess: Array) -> Array:
-    """The log of the Poisson mass at mean + excess, up to a term in the mean alone."""
+    """The log of the Poisson mass at mean + excess, up to a term that depends only on the mean."""
     z = mean + excess + 1
     w = 1 / z**2
     series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
@@ -135,12 +138,12 @@ def _log_poisson(mean: Array, excess: Array) -> Array:
 
 
 def _log1p(x: Array) -> Array:
-    # The error here is multiplied by the mean, so small arguments need every digit.
+    # The error here is multiplied by the mean, so small arguments need full precision.
     return jnp.where(jnp.abs(x) < 1e-4, x - x * x * (1 / 2 - x * (1 / 3 - x / 4)), jnp.log1p(x))
 
 
 def _gamma(source: Source, shape: Array) -> tuple[Array, Source]:
-    """Marsaglia and Tsang's method (2000), with its test expanded so that it cannot cancel."""
+    """Marsaglia and Tsang's gamma sampler (2000), with its test expanded to avoid cancellation."""
     centre = shape - 1 / 3
 
     def attempt(carry: tuple[Array, Source, Array]) -> tuple[Array, Source, Array]:

@@ -1,7 +1,9 @@
-"""Remove states from a chain one at a time, and put their transition counts back in reverse.
+"""Eliminate states from a Markov chain one by one, and restore their counts in reverse order.
 
-Removing j joins each edge a → j (an entry) to each edge j → b (an exit): the weight of a → b grows
-by that of the detour. A removed state is "loose", and the others are "kept".
+Eliminating j joins each edge a → j (an entry) to each edge j → b (an exit): the weight of a → b
+grows by that of the detour a → j → b. In names, an eliminated state is "loose" and a retained one
+is "kept". A state's escape probability is that of moving to another state that is not yet
+eliminated.
 """
 
 from collections.abc import Callable
@@ -21,7 +23,7 @@ _OUT, _IN = range(2)
 
 
 class Edges(NamedTuple):
-    """One list of edges after another."""
+    """Edge lists, concatenated as in the compressed sparse row format. A slot indexes one list."""
 
     others: Array  # [E], the node at each edge's far end
     weights: Array  # [E]
@@ -33,7 +35,7 @@ class Edges(NamedTuple):
     def with_list(
         self, slot: Array, nodes: Array, weight_of: Callable[[Array], Array]
     ) -> tuple["Edges", Array]:
-        """List the edges with a bit set of nodes, and add up their weights."""
+        """Write a slot's list, with one edge per member of the bit set `nodes`; sum its weights."""
 
         def add(node: Array, carry: Any) -> Any:
             others, weights, end, total = carry
@@ -46,17 +48,17 @@ class Edges(NamedTuple):
 
 
 class Log(NamedTuple):
-    """What it takes to undo the removals. Each has a slot in the lists, in their order."""
+    """The record needed to undo the eliminations. Nodes get slots in their order of elimination."""
 
     loose: Array  # [N] bool
-    kept: Array  # a bit set of the other nodes
+    kept: Array  # a bit set of the nodes that are not eliminated
     removals: Array
     order: Array  # [N], the node in each slot
-    escapes: Array  # [N], its chance of moving on to another node that remains
-    entries: Edges  # with the visits that they bring, in place of their chances
+    escapes: Array  # [N], the escape probability of the node in each slot
+    entries: Edges  # weighted by expected visits to j: P(a → j)/escape(j)
     exits: Edges
     detours: Array
-    direct: Array  # [the most detours], the weight of a → b before each
+    direct: Array  # [maximum detours], the weight of a → b before each detour was added
 
     @classmethod
     def empty(cls, nodes: int, edges: int, detours: int) -> "Log":
@@ -66,9 +68,9 @@ class Log(NamedTuple):
         return cls(*sets, *slots, lists, lists, indices(), jnp.zeros(detours))
 
     def with_exits(self, graph: Graph, slot: Array, node: Array) -> "Log":
-        """Give a node a slot, and list its exits to the nodes that remain."""
+        """Give a node a slot, and list its exits to the nodes that are not yet eliminated."""
         heads = _others(graph.heads, node, self.kept)
-        # The escape is a sum of chances, which cannot cancel as 1 - P[j, j] can.
+        # Summing the exit probabilities avoids the cancellation in 1 - P[j, j].
         exits, escape = self.exits.with_list(
             slot, heads, lambda head: get(graph.weights, node, head)
         )
@@ -77,9 +79,10 @@ class Log(NamedTuple):
 
 
 def eliminate(graph: Graph, log: Log, least_escapes: Array) -> tuple[Graph, Log]:
-    """Remove each state whose chance of escape is at least its entry in `least_escapes` [N].
+    """Eliminate each state whose escape probability is at least its value in `least_escapes` [N].
 
-    Those with the fewest detours go first. An entry above 1 keeps a state.
+    States with the fewest detours go first. A state is retained if its value is above 1, or if its
+    detours do not fit in the log.
     """
     nodes = jnp.arange(len(least_escapes), dtype=jnp.uint32)
     kept = jnp.full_like(log.kept, 2**64 - 1)
@@ -120,7 +123,7 @@ def _others(sets: Array, node: Array, kept: Array) -> Array:
 
 
 def _remove(graph: Graph, log: Log, degrees: Array, state: Array) -> tuple[Graph, Log, Array]:
-    """Remove a state whose exits are listed. `degrees` [2, N] counts edges out and edges in."""
+    """Eliminate a state whose exits are listed. `degrees` [2, N] holds out- and in-degrees."""
     slot, kept = log.removals, log.kept & ~bit_sets.only(state, log.kept)
     escape, exits = get(log.escapes, slot), log.exits
     heads, tails = (get(sets, state) & kept for sets in (graph.heads, graph.tails))
@@ -158,9 +161,9 @@ def _remove(graph: Graph, log: Log, degrees: Array, state: Array) -> tuple[Graph
 
 
 def spread(log: Log, visits: Array, own: Array, keep: Callable[[Array, Array], Array]) -> Array:
-    """Fill in the loose states' expected `visits` [N], given the kept states' departures.
+    """Fill in the eliminated states' expected `visits` [N], from the retained states' departures.
 
-    Each also gets `own` arrivals from nowhere, and records `keep(state, its visits)`.
+    Each eliminated state also gets `own` external arrivals, and stores `keep(state, visits)`.
     """
 
     def fill(undone: Array, visits: Array) -> Array:
@@ -179,7 +182,7 @@ def spread(log: Log, visits: Array, own: Array, keep: Callable[[Array, Array], A
 def restore(
     source: Source, weights: Array, log: Log, counts: Array, visits: Array
 ) -> tuple[Array, Array, Source]:
-    """Turn the `counts` [N, N] and `visits` [N] of the kept states' chain into the whole one's."""
+    """Sample the full chain's `counts` [N, N] and `visits` [N], given the reduced chain's."""
     Carry = tuple[Array, Array, Array, Source]
 
     def put_back(undone: Array, carry: Carry) -> Carry:

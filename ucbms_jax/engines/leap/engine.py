@@ -1,4 +1,4 @@
-"""Walk while triggers come quickly, and leap when that pays."""
+"""The main loop of `leap`: ordinary steps while triggers are frequent, and leaps when faster."""
 
 from functools import partial
 
@@ -74,9 +74,9 @@ def _advance_run(
 
 
 def _walk(env: Environment, setup: Setup, run: Run, most: Array) -> Run:
-    """Take ordinary steps, up to a trigger."""
+    """Take at most `most` ordinary steps, stopping at a trigger."""
     began, extra = run.step, run.extra
-    # A wide step number stops growing by single steps, so the words then come from further on.
+    # Past 2^53 a float64 step number cannot grow by 1, so the random words use another counter.
     first = began
     if wide_counts.value:
         first = jnp.where(began < 2**53, began.astype(int), 2**62 + extra.draws)
@@ -99,7 +99,7 @@ def _walk(env: Environment, setup: Setup, run: Run, most: Array) -> Run:
 def _handle_trigger(env: Environment, setup: Setup, run: Run) -> Run:
     run = skips.pass_skipped(env, setup, run, run.last_position)
     run, extra = rescore(env, setup, close_stage(env, setup, run)), run.extra
-    # One long wait must not hide a burst of triggers for long.
+    # Cap the wait, so that after one long wait the moving average still detects frequent triggers.
     wait = jnp.minimum(extra.quiet, 16 * jnp.maximum(extra.price, LEAST_PRICE))
     pace = extra.pace + (wait - extra.pace) / 8
     return run._replace(extra=extra._replace(pace=pace, quiet=jnp.zeros(())))
@@ -169,7 +169,7 @@ def _absorb_state(
     def absorb(k: Array, carry: tuple[Run, Source, Array]) -> tuple[Run, Source, Array]:
         run, source, left_over = carry
         count = count_of(k)
-        if lists.later is not None:  # the values of a random reward share their next state's count
+        if lists.later is not None:  # split a next state's count among its random rewards
             odds = get(model.probabilities, *pair, k), get(lists.later, *pair, k)
             count, left_over, source = when(
                 odds[1] > 0,
@@ -179,8 +179,11 @@ def _absorb_state(
         run = run._replace(state=agent.absorb(run.state, transition(k), count))
         return tally_rewards(env, setup, run, transition(k), count), source, left_over
 
-    def land(run: Run) -> Run:
-        """Wide counts can round to just short of a trigger, where one more step adds nothing."""
+    def reach_trigger(run: Run) -> Run:
+        """Fill the gap to a trigger with the most frequent outcome.
+
+        A float64 counter can round to just short of a trigger, where adding 1 has no effect.
+        """
 
         def commoner(k: Array, best: Array) -> Array:
             return select(count_of(k) > count_of(best), k, best)
@@ -192,5 +195,5 @@ def _absorb_state(
     run, source, _ = for_range(0, width, absorb, (run, source, zero_counts() - 1))
     if wide_counts.value:
         budget = get(stretch.reach.budgets, position)
-        run = when((visits > 0) & (visits >= budget - rounding_of(budget)), land, run)
+        run = when((visits > 0) & (visits >= budget - rounding_of(budget)), reach_trigger, run)
     return tally_pair(setup, run, position, action, visits), source

@@ -1,7 +1,7 @@
-"""The part of a Markov chain that a run can reach, as a sparse graph.
+"""The part of a Markov chain that is reachable from the current state, as a sparse graph.
 
 It has N = S + 1 nodes. The last is a source whose one edge leads to the current state, so that the
-current state can be removed like any other.
+current state can be eliminated like any other.
 """
 
 from collections.abc import Callable
@@ -17,23 +17,23 @@ from ucbms_jax.engines.leap import bit_sets
 
 
 class Chain(NamedTuple):
-    """A chain, as functions of the state."""
+    """A Markov chain with visit budgets, given as functions of the state."""
 
-    width: Callable[[Array], Array]  # how many outcomes it has
-    outcome: Callable[[Array, Array], tuple[Array, Array]]  # the k-th one's next state and chance
-    budget: Callable[[Array], Array]  # the most times it may be left
+    width: Callable[[Array], Array]  # the number of outcomes
+    outcome: Callable[[Array, Array], tuple[Array, Array]]  # outcome k: s' and probability
+    budget: Callable[[Array], Array]  # the largest number of departures allowed
 
 
 class Graph(NamedTuple):
-    weights: Array  # [N, N], chances; only the rows of reached nodes mean anything
-    heads: Array  # [N] bit sets, where each node's edges lead
-    tails: Array  # [N] bit sets, where they come from
+    weights: Array  # [N, N], transition probabilities; defined only in the rows of reached nodes
+    heads: Array  # [N] bit sets, each node's successors
+    tails: Array  # [N] bit sets, each node's predecessors
 
 
 class Reach(NamedTuple):
     """The nodes that can be reached."""
 
-    nodes: Array  # [N + 1], of which the first `size` count; the source comes first
+    nodes: Array  # [N + 1], of which the first `size` are valid; the source comes first
     size: Array
     mask: Array  # [N], without the source
     budgets: Array  # [N]
@@ -49,15 +49,15 @@ def indices(*shape: int) -> Array:
 
 
 def explore(weights: Array, chain: Chain, position: Array) -> tuple[Graph, Reach]:
-    """Search breadth first from `position`, and write over the rows of `weights` that it meets."""
+    """Search breadth first from `position`, overwriting the rows of `weights` that are reached."""
     nodes = len(weights)
     Carry = tuple[Graph, Reach]
 
-    def with_edge(carry: Carry, tail: Array, head: Array, chance: Array) -> Carry:
+    def with_edge(carry: Carry, tail: Array, head: Array, probability: Array) -> Carry:
         (weights, heads, tails), reach = carry
         head = head.astype(jnp.uint32)
         graph = Graph(
-            put(weights, get(weights, tail, head) + chance, tail, head),
+            put(weights, get(weights, tail, head) + probability, tail, head),
             bit_sets.with_member(heads, tail, head),
             bit_sets.with_member(tails, head, tail),
         )

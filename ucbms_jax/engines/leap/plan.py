@@ -1,4 +1,7 @@
-"""Which states a leap keeps, and how far it can go before a loose one might pass its budget."""
+"""Choose the states that a leap retains, and limit its length so that the others stay in budget.
+
+A state's budget is the number of visits that it has left before the one that triggers.
+"""
 
 from typing import NamedTuple
 
@@ -11,26 +14,28 @@ from ucbms_jax.engines.leap.elimination import Log, eliminate, spread
 from ucbms_jax.engines.leap.graph import Chain, Graph, Reach, explore, indices
 
 CONFIDENCE = 30.0
-"""A budget is overshot with probability at most e^-30, about 1e-13."""
+"""A budget is exceeded with probability at most e^-30, about 1e-13."""
 SLACK = 200.0
-"""A state can be loose only if its budget is this many times the visits it gets in one go."""
-_ROUNDING = 2.0**-40  # of expected visits; past 10^26 it is wider than their noise
+"""An eliminated state's budget must be at least this multiple of its expected visits in one
+excursion from the retained states."""
+_ROUNDING = 2.0**-40  # relative error of expected visits; past 10^26 it exceeds their noise
 _SMALL_BUDGET = 4096
 
 
 class Plan(NamedTuple):
-    """The kept nodes have the log's slots after the loose ones, and the source has the last."""
+    """A reduced chain. The log's slots hold the eliminated nodes, the retained, then the source."""
 
     weights: Array  # [N, N]
     log: Log
     reach: Reach
-    slots: Array  # [N], of each kept node
-    budget_uses: Array  # by kept node, the largest fraction of a budget that one departure uses
+    slots: Array  # [N], the slot of each retained node
+    # [N], by slot: the largest fraction of any budget that one departure from a retained node uses
+    budget_uses: Array
 
 
 class _Attempt(NamedTuple):
     plan: Plan
-    wanted: Array  # [N] bool, the states that the next attempt must keep
+    wanted: Array  # [N] bool, the states that the next attempt must retain
     is_first: Array
     is_poor: Array
 
@@ -38,16 +43,16 @@ class _Attempt(NamedTuple):
 def plan_leap(
     weights: Array, log: Log, chain: Chain, position: Array, steps: Array, rates: Array
 ) -> Plan:
-    """`weights` and `log` are only memory to write in. See `sample_stretch` for the rest."""
+    """Plan a leap. `weights` and `log` are scratch memory; see `sample_stretch` for the rest."""
     nodes, yes = jnp.arange(len(weights)), jnp.array(True)
 
     def attempt(last: _Attempt) -> _Attempt:
         graph, reach = explore(last.plan.weights, chain, position)
         budgets = reach.budgets.astype(float)
-        # The state that will spend its budget first is kept, so that it reaches it exactly.
+        # Retain the state that will exhaust its budget first, so that it does so exactly.
         urgency = jnp.where(reach.mask, (jnp.append(rates, 0) + 1e-30) / (budgets + 1), -1)
         wanted = jnp.where(last.is_first, nodes == best_of(urgency)[1], last.wanted)
-        # The last state of a closed class has no escape, so it is kept too.
+        # The last state of a closed class has escape probability 0, so it is retained too.
         least_escapes = jnp.where(reach.mask & ~wanted, SLACK / jnp.minimum(budgets, steps), 2)
         graph, log = eliminate(graph, last.plan.log, least_escapes)
         kept = reach.mask & ~log.loose
@@ -82,21 +87,27 @@ def _with_slots(graph: Graph, log: Log, kept: Array) -> tuple[Log, Array]:
 
 
 def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array, Array, Array]:
-    """`budget_uses`, loose states [N] to keep for lack of room, and better `leaders` [N]."""
+    """Assess an elimination.
+
+    Returns:
+        `Plan.budget_uses`; a mask [N] of eliminated states to retain because their budgets are too
+        small; and a corrected mask [N] of `leaders`, the states that exhaust their budgets first.
+    """
     budgets, nodes = reach.budgets.astype(float), jnp.arange(len(reach.mask))
-    # Every visit to a loose state is one step, so they also share the steps.
+    # Each visit to an eliminated state takes a step, so these states also share the step budget.
     most_returns = jnp.minimum(budgets, steps / jnp.maximum(log.removals, 1)) / SLACK
 
     def unless_crowded(state: Array, visits: Array) -> Array:
         return jnp.where(visits <= get(most_returns, state), visits, 0)
 
-    # These bound g, the visits to a loose state before the next kept one, wherever the chain is.
+    # Upper bounds on g, the expected visits to an eliminated state before the chain reaches a
+    # retained one, from any starting state.
     returns = spread(log, jnp.zeros(len(nodes)), jnp.ones(()), unless_crowded)
-    wear = jnp.where(log.loose, 1 / _safe_mean(budgets, returns), 0)
+    use_per_visit = jnp.where(log.loose, 1 / _safe_mean(budgets, returns), 0)
     time = _safe_mean(steps, 1 + returns.sum())
 
     def budget_use_of(visits: Array) -> Array:
-        return jnp.maximum(jnp.max(visits * wear), (1 + jnp.sum(visits)) / time)
+        return jnp.maximum(jnp.max(visits * use_per_visit), (1 + jnp.sum(visits)) / time)
 
     def survey(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         budget_uses, leaders = carry
@@ -105,25 +116,28 @@ def _survey(log: Log, reach: Reach, steps: Array, leaders: Array) -> tuple[Array
             log, (nodes == state).astype(float), jnp.zeros(()), lambda _, visits: visits
         )
         visits = jnp.where(log.loose, visits, 0)
-        # Would a loose state spend its budget while the walk stays here?
-        share, rival = best_of(visits / jnp.maximum(budgets, 1))
-        is_overtaken = share > jnp.maximum(get(log.escapes, slot), 1 / get(budgets, state))
-        leaders = jnp.where(is_overtaken, (leaders & (nodes != state)) | (nodes == rival), leaders)
+        # Would an eliminated state exhaust its budget while the reduced chain stays in this one?
+        fraction, limiting = best_of(visits / jnp.maximum(budgets, 1))
+        is_overtaken = fraction > jnp.maximum(get(log.escapes, slot), 1 / get(budgets, state))
+        leaders = jnp.where(
+            is_overtaken, (leaders & (nodes != state)) | (nodes == limiting), leaders
+        )
         return put(budget_uses, budget_use_of(visits), slot), leaders
 
     start = jnp.full(len(nodes), budget_use_of(returns)), leaders
     budget_uses, leaders = for_range(log.removals, reach.size - 1, survey, start)
-    # Keeping one state makes room for those near it. To keep them all would mean walking among
-    # them, which is quick only if their budgets are small.
+    # Retaining one state lowers g for those near it. Retaining them all would mean simulating every
+    # move among them, which is fast only if their budgets are small.
     tightness = jnp.where(log.loose & (returns == 0), 1 / most_returns, 0)
     is_tightest = (nodes == best_of(tightness)[1]) & (tightness > 0)
     return budget_uses, is_tightest | (tightness > SLACK / _SMALL_BUDGET), leaders
 
 
 def _safe_mean(budget: Array, scale: Array) -> Array:
-    """The largest expected total that stays under `budget` with the stated confidence.
+    """The largest expected total that exceeds `budget` with probability at most e^-CONFIDENCE.
 
-    A sum of excursions whose tails are no heavier than an exponential of mean g, with expected
-    total U, passes m with probability at most exp(-(√m - √U)²/g) (Chernoff).
+    Take a sum of excursions with expected total U, whose tails are no heavier than an exponential
+    of mean g (`scale`). By a Chernoff bound, it exceeds m with probability at most
+    exp(-(√m - √U)²/g).
     """
     return jnp.maximum(jnp.sqrt(budget * (1 - _ROUNDING)) - jnp.sqrt(CONFIDENCE * scale), 0) ** 2

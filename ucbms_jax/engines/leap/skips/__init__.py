@@ -1,4 +1,8 @@
-"""Triggers that provably would change nothing are put off, so that they do not end a leap."""
+"""Postpone idle triggers, those shown in advance to change nothing, so that they end no leap.
+
+The rules for the UCB-MultiStage agents are in `idle_stages`. MoRmax and custom agents implement
+`skip_idle_triggers`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,19 +34,20 @@ from ucbms_jax.mdp import MDP
 class Rule(NamedTuple):
     """How `leap` skips one agent's idle triggers."""
 
-    # Takes the state, the pair's sight and the pair. `None`: the agent's `skip_idle_triggers`.
+    # Takes the agent state, the pair's `sight` and the `Pair`. If `None`, the agent's
+    # `skip_idle_triggers` is used.
     put_off: Callable[..., tuple[Any, Array, Array]] | None = None
-    pass_skipped: Callable[..., tuple[Any, Array, Info]] | None = None  # takes the same
+    pass_skipped: Callable[..., tuple[Any, Array, Info]] | None = None  # takes the same arguments
     uses_least_targets: bool = False
     slows_at: Callable[[Any, MDP, int], float | None] = lambda *_: None
-    is_essential: bool = False  # whether a long run is out of reach without it
+    is_essential: bool = False  # whether a long run is infeasible without it
 
 
 RULES: dict[type, Rule] = {
     UCBMultiStage: Rule(
         partial(idle_stages.put_off, idle_stages.of_multistage),
         idle_stages.pass_skipped,
-        uses_least_targets=True,  # Advantage's targets mix stages, so they have no such floor
+        uses_least_targets=True,  # Advantage's targets mix stages, so have no such lower bound
     ),
     UCBMultiStageAdvantage: Rule(
         partial(idle_stages.put_off, idle_stages.of_advantage),
@@ -55,12 +60,12 @@ RULES: dict[type, Rule] = {
 
 
 def inherited_rule(agent: Any) -> Rule:
-    """That of its built-in parent, whether or not it holds for the agent."""
+    """The rule of the agent's built-in parent class, whether or not it is valid for the agent."""
     return RULES.get(built_in_parent(agent), Rule())
 
 
 def rule_for(agent: Any) -> Rule | None:
-    """A proof about an agent holds for a subclass only if that learns in the same way."""
+    """The agent's rule, or `None`. A subclass inherits one only if its updates are unchanged."""
     parent = built_in_parent(agent)
     if type(agent).skip_idle_triggers is not parent.skip_idle_triggers:
         return Rule()
@@ -68,7 +73,7 @@ def rule_for(agent: Any) -> Rule | None:
 
 
 def are_lost(agent: Any) -> bool:
-    """Whether it is a variant of an agent with skips, and has neither those nor its own."""
+    """Whether the agent's parent skips triggers, but the agent itself has no valid rule."""
     return built_in_parent(agent) in RULES and rule_for(agent) is None
 
 
@@ -82,7 +87,7 @@ def how_lost(agent: Any) -> str:
 
 
 def pass_skipped(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
-    """Pass the triggers that a state's greedy pair has skipped."""
+    """Account for the triggers that a state's greedy pair has skipped."""
     if not (passing := inherited_rule(setup.agent).pass_skipped):
         return run
     pair, sights = _greedy_pair(env, setup, run, position), run.extra.sight
@@ -92,7 +97,7 @@ def pass_skipped(env: Environment, setup: Setup, run: Run, position: Array) -> R
 
 
 def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
-    """Make the proofs afresh where the last trigger could have changed them, or `everywhere`."""
+    """Recheck which triggers are idle, in states affected by the last trigger or `everywhere`."""
     agent, rule = staged(setup), rule_for(setup.agent)
     if rule is None:
         return run

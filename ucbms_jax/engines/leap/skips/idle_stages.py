@@ -1,7 +1,13 @@
-"""Pass the stages of the UCB-MultiStage agents that provably cannot lower Q.
+"""Skip the idle stages of the UCB-MultiStage agents: those whose update would not lower Q.
 
-A pair's trigger is put off, past the ends of such stages. Its clock then falls behind, and
-`pass_skipped` brings it to the stages that are truly under way. docs/leap.md gives the proofs.
+A type-II stage of UCB-MultiStage is idle for certain if its bonus plus a worst-case lower bound on
+its target is at least Q. A type-I stage of either agent is idle with high probability if a lower
+confidence bound on its target (`of_multistage`, `of_advantage`) exceeds Q. That bound can cease to
+hold when values fall, which is a lapse.
+
+`put_off` postpones a pair's trigger past the ends of idle stages. The stage ends on the pair's
+clock are then out of date, until `pass_skipped` advances them to the stages in progress.
+`advantage_slows_at` estimates where skipping stops working. docs/leap.md gives the error bound.
 """
 
 import math
@@ -21,25 +27,26 @@ from ucbms_jax.arrays.indexing import get, lookup
 from ucbms_jax.mdp import MDP
 
 SEEN, BLIND, LAPSED = range(3)
-"""The samples of the current type-I stage are known, or they are mixed with those of earlier ones.
-A blind stage makes no update, which is a lapse if it can no longer be proved idle."""
-_MOST_TRIGGERS_PER_E_FOLD = 10**8  # some minutes
-_MOST_TYPE_TWO = 64  # stages skipped at a time; each is a turn of a loop
+"""The values of `sight`, the status of a pair's current type-I stage. SEEN: its samples are known.
+BLIND: they are mixed with those of skipped stages, so it makes no update. LAPSED: it is blind, and
+can no longer be shown to be idle."""
+_MOST_TRIGGERS_PER_E_FOLD = 10**8  # a few minutes of computing
+_MOST_TYPE_TWO = 64  # stages skipped at a time; each takes one loop iteration
 _LEAST_FIRST_BONUS, _STAGES_AWAY, _LEAST_STAGES = 2.0, 16, 4
 
 
 class Stages(NamedTuple):
-    """One pair's type-I stages, from the current one to the one that passes its type-II end."""
+    """One pair's type-I stages, from the current one to the one in progress when skipping ends."""
 
     clock: Clock
-    longest: Array  # the length of the last
-    known: Array  # how many of the current one's samples `sums` describes
+    longest: Array  # the length of the last of them
+    known: Array  # the number of the current stage's samples that `sums` covers
     sums: Array  # [places]
     outcomes: Outcomes
 
 
 class Floor(NamedTuple):
-    mean: Array  # of the target, without its bonus
+    mean: Array  # a lower bound on the update target, without its bonus
     bonus: Array
 
 
@@ -56,20 +63,20 @@ def of_multistage(state: MultiStageState, stages: Stages) -> Floor:
 
 def of_advantage(state: MultiStageState, stages: Stages) -> Floor:
     constants, clock, outcomes = state.constants, stages.clock, stages.outcomes
-    chances = outcomes.probabilities
+    probabilities = outcomes.probabilities
     values = lookup(state.table.values, outcomes.next_states)
     references = lookup(advantage.reference_of(state).values, outcomes.next_states)
     advantages, baselines = advantage.split_sample(constants, outcomes.rewards, values, references)
 
-    # The reference mean is the old one mixed with new samples, up to the end of the last stage.
+    # The reference mean will mix the current one with new samples, up to the end of the last stage.
     old = stages.sums[MU_REFERENCE]
     coming = jnp.maximum(clock.two_end - clock.recent, 0) + stages.longest
-    expected = jnp.sum(chances * baselines)
-    noise = expected - _lower_bounds(state, baselines, chances, coming)[0]
+    expected = jnp.sum(probabilities * baselines)
+    noise = expected - _lower_bounds(state, baselines, probabilities, coming)[0]
     drift = jnp.maximum(old - expected, 0) * coming / (clock.visits + coming)
     baseline = old - drift - noise * jnp.minimum(coming / jnp.maximum(clock.visits, 1), 1)
 
-    mean, variance = _lower_bounds(state, advantages, chances, clock.one_length)
+    mean, variance = _lower_bounds(state, advantages, probabilities, clock.one_length)
     mean -= _lag(stages, advantages, stages.sums[MU_ONE])
     variances = jnp.where(stages.known > 0, 0, variance), jnp.zeros(())
     bonus = advantage.bernstein_bonus(constants, stages.longest, clock.visits + coming, *variances)
@@ -85,10 +92,11 @@ def _lag(stages: Stages, samples: Array, mean_so_far: Array) -> Array:
 def _lower_bounds(
     state: MultiStageState, samples: Array, probabilities: Array, draws: Array
 ) -> tuple[Array, Array]:
-    """Levels that the mean and the variance of `draws` samples stay above.
+    """Lower confidence bounds on the empirical mean and variance of `draws` samples.
 
-    They are Bernstein's inequality, and Maurer and Pontil's (2009) for the deviation. A run has
-    fewer than 128·S·A·B·H type-I stages, so each fails somewhere in it with a chance under e^-20.
+    The first is Bernstein's inequality, and the second is Maurer and Pontil's (2009) bound on the
+    standard deviation. A run has fewer than 128·S·A·B·H type-I stages, so by a union bound each
+    inequality fails anywhere in the run with probability below e^-20.
     """
     schedule = state.constants.schedule
     stages = 128.0 * state.table.q.size * jnp.maximum(schedule.repeats, 1) * schedule.horizon
@@ -100,27 +108,31 @@ def _lower_bounds(
     )
     rate = confidence / draws
     shortfall = jnp.minimum(below, jnp.sqrt(2 * variance * rate) + 2 / 3 * below * rate)
-    deviation = jnp.sqrt(variance * (1 - 1 / draws)) - (below + above) * jnp.sqrt(2 * rate)
-    return mean - shortfall, jnp.maximum(deviation, 0) ** 2
+    std = jnp.sqrt(variance * (1 - 1 / draws)) - (below + above) * jnp.sqrt(2 * rate)
+    return mean - shortfall, jnp.maximum(std, 0) ** 2
 
 
 class Pair(NamedTuple):
     position: Array
     action: Array
     outcomes: Outcomes
-    least_target: Array | None  # of a type-II stage without its bonus, if that is known for certain
+    least_target: Array | None  # a sure lower bound on a type-II target without its bonus, if any
 
 
 def pass_skipped(
     state: MultiStageState, sight: Array, pair: Pair
 ) -> tuple[MultiStageState, Array, Info]:
-    """Bring a pair's clock up to date. Returns the state, the pair's sight, and what was passed."""
+    """Advance a pair's clock past its skipped stages.
+
+    Returns:
+        The agent state, the pair's `sight`, and the number of stages of each type that were passed.
+    """
     place, schedule = pair[:2], state.constants.schedule
     clock = state.clock(*place)
-    now = rounding_of(jnp.maximum(clock.recent, clock.two_end))  # once it is renumbered
+    now = rounding_of(jnp.maximum(clock.recent, clock.two_end))  # on the renumbered clock
     skipping = (sight != SEEN) | (clock.trigger > clock.one_end)
     skipping &= clock.one_end <= clock.last_update(schedule)
-    # Past N0 the visits grow so far that renumbering could round an end to before N0.
+    # Past N0 the visit count grows so large that renumbering could round a stage end to before N0.
     clock = select(clock.trigger < never(), clock.renumbered(), clock)
     clock, ones = _past_type_one(clock, schedule, now, skipping)
     clock, twos = _past_type_two(state, clock, pair, now)
@@ -142,7 +154,11 @@ def put_off(
     sight: Array,
     pair: Pair,
 ) -> tuple[MultiStageState, Array, Array]:
-    """Put off an up-to-date pair's trigger. Returns the state, its sight, and if it has lapsed."""
+    """Postpone the trigger of a pair whose clock is up to date.
+
+    Returns:
+        The agent state, the pair's `sight`, and whether its stage has just lapsed.
+    """
     place, schedule = pair[:2], state.constants.schedule
     clock = state.clock(*place)
     last_update = clock.last_update(schedule)
@@ -159,7 +175,7 @@ def put_off(
     margin = floor.mean + floor.bonus - get(state.table.q, *place)
     may_begin, may_end_blind = _forecast(state, clock, pair, margin)
     trigger = jnp.where(may_end_blind & (two_end == limit), limit, limit - straddling.in_type_one)
-    # Skip only with room to spare, so that V can fall a little without ending the proof.
+    # Skip only with a margin, so that V can fall a little without invalidating the bound.
     spare = jnp.minimum(floor.bonus / 16, hoeffding_bonus(state.constants, clock.two_length))
     skips = may_begin & (margin > spare) & (sight != LAPSED) & (trigger > clock.one_end)
     state = state.with_clock(*place, select(skips, clock._replace(trigger=trigger), clock))
@@ -170,7 +186,7 @@ def put_off(
 def _past_type_one(
     clock: Clock, schedule: Schedule, visit: Array, wanted: Array | bool = True
 ) -> tuple[Clock, Array]:
-    """Move on to the first type-I stage that ends after `visit`, and count those passed."""
+    """Advance to the first type-I stage that ends after `visit`, and count the stages passed."""
 
     def pass_equals(carry: tuple[Clock, Array]) -> tuple[Clock, Array]:
         clock, passed = carry
@@ -208,31 +224,36 @@ def _past_type_two(
 def _forecast(
     state: MultiStageState, clock: Clock, pair: Pair, margin: Array
 ) -> tuple[Array, Array]:
-    """Whether the proof should last until the type-II end, and beyond. If wrong, it lapses.
+    """Predict whether the bound will hold until the type-II stage ends, and whether beyond that.
 
-    The pair may be dropped at that end, and come back to lower values. Where that is a risk, the
-    type-I stage that straddles the end is seen from its start.
+    A wrong prediction causes a lapse. When the type-II stage ends, the agent may switch to another
+    action, and return to this pair after values have fallen. Where that is a risk, the type-I stage
+    that straddles the end is not skipped, so all its samples are known.
     """
     constants, horizon, outcomes = state.constants, state.constants.schedule.horizon, pair.outcomes
     bonus, q = hoeffding_bonus(constants, clock.two_length), get(state.table.q, *pair[:2])
-    # Values glide down with the bonuses, unless a pair's very first update can be a jump.
-    glides = hoeffding_bonus(constants, horizon) >= _LEAST_FIRST_BONUS
+    # Values fall gradually with the bonuses, unless a pair's first update can be a large jump.
+    falls_gradually = hoeffding_bonus(constants, horizon) >= _LEAST_FIRST_BONUS
     fall_in_a_stage = constants.value_max * bonus / (2 * horizon)
     samples = outcomes.rewards + constants.gamma * lookup(state.table.values, outcomes.next_states)
-    is_kept = jnp.sum(outcomes.probabilities * samples) + bonus / 2 > q
-    # After its first fall from Vmax, it waits for every other action to do the same.
+    stays_greedy = jnp.sum(outcomes.probabilities * samples) + bonus / 2 > q
+    # After its Q first falls from Vmax, an action is not taken until every other one's has too.
     is_soon_back = (q < constants.value_max) & (margin > _STAGES_AWAY * fall_in_a_stage)
     is_past_jumps = clock.two_length / _LEAST_STAGES > clock.one_length
-    return glides | is_past_jumps, glides & (is_kept | is_soon_back)
+    return falls_gradually | is_past_jumps, falls_gradually & (stays_greedy | is_soon_back)
 
 
 def advantage_slows_at(agent: Any, mdp: MDP, steps: int) -> float | None:
-    """About where, within `steps`, `leap` may have to end every type-I stage of Advantage."""
+    """Estimate the step from which `leap` may be unable to skip Advantage's type-I stages.
+
+    Returns `None` if no slowdown is expected within `steps`.
+    """
     if mdp.successors.shape[-1] == 1:
         return None
     stages_per_e_fold = float(agent.stage_repeats * agent.horizon)
-    # A proof allows for ten deviations of noise. The bonus's first term covers some, and its
-    # second the rest only while stages are short. A deviation is at most Vmax/2.
+    # The bound allows for ten standard deviations of noise. The bonus's first term covers some of
+    # them, and its second term covers the rest only while stages are short. The standard deviation
+    # of a sample is at most Vmax/2.
     uncovered = (10 - agent.bonus_scale * math.sqrt(8 * agent.log_term)) / (2 - 2 * mdp.gamma)
     second_term = agent.bonus_scale * 7 * agent.horizon * agent.log_term**0.75
     if uncovered <= 0 or stages_per_e_fold < _MOST_TRIGGERS_PER_E_FOLD:
