@@ -1,4 +1,4 @@
-"""What can be checked without a GPU or TPU: lowering, operation counts, 32 bits, devices."""
+"""Checks that need no GPU or TPU: lowering, operation counts, 32 bits and multiple devices."""
 
 import re
 from unittest import mock
@@ -20,7 +20,7 @@ RUNS = 37
 
 
 def traced(agent, mdp, precision):
-    """The portable program, traced for so many `RUNS`, with no compiling for this machine."""
+    """The accelerator program, traced for `RUNS` runs but not compiled, and its group."""
     group = Group([make_cell(agent, mdp, Options.checked(10, "batch", precision=precision))], RUNS)
     env, setups, runs = group.start(np.zeros(RUNS, int), np.arange(RUNS))
     with group.scope():
@@ -93,14 +93,14 @@ def test_a_round_reaches_the_next_trigger_or_looks_256_steps_ahead():
 
 
 @pytest.mark.slow
-def test_a_run_that_rebuilds_its_inverse_holds_up_no_other():
+def test_a_run_that_rebuilds_its_inverse_delays_no_other_run():
     mdp = ucb.mdps.garnet(12, 3, 2, gamma=0.99)
     agent = agents.UCBMultiStage(horizon=20, stage_repeats=0, bonus_scale=1e-4)
     block = device_block(agent, mdp, range(4), precision=32)
     together, *alone = rounds_to([np.full(4, 20_000), *20_000 * np.eye(4, dtype=int)], block)
     runs = ucb.simulate(agent, mdp, 20_000, 4, precision=32, record="counts").isel(step=-1)
     assert together == max(alone)
-    assert (alone > runs["type_two_updates"].values + 3 * 12).all()  # each has rebuilt it
+    assert (alone > runs["type_two_updates"].values + 3 * 12).all()  # each run rebuilt its inverse
 
 
 @pytest.mark.slow
@@ -133,7 +133,7 @@ def test_compiled_cpu_loops_copy_no_table(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
 def test_results_do_not_depend_on_the_xla_hints(engine, monkeypatch):
-    """Without them `batch` is also the very program that an accelerator gets."""
+    """Without the hints, `batch` also runs the same program as on an accelerator."""
     agent = AGENT.replace(horizon=5, bonus_scale=0.01)
     tuned = ucb.simulate(agent, RIVER, 8000, 2, engine=engine)
     monkeypatch.setenv("UCBMS_XLA_HINTS", "0")
@@ -151,9 +151,9 @@ def test_an_unknown_compiler_option_is_left_out(monkeypatch):
 def test_both_precisions_draw_the_same_bits():
     keys, counters = streams.seed_keys(np.arange(500))[:, 0], np.arange(500) * 4_000_003
     with jax.enable_x64(True):
-        wide = np.asarray(jax.vmap(streams.word)(keys, counters))
-    narrow = jax.jit(jax.vmap(streams.word))(streams.halves(keys), counters.astype(np.int32))
-    np.testing.assert_array_equal(narrow, streams.halves(wide))
+        in_64_bits = np.asarray(jax.vmap(streams.word)(keys, counters))
+    in_32_bits = jax.jit(jax.vmap(streams.word))(streams.halves(keys), counters.astype(np.int32))
+    np.testing.assert_array_equal(in_32_bits, streams.halves(in_64_bits))
 
 
 @pytest.mark.slow
@@ -166,35 +166,35 @@ def test_both_precisions_draw_the_same_bits():
         ),
     ],
 )
-def test_32_bits_follow_64_past_two_to_the_24_visits(agent):
+def test_32_bits_match_64_past_two_to_the_24_visits(agent):
     P = np.array([[[0.9, 0.1], [0.9, 0.1]], [[1, 0], [1, 0]]])
     mdp = ucb.MDP.from_arrays(P, [[0.1, 0.7], [0.3, 0.1]], gamma=0.9, layout="SAS'")
-    wide, narrow = (
+    in_64_bits, in_32_bits = (
         ucb.simulate(agent, mdp, 3 * 10**7, engine="walk", precision=bits, record="visits")
         for bits in (64, 32)
     )
-    assert narrow["visits"].max() > 2**24
-    np.testing.assert_array_equal(narrow["visits"], wide["visits"])
-    np.testing.assert_array_equal(narrow["mistakes"], wide["mistakes"])
+    assert in_32_bits["visits"].max() > 2**24
+    np.testing.assert_array_equal(in_32_bits["visits"], in_64_bits["visits"])
+    np.testing.assert_array_equal(in_32_bits["mistakes"], in_64_bits["mistakes"])
     for name in ("q_values", "reward", "regret"):
-        np.testing.assert_allclose(narrow[name], wide[name], rtol=1e-5)
+        np.testing.assert_allclose(in_32_bits[name], in_64_bits[name], rtol=1e-5)
 
 
 @pytest.mark.slow
 def test_32_bit_batches_learn_as_64_bit_ones_do():
-    wide = ucb.simulate(AGENT, RIVER, 10**5, 32)
+    in_64_bits = ucb.simulate(AGENT, RIVER, 10**5, 32)
     with as_on_a_device():
-        narrow = ucb.simulate(AGENT, RIVER, 10**5, 32, engine="batch", precision=32)
-    walked = ucb.simulate(AGENT, RIVER, 10**5, 32, engine="walk", precision=32)
-    np.testing.assert_array_equal(narrow["mistakes"], walked["mistakes"])
-    assert narrow.attrs["precision"] == 32 and narrow["mistakes"].dtype == np.int64
-    assert narrow["mistakes"].values[:, -1].mean() == pytest.approx(
-        wide["mistakes"].values[:, -1].mean(), rel=0.01
+        in_32_bits = ucb.simulate(AGENT, RIVER, 10**5, 32, engine="batch", precision=32)
+    by_walk = ucb.simulate(AGENT, RIVER, 10**5, 32, engine="walk", precision=32)
+    np.testing.assert_array_equal(in_32_bits["mistakes"], by_walk["mistakes"])
+    assert in_32_bits.attrs["precision"] == 32 and in_32_bits["mistakes"].dtype == np.int64
+    assert in_32_bits["mistakes"].values[:, -1].mean() == pytest.approx(
+        in_64_bits["mistakes"].values[:, -1].mean(), rel=0.01
     )
 
 
 @pytest.mark.slow
-def test_four_devices_give_what_one_does(tmp_path):
+def test_four_devices_give_the_same_results_as_one(tmp_path):
     code = f"""
 import os, xarray, ucbms_jax as ucb
 study = dict(steps=3000, seeds=7, gamma=0.9, epsilon=0.01, engine="batch", mdps=["river_swim"],

@@ -1,4 +1,4 @@
-"""Counts first: ties, the three ways to look ahead, and agents that cannot count."""
+"""Deferred updates: ties, the lookaheads of `batch`, the counting loop, and the fallbacks."""
 
 import jax
 import numpy as np
@@ -40,11 +40,9 @@ def test_actions_with_equal_samples_tie_and_the_lowest_is_taken(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("plan", [Lookahead(128, True), Lookahead(64, False)])
-def test_a_device_makes_the_same_runs_whatever_it_looks_ahead_and_wherever_it_stops(
-    plan, monkeypatch
-):
+def test_device_runs_do_not_depend_on_the_lookahead_or_the_snapshots(plan, monkeypatch):
     cells = [AGENT, AGENT.replace(horizon=9)], [RIVER, RIVER.with_gamma(0.8)]
-    walked = ucb.simulate(*cells, 9001, 2, snapshots=[7, 5000])
+    by_walk = ucb.simulate(*cells, 9001, 2, snapshots=[7, 5000])
     monkeypatch.setattr(batch, "lookahead_for", lambda *_: plan)
     fresh = programs.Engine(*[lambda *arguments: batch.advance(*arguments)] * 3)
     monkeypatch.setitem(programs.ENGINES, "batch", fresh)
@@ -54,8 +52,8 @@ def test_a_device_makes_the_same_runs_whatever_it_looks_ahead_and_wherever_it_st
             for marks in (None, [5000])
         )
     xr.testing.assert_equal(cut.drop_vars("settled"), whole.drop_vars("settled"))
-    np.testing.assert_array_equal(cut["mistakes"], walked["mistakes"][..., 1:])
-    xr.testing.assert_allclose(cut, walked.sel(step=[5000, 9001]), rtol=1e-12)
+    np.testing.assert_array_equal(cut["mistakes"], by_walk["mistakes"][..., 1:])
+    xr.testing.assert_allclose(cut, by_walk.sel(step=[5000, 9001]), rtol=1e-12)
 
 
 class Arrivals(agents.DelayedQ):
@@ -78,20 +76,20 @@ def test_an_agent_that_cannot_absorb_everywhere_at_once_takes_single_steps():
 
 
 @pytest.mark.slow
-def test_falling_back_from_the_native_loop_gives_a_notice_and_the_same_run(monkeypatch):
-    def refuse(*_):
+def test_falling_back_from_the_native_loop_warns_and_gives_the_same_run(monkeypatch):
+    def fail(*_):
         raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: small calls")
 
     wanted = ucb.simulate(AGENT, RIVER, 3000, 3)
-    monkeypatch.setattr(programs.native, "as_one_function", refuse)
+    monkeypatch.setattr(programs.native, "as_one_function", fail)
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     with pytest.warns(ucb.Notice, match="could not compile a native CPU loop .UNIMPLEMENTED"):
         slow = ucb.simulate(AGENT, RIVER, 3000, 3, engine="batch")
     xr.testing.assert_allclose(slow, wanted, rtol=1e-12)
 
 
-def assert_walks_the_traced_run(agent, mdp, steps, **options):
-    """`trace` draws and judges one step at a time, without the counting loop."""
+def assert_walk_matches_trace(agent, mdp, steps, **options):
+    """Compare `walk` with `trace`, which goes step by step and bypasses the counting loop."""
     marks = [1, 2, 3, 5, 1020, 1021, 1022, 1025, steps]
     runs = ucb.simulate(agent, mdp, steps, [3], snapshots=marks, record="visits", **options)
     path, visits = ucb.trace(agent, mdp, steps, 3, **options), np.zeros(mdp.allowed.shape, int)
@@ -105,20 +103,20 @@ def assert_walks_the_traced_run(agent, mdp, steps, **options):
 @warned
 @pytest.mark.parametrize("horizon", [1, 2, 7, 5000])
 def test_probabilities_on_and_beside_the_edges_of_a_table(horizon):
-    """Short stages put several triggers in one turn, and long ones outlast the words at hand."""
+    """Short stages put several triggers in one turn; long ones outlast the buffered words."""
     edges = [k / 256 + nudge for k in (1, 64, 127, 128) for nudge in (-1e-12, 0, 1e-12)]
     P = np.zeros((6, 2, 6))
     for (state, action), edge in zip(np.ndindex(6, 2), edges, strict=True):
         P[state, action, (state + np.arange(3) + action) % 6] = edge, 1e-12, 1 - edge - 1e-12
     mdp = ucb.MDP.from_arrays(P, np.random.default_rng(0).random((6, 2, 6)), 0.9)
     agent = AGENT.replace(horizon=horizon, stage_repeats=50)
-    runs = assert_walks_the_traced_run(agent, mdp, 4000)
+    runs = assert_walk_matches_trace(agent, mdp, 4000)
     batched = ucb.simulate(agent, mdp, 4000, [3], engine="batch")
     assert batched["mistakes"][0, -1] == runs["mistakes"][0, -1]
 
 
 @warned
-def test_an_outcome_is_decided_by_a_trillionth():
+def test_sampling_resolves_probabilities_to_a_trillionth():
     key = streams.seed_keys([1])[:, streams.TRANSITIONS]
     draw = float(streams.word(key, np.zeros(1, int))[0]) / 2**64
     assert 0.01 < draw < 0.5  # so that it falls in the first of the two alias columns
@@ -136,7 +134,7 @@ def test_an_outcome_is_decided_by_a_trillionth():
     "states, outcomes, precision", [(1, 1, 64), (6, 3, 32), (70, 64, 32), (40_000, 3, 32)]
 )
 def test_turns_of_every_length(states, outcomes, precision):
-    """The larger a code, the fewer fit in one integer."""
+    """The more bits a step's code takes, the fewer steps fit in one turn's integer."""
     mdp, agent = ucb.mdps.garnet(states, 2, outcomes), AGENT.replace(horizon=2)
     assert counts_first(agent, mdp, score=False)
-    assert_walks_the_traced_run(agent, mdp, 3000, precision=precision, score=False)
+    assert_walk_matches_trace(agent, mdp, 3000, precision=precision, score=False)

@@ -1,4 +1,4 @@
-"""Runs of the leap engine, beside those of `walk` and known counts."""
+"""The `leap` engine, compared with `walk` and with reference values."""
 
 from functools import partial
 
@@ -59,13 +59,13 @@ def both_engines(agent, mdp, steps=400_000):
     ]
 
 
-def assert_same_law(walked, leapt):
+def assert_same_distribution(by_walk, by_leap):
     assert (
-        leapt["leapt_steps"].mean() > 0.7 * leapt.attrs["steps"]
-        and not leapt["discarded_leaps"].any()
+        by_leap["leapt_steps"].mean() > 0.7 * by_leap.attrs["steps"]
+        and not by_leap["discarded_leaps"].any()
     )
-    assert (leapt["visits"].sum(["state", "action"]) == leapt.attrs["steps"]).all()
-    chances = []
+    assert (by_leap["visits"].sum(["state", "action"]) == by_leap.attrs["steps"]).all()
+    p_values = []
     for name in (
         "mistakes",
         "regret",
@@ -76,13 +76,13 @@ def assert_same_law(walked, leapt):
         "type_one_updates",
     ):
         first, second = (
-            r[name].values.reshape(r.sizes["seed"], -1).round(7) for r in (walked, leapt)
+            r[name].values.reshape(r.sizes["seed"], -1).round(7) for r in (by_walk, by_leap)
         )
-        chances += [
+        p_values += [
             stats.ks_2samp(x, y, method="asymp").pvalue
             for x, y in zip(first.T, second.T, strict=True)
         ]
-    assert np.min(chances) > 0.01 / len(chances)  # Python's min would pass over a NaN
+    assert np.min(p_values) > 0.01 / len(p_values)  # Python's min would pass over a NaN
 
 
 def assert_every_stage_is_counted(runs, horizon, repeats):
@@ -96,7 +96,7 @@ def assert_every_stage_is_counted(runs, horizon, repeats):
 @pytest.mark.parametrize("name", quick_only(["river", "transient, two classes"], CASES))
 def test_equal_in_distribution_to_walk(name):
     agent = UCBMultiStage(epsilon=0.01, horizon=6, stage_repeats=2, bonus_scale=0.1)
-    assert_same_law(*both_engines(agent, CASES[name]))
+    assert_same_distribution(*both_engines(agent, CASES[name]))
 
 
 @pytest.mark.slow
@@ -109,22 +109,22 @@ def test_equal_in_distribution_to_walk(name):
 )
 def test_advantage_with_and_without_skipped_stages(settings):
     agent = UCBMultiStageAdvantage(epsilon=0.01, **settings)
-    walked, leapt = both_engines(agent, CASES["garnet"])
-    assert_same_law(walked, leapt)
-    stages = assert_every_stage_is_counted(leapt, agent.horizon, leapt.attrs["stage_repeats"])
+    by_walk, by_leap = both_engines(agent, CASES["garnet"])
+    assert_same_distribution(by_walk, by_leap)
+    stages = assert_every_stage_is_counted(by_leap, agent.horizon, by_leap.attrs["stage_repeats"])
     if len(settings) == 1:
-        assert (leapt["leaps"] < stages / 5).all() and not leapt["lapsed_skips"].any()
+        assert (by_leap["leaps"] < stages / 5).all() and not by_leap["lapsed_skips"].any()
     else:
-        assert (leapt["type_one_lowered"][:, -1] > 10).all()
+        assert (by_leap["type_one_lowered"][:, -1] > 10).all()
 
 
 @pytest.mark.slow
 def test_equal_in_distribution_where_most_stages_are_skipped():
     agent = UCBMultiStage(epsilon=0.01, horizon=12, stage_repeats=16, bonus_scale=0.3)
-    walked, leapt = both_engines(agent, CASES["garnet"])
-    assert_same_law(walked, leapt)
-    stages = assert_every_stage_is_counted(leapt, 12, 16)
-    assert (leapt["leaps"] < stages / 5).all() and not leapt["lapsed_skips"].any()
+    by_walk, by_leap = both_engines(agent, CASES["garnet"])
+    assert_same_distribution(by_walk, by_leap)
+    stages = assert_every_stage_is_counted(by_leap, 12, 16)
+    assert (by_leap["leaps"] < stages / 5).all() and not by_leap["lapsed_skips"].any()
 
 
 @pytest.mark.parametrize("kind", [UCBMultiStage, slow(UCBMultiStageAdvantage)])
@@ -132,15 +132,17 @@ def test_equal_in_distribution_where_most_stages_are_skipped():
     "settings",
     [{}, {"bonus_scale": 0.02}, {"stage_repeats": 0}, {"max_visits": 54_321, "bonus_scale": 0.1}],
 )
-def test_without_chance_it_makes_the_very_run_that_walk_does(kind, settings):
+def test_leap_matches_walk_exactly_on_a_deterministic_mdp(kind, settings):
     agent = kind(epsilon=0.01, horizon=20, **settings)
-    walked, leapt = (
+    by_walk, by_leap = (
         ucb.simulate(agent, CASES["deterministic"], 3e6, 2, engine=engine, record=RECORD)
         for engine in ("walk", "leap")
     )
-    assert (leapt["leapt_steps"] > 2.5e6).all() and not leapt["lapsed_skips"].any()
-    for name in walked:
-        np.testing.assert_allclose(leapt[name], walked[name], rtol=1e-10, atol=1e-10, err_msg=name)
+    assert (by_leap["leapt_steps"] > 2.5e6).all() and not by_leap["lapsed_skips"].any()
+    for name in by_walk:
+        np.testing.assert_allclose(
+            by_leap[name], by_walk[name], rtol=1e-10, atol=1e-10, err_msg=name
+        )
 
 
 def test_a_rare_transition_happens_at_its_rate():
@@ -154,7 +156,7 @@ def test_a_rare_transition_happens_at_its_rate():
 
 
 def test_rarely_linked_parts_take_few_leaps():
-    """Each pair of states must keep just one, or the walk between the two would be endless."""
+    """A leap must retain only one of two tightly linked states, or it simulates every move."""
     rows = [
         (
             {s: 0.3, s ^ 1: 0.7 - 1e-7, (s + 2) % 6: 1e-7},
@@ -177,7 +179,7 @@ def test_counts_stay_exact_at_the_limit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "gamma, mean, deviation, digit",
+    "gamma, mean, std, digit",
     [
         (0.8, 5.108e7, 1e4, 1e4),
         (0.9, 9.45e8, 5e6, 1e6),
@@ -185,13 +187,20 @@ def test_counts_stay_exact_at_the_limit():
         (0.975, 3.402e11, 7e8, 1e8),
     ],
 )
-def test_the_prototypes_counts_on_the_hard_mdp(gamma, mean, deviation, digit):
+def test_sample_complexity_on_the_hard_mdp_matches_recorded_values(gamma, mean, std, digit):
+    """The expected means are regression values, not published ones.
+
+    They were recorded from an earlier implementation that is not in the repository. `fluid_limit`,
+    a deterministic calculation, agrees with each to 0.5%. The tolerance is three standard
+    deviations, plus half a unit in the last recorded digit.
+    """
     runs = ucb.simulate(UCBMultiStage(epsilon=0.05), ucb.mdps.hard(gamma, 0.05), 10**17, 4)
     assert runs.attrs["engine"] == "leap" and runs["settled"].all()
-    assert abs(runs["mistakes"][:, -1].mean() - mean) < 3 * deviation + digit / 2
+    assert abs(runs["mistakes"][:, -1].mean() - mean) < 3 * std + digit / 2
 
 
-def test_the_prototypes_count_on_river_swim():
+def test_mistakes_on_river_swim_match_the_recorded_value():
+    """The regression value is from an earlier implementation that is not in the repository."""
     mdp = ucb.mdps.river_swim(0.9, start=0, mean_rewards=True)
     runs = ucb.simulate(UCBMultiStage(epsilon=0.01), mdp, 10**15, 4)
     assert abs(runs["mistakes"][:, -1].mean() - 7.4338e10) < 3 * 2e5 + 5e5
@@ -212,24 +221,24 @@ def test_until_settled_stops_at_the_final_count():
 
 
 class Restless(MoRMax):
-    """A class of its own, so that it is compiled afresh."""
+    """A distinct class, so that its program is compiled afresh with the patched constant."""
 
 
 @pytest.mark.slow
-def test_mormax_rests_and_wakes_on_time(monkeypatch):
+def test_mormax_skips_idle_batches_and_resumes_on_time(monkeypatch):
     monkeypatch.setattr("ucbms_jax.agents.rmax.IDLE_BATCHES", 1)
     rows = ({0: 1 - 5e-5, 1: 5e-5},) * 2, ({0: 0.5, 2: 0.5}, {0: 0.4, 2: 0.6})
     mdp, agent = (
         six_states(*rows, *[({0: 0.6, 1: 0.4}, {0: 0.5, 1: 0.5})] * 4),
         Restless(m=30, margin=1e-7),
     )
-    walked, leapt = (
+    by_walk, by_leap = (
         ucb.simulate(agent, mdp, 4e6, seeds, engine=engine, record="counts", snapshots=1)
         for engine, seeds in (("walk", range(60)), ("leap", range(100, 220)))
     )
-    assert leapt["lapsed_skips"].sum() > 10
+    assert by_leap["lapsed_skips"].sum() > 10
     for name in ("attempts", "regret"):
-        assert stats.ks_2samp(walked[name][:, -1], leapt[name][:, -1]).pvalue > 0.005
+        assert stats.ks_2samp(by_walk[name][:, -1], by_leap[name][:, -1]).pvalue > 0.005
     longest = ucb.simulate(agent, mdp, 10**18, 2, record="counts", snapshots=1)
     assert (longest["leaps"] < 10**5).all()
 
@@ -238,23 +247,23 @@ def chosen_engine(mdp, steps, agent=UCBMultiStage(), **options):  # noqa: B008
     return make_cell(agent, mdp, Options.checked(steps, **options)).engine
 
 
-def test_auto_and_the_limits_go_by_the_cost_of_a_leap():
+def test_auto_and_the_limits_depend_on_the_cost_of_a_leap():
     sparse, tangled = ucb.mdps.garnet(1000, 2, 1), ucb.mdps.garnet(1000, 2, 3)
     assert [chosen_engine(sparse, steps) for steps in (1e8, 1e11)] == ["walk", "leap"]
     assert [chosen_engine(tangled, steps) for steps in (1e11, 1e14)] == ["walk", "leap"]
     assert chosen_engine(ucb.mdps.garnet(100, 2, 100), 2e9, ucb.agents.RMax()) == "leap"
-    with pytest.raises(ValueError, match=r"limited to 4,194,304 draws a leap.*too dense"):
+    with pytest.raises(ValueError, match=r"limited to 4,194,304 draws per leap.*too dense"):
         chosen_engine(ucb.mdps.garnet(300, 2, 200), 1e15)
-    with pytest.raises(ValueError, match=r"even by leaps, would take about .* years"):
+    with pytest.raises(ValueError, match=r"even with leap, would take about .* years"):
         chosen_engine(tangled.with_gamma(0.9999), 1e30)
 
 
 def test_advantage_warns_of_stages_that_cannot_be_skipped():
-    def notices(gamma, **options):
+    def warnings_for(gamma, **options):
         mdp, options = ucb.mdps.hard(gamma, 0.05), Options.checked(1e30, **options)
         return cell_notices([make_cell(UCBMultiStageAdvantage(epsilon=0.05), mdp, options)])
 
-    assert "very slow" in str(notices(0.99)[0]) and not notices(0.9) + notices(
+    assert "very slow" in str(warnings_for(0.99)[0]) and not warnings_for(0.9) + warnings_for(
         0.99, until="settled"
     )
 
@@ -290,10 +299,10 @@ class Patient(ucb.agents.StagedAgent):
 @warned
 @pytest.mark.slow
 def test_a_custom_agent_can_skip_its_own_idle_triggers():
-    walked, leapt = (
+    by_walk, by_leap = (
         ucb.simulate(Patient(), CASES["deterministic"], 10**6, engine=engine, snapshots=1)
         for engine in ("walk", "leap")
     )
-    assert leapt["leaps"] < 100  # of 1,000 triggers
+    assert by_leap["leaps"] < 100  # of 1,000 triggers
     for name in "q_values", "regret":
-        np.testing.assert_allclose(leapt[name], walked[name], rtol=1e-9)
+        np.testing.assert_allclose(by_leap[name], by_walk[name], rtol=1e-9)

@@ -1,4 +1,4 @@
-"""The random draws of one leap, against their exact laws."""
+"""The samplers of `leap`, compared with their exact distributions."""
 
 import itertools
 from collections import Counter
@@ -38,18 +38,18 @@ def sampler(function, wide=False):
 binomials, negative_binomials = sampler(draws.binomial), sampler(draws.negative_binomial)
 
 
-def check_law(sample, mean, variance, law):
+def check_distribution(sample, mean, variance, distribution):
     size, centred = len(sample), (sample - int(mean)).astype(float) - (mean - int(mean))
     assert abs(centred.mean()) < 4.5 * np.sqrt(variance / size)
     assert abs((centred**2).mean() - variance) < 4.5 * (centred**2).std() / np.sqrt(size) + 1e-12
-    if variance > 1e10:  # the skew is then far below what these draws can show
+    if variance > 1e10:  # the skewness is then too small for this sample to detect
         assert stats.kstest(centred / np.sqrt(variance), "norm").pvalue > 1e-4
         assert stats.chisquare(np.bincount(sample % 64)).pvalue > 1e-4  # no gaps between floats
         points, wanted = stats.norm.ppf(LEVELS) * np.sqrt(variance), LEVELS
         seen = (centred[:, None] <= points).sum(axis=0)
     else:
         points = np.floor(mean + stats.norm.ppf(LEVELS) * np.sqrt(variance))
-        seen, wanted = (sample[:, None] <= points).sum(axis=0), law.cdf(points)
+        seen, wanted = (sample[:, None] <= points).sum(axis=0), distribution.cdf(points)
     assert (abs(seen - size * wanted) <= 4.5 * np.sqrt(size * wanted * (1 - wanted)) + 1).all()
 
 
@@ -75,15 +75,15 @@ def check_law(sample, mean, variance, law):
 def test_binomial(n, p):
     sample = binomials(n, p, 1 - p)
     assert sample.min() >= 0 and sample.max() <= n
-    check_law(
+    check_distribution(
         sample, n * p, n * p * (1 - p), stats.binom(n, p) if p > 1e-12 else stats.poisson(n * p)
     )
 
 
-def test_binomial_at_the_ends():
+def test_binomial_at_extreme_probabilities():
     n = 10**17 + 1
     assert (binomials(n, 1.0, 0.0) == n).all() and not binomials(n, 0.0, 1.0).any()
-    check_law(n - binomials(n, 1.0, 3e-17), 3, 3, stats.poisson(3))
+    check_distribution(n - binomials(n, 1.0, 3e-17), 3, 3, stats.poisson(3))
 
 
 @pytest.mark.parametrize(
@@ -100,19 +100,19 @@ def test_binomial_at_the_ends():
     ],
 )
 def test_negative_binomial(n, p):
-    check_law(
+    check_distribution(
         negative_binomials(n, p, 1 - p), n * (1 - p) / p, n * (1 - p) / p**2, stats.nbinom(n, p)
     )
 
 
-def test_wide_draws_keep_their_spread_and_their_rare_side():
+def test_float64_counts_keep_their_variance_and_their_rare_events():
     halves, loops = sampler(draws.binomial, True), sampler(draws.negative_binomial, True)
     for sample, mean, variance in (
         (halves(1e28, 0.5, 0.5), 5e27, 2.5e27),
         (loops(1e28, 0.5, 0.5), 1e28, 2e28),
     ):
         assert stats.kstest((sample - mean) / variance**0.5, "norm").pvalue > 1e-3
-    check_law(halves(1e35, 3e-35, 1.0).astype(int), 3, 3, stats.poisson(3))
+    check_distribution(halves(1e35, 3e-35, 1.0).astype(int), 3, 3, stats.poisson(3))
 
 
 STATES, SAMPLES = 70, 20_000  # so that a set of states takes two words
@@ -125,8 +125,8 @@ def stretch_in_places(source, P, position, budgets, steps, rates):
     own = jnp.asarray(np.bincount(PLACES, np.arange(8), STATES), jnp.int32)
 
     def outcome(state, k):
-        chance = get(P, get(own, state), k)
-        return jnp.where(chance > 0, get(places, k), state), chance
+        probability = get(P, get(own, state), k)
+        return jnp.where(probability > 0, get(places, k), state), probability
 
     listed = Chain(lambda _: jnp.uint32(8), outcome, lambda state: get(budgets, get(own, state)))
     space = chain.Workspace.of(STATES, 8)._replace(log=Log.empty(STATES + 1, 200, 40))
@@ -151,25 +151,25 @@ def stretches(P, position, budgets, steps=10**12, rates=(), sample=sampler(stret
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loose", [1, 2])
-def test_counts_have_the_exact_joint_law(loose):
+@pytest.mark.parametrize("eliminated", [1, 2])
+def test_counts_have_the_exact_joint_distribution(eliminated):
     """From state 2 until state 0 has been left twice, against an enumeration of paths."""
     P = np.array([[0.3, 0.5, 0.2], [0.6, 0.1, 0.3], [0.5, 0.3, 0.2]])
-    sample, ends, within, removals = stretches(P, 2, [2, 10**9 if loose == 2 else 150, 10**9])
-    assert within.all() and (ends == 0).all() and (removals == loose).all()
+    sample, ends, within, removals = stretches(P, 2, [2, 10**9 if eliminated == 2 else 150, 10**9])
+    assert within.all() and (ends == 0).all() and (removals == eliminated).all()
 
     exact, paths = Counter(), Counter({(2, (0,) * 9): 1.0})
     for _ in range(16):
         longer = Counter()
-        for ((here, counts), chance), there in itertools.product(paths.items(), range(3)):
+        for ((here, counts), probability), there in itertools.product(paths.items(), range(3)):
             grown = tuple(n + (i == 3 * here + there) for i, n in enumerate(counts))
             if there == 0 and sum(grown[:3]) == 2:
-                exact[grown] += chance * P[here, there]
+                exact[grown] += probability * P[here, there]
             else:
-                longer[there, grown] += chance * P[here, there]
+                longer[there, grown] += probability * P[here, there]
         paths = longer
     seen = Counter(map(tuple, sample.reshape(-1, 9).tolist()))
-    common = [counts for counts, chance in exact.items() if chance > 1e-3]
+    common = [counts for counts, probability in exact.items() if probability > 1e-3]
     observed, expected = [seen[c] for c in common], [SAMPLES * exact[c] for c in common]
     observed, expected = ([*x, SAMPLES - sum(x)] for x in (observed, expected))
     assert len(common) > 50 and stats.chisquare(observed, expected).pvalue > 0.001
@@ -179,8 +179,8 @@ def test_counts_have_the_exact_joint_law(loose):
 @pytest.mark.parametrize(
     "successors, turns, guess", [(2, 300, 1), (3, 300, 1), (3, 10**7, 1e-9), (8, 100, 1)]
 )
-def test_counts_have_the_moments_of_so_many_excursions(successors, turns, guess):
-    """State 0 spends its budget first, whatever the guess. The densest chain overfills the log."""
+def test_counts_have_the_moments_of_a_sum_of_excursions(successors, turns, guess):
+    """State 0 exhausts its budget first, whatever `rates` says. The densest chain fills the log."""
     generator, P = np.random.default_rng(successors), np.zeros((8, 8))
     for state in range(8):
         heads = np.append(1, 2 + generator.permutation(7)[: successors - 1]) + state
@@ -197,9 +197,9 @@ def test_counts_have_the_moments_of_so_many_excursions(successors, turns, guess)
         mean[:, None] * (green * (np.arange(8) > 0)[:, None])[heads][:, tails] * P[tails, heads]
     )
     covariance = np.diag(mean) + one_after_another + one_after_another.T - np.outer(mean, mean)
-    seen, deviations = sample[:, tails, heads], np.sqrt(turns * np.diag(covariance) + 1e-6)
-    assert (abs(seen.mean(axis=0) - turns * mean) < 4.5 * deviations / SAMPLES**0.5).all()
-    errors = (np.cov(seen.T) - turns * covariance) / np.outer(deviations, deviations)
+    seen, stds = sample[:, tails, heads], np.sqrt(turns * np.diag(covariance) + 1e-6)
+    assert (abs(seen.mean(axis=0) - turns * mean) < 4.5 * stds / SAMPLES**0.5).all()
+    errors = (np.cov(seen.T) - turns * covariance) / np.outer(stds, stds)
     assert abs(errors).max() < 5 * (2 / SAMPLES) ** 0.5
 
 

@@ -1,4 +1,4 @@
-"""Programs compile once each, side by side, and in plain sight."""
+"""Each program compiles once, different ones compile in parallel, and the progress bar shows it."""
 
 import threading
 import time
@@ -16,7 +16,7 @@ AGENTS = [AGENT, ucb.agents.RMax(m=20)]
 
 @pytest.fixture
 def before_compiling(monkeypatch):
-    """Start as a new process does, and call a function before each engine is compiled."""
+    """Empty the in-memory program caches, and call a function before each engine is compiled."""
     compile_ = programs._compile
     monkeypatch.setattr(programs, "_programs", OrderedDict())
     monkeypatch.setattr(group, "_begun", set())
@@ -38,7 +38,7 @@ def test_two_shapes_compile_at_the_same_time_and_once_each(before_compiling, in_
     assert sorted(arrivals) == [0, 1]
 
 
-def test_the_bar_says_that_it_is_compiling(before_compiling, capsys):
+def test_the_progress_bar_shows_compilation(before_compiling, capsys):
     shown = []
 
     def until_it_is_shown():

@@ -1,4 +1,4 @@
-"""The score stays exact, on large MDPs and through many switches."""
+"""The suboptimality stays exact, on large MDPs and through many policy switches."""
 
 import jax
 import jax.numpy as jnp
@@ -42,8 +42,8 @@ def test_the_score_of_a_large_mdp_is_exact():
     runs = ucb.simulate(AGENT.replace(horizon=5), mdp, 60_000, record="policy", snapshots=marks)
     path = ucb.trace(AGENT.replace(horizon=5), mdp, 60_000)
     policies = runs["policy"].sel(seed=0, step=marks[::2]).values
-    losses = ucb.solve(mdp).values - ucb.evaluate(mdp, policies)
-    wanted = losses[range(6), path["state"].sel(step=marks[1::2])]
+    suboptimality = ucb.solve(mdp).values - ucb.evaluate(mdp, policies)
+    wanted = suboptimality[range(6), path["state"].sel(step=marks[1::2])]
     np.testing.assert_allclose(np.diff(runs["regret"][0, :-1])[::2], wanted, atol=1e-8)
     assert runs["mistakes"][0, -1] == path["mistake"].sum()
 
@@ -61,7 +61,9 @@ def test_the_score_stays_exact_through_many_switches(gamma):
     )
     assert runs["policy_switches"][-1] > 10_000
     path = ucb.trace(agent, mdp, 200_000).sel(step=marks[1::2])
-    losses = ucb.solve(mdp).values - ucb.evaluate(mdp, runs["policy"].sel(step=marks[::2]).values)
+    suboptimality = ucb.solve(mdp).values - ucb.evaluate(
+        mdp, runs["policy"].sel(step=marks[::2]).values
+    )
     np.testing.assert_allclose(
-        path["loss"], losses[range(19), path["state"]], atol=1e-9 / (1 - gamma)
+        path["loss"], suboptimality[range(19), path["state"]], atol=1e-9 / (1 - gamma)
     )

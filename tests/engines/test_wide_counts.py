@@ -1,4 +1,4 @@
-"""Runs of more than 10^18 steps, whose counts are floats."""
+"""Runs of more than 10^18 steps, which use float64 counters."""
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ HARD = [ucb.mdps.hard(gamma, 0.05) for gamma in (0.99, 0.999)]
 
 
 @pytest.mark.slow
-def test_the_noise_free_counts_on_the_hard_mdp():
+def test_mistakes_on_the_hard_mdp_match_recorded_noise_free_values():
+    """These are regression values. `fluid_limit` agrees with the final ones to 0.2%."""
     runs = ucb.simulate(UCBMultiStage(epsilon=0.05), HARD, 1e36).isel(seed=0)
     expected = [[1.717e13, 1.730e13, 1.732e13, 1.732e13], [1.241e17, 3.082e17, 3.189e17, 3.193e17]]
     np.testing.assert_allclose(runs["mistakes"].sel(step=[1e18, 1e21, 1e24, 1e36]), expected, 0.01)
@@ -29,15 +30,15 @@ def test_the_noise_free_counts_on_the_hard_mdp():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [agents.RMax, agents.DelayedQ])
-def test_the_rivals_settle_too(kind):
+def test_the_baselines_settle_too(kind):
     runs = ucb.simulate(kind(epsilon=0.05), HARD[1], 1e36, until="settled")
     assert runs["certified"].all() and runs["stopped_at"] < 1e26
     assert runs["mistakes"][0, -1] > 8 * runs.attrs["m"] and runs["mistakes"][0, -1] > 2**63
 
 
 @pytest.mark.slow
-def test_wide_runs_agree_with_exact_ones():
-    """The agent learns between 10^15 and 10^18 steps, and wide counts round from 9e15."""
+def test_float64_counters_agree_with_integer_ones():
+    """The agent learns between 10^15 and 10^18 steps, and float64 counters round from 9e15."""
     agent = UCBMultiStage(epsilon=0.05, horizon=8, bonus_scale=1e5, max_visits=10**18)
     mdp = ucb.mdps.hard(0.8, 0.05)
     exact, wide = (ucb.simulate(agent, mdp, steps, 200) for steps in (1e18, 2e18))
@@ -64,7 +65,7 @@ STAGED = [
 
 
 @pytest.mark.parametrize("agent", STAGED, ids=lambda agent: type(agent).__name__)
-def test_every_count_of_an_agent_widens(agent):
+def test_every_counter_of_an_agent_becomes_float64(agent):
     task = irregular_mdp().task
     with jax.enable_x64(True), wide_counts(True):
         state = jax.eval_shape(lambda: first_state(agent, task, jax.random.key(0)))
@@ -102,7 +103,7 @@ class Narrow(agents.StagedAgent):
         (Narrow(), 1e19, {}, r"Narrow, whose integers would overflow.*count_type"),
     ],
 )
-def test_what_cannot_count_so_far_is_refused(agent, steps, options, message):
+def test_unsupported_long_runs_are_rejected(agent, steps, options, message):
     with pytest.raises(ValueError, match=message):
         ucb.simulate(agent, HARD[0], steps, **options)
 
