@@ -1,4 +1,4 @@
-"""The agents, and what is needed to write another."""
+"""The built-in agents, and the base classes and helpers for writing a custom agent."""
 
 from typing import Any
 

@@ -1,6 +1,7 @@
-"""What an agent is.
+"""The agent contract: the base classes `Agent` and `StagedAgent`.
 
-Axis letters: S states, A actions. Rewards lie in [0, 1] and Vmax = 1/(1-γ).
+Shapes use S for the number of states and A for the number of actions. Rewards lie in [0, 1], and
+Vmax = 1/(1-γ). In signatures, `state` is the agent state and `position` is the MDP state.
 """
 
 import dataclasses
@@ -28,16 +29,16 @@ from ucbms_jax.mdp import Transition as Transition
 State = TypeVar("State")
 Answer = TypeVar("Answer")
 Info = dict[str, Array]
-"""What happened in one update, as scalar flags or counts. `record="counts"` adds them up."""
+"""Scalar flags or counts that describe one update. `record="counts"` sums them over a run."""
 TRAITS = "_traits"
-"""Where an agent that is about to run holds its `Traits`."""
+"""The attribute in which an agent's `Traits` are stored before it runs."""
 
 
 class Outcomes(NamedTuple):
-    """The K things that can truly follow one pair, padded with entries of probability 0.
+    """The true outcome distribution of one state-action pair, padded to K entries.
 
     Attributes:
-        probabilities: [K].
+        probabilities: [K], 0 for padding.
         rewards: [K], in [0, 1].
         next_states: [K], as indices.
     """
@@ -55,12 +56,14 @@ whole: Check = check_count
 
 
 def parameter(*, default: Any, check: Check | None = None, static: bool = False) -> Any:
-    """Declare an agent's parameter.
+    """Declare a hyperparameter of an agent.
 
     Args:
-        default: `None` stands for a constant that `resolve` works out from the task.
-        check: Takes the name and a value; returns the value normalised, or raises `InputError`.
-        static: Whether the value fixes shapes or code, so that a new one compiles again.
+        default: The default value. Use `None` for one that `resolve` computes from the task.
+        check: A validator `check(name, value)`, which returns the normalised value or raises
+            `InputError`.
+        static: Whether the value determines array shapes or Python control flow. Each new value of
+            a static parameter causes a recompilation; other parameters are traced.
 
     Returns:
         A dataclass field, to assign to an annotated name in the class.
@@ -84,7 +87,7 @@ def fixed_and_traced(cls: Any) -> tuple[list[str], list[str]]:
 
 
 def argument_docs(source: Any) -> dict[str, Any]:
-    """What a docstring says of each argument. A class also has those of its parents."""
+    """The Args entries of a docstring, by name. For a class, they include its parents' entries."""
     owners = reversed(getattr(source, "__mro__", (source,)))
     arguments = (a for owner in owners for a in docstring_parser.parse(owner.__doc__ or "").params)
     return {argument.arg_name: argument for argument in arguments if argument.description}
@@ -96,67 +99,76 @@ def _comparable(agent: Any) -> tuple[Any, ...]:
 
 
 def _as_leaf(value: Any) -> Any:
-    """JAX refuses an integer that int64 cannot hold, as a published constant often is."""
+    """Convert a huge integer to float: published constants often overflow int64 in JAX."""
     return float(value) if type(value) is int and value > NEVER_64_BIT else value
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(parameter,))
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Agent(Generic[State]):
-    """A frozen pytree of parameters, with pure functions written for one run.
+    """The base class of agents: a frozen pytree of hyperparameters with pure JAX methods.
 
-    Subclasses become frozen dataclasses and pytrees by themselves. They define `init`, `update`
-    and `q_values`; the rest has defaults.
+    A subclass automatically becomes a frozen dataclass and a pytree. It declares hyperparameters
+    with `parameter`, and must define `init`, `update` and `q_values`; every other member has a
+    default. At each step the engine calls `act`, samples a transition, and calls `update`.
+
+    Everything that is learned lives in the agent state, a pytree of arrays with fixed shapes and
+    dtypes. Write the methods for a single run: the engines apply `jit`, `scan` and `vmap`. In the
+    signatures, `state` is the agent state and `position` is the MDP state. Rewards lie in [0, 1].
+    `check_agent` tests a subclass against this contract.
 
     Args:
-        epsilon: The accuracy ε that it aims for, and that its mistakes are counted against.
+        epsilon: ε, the target accuracy. By default, mistakes are counted against it.
     """
 
     epsilon: float = parameter(default=0.1, check=positive)
 
     caution: ClassVar[str | None] = None
-    """The one parameter to tune: larger values explore for longer."""
+    """The name of the main hyperparameter to tune. Larger values of it explore for longer."""
     local_updates: ClassVar[bool] = False
-    """Whether an update can change the policy only in the state it was made in. A custom agent's
-    runs rely on it only where its traced code confirms it."""
+    """Whether an update at MDP state s can change the policy only at s, which makes scoring faster.
+    For a custom agent, the flag is used only if its traced code confirms it."""
     q_never_rises: ClassVar[bool] = False
-    """Whether Q only falls and the agent always acts greedily, which the certificate needs."""
+    """Whether Q is non-increasing and the agent always acts greedily. Certifying a run requires it,
+    unless Q changes only at events."""
 
     # Required.
 
     @abstractmethod
     def init(self, task: Task) -> State:
-        """Make the state before the first step.
+        """Create the initial agent state.
 
-        A randomised agent defines `init(self, task, key)`, and gets a key of its own for each run.
+        A randomised agent defines `init(self, task, key)` instead, and receives a separate PRNG key
+        for each run.
 
         Args:
             task: γ and the allowed actions.
 
         Returns:
-            A pytree of arrays, which may include JAX keys.
+            A pytree of arrays, which may include PRNG keys.
         """
         raise NotImplementedError(f"{type(self).__name__} must define init")
 
     @abstractmethod
     def update(self, state: State, transition: Transition) -> tuple[State, Info]:
-        """Learn from one step.
+        """Learn from one transition.
 
         Args:
-            state: The agent's state, from `init` or `update`.
-            transition: One step, with its reward in [0, 1].
+            state: The agent state.
+            transition: (s, a, r, s'), with r in [0, 1].
 
         Returns:
-            The new state, and a dict of scalar flags or counts that `record="counts"` adds up.
+            The new agent state, with the same structure, shapes and dtypes; and a dict, possibly
+            empty, of scalar flags or counts that `record="counts"` sums.
         """
         raise NotImplementedError(f"{type(self).__name__} must define update")
 
     @abstractmethod
     def q_values(self, state: State) -> Array:
-        """Read the estimates of Q.
+        """Return the current estimates of Q.
 
         Args:
-            state: The agent's state, from `init` or `update`.
+            state: The agent state.
 
         Returns:
             [S, A], with -inf for actions that are not allowed.
@@ -166,41 +178,42 @@ class Agent(Generic[State]):
     # Optional: exploration, and constants that depend on the task.
 
     def policy(self, state: State) -> Array:
-        """Read the policy. This is what is scored.
+        """Return the current deterministic policy, on which mistakes and regret are scored.
 
         Args:
-            state: The agent's state, from `init` or `update`.
+            state: The agent state.
 
         Returns:
-            [S], the action in each state; by default the greedy one, and the lowest on ties.
+            [S], the action in each state. The default is greedy in Q, with ties broken towards the
+            lowest index.
         """
         return jnp.argmax(self.q_values(state), axis=1).astype(jnp.int32)
 
     def act(self, state: State, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
-        """Choose the action to take.
+        """Choose the action to take. Override it to explore off the scored `policy`.
 
         Args:
-            state: The agent's state, from `init` or `update`.
-            position: The state of the MDP, as an index.
-            noise: A number uniform on [0, 1), for an agent that explores.
+            state: The agent state.
+            position: The index of the current MDP state.
+            noise: A uniform random number in [0, 1), drawn afresh for each step.
 
         Returns:
-            Its index; by default the policy's.
+            The index of an allowed action; by default the policy's action.
         """
         return get(self.policy(state), position)
 
     def resolve(self, task: Task) -> Self:
-        """Work out the constants that were left as `None`.
+        """Compute the parameters that were left as `None`, usually through `with_defaults`.
 
         Args:
             task: γ and the allowed actions.
 
         Returns:
-            A copy in which they have their default values for that task.
+            A copy in which they have their default values for this task.
         """
         return self
 
-    # Given: there is no need to override these.
+    # Provided: there is no need to override these.
 
     def parameters(self) -> dict[str, Any]:
         """List the parameters.
@@ -232,75 +245,80 @@ class Agent(Generic[State]):
         """
         return self.replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
-    # Advanced: warnings, and what the rule for `settled` may assume.
+    # Advanced: warnings, and the assumptions behind `settled` and `certified`.
 
     def on_scale(self, zero_value: float) -> Self:
-        """Allow for rewards that were mapped into [0, 1]. It comes before `resolve`.
+        """Adjust parameters for rewards normalised to [0, 1]. It is called before `resolve`.
 
         Args:
-            zero_value: What the MDP's own reward of 0, received for ever, is then worth.
+            zero_value: The value, on the normalised scale, of receiving the MDP's original reward
+                of 0 for ever.
 
         Returns:
-            A copy for that scale; by default the agent itself.
+            The adjusted copy; by default the agent itself.
         """
         return self
 
     def advice(self, task: Task, steps: int) -> str | None:
-        """Say why this resolved agent cannot learn in a run of some length.
+        """Explain why a run is too short for this resolved agent to learn, if it is.
 
         Args:
             task: γ and the allowed actions.
-            steps: That length.
+            steps: The length of the run.
 
         Returns:
-            The reason and what to change, for a notice; or `None` if it can.
+            The reason and the remedy, as text for a warning; or `None` if the run is long enough.
         """
         return None
 
     def keeps_guarantee(self, task: Task) -> bool:
-        """Check that these resolved constants are cautious enough for a PAC analysis.
+        """Check whether this resolved agent's constants are conservative enough for a PAC analysis.
 
-        Only then are its values taken to stay optimistic, and only then can a run be certified.
+        Only then is Q assumed to stay optimistic, and only then can a run be certified. A subclass
+        of a built-in PAC agent does not inherit the guarantee. To claim it, override this method
+        to return `self.has_safe_constants(task)`.
 
         Args:
             task: γ and the allowed actions.
 
         Returns:
-            Whether they are; by default false.
+            Whether the guarantee holds; by default false.
         """
         return False
 
     def outside_analysis(self, mdp: MDP) -> str | None:
-        """Say why this resolved agent has no guarantee on an MDP, even if it `keeps_guarantee`.
+        """Explain why the PAC analysis does not cover an MDP, even if `keeps_guarantee` is true.
 
         Args:
-            mdp: The true MDP, with rewards in [0, 1]. The agent never learns from it.
+            mdp: The true MDP, with rewards in [0, 1]. It is for this check only, not for learning.
 
         Returns:
-            The reason and what to change, for a warning; by default `None`, as there is none.
+            The reason and the remedy, as text for a warning; by default `None`, for an MDP that is
+            covered.
         """
         return None
 
     def events_ahead(self, state: State) -> Array:
-        """Find the pairs with a scheduled event still to come.
+        """Find the state-action pairs that still have an event scheduled.
 
-        An event can move Q far at once, however long the run has been quiet: a first batch, a
-        reference switch or a doubled stage. A run that one could upset has not settled. By default
-        there are none, but a randomised agent might turn to any pair at any time.
+        An event is an update that can change Q by a large amount, even after the mistake count has
+        plateaued: the end of a first or a doubled batch, or an update of the reference value. A run
+        has not settled while an event could still lead to mistakes.
 
         Args:
-            state: The agent's state, from `init` or `update`.
+            state: The agent state.
 
         Returns:
-            [S, A], true for those pairs.
+            [S, A], true for those pairs. By default all false; but all true if `init` takes a key,
+            as a randomised agent may return to any pair at any time.
         """
         return jnp.full(self.q_values(state).shape, takes_key(self))
 
     def fixed_states(self, state: State) -> Array:
-        """Find the states whose greedy action can never change again.
+        """Find the MDP states whose greedy action can never change again.
 
         Args:
-            state: The agent's state, from `init` or `update`.
+            state: The agent state.
 
         Returns:
             [S], true for those states; by default for none.
@@ -308,15 +326,16 @@ class Agent(Generic[State]):
         return jnp.zeros(len(self.q_values(state)), bool)
 
     def update_spacing(self) -> float | None:
-        """Say how far apart a pair's ordinary updates are.
+        """Return the relative interval between a state-action pair's regular updates.
 
         Returns:
-            The visits between two of them, as a share of all the pair's visits so far. `None` means
-            that Q changes only at the `events_ahead`.
+            The visits between two consecutive updates, as a fraction of the pair's visit count. The
+            default, 0, allows an update on every visit. `None` means that Q changes only at events
+            (see `events_ahead`).
         """
         return 0.0
 
-    # For the package's own estimates and messages.
+    # Internal: for cost estimates and messages.
 
     _staged_variant = ""
 
@@ -327,7 +346,7 @@ class Agent(Generic[State]):
         return math.inf
 
     def _frequent_plans(self, pairs: int, steps: int) -> float:
-        """How often it plans, if that is more than a few times for each pair."""
+        """The number of planner calls in a run, or 0 if there are only a few for each pair."""
         return 0
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -340,7 +359,7 @@ class Agent(Generic[State]):
             cls.__doc__ = docstring_parser.compose(doc, docstring_parser.Style.GOOGLE)
 
         def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            # Fields are looked up now, as cloudpickle makes a class first and fills it in later.
+            # Fields are looked up lazily: cloudpickle creates a class first and fills it in later.
             fixed, traced = fixed_and_traced(cls)
             statics = vars(agent).get(TRAITS), *(getattr(agent, name) for name in fixed)
             return [_as_leaf(getattr(agent, name)) for name in traced], statics
@@ -368,64 +387,73 @@ class Agent(Generic[State]):
 
 
 class StagedAgent(Agent[State]):
-    """An agent whose policy and values stay fixed between count-based triggers.
+    """The base class of agents whose Q and policy change only at count-based triggers.
 
-    It defines `absorb`, `visits_left` and `close` in place of `update`, and acts greedily. The
-    engines then do only the counting on most steps, and `leap` can run it.
+    A subclass defines `absorb`, `visits_left` and `close` in place of `update`, and acts greedily.
+    One step is equivalent to::
+
+        state = agent.absorb(state, transition, 1)
+        state, info = agent.close(state, s, a, agent.visits_left(state, s, a) <= 0)
+
+    Between triggers the engines only need to count transitions, which they may pass to `absorb` in
+    groups and in any order. This is what lets `leap` run the agent.
     """
 
     wide_counts: ClassVar[bool] = False
-    """Whether it can run past 10^18 steps, where counts are floats. It must then make them with
-    `count_type()`, give `visits_left` exactly, and take 0 or less to mean that a trigger is due."""
+    """Whether the agent supports the float64 counters of runs longer than 10^18 steps. If so, it
+    must create its counters with dtype `count_type()`, return an exact `visits_left` and not a
+    lower bound, and treat `visits_left <= 0` as a due trigger."""
 
-    # Whether `absorb` reads only the rows of its two states, and `close` uses only its own state's.
-    # A trigger then needs just the samples that begin or end there. A variant has it if its
-    # traced code confirms it.
+    # Whether `absorb` reads only the table rows of s and s', and `close` uses only those of s. A
+    # trigger at s then needs only the samples that start or end in s. A subclass inherits the flag
+    # only if its traced code confirms it.
     _local_stages: ClassVar[bool] = False
 
     @abstractmethod
     def absorb(self, state: State, transition: Transition, count: Array) -> State:
-        """Take in several copies of one transition.
+        """Add `count` copies of one transition to the agent's statistics.
 
-        It must not change the policy, Q, or `visits_left` in any other state, and the order of the
-        calls between two triggers must not matter.
+        It must not change Q or the policy, and may change `visits_left` only in the MDP state where
+        the transition starts. Between two triggers, the result must not depend on the order or
+        grouping of the calls.
 
         Args:
-            state: The agent's state, from `init` or `update`.
-            transition: One step, with its reward in [0, 1].
-            count: How many, from 0 to `visits_left`.
+            state: The agent state.
+            transition: (s, a, r, s'), with r in [0, 1].
+            count: The number of copies, from 0 to `visits_left`. With 0, nothing may change.
 
         Returns:
-            The new state.
+            The new agent state.
         """
         raise NotImplementedError(f"{type(self).__name__} must define absorb")
 
     @abstractmethod
     def visits_left(self, state: State, position: Array, action: Array) -> Array:
-        """Count down to a pair's next trigger.
+        """Count the visits until a state-action pair's next trigger.
 
         Args:
-            state: The agent's state, from `init` or `update`.
-            position: The state of the MDP, as an index.
-            action: The action, as an index.
+            state: The agent state.
+            position: The index of the MDP state.
+            action: The index of the action.
 
         Returns:
-            How many more visits bring it; 0 when it is due.
+            The remaining visits: 0 when the trigger is due, and at least 1 after `close`.
         """
         raise NotImplementedError(f"{type(self).__name__} must define visits_left")
 
     @abstractmethod
     def close(self, state: State, position: Array, action: Array, due: Array) -> tuple[State, Info]:
-        """Handle a pair's trigger.
+        """Perform the update at a state-action pair's trigger. Q and the policy change only here.
 
         Args:
-            state: The agent's state, from `init` or `update`.
-            position: The state of the MDP, as an index.
-            action: The action, as an index.
-            due: Whether it has come. If not, nothing may change.
+            state: The agent state.
+            position: The index of the MDP state.
+            action: The index of the action.
+            due: Whether the trigger is due, as a traced boolean. If it is false, the agent state
+                must be returned unchanged; use `jnp.where` or `when`.
 
         Returns:
-            The new state, and a dict of scalar flags or counts that `record="counts"` adds up.
+            The new agent state, and a dict of scalar flags or counts that `record="counts"` sums.
         """
         raise NotImplementedError(f"{type(self).__name__} must define close")
 
@@ -434,27 +462,31 @@ class StagedAgent(Agent[State]):
     def skip_idle_triggers(
         self, state: State, position: Array, action: Array, outcomes: Outcomes
     ) -> tuple[State, Array]:
-        """Put off a pair's triggers that provably would change nothing. Only `leap` calls it.
+        """Postpone a state-action pair's idle triggers: those that provably would change nothing.
+
+        Only `leap` calls it, as an optimisation. By default nothing is skipped.
 
         Args:
-            state: The agent's state, from `init` or `update`.
-            position: The state of the MDP, as an index.
-            action: The action, as an index.
-            outcomes: The pair's true `Outcomes`, which only the proof may use.
+            state: The agent state.
+            position: The index of the MDP state.
+            action: The index of the action.
+            outcomes: The pair's true `Outcomes`. Use them only to prove triggers idle, never to
+                learn.
 
         Returns:
-            The new state, and whether an earlier proof has lapsed, which the result counts.
+            The new agent state, and whether the proof behind an earlier skip no longer holds. The
+            result counts such cases in `lapsed_skips`.
         """
         return state, jnp.zeros((), bool)
 
     def skipped_info(self, state: State) -> Info:
-        """Account for skipped triggers that have passed.
+        """Report the counts of the skipped triggers that the run has already passed.
 
         Args:
-            state: The agent's state, from `init` or `update`.
+            state: The agent state.
 
         Returns:
-            The counts that `close` has yet to report for them; by default none.
+            The counts that `close` has not yet reported for them; by default an empty dict.
         """
         return {}
 
@@ -471,7 +503,7 @@ def takes_key(agent: Agent[Any]) -> bool:
 
 
 def first_state(agent: Agent[State], task: Task, key: Array) -> State:
-    """`init`, with the key if the agent takes one."""
+    """Call `init`, passing the key if the agent takes one."""
     chex.assert_rank(list(task), [0, 2])
     init: Any = agent.init
     state: State = init(task, key=key) if takes_key(agent) else init(task)

@@ -1,7 +1,7 @@
-"""Hold an agent to what the engines rely on.
+"""Checks that an agent obeys the contract that the engines rely on.
 
-`pitfalls` reads its traced code and compiles nothing, so every run can afford it. `check_agent`
-also runs it.
+`pitfalls` inspects the agent's jaxprs and compiles nothing, so it is cheap enough for every
+simulation. `check_agent` also runs the agent.
 """
 
 import inspect
@@ -37,21 +37,21 @@ class ContractError(InputError, AssertionError):
     """An agent breaks the contract."""
 
 
-def breach(agent: Agent[Any], promise: str) -> ContractError:
-    return ContractError(f"{type(agent).__name__} breaks the contract: {promise}")
+def breach(agent: Agent[Any], rule: str) -> ContractError:
+    return ContractError(f"{type(agent).__name__} breaks the contract: {rule}")
 
 
 class _Program(NamedTuple):
     jaxpr: Any
-    result: Any  # its shapes
+    result: Any  # shapes and dtypes only
     draws_on_host: bool
 
 
 def pitfalls(agent: Agent[Any], task: Task, generators: Sequence[Any] = ()) -> list[str]:
-    """Raise `ContractError` for what is certainly wrong, and return a warning for what may be.
+    """Raise `ContractError` for definite bugs in an agent, and return warnings for likely ones.
 
-    The agent and the task may hold shapes in place of arrays. `generators` are those of NumPy and
-    Python that its code refers to.
+    The agent and the task may hold abstract shapes in place of arrays. `generators` are the NumPy
+    and Python random number generators that the agent's code refers to.
     """
     name, index = type(agent).__name__, jnp.zeros((), jnp.int32)
     members = inspect.getmembers(type(agent), lambda m: getattr(m, "__isabstractmethod__", False))
@@ -73,19 +73,19 @@ def pitfalls(agent: Agent[Any], task: Task, generators: Sequence[Any] = ()) -> l
     found = list(_of_keys(agent, task, start, step))
     if start.draws_on_host:
         found.append(
-            f"{name} draws from np.random or random in init, once for all its runs, so its seeds "
-            f"do not fix them; {_USE_A_KEY}"
+            f"{name} draws from np.random or random in init, once for all its runs, so they are "
+            f"not reproducible from their seeds; {_USE_A_KEY}"
         )
     casts = jaxprs.truncations(step.jaxpr)
     remedy = "make the table of floats, as in jnp.full(shape, 10.0)"
     if casts and jnp.issubdtype(q.dtype, jnp.integer):
         raise breach(
-            agent, f"its Q has the integer dtype {q.dtype}, which drops every fraction; {remedy}"
+            agent, f"its Q has the integer dtype {q.dtype}, which truncates every update; {remedy}"
         )
     if any(CAST_BY_PUT in str(cast.source_info.name_stack) for cast in casts):
         found.append(
-            f"{name} puts a float in a table of integers, which drops its fraction; {remedy}, or "
-            "round the value first if that is meant"
+            f"{name} puts a float in a table of integers, which truncates it; {remedy}, or round "
+            "the value first if that is intended"
         )
     return found
 
@@ -98,7 +98,7 @@ def _one_step(agent: Agent[Any], state: Any, transition: Transition, noise: Any)
 
 def _traced(function: Callable[..., Any], generators: Sequence[Any], *arguments: Any) -> _Program:
     def attempt() -> _Program:
-        # A new context, as a helper that JAX has traced before would not run again.
+        # A fresh context bypasses JAX's trace cache, so that cached helpers run again.
         with present_code(object()), _host_draws(generators) as draws:
             program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return _Program(program.jaxpr, result, any(draws))
@@ -109,7 +109,7 @@ def _traced(function: Callable[..., Any], generators: Sequence[Any], *arguments:
 
 @contextmanager
 def _host_draws(generators: Sequence[Any]) -> Iterator[list[bool]]:
-    """On leaving, the list says if NumPy's or Python's generators were used, or seeded afresh."""
+    """Yield a list that, on exit, holds True if a NumPy or Python RNG was used or newly seeded."""
 
     def states() -> bytes:
         return pickle.dumps((np.random.get_state(), random.getstate(), generators))
@@ -121,7 +121,7 @@ def _host_draws(generators: Sequence[Any]) -> Iterator[list[bool]]:
     draws: list[bool] = []
     with _watching:
         before = states()
-        # A generator made without a seed asks this for one.
+        # An unseeded NumPy generator gets its entropy from this function.
         vars(np.random.bit_generator)["randbits"] = entropy
         try:
             yield draws
@@ -133,11 +133,11 @@ def _host_draws(generators: Sequence[Any]) -> Iterator[list[bool]]:
 def _change_of_form(before: Any, after: Any) -> str | None:
     layouts: Any = jax.tree.structure(before), jax.tree.structure(after)
     if layouts[0] != layouts[1]:
-        return ", but it returns another kind of state than init"
+        return ", but it returns a different pytree structure from init"
     for (path, old), new in zip(
         jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True
     ):
-        # A weakly typed result, as of a Python number, takes the dtype that the state has.
+        # A weakly typed result, such as a Python scalar, is cast to the dtype of the state.
         if old.shape != new.shape or (old.dtype != new.dtype and not new.weak_type):
             forms = (f"{leaf.dtype}{list(leaf.shape)}" for leaf in (old, new))
             return f", but state{jax.tree_util.keystr(path)} goes from {' to '.join(forms)}"
@@ -145,7 +145,7 @@ def _change_of_form(before: Any, after: Any) -> str | None:
 
 
 def _of_keys(agent: Agent[Any], task: Task, start: _Program, step: _Program) -> Iterator[str]:
-    """Follow the run's key, and whatever changes between steps, to each `jax.random` draw."""
+    """Warn of misused PRNG keys, by data-flow analysis of each `jax.random` draw."""
     name, size = type(agent).__name__, len(start.jaxpr.outvars)
     fixed = [False] * len(jax.tree.leaves(agent))
 
@@ -166,8 +166,8 @@ def _of_keys(agent: Agent[Any], task: Task, start: _Program, step: _Program) -> 
     if draws_without(seeded) or draws_without(through_all_steps(seeded.outputs, noise=True)):
         remedy = "define init(self, task, key) to get a key for each run"
         yield (
-            f"{name} draws the same random numbers in every run, so intervals over seeds leave its "
-            "own randomness out; "
+            f"{name} draws the same random numbers in every run, so confidence intervals over "
+            "seeds ignore its own randomness; "
             + ("draw them all from the key that init is given" if takes_key(agent) else remedy)
         )
     elif takes_key(agent) and not any(through_all_steps(seeded.outputs, False).outputs[size:]):
@@ -183,18 +183,21 @@ def _of_keys(agent: Agent[Any], task: Task, start: _Program, step: _Program) -> 
 
 
 def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> None:
-    """Run an agent for some steps, and raise `ContractError` at the first promise it breaks.
+    """Test an agent against the contract, and raise `ContractError` at the first violation.
 
-    It checks purity, `jit`, `scan` and `vmap`, stable shapes and dtypes, that only allowed actions
-    are taken, the class's flags, and for a staged agent the rules of `absorb` and `close`. Choose
-    parameters with which the agent learns within `steps`, or its updates go untested.
+    It runs the agent and checks that it is pure, works under `jit`, `scan` and `vmap`, keeps its
+    shapes and dtypes, takes only allowed actions, and satisfies its class flags, such as
+    `local_updates`. For a staged agent it also checks the rules of `absorb`, `visits_left` and
+    `close`. Choose parameters with which the agent learns within `steps`, or its updates go
+    untested.
 
-    It warns if `act` departs from the scored `policy`, and of doubtful uses of keys and casts.
+    It warns if `act` departs from the scored `policy`, and about suspicious uses of PRNG keys and
+    float-to-integer casts.
 
     Args:
         agent: An instance of a subclass of `Agent`.
-        mdp: What to run it on; by default a small MDP with some unavailable actions.
-        steps: How long to run it.
+        mdp: The MDP to run it on; by default a small one with some unavailable actions.
+        steps: The length of the run.
     """
     if not isinstance(agent, Agent):
         raise ContractError(f"expected an instance of a subclass of Agent, got {agent!r}")
@@ -228,9 +231,9 @@ def _form(tree: Any) -> Any:
 
 
 def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ...]) -> None:
-    def require(holds: Any, promise: str) -> None:
+    def require(holds: Any, rule: str) -> None:
         if not np.all(holds):
-            raise breach(agent, promise)
+            raise breach(agent, rule)
 
     tables = jax.tree.map(jnp.asarray, mdp)
     key = jax.random.key(0)
@@ -250,14 +253,14 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
     policy = agent.policy(start)
     require(policy.shape == (mdp.num_states,), "policy must have shape [S]")
     require(jnp.issubdtype(policy.dtype, jnp.integer), "policy must hold integers")
-    for notice in pitfalls(agent, tables.task, generators):
-        notify(notice)
+    for warning in pitfalls(agent, tables.task, generators):
+        notify(warning)
 
     def step(agent: Agent[Any], carry: Any, draws: Array) -> tuple[Any, Any]:
         state, position = carry
         action = agent.act(state, position, draws[0])
-        chances = tables.probabilities[position, action]
-        outcome = position, action, jnp.argmax(chances.cumsum() > draws[1] * chances.sum())
+        probs = tables.probabilities[position, action]
+        outcome = position, action, jnp.argmax(probs.cumsum() > draws[1] * probs.sum())
         transition = Transition(
             position, action, tables.rewards[outcome], tables.successors[outcome]
         )
@@ -274,7 +277,7 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
         return np.asarray(jax.jit(jax.vmap(method))(states))
 
     before, transitions, after = history = jax.jit(run)(agent, uniforms[0])
-    # A second trace, so state kept in Python shows as a difference too.
+    # This traces the agent again, so mutable Python state also shows up as a difference.
     together = jax.jit(jax.vmap(run, in_axes=(None, 0)))(agent, uniforms)
     first = jax.tree.map(lambda x: np.asarray(x)[0], keys_as_data(together))
     require(_same(history, first), "it must be pure, and give the same run alone and under vmap")
@@ -292,9 +295,12 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
     require(np.isfinite(q_after[:, mdp.allowed]), "Q must be finite for allowed actions")
     require(q_after[:, ~mdp.allowed] == -np.inf, "Q must be -inf for actions that are not allowed")
     if agent.local_updates:
-        require((old == new) | (states == positions[:, None]), "local_updates is set but untrue")
+        require(
+            (old == new) | (states == positions[:, None]),
+            "local_updates is set, but an update changed the policy in another state",
+        )
     if agent.q_never_rises:
-        require(q_after <= q_before + 1e-9, "q_never_rises is set but untrue")
+        require(q_after <= q_before + 1e-9, "q_never_rises is set, but Q increased")
     were_fixed = np.logical_or.accumulate(at_each_step(agent.fixed_states, before))
     require((old == new) | ~were_fixed, "the action in one of its fixed_states must not change")
     if agent.update_spacing() is None:
@@ -315,12 +321,12 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
         )
     if isinstance(agent, StagedAgent):
         cases = jax.jit(jax.vmap(lambda *step: _staged_cases(agent, *step)))(before, transitions)
-        for promise, (got, wanted) in cases.items():
-            require(_same(got, wanted), promise)
+        for rule, (got, wanted) in cases.items():
+            require(_same(got, wanted), rule)
 
 
 def _staged_cases(agent: StagedAgent[Any], state: Any, transition: Transition) -> dict[str, Any]:
-    """For each promise, two values that must be equal."""
+    """Map each rule of the staged contract to two values that must be equal."""
     pair, one = (transition.state, transition.action), jnp.ones((), int)
     left = agent.visits_left(state, *pair)
     once, second = agent.absorb(state, transition, one), jnp.minimum(left - 1, 1)
@@ -335,7 +341,7 @@ def _staged_cases(agent: StagedAgent[Any], state: Any, transition: Transition) -
             agent.absorb(state, transition, 1 + second),
             agent.absorb(once, transition, second),
         ),
-        "a trigger must not come before visits_left said": (
+        "absorbing 1 sample must lower visits_left by at most 1": (
             agent.visits_left(once, *pair) >= left - 1,
             True,
         ),

@@ -1,4 +1,4 @@
-"""Which of the engines' fast paths hold for an agent. For a custom one, its traced code decides."""
+"""Which engine fast paths are valid for an agent. For a custom agent, its jaxprs decide."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ from ucbms_jax.mdp import Task
 STAGED_RULE = ("absorb", "visits_left", "close")
 _HERE, _NEXT = Row("state"), Row("next state")
 _STEP = _HERE, None, None, _NEXT
-# What the arguments after the state are, for each method.
+# For each method, which of the arguments after the agent state are MDP states (table rows).
 _ARGUMENTS: dict[str, Sequence[Row | None]] = {
     "update": _STEP,
     "absorb": (*_STEP, None),
@@ -35,16 +35,16 @@ _ARGUMENTS: dict[str, Sequence[Row | None]] = {
 
 
 class Traits(NamedTuple):
-    """A static part of the agent's pytree, so that JAX compiles again if any of it changes."""
+    """What the engines may assume of an agent. Static in its pytree, so a change recompiles."""
 
-    code: str | None = None  # a digest of the user's code that it runs
+    code: str | None = None  # a digest of the custom code that the agent runs
     local_updates: bool = False  # see `Agent`
     local_stages: bool = False  # see `StagedAgent`
-    changed: tuple[str, ...] = ()  # of `init` and `STAGED_RULE`, those unlike its built-in parent's
+    changed: tuple[str, ...] = ()  # which of `init` and `STAGED_RULE` differ from the parent's
 
 
 def custom_code_of(agent: Agent[Any]) -> CustomCode | None:
-    """That of a custom agent, and of the schedules that were given as functions, if any."""
+    """The `CustomCode` of a custom agent and of any schedules given as functions, or `None`."""
     statics, functions = _code_in(agent)
     if is_built_in(type(agent)) and not functions:
         return None
@@ -52,7 +52,7 @@ def custom_code_of(agent: Agent[Any]) -> CustomCode | None:
 
 
 def code_key(agent: Agent[Any]) -> Any:
-    """Agents that exist together have the same `custom_code_of` if they have the same key."""
+    """A cheap cache key: live agents with equal keys have the same `custom_code_of`."""
     statics, functions = _code_in(agent)
     return type(agent), *map(id, statics + functions)
 
@@ -64,12 +64,12 @@ def _code_in(agent: Agent[Any]) -> tuple[list[Any], list[Any]]:
 
 
 def built_in_parent(agent: Agent[Any]) -> Any:
-    """The nearest of our classes, which may be its own."""
+    """The first built-in class in the agent's MRO, which may be its own class."""
     return next(kind for kind in type(agent).__mro__ if is_built_in(kind))
 
 
 def traits_of(agent: Agent[Any]) -> Traits:
-    """Those that it was given for a run, or else what is certain from its class."""
+    """The traits attached to the agent for a run, or else those that its class alone implies."""
     if isinstance(traits := vars(agent).get(TRAITS), Traits):
         return traits
     kind, parent = type(agent), built_in_parent(agent)
@@ -82,7 +82,7 @@ def traits_of(agent: Agent[Any]) -> Traits:
 
 
 def traced_traits(agent: Agent[Any], task: Task, code: str | None) -> Traits:
-    """Those of a custom agent. The arguments may hold shapes in place of arrays."""
+    """Infer a custom agent's traits by tracing it. The arguments may hold abstract shapes."""
     traced = _Traced(agent, task)
     is_staged, parent = isinstance(agent, StagedAgent), built_in_parent(agent)
     changed: tuple[str, ...] = ()
@@ -104,7 +104,7 @@ class _Traced:
         self.tables = [Table(number) for number in range(len(jax.tree.leaves(self.state)))]
 
     def _program(self, name: str, view: Callable[[Any], Any] = lambda agent: agent) -> Any:
-        """One method, as a function of the agent and its arguments; and the tree of its result."""
+        """A method's jaxpr, over the agent and its arguments, and the treedef of its result."""
         index, flag = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         step = Transition(index, index, jnp.zeros((), float), index)
         arguments: dict[str, tuple[Any, ...]] = {
@@ -125,7 +125,7 @@ class _Traced:
         return program, jax.tree.structure(result)
 
     def is_as_in(self, parent: type, name: str) -> bool:
-        """Whether a method computes just what the parent's does with the same parameters."""
+        """Whether a method traces to the same jaxpr as the parent's, given the same parameters."""
 
         def as_parent(agent: Any) -> Any:
             plain: Any = object.__new__(parent)
@@ -135,7 +135,7 @@ class _Traced:
         try:
             original, layout = self.program(name, as_parent)
         except (AttributeError, TypeError, ValueError, NotImplementedError):
-            return False  # the parent has no such method, or knows no such state
+            return False  # the parent has no such method, or cannot handle this agent state
         own, own_layout = self.program(name)
         return bool(layout == own_layout) and jaxprs.are_same(original, own)
 
