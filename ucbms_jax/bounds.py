@@ -1,7 +1,7 @@
 """Published sample-complexity bounds, for plotting.
 
-These are orders of growth. Constants and logarithmic factors other than ln(1/p) are left out, so
-compare slopes and never heights.
+These are orders of growth. They omit constants and all logarithmic factors except ln(1/p), so
+compare their slopes on a log-log plot, not their values.
 """
 
 from typing import Any, NamedTuple
@@ -16,12 +16,12 @@ __all__ = ["BOUNDS", "LOWER_BOUND", "Bound", "upper_bound"]
 
 
 class Bound(NamedTuple):
-    """S^states · A · ln(1/p) / (ε^accuracy · (1-γ)^horizon).
+    """A sample-complexity bound, S^states · A · ln(1/p) / (ε^accuracy · (1-γ)^horizon).
 
     Attributes:
-        states: The power of S.
-        accuracy: The power of 1/ε.
-        horizon: The power of 1/(1-γ).
+        states: The exponent of S.
+        accuracy: The exponent of 1/ε.
+        horizon: The exponent of 1/(1-γ).
         symbol: "Õ" for an upper bound, and "Ω" for a lower one.
     """
 
@@ -41,11 +41,11 @@ class Bound(NamedTuple):
         """Evaluate the bound.
 
         Args:
-            states: S.
-            actions: A.
-            gamma: γ.
-            epsilon: ε.
-            failure_prob: p.
+            states: S, the number of states.
+            actions: A, the number of actions.
+            gamma: γ, the discount factor.
+            epsilon: ε, the accuracy.
+            failure_prob: p, the failure probability.
 
         Returns:
             Its value, without constants, in the broadcast shape of the arguments.
@@ -66,7 +66,7 @@ class Bound(NamedTuple):
 
 
 LOWER_BOUND = Bound(1, 2, 3, "Ω")
-"""For any algorithm (Lattimore and Hutter, 2012)."""
+"""The minimax lower bound, which holds for any algorithm (Lattimore and Hutter, 2012)."""
 
 BOUNDS = {
     "UCBMultiStage": Bound(1, 2, 5.5),

@@ -1,4 +1,4 @@
-"""Algorithm 2 of the paper, as its four differences from Algorithm 1."""
+"""UCB-MultiStage-Advantage: Algorithm 2, written as its four differences from Algorithm 1."""
 
 import math
 from typing import Any, Self
@@ -40,26 +40,30 @@ from ucbms_jax.mdp import MDP, Task
 class UCBMultiStageAdvantage(UCBMultiStage):
     """UCB-MultiStage-Advantage (Zhang, Zhou and Ji, arXiv 2006.03864, Algorithm 2).
 
-    It differs from `UCBMultiStage` in four ways.
+    It reduces the variance of the targets by a reference-advantage decomposition,
+    V = Vref + (V - Vref), and differs from `UCBMultiStage` in four ways.
 
-    1. It keeps statistics of the advantage V - Vref over each type-I stage, and of Vref + r/γ
-       over all visits.
-    2. A type-I target is γ·(the sum of those two means + b̌), with a Bernstein bonus b̌.
-    3. A type-II target has its bonus times γ.
-    4. Vref(s) starts at Vmax, and takes the value V(s) on the N1-th visit to s.
+    1. For each state-action pair it tracks the mean and variance of the advantage V(s') - Vref(s')
+       over the current type-I stage, and of Vref(s') + r/γ over all visits.
+    2. The type-I target is γ·(the sum of those two means + b̌), where b̌ is a Bernstein bonus.
+    3. The bonus in the type-II target is multiplied by γ.
+    4. Vref(s) starts at Vmax, and is set to V(s) on the N1-th visit to s.
 
-    Its bonuses are inside γ, as the paper's rewards are r(s, a). With a small γ they may not cover
-    the noise of other rewards, and it then has no guarantee.
+    Both bonuses are multiplied by γ because the paper assumes deterministic rewards r(s, a). For
+    small γ they may not cover the noise of rewards that are stochastic or depend on s', and the
+    agent then has no guarantee.
 
     >>> from ucbms_jax import mdps
     >>> UCBMultiStageAdvantage(epsilon=0.1).resolve(mdps.river_swim(gamma=0.9).task).stage_repeats
     262144
 
     Args:
-        bonus_scale: c, which multiplies each bonus before its cap. The theorem needs 1.
-        stage_repeats: B, the number of type-I stages of each length; by default H³. With 0 there
-            are none.
-        reference_visits: N1, the visit to a state that sets its Vref; by default SAH⁵B·ln(4H/ε)·ι.
+        bonus_scale: c, a multiplier on each bonus before it is clipped at Vmax. The guarantee needs
+            c ≥ 1.
+        stage_repeats: B, the number of type-I stages of each length; by default H³. 0 disables
+            type-I stages.
+        reference_visits: N1, the number of visits to s after which Vref(s) is set; by default
+            SAH⁵B·ln(4H/ε)·ι.
     """
 
     reference_visits: int | None = parameter(default=None, check=whole)
@@ -75,14 +79,14 @@ class UCBMultiStageAdvantage(UCBMultiStage):
     def absorb(
         self, state: MultiStageState, transition: Transition, count: Array
     ) -> MultiStageState:
-        s, a, reward, following = transition
+        s, a, reward, next_state = transition
         state = _with_state_visits(state, s, count).with_visits(s, a, count)
         constants, clock, sums = state.constants, state.clock(s, a), get(state.sums, s, a)
-        value = get(state.table.values, following)
+        value = get(state.table.values, next_state)
         type_two = exact_sums.plus_copies(sums[:1], count, centred_sample(constants, reward, value))
 
-        # Difference 1. Each μ is held as a mean, and each σ as the squared deviations from it.
-        reference = get(reference_of(state).values, following)
+        # Difference 1. Each μ is stored as a mean, and each σ as a sum of squared deviations.
+        reference = get(reference_of(state).values, next_state)
         advantage, baseline = split_sample(constants, reward, value, reference)
         means, earlier_in_stage = total(sums), jnp.maximum(clock.in_type_one - count, 0)
         mu_one, sigma_one = _welford(advantage - means[MU_ONE], count, earlier_in_stage)
@@ -105,7 +109,7 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         mean = sums[MU_ONE] + sums[MU_REFERENCE] + constants.value_max
         q, one_lowers = minimum_if(one_ends, constants.gamma * (mean + bonus), q)
 
-        # Difference 3: the update triggered by a type-II stage has its bonus inside γ.
+        # Difference 3: the update triggered by a type-II stage has its bonus multiplied by γ.
         bonus = constants.gamma * hoeffding_bonus(constants, clock.two_length)
         mean = stage_mean(constants, sums[MU_TWO], clock.two_length)
         q, two_lowers = minimum_if(two_ends, mean + bonus, q)
@@ -120,7 +124,7 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         until_reference = get(reference_of(state).visits_left, position)
         return jnp.minimum(state.visits_left(position, action), until_reference)
 
-    # The rest gives its constants, and what a run can still expect.
+    # Default constants, and hooks for `settled` and `certified`.
 
     def resolve(self, task: Task) -> Self:
         xp, agent = numerics(self, task.gamma), super().resolve(task)
@@ -152,14 +156,14 @@ class UCBMultiStageAdvantage(UCBMultiStage):
         # Setting Vref(s) restarts its countdown from `never()`, with N1 visits already made.
         left = reference_of(state).visits_left
         unset = (left <= never() - clocks.visits.sum(axis=1)) & (left < never())
-        # A pair that was dropped keeps its samples of the old Vref, which spoil its type-I targets.
-        # If it is taken up again, it can stay for many times its earlier visits.
+        # A non-greedy pair keeps its samples of the old Vref, which bias its type-I targets. If it
+        # becomes greedy again, it can stay greedy for many times its earlier visit count.
         dropped = jnp.arange(clocks.visits.shape[1]) != state.table.policy[:, None]
-        # None of that matters where type-I stages cannot beat type-II ones, as with B = H³.
+        # Neither matters if the type-I bonus cannot be below the type-II bonus, as with B = H³.
         visits, certain = jnp.maximum(clocks.visits, 1), jnp.zeros(())
         least_bonus = bernstein_bonus(constants, clocks.one_length, visits, certain, certain)
         competes = least_bonus < hoeffding_bonus(constants, clocks.two_length)
-        competes |= constants.bonus_scale < 1  # then noise alone can make them win
+        competes |= constants.bonus_scale < 1  # then noise alone can make a type-I target lower
         return super().events_ahead(state) | (competes & (unset[:, None] | dropped))
 
 
@@ -183,7 +187,7 @@ def bernstein_bonus(
 
 
 def _covers_reward_noise(agent: UCBMultiStageAdvantage, mdp: MDP) -> bool:
-    """A sufficient condition for the bonuses to keep Q optimistic, from docs/multistage.md."""
+    """A sufficient condition for the bonuses to keep Q optimistic despite noisy rewards."""
     assert agent.horizon and agent.stage_repeats is not None
     gamma, value_max = mdp.gamma, 1 / (1 - mdp.gamma)
 
@@ -197,14 +201,15 @@ def _covers_reward_noise(agent: UCBMultiStageAdvantage, mdp: MDP) -> bool:
     if width > agent.bonus_scale * agent.horizon:
         return False
 
-    # A bonus at its cap, Vmax, must be enough too. Hoeffding's bound, summed over all stages:
+    # A bonus clipped at Vmax must suffice too: by Hoeffding's inequality and a union bound over
+    # all stages, or else because no outcome's target is more than γ·Vmax below Q*.
     decay = 2 * (value_max / width) ** 2
     stages = int(mdp.allowed.sum()) * (agent.stage_repeats + 1) / -math.expm1(-decay)
     if stages * math.exp(-decay * agent.horizon) <= agent.failure_prob / 2:
         return True
-    best = solve(mdp)  # or else, no outcome at all may fall that far short of Q*
-    worst = least(mdp.rewards) + gamma * least(best.values[mdp.successors])
-    return bool((best.q_values[mdp.allowed] - worst <= gamma * value_max).all())
+    optimal = solve(mdp)
+    worst = least(mdp.rewards) + gamma * least(optimal.values[mdp.successors])
+    return bool((optimal.q_values[mdp.allowed] - worst <= gamma * value_max).all())
 
 
 def reference_of(state: MultiStageState) -> Reference:
@@ -215,27 +220,28 @@ def reference_of(state: MultiStageState) -> Reference:
 def split_sample(
     constants: Constants, reward: Array, value: Array, reference: Array
 ) -> tuple[Array, Array]:
-    """V(s') + r/γ - Vmax, as an advantage and a reference part."""
+    """Split V(s') + r/γ - Vmax into an advantage part and a reference part."""
     return value - reference, reference - constants.value_max + reward / constants.gamma
 
 
 def _welford(deviation: Array, count: Array, seen: Array) -> tuple[Array, Array]:
-    """What `count` equal samples add to the mean and the squared deviations of `seen` others.
+    """Welford's increments to the mean and the sum of squared deviations of `seen` samples.
 
-    Unlike the paper's sums of squares, these cannot cancel (Welford's method).
+    The `count` new samples all lie `deviation` from the old mean. Unlike the paper's sums of
+    squares, this does not suffer from catastrophic cancellation.
     """
     shift = deviation * (count / jnp.maximum(seen + count, 1))
     return shift, shift * deviation * seen
 
 
 def _with_state_visits(state: MultiStageState, s: Array, count: Array) -> MultiStageState:
-    """Σ_a N(s,a) grows by `count`, towards N1."""
+    """Add `count` to Σ_a N(s,a), which is stored as a countdown to N1."""
     values, left = reference_of(state)
     return state._replace(reference=Reference(values, put(left, get(left, s) - count, s)))
 
 
 def _with_reference(state: MultiStageState, s: Array, learns: Array) -> MultiStageState:
-    """Vref(s) ← V(s), once and for all, if `learns`."""
+    """Vref(s) ← V(s) if `learns`. This happens only once for each state."""
     values, left = reference_of(state)
     value = jnp.where(learns, get(state.table.values, s), get(values, s))
     visits = jnp.where(learns, never(), get(left, s))

@@ -1,4 +1,4 @@
-"""UCB Q-learning in batches, so that it can leap."""
+"""A batched variant of UCB Q-learning, which `leap` can simulate."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -20,8 +20,8 @@ _SEEN, _SIZE = range(2)
 
 class BatchedUCBQState(NamedTuple):
     learner: UCBQState  # as of each pair's last full batch
-    batches: Array  # [S, A, 2], the samples in the current one, and its size
-    sums: Array  # [S, A, 2, 2], of their r and of their max Q̂(s',·) - Vmax
+    batches: Array  # [S, A, 2], the current batch's sample count and target size
+    sums: Array  # [S, A, 2, 2], the batch's sums of r and of max Q̂(s',·) - Vmax
 
     @property
     def table(self) -> QTable:
@@ -29,20 +29,21 @@ class BatchedUCBQState(NamedTuple):
 
 
 class BatchedUCBQLearning(StagedAgent[Any], UCBQLearning):
-    """Our variant of `UCBQLearning`, which updates in batches. It is not in Dong et al.'s paper.
+    """A batched variant of `UCBQLearning`, specific to this package and not in Dong et al.'s paper.
 
-    After k visits, a pair collects n = max(1, ⌊k/(M·H)⌋) samples, and makes n updates at once::
+    After k visits, a state-action pair collects a batch of n = max(1, ⌊k/(M·H)⌋) samples, and then
+    applies the updates i = k+1, ..., k+n at once::
 
-        Q ← w·Q + (1-w)·(the batch's mean of r + b_i + γ·max Q̂(s',·)),  w = Π(1 - α_i)
+        Q ← w·Q + (1-w)·(batch mean of r + b_i + γ·max Q̂(s',·)),  w = Π(1 - α_i)
 
-    It is the exact agent for a pair's first 2·M·H visits, and tends to it as M grows. At M = 8 it
-    made 0.64 to 1.28 times the exact agent's mistakes on the MDPs that we measured. Their
+    It is identical to `UCBQLearning` for a pair's first 2·M·H visits, and converges to it as M
+    grows. At M = 8 it made 0.64 to 1.28 times as many mistakes on the MDPs measured. Dong et al.'s
     theorem does not cover it, so its runs are never certified.
 
     Args:
-        bonus_scale: c, which multiplies the bonus.
-        resolution: M. A larger one gives smaller batches, and time under `leap` grows in
-            proportion.
+        bonus_scale: c, a multiplier on the bonus.
+        resolution: M. A larger value gives smaller batches; the running time of `leap` is
+            proportional to it.
     """
 
     resolution: float = parameter(default=8.0, check=positive)
@@ -86,16 +87,16 @@ class BatchedUCBQLearning(StagedAgent[Any], UCBQLearning):
             return jnp.log1p(-self._rate(learner, visits))
 
         rate = -jnp.expm1(size * _batch_mean(log_weight, earlier, size))
-        rate = jnp.where(size == 1, self._rate(learner, earlier + 1), rate)  # to the last bit
+        rate = jnp.where(size == 1, self._rate(learner, earlier + 1), rate)  # bit-exact
         reward, shortfall = total(sums) / size
         target = self._target(learner, reward, shortfall, _batch_mean(bonus, earlier, size))
         visits = earlier + jnp.where(due, size, 0)
         learner, info = self._learn(learner, pair, visits, jnp.where(due, rate, 0), target)
 
-        following = as_count(
+        next_size = as_count(
             jnp.maximum(jnp.floor(visits / (self.resolution * learner.horizon)), 1)
         )
-        batch = jnp.where(due, jnp.stack([0, following]), batch)
+        batch = jnp.where(due, jnp.stack([0, next_size]), batch)
         sums = jnp.where(due, 0, sums)
         return BatchedUCBQState(
             learner, put(state.batches, batch, *pair), put(state.sums, sums, *pair)
@@ -103,10 +104,10 @@ class BatchedUCBQLearning(StagedAgent[Any], UCBQLearning):
 
 
 def _batch_mean(function: Callable[[Array], Array], earlier: Array, size: Array) -> Array:
-    """The mean over visits k + 1 to k + n, by Gauss's rule of two points.
+    """The mean of `function` over visits k + 1 to k + n, by two-point Gaussian quadrature.
 
-    It is exact for n ≤ 2, and otherwise off by about (n/k)⁴/200 of the value.
+    It is exact for n ≤ 2, and otherwise has a relative error of about (n/k)⁴/200.
     """
     size = size.astype(float)
-    middle, deviation = earlier + (size + 1) / 2, jnp.sqrt((size**2 - 1) / 12)
-    return (function(middle - deviation) + function(middle + deviation)) / 2
+    middle, offset = earlier + (size + 1) / 2, jnp.sqrt((size**2 - 1) / 12)
+    return (function(middle - offset) + function(middle + offset)) / 2

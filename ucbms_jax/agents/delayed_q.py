@@ -24,24 +24,30 @@ class DelayedQState(NamedTuple):
     # For each pair: samples in its batch, `version` when the batch began, and the LEARN flag.
     batches: Array  # [S, A, 3]
     sums: Array  # [S, A, 2], of r + γ·V(s') - Vmax
-    version: Array  # how often Q has changed; it stands in for the paper's timestamps
+    version: Array  # the number of changes to Q so far; replaces the paper's timestamps
     gamma: Array
     m: Array
     margin: Array  # ε1
 
 
 class DelayedQ(BatchAgent[DelayedQState]):
-    """Delayed Q-learning (Strehl, Li, Wiewiora, Langford and Littman, 2006; the 2009 flags).
+    """Delayed Q-learning (Strehl, Li, Wiewiora, Langford and Littman, 2006).
 
-    After m samples of a pair, with mean target U: if Q - U ≥ 2ε1 then Q ← U + ε1. A pair whose
-    attempt fails, with no change to any Q since its batch began, rests until some Q changes.
+    Q starts at Vmax. After every m samples of a state-action pair it attempts an update, with U the
+    batch mean of r + γ·V(s')::
+
+        Q(s,a) ← U + ε1  if Q(s,a) - U ≥ 2ε1
+
+    If the attempt fails and no Q value has changed since the batch began, the pair's LEARN flag is
+    cleared, and it collects no samples until some Q value changes. This is the flag rule of Strehl,
+    Li and Littman (2009).
 
     Args:
-        m: Samples in a batch; by default ⌈ln(3SA(1 + SA/(ε1(1-γ)))/p) / (2ε1²(1-γ)²)⌉.
-        margin: ε1, the least fall of Q and the bonus that an update leaves; by default ε(1-γ)/9, as
-            recalled from the 2006 paper.
-        from_source: Let ε1 default to ε(1-γ)/12. The 2009 paper proves 4ε-optimality for ε(1-γ)/3,
-            so this gives ε.
+        m: The batch size; by default ⌈ln(3SA(1 + SA/(ε1(1-γ)))/p) / (2ε1²(1-γ)²)⌉.
+        margin: ε1, the bonus added by an update, and the minimum decrease in Q. The default,
+            ε(1-γ)/9, is recalled from the 2006 paper and not checked against it.
+        from_source: Whether ε1 defaults to ε(1-γ)/12 instead. The 2009 paper proves 4ε-optimality
+            for ε1 = ε(1-γ)/3, so this gives ε-optimality.
     """
 
     margin: float | None = parameter(default=None, check=positive)

@@ -1,4 +1,4 @@
-"""FOCUS: optimistic planning with a Bernstein bonus and a limit on the span of V."""
+"""FOCUS: optimistic planning with a Bernstein bonus and span clipping."""
 
 from functools import partial
 from typing import Self
@@ -23,19 +23,20 @@ from ucbms_jax.mdp import Task
 class FOCUS(DoublingAgent):
     """FOCUS (Zamir, Zurek and Chen, 2026), which has an optimal bound on discounted regret.
 
-    When a pair's count n reaches a power of 2 at step t, it sweeps ⌈ln((1 + 32HU)·t)/(1-γ)⌉ times
-    from Q = 0::
+    When a state-action pair's visit count n reaches a power of 2, at step t, the agent runs
+    ⌈ln((1 + 32HU)·t)/(1-γ)⌉ sweeps of optimistic value iteration from Q = 0::
 
-        V = min(max Q, min V + H),  Q ← r̂ + γ·(P̂·V + max(4·√(Var_P̂(V)·U/n), 32·H·U/n))
+        V(s) ← max Q(s,·),  V ← min(V, min V + H)
+        Q ← r̂ + γ·(P̂·V + max(4·√(Var_P̂(V)·U/n), 32·H·U/n))
 
-    The paper's rewards are known. Here r̂ is 1 for an unvisited pair, and otherwise the sample mean
-    plus 4·√(v̂·U/n), with v̂ the sample variance. Its proof does not cover rewards with v̂ > 0.
+    The paper assumes known rewards. Here r̂ is 1 for an unvisited pair, and otherwise the sample
+    mean plus 4·√(v̂·U/n), with v̂ the sample variance. The paper's proof does not cover v̂ > 0.
 
     Args:
-        confidence_scale: Multiplies U.
-        span: H, a limit on max V - min V; by default 1/(1-γ), which always holds.
-        max_steps: T, the length of run up to which its guarantee holds.
-        log_term: U; by default ln(9·S²·A·T/p).
+        confidence_scale: A multiplier on U.
+        span: H, a bound on the span max V - min V; by default 1/(1-γ), which is always valid.
+        max_steps: T, the number of steps up to which the regret bound holds.
+        log_term: U, the logarithmic term in the bonus; by default ln(9·S²·A·T/p).
     """
 
     span: float | None = parameter(default=None, check=positive)
@@ -80,13 +81,13 @@ class FOCUS(DoublingAgent):
         rate, is_seen = log_term / visits, samples.visits[..., None] > 0
         transitions = jnp.where(is_seen, samples.successors / visits[..., None], 1 / len(allowed))
 
-        lack, square = total(samples.rewards) / visits, total(state.squares) / visits
+        shortfall, square = total(samples.rewards) / visits, total(state.squares) / visits
         rounding = 8 * jnp.finfo(square.dtype).eps * square
-        noise = jnp.where(square - lack**2 > rounding, square - lack**2, 0)
-        rewards = jnp.where(allowed, 1 + lack + 4 * jnp.sqrt(noise * rate), -jnp.inf)
+        noise = jnp.where(square - shortfall**2 > rounding, square - shortfall**2, 0)
+        rewards = jnp.where(allowed, 1 + shortfall + 4 * jnp.sqrt(noise * rate), -jnp.inf)
 
         def sweep(_: Array, q: Array) -> Array:
-            least = q.max(axis=1).min()  # taken out, as early values are huge
+            least = q.max(axis=1).min()  # subtracted for precision, as early values are huge
             values = jnp.minimum(q.max(axis=1) - least, span)
             mean = jnp.sum(transitions * values, axis=-1)
             variance = jnp.sum(transitions * (values - mean[..., None]) ** 2, axis=-1)

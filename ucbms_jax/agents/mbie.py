@@ -31,16 +31,21 @@ class MBIEState(NamedTuple):
 
 
 class MBIEEB(PlanningAgent[MBIEState]):
-    """MBIE-EB (Strehl and Littman, 2008).
+    """MBIE-EB: model-based interval estimation with exploration bonus (Strehl and Littman, 2008).
 
-    After each new sample it solves Q = r̂ + γ·P̂·V + β/√n, with unvisited pairs held at Vmax.
+    After each new sample it solves the Bellman equation of the empirical model, with a bonus for a
+    state-action pair that has n samples::
+
+        Q = r̂ + γ·P̂·V + β/√n
+
+    Unvisited pairs have Q = Vmax.
 
     Args:
-        beta: β, the size of the bonus; by default √(ln(2SAm/p)/2)/(1-γ).
-        m: Only a pair's first m samples are used; `math.inf` for all. The default is a sufficient
-            value derived here.
-        clip: Cap Q at Vmax. The paper does not, but with its β a visited pair would then outrank an
-            unvisited one.
+        beta: β, the bonus coefficient; by default √(ln(2SAm/p)/2)/(1-γ).
+        m: The maximum number of samples used for each pair, or `math.inf` for no limit. The default
+            is a sufficient value derived for this package.
+        clip: Whether to clip Q at Vmax. The paper does not, but with its β a visited pair would
+            then be preferred to an unvisited one.
     """
 
     beta: float | None = parameter(default=None, check=non_negative)
@@ -57,7 +62,7 @@ class MBIEEB(PlanningAgent[MBIEState]):
 
         accuracy = self.epsilon * (1 - task.gamma) ** 2 / 8
         m = least = samples_for_accuracy(task, self.failure_prob, accuracy)
-        for _ in range(12):  # m appears under a logarithm, so this converges at once
+        for _ in range(12):  # m appears under a logarithm, so this converges quickly
             m = xp.maximum(least, log_term(m) / (2 * accuracy**2))
         agent = super().resolve(task).with_defaults(m=ceil_count(m))
         return agent.with_defaults(beta=xp.sqrt(log_term(agent.m) / 2) / (1 - task.gamma))

@@ -32,7 +32,7 @@ class MedianState(NamedTuple):
     table: QTable
     active: Samples  # [S, A, k_m], the set u
     pending: Samples  # [S, A, k_m], the set u_new
-    # For each pair: the group being filled, the size of its groups, and the room left in that one.
+    # For each pair: the group being filled, the size of its groups, and the samples it lacks.
     cursors: Array  # [S, A, 3]
     gamma: Array
     largest_group: Array  # k/k_m
@@ -41,20 +41,22 @@ class MedianState(NamedTuple):
 
 
 class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
-    """Median-PAC (Pazis, Parr and How, 2016), as reconstructed.
+    """Median-PAC (Pazis, Parr and How, 2016), reconstructed without the paper's full text.
 
-    A pair's samples come in sets that double in size, each cut into k_m groups of consecutive
-    samples. When a set is full it replaces the last, and the agent iterates::
+    It replaces the empirical mean in the Bellman backup by a median of means. Each state-action
+    pair collects sample sets of doubling size, each split into k_m groups of consecutive samples.
+    When a new set is full it replaces the active set u, and the agent runs value iteration on::
 
-        Q = min(Vmax, c·ε_b/√|u| + the median over groups of the mean of r + γ·V(s'))
+        Q = min(Vmax, c·ε_b/√|u| + median over groups of the group mean of r + γ·V(s'))
+
+    where ε_b = ε_a·√k.
 
     Args:
-        tolerance: ε_a, the Bellman residual at which planning stops; by default ε(1-γ)/5. ε_b =
-            ε_a·√k.
-        bonus_scale: c, which multiplies the bonus. The theorem needs 1.
-        groups: k_m, the groups in a set; by default it grows as ln(SA/p). It fixes shapes, so under
-            `jit` with a traced γ or ε it must be given.
-        max_samples: k, the size of the last set; by default k_m·2^⌈log2(Vmax²/ε_a²)⌉.
+        tolerance: ε_a, the Bellman residual at which planning stops; by default ε(1-γ)/5.
+        bonus_scale: c, a multiplier on the bonus. The guarantee needs c ≥ 1.
+        groups: k_m, the number of groups in a set; the default grows as ln(SA/p). It determines
+            array shapes, so it must be given if γ or ε is traced under `jit`.
+        max_samples: k, the size of the largest set; by default k_m·2^⌈log2(Vmax²/ε_a²)⌉.
     """
 
     bonus_scale: float = parameter(default=1.0, check=non_negative)
@@ -83,8 +85,8 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
 
     def advice(self, task: Task, steps: int) -> str | None:
         assert self.tolerance is not None and self.max_samples is not None
-        share = max(steps / int(task.allowed.sum()) / 2, 1)
-        unscaled = self.tolerance * (self.max_samples / share) ** 0.5
+        per_pair = max(steps / int(task.allowed.sum()) / 2, 1)
+        unscaled = self.tolerance * (self.max_samples / per_pair) ** 0.5
         return bonus_too_large("bonus_scale", self.bonus_scale, self.bonus_scale * unscaled)
 
     def events_ahead(self, state: MedianState) -> Array:
@@ -151,9 +153,9 @@ class MedianPAC(PlanningAgent[MedianState], StagedAgent[MedianState]):
 
 
 def _median(values: Array) -> Array:
-    """The median along the last axis, by counting ranks: a sort cannot join a native CPU loop."""
+    """The median along the last axis, from ranks: a sort would prevent a native CPU loop."""
     size = values.shape[-1]
-    if is_for_a_device():  # which sorts in one kernel
+    if is_for_a_device():  # an accelerator sorts in one kernel
         ordered = jnp.sort(values, stable=False)
         return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
     ranks = jnp.sum(values[..., None] <= values[..., None, :], axis=-2)

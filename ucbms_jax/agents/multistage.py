@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper, in the order of its listing."""
+"""UCB-MultiStage: Algorithm 1 of Zhang, Zhou and Ji, in the order of its pseudocode."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,13 +14,16 @@ from ucbms_jax.mdp import Task
 class UCBMultiStage(MultiStageBase):
     """UCB-MultiStage (Zhang, Zhou and Ji, arXiv 2006.03864, Algorithm 1).
 
-    Each pair's visits are cut into stages twice over. When a stage of k visits ends::
+    Model-free, optimistic Q-learning with stage-based updates. The visits to each state-action pair
+    are partitioned into stages in two ways. Type-II stages have lengths d₁ = H and
+    d_{j+1} = ⌊(1 + 1/H)·d_j⌋, and type-I stages repeat each of those lengths B times. Q starts at
+    Vmax = 1/(1-γ), and V(s) = max Q(s,·). At the end of a stage of either type, with k visits::
 
         Q(s,a) ← min(Q(s,a), mean of r + γ·V(s') over the stage + b(k))
         b(k) = min(c·2H·√(ι/k), Vmax)
 
-    Unlike the paper, it rounds H and B up, takes the unnamed constant of N0 as 1, and allows
-    rewards that are random or depend on s'. Ties go to the lowest action.
+    Departures from the paper: H and B are rounded up, the unspecified constant in N0 is 1, and
+    rewards may be stochastic or depend on s'. Ties are broken towards the lowest action index.
 
     >>> from ucbms_jax import mdps
     >>> agent = UCBMultiStage(epsilon=0.1).resolve(mdps.river_swim(gamma=0.9).task)
@@ -28,16 +31,17 @@ class UCBMultiStage(MultiStageBase):
     (64, 8)
 
     Args:
-        bonus_scale: c, which multiplies each bonus before its cap. The theorem needs 1. A value
-            such as 0.001 learns within a million steps.
+        bonus_scale: c, a multiplier on each bonus before it is clipped at Vmax. The guarantee needs
+            c ≥ 1. A value such as 0.001 learns within a million steps.
         horizon: H, the length of the first stage; by default ln(8/((1-γ)ε))/ln(1/γ), and at least
             1/(1-γ).
-        stage_repeats: B, the number of type-I stages of each length; by default √H. With 0 there
-            are none.
-        max_visits: N0, after which a pair is not updated; by default S³AH⁵·ln(4H²S/ε)·ι/ε².
-        log_term: ι, the logarithm in each bonus; by default ln(2/p).
-        union_bound: Divide p by the factor that ends the paper's proof, so that p is the chance of
-            any failure in the whole run.
+        stage_repeats: B, the number of type-I stages of each length; by default √H. 0 disables
+            type-I stages.
+        max_visits: N0, the visit count after which a pair is no longer updated; by default
+            S³AH⁵·ln(4H²S/ε)·ι/ε².
+        log_term: ι, the logarithmic term in each bonus; by default ln(2/p).
+        union_bound: Whether to divide p by the union-bound factor at the end of the paper's proof,
+            so that p is the failure probability of the whole run.
     """
 
     _safe_when_larger = ("bonus_scale", "horizon", "log_term")
@@ -53,8 +57,8 @@ class UCBMultiStage(MultiStageBase):
         self, state: MultiStageState, transition: Transition, count: Array
     ) -> MultiStageState:
         # Maintain the statistics: n, ň and n̄ count the visit, and μ̌ and μ̄ add r + γ·V(s').
-        s, a, reward, following = transition
-        sample = centred_sample(state.constants, reward, get(state.table.values, following))
+        s, a, reward, next_state = transition
+        sample = centred_sample(state.constants, reward, get(state.table.values, next_state))
         sums = exact_sums.plus_copies(get(state.sums, s, a), count, sample)
         return state.with_visits(s, a, count).with_sums(s, a, sums)
 
@@ -87,16 +91,16 @@ def hoeffding_bonus(constants: Constants, visits: Array) -> Array:
 
 
 def centred_sample(constants: Constants, reward: Array, value: Array) -> Array:
-    """r + γ·V(s'), less γ·Vmax: a sample from an untouched state is then just its reward."""
+    """r + γ·V(s') - γ·Vmax, which is exactly r while V(s') still has its initial value."""
     return reward + constants.gamma * (value - constants.value_max)
 
 
 def stage_mean(constants: Constants, centred_sum: Array, visits: Array) -> Array:
-    """r + γ·μ/visits, from a sum of centred samples."""
+    """The stage's mean of r + γ·V(s'), from its sum of centred samples."""
     return centred_sum / visits + constants.gamma * constants.value_max
 
 
 def minimum_if(stage_ends: Array, target: Array, q: Array) -> tuple[Array, Array]:
-    """min(target, q) if the stage ends, or else q; and whether that is lower than q."""
+    """min(target, q) if the stage ends, otherwise q; and whether that lowered q."""
     lowers = stage_ends & (target < q)
     return jnp.where(lowers, target, q), lowers

@@ -14,15 +14,16 @@ from ucbms_jax.mdp import Task
 class OptimisticQ(BonusQLearning):
     """Optimistic Q-learning (Wei, Jafarnia-Jahromi, Luo, Sharma and Jain, 2020), as in their code.
 
-    Q and Q̂ start at H + Vmax. On a pair's k-th visit, with α = (H+1)/(H+k)::
+    Q and Q̂ start at H + Vmax, and the agent acts greedily on Q̂. On the k-th visit to a
+    state-action pair, with learning rate α = (H+1)/(H+k)::
 
         Q ← (1-α)·Q + α·(r + γ·max Q̂(s',·) + c·√(H/k)),  Q̂ ← min(Q̂, Q)
 
-    It was made for the average reward, and has no PAC guarantee.
+    It was designed for the average-reward setting, and has no PAC guarantee.
 
     Args:
-        epsilon: The accuracy ε that its mistakes are counted against.
-        bonus_scale: c, which multiplies the bonus. Their experiments use 1, with γ = 0.99.
+        epsilon: ε, the accuracy against which mistakes are counted. It does not affect learning.
+        bonus_scale: c, a multiplier on the bonus. The authors' experiments use 1, with γ = 0.99.
         horizon: H, which sets the learning rate and the bonus; by default γ/(1-γ).
     """
 

@@ -1,4 +1,4 @@
-"""Posterior sampling. It uses only names that `ucbms_jax.agents` offers to any agent."""
+"""Posterior sampling, written with only the public helpers of `ucbms_jax.agents`."""
 
 from typing import ClassVar, NamedTuple, Self
 
@@ -17,31 +17,32 @@ from ucbms_jax.mdp import Task
 
 
 class PSRLState(NamedTuple):
-    table: QTable  # of the MDP that was drawn last
+    table: QTable  # the optimal Q of the latest posterior sample
     key: Array
     visits: Array  # [S, A]
-    doubled: Array  # [S, A], the visits at which the episode ends
+    doubled: Array  # [S, A], the visit count that ends the episode
     successors: Array  # [S, A, S], counts
     rewards: Array  # [S, A], sums
     gamma: Array
-    carry: Array | None = None  # [S, A], in 32 bits: what rounding has dropped from `rewards`
+    carry: Array | None = None  # [S, A], the Kahan compensation of `rewards`; float32 only
 
 
 class PSRL(StagedAgent[PSRLState]):
-    """Posterior sampling (Osband, Russo and Van Roy, 2013), for a task that never ends.
+    """Posterior sampling for RL (Osband, Russo and Van Roy, 2013), adapted to continuing tasks.
 
-    An episode draws an MDP from the posterior, and follows its optimal policy until some pair's
-    count has doubled. A pair with n visits draws::
+    Each episode samples an MDP from the posterior, and follows that MDP's optimal policy until the
+    visit count of some state-action pair has doubled. For a pair with n visits, the posterior is::
 
-        P ~ Dirichlet(a + the counts of its next states),  r ~ N(Σr/(n + 1), σ²/(n + 1))
+        P ~ Dirichlet(a + next-state counts),  r ~ N(Σr/(n + 1), σ²/(n + 1))
 
-    It has no PAC guarantee, and any draw may err again, so its counts never settle.
+    It has no PAC guarantee. Any posterior sample may cause more mistakes, so its runs never settle.
 
     Args:
-        epsilon: The accuracy ε that its mistakes are counted against.
-        concentration: a, the prior's count of each next state.
-        reward_noise: σ, the deviation of a reward and of the prior on its mean.
-        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
+        epsilon: ε, the accuracy against which mistakes are counted.
+        concentration: a, the Dirichlet prior's pseudo-count for each next state.
+        reward_noise: σ, the standard deviation of both the Gaussian reward likelihood and the prior
+            on the mean reward.
+        tolerance: The Bellman residual at which planning stops; by default 1e-7·ε·(1-γ).
     """
 
     concentration: float = parameter(default=1.0, check=positive)
@@ -55,14 +56,14 @@ class PSRL(StagedAgent[PSRLState]):
         return self.with_defaults(tolerance=1e-7 * self.epsilon * (1 - task.gamma))
 
     def init(self, task: Task, key: Array) -> PSRLState:  # type: ignore[override]
-        """Make the state before the first step.
+        """Create the initial agent state, with an MDP sampled from the prior.
 
         Args:
             task: γ and the allowed actions.
-            key: A JAX random key of this run's own.
+            key: This run's PRNG key.
 
         Returns:
-            Its state.
+            The agent state.
         """
         none = jnp.zeros(task.allowed.shape, count_type())
         successors = jnp.zeros((*none.shape, len(none)), count_type())
@@ -78,7 +79,7 @@ class PSRL(StagedAgent[PSRLState]):
         return state.table.policy
 
     def absorb(self, state: PSRLState, transition: Transition, count: Array) -> PSRLState:
-        s, a, reward, following = transition
+        s, a, reward, next_state = transition
         rewards = get(state.rewards, s, a)
         if state.carry is None:
             rewards += count * reward
@@ -90,7 +91,7 @@ class PSRL(StagedAgent[PSRLState]):
         return state._replace(
             visits=put(state.visits, get(state.visits, s, a) + count, s, a),
             successors=put(
-                state.successors, get(state.successors, s, a, following) + count, s, a, following
+                state.successors, get(state.successors, s, a, next_state) + count, s, a, next_state
             ),
             rewards=put(state.rewards, rewards, s, a),
         )
@@ -104,14 +105,16 @@ class PSRL(StagedAgent[PSRLState]):
         return when(due, self._new_episode, state), {"episodes": due}
 
     def _new_episode(self, state: PSRLState) -> PSRLState:
-        key, for_chances, for_rewards = jax.random.split(state.key, 3)
-        chances = _dirichlet(for_chances, self.concentration + state.successors.astype(float))
+        key, for_transitions, for_rewards = jax.random.split(state.key, 3)
+        transitions = _dirichlet(
+            for_transitions, self.concentration + state.successors.astype(float)
+        )
         weight = state.visits + 1.0
         noise = self.reward_noise * jax.random.normal(for_rewards, weight.shape)
         rewards = state.rewards / weight + noise / jnp.sqrt(weight)
 
         def backup(values: Array) -> Array:
-            return rewards + state.gamma * jnp.sum(chances * values, axis=-1)
+            return rewards + state.gamma * jnp.sum(transitions * values, axis=-1)
 
         tolerance = self.resolve(Task(state.gamma, state.table.q > -jnp.inf)).tolerance
         table = replan(state.table, backup, jnp.asarray(tolerance))
@@ -119,19 +122,19 @@ class PSRL(StagedAgent[PSRLState]):
 
 
 def _dirichlet(key: Array, shapes: Array) -> Array:
-    """Marsaglia and Tsang's gamma draws (2000) for a whole table at once.
+    """Sample a table of Dirichlet vectors at once, by Marsaglia and Tsang's gamma method (2000).
 
-    `jax.random.dirichlet` draws one entry at a time, which on a CPU is several times slower.
+    `jax.random.dirichlet` samples one entry at a time, which is several times slower on a CPU.
     """
-    centres = shapes + 2 / 3  # of Gamma(a + 1), which times U^(1/a) is Gamma(a)
+    centres = shapes + 2 / 3  # for Gamma(a + 1), as Gamma(a + 1)·U^(1/a) ~ Gamma(a)
 
     def redraw(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         key, for_normals, for_tests = jax.random.split(carry[0], 3)
         normals = jax.random.normal(for_normals, shapes.shape)
         w = normals / jnp.sqrt(9 * centres)
         log_cubes = 3 * jnp.log1p(w)
-        log_chances = normals**2 / 2 + centres * (log_cubes - w * (3 + w * (3 + w)))
-        accepted = -jax.random.exponential(for_tests, shapes.shape) < log_chances
+        log_acceptance = normals**2 / 2 + centres * (log_cubes - w * (3 + w * (3 + w)))
+        accepted = -jax.random.exponential(for_tests, shapes.shape) < log_acceptance
         return key, jnp.where(jnp.isnan(carry[1]) & accepted, log_cubes, carry[1])
 
     start = key, jnp.full(shapes.shape, jnp.nan, float)

@@ -18,12 +18,12 @@ from ucbms_jax.arrays.running_sums import kahan_add
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp import MDP, Task
 
-# Below this learning rate, float32 rounding could stall Q by more than the least ε of 32 bits.
+# Below this learning rate, float32 rounding could bias Q by more than the smallest 32-bit ε.
 _SMALL_RATE = 1 / 16
 
 
 def _check_start(name: str, value: Any) -> Any:
-    """A number or a table. -inf may stand for an unavailable action, as in a result's Q."""
+    """Validate a number or a table. -inf may mark an unavailable action, as in a result's Q."""
     try:
         start = np.array(value, float)
     except (TypeError, ValueError):
@@ -41,23 +41,28 @@ class QLearningState(NamedTuple):
     visits: Array  # [S, A]
     step: Array
     gamma: Array
-    carry: Array | None = None  # [S, A], in 32 bits: what rounding has dropped from Q
+    carry: Array | None = None  # [S, A], the Kahan compensation of Q; float32 only
 
 
 class QLearning(TableAgent[QLearningState]):
-    """Q-learning that takes a uniformly random allowed action on a share of its steps.
+    """Tabular Q-learning with ε-greedy exploration.
 
-    Q(s,a) ← Q(s,a) + α·(r + γ·V(s') - Q(s,a)). It has no PAC guarantee. As for every agent, the
-    greedy policy is what is scored, so the cost of the random actions shows only in `reward` and
+    With probability `exploration` it takes a uniformly random allowed action. After each step::
+
+        Q(s,a) ← Q(s,a) + α·(r + γ·max Q(s',·) - Q(s,a))
+
+    It has no PAC guarantee. As for every agent, mistakes and regret are scored on the greedy
+    policy, so the cost of random actions appears only in `reward`, `average_regret` and
     `gap_regret`.
 
     Args:
-        epsilon: The accuracy that mistakes are counted against. It is not the exploration rate.
-        learning_rate: α: a number, or an optax schedule of the pair's earlier visits.
-        exploration: The chance of a random action: a number, or an optax schedule of the step.
-        initial_value: Q at the start: a number or a table [S, A], on the scale of the rewards that
-            the agent sees. By default, whatever stands for 0 in the MDP's own units.
-        ties: Whether a greedy step takes a "random" one of equal actions, or the "first".
+        epsilon: ε, the accuracy against which mistakes are counted. It is not the exploration rate.
+        learning_rate: α: a number, or an optax schedule of the number of earlier visits to the
+            state-action pair.
+        exploration: The probability of a random action: a number, or an optax schedule of the step.
+        initial_value: The initial Q: a number or a table [S, A], on the scale of rewards normalised
+            to [0, 1]. The default corresponds to Q = 0 in the MDP's original units.
+        ties: How a greedy step breaks ties: "random", or "first" for the lowest action index.
     """
 
     learning_rate: Any = parameter(default=0.1, check=check_rate)
@@ -79,7 +84,7 @@ class QLearning(TableAgent[QLearningState]):
         (offset, scale), given = mdp.reward_map, np.min(self.initial_value)
         zero = offset / (1 - mdp.gamma)
         return (
-            f"initial_value is on the mapped scale too, where {numeral(given)} stands for "
+            f"initial_value is on the normalised scale too, where {numeral(given)} stands for "
             f"{numeral(given * scale + zero)} in the units of {mdp.name}; leave it out to start at "
             f"0 in those, or give (Q + {numeral(abs(zero))})/{numeral(scale)}"
         )
@@ -103,21 +108,21 @@ class QLearning(TableAgent[QLearningState]):
         return QLearningState(QTable.of(q), *counts, jnp.asarray(task.gamma, float), carry)
 
     def act(self, state: QLearningState, position: ArrayLike, noise: ArrayLike = 0.5) -> Array:
-        chance, q = rate_at(self.exploration, state.step), get(state.table.q, position)
-        explores = noise < chance
+        rate, q = rate_at(self.exploration, state.step), get(state.table.q, position)
+        explores = noise < rate
         greedy = get(state.table.policy, position)
         is_best = q == get(q, greedy)
 
         def drawn() -> Array:
-            # On either side of `chance` the noise is uniform again, and picks the action too.
-            width = jnp.where(explores, chance, 1 - chance)
-            pick = jnp.where(explores, noise, noise - chance) / width
+            # Conditional on `explores` the noise is still uniform, so it also picks the action.
+            width = jnp.where(explores, rate, 1 - rate)
+            pick = jnp.where(explores, noise, noise - rate) / width
             if self.ties == "first":
                 pick = jnp.where(explores, pick, 0)
             ranks = jnp.cumsum(jnp.where(explores, q > -jnp.inf, is_best))
             return first_true(ranks > jnp.minimum(pick * ranks[-1], ranks[-1] - 1))
 
-        # A CPU predicts this branch, so most steps need not wait for the draw.
+        # A CPU predicts this branch, so most steps skip the cost of sampling.
         return lax.cond(explores | (is_best.sum() != 1), drawn, lambda: greedy)
 
     def update(self, state: QLearningState, transition: Transition) -> tuple[QLearningState, Info]:

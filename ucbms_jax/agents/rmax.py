@@ -17,7 +17,7 @@ from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.errors import check_flag
 from ucbms_jax.mdp import Task
 
-IDLE_BATCHES = 10_000  # MoRmax rests once this many in a row have been thrown away
+IDLE_BATCHES = 10_000  # `leap` skips MoRmax's triggers after this many unused batches in a row
 
 
 class RMaxState(NamedTuple):
@@ -32,11 +32,13 @@ class RMaxState(NamedTuple):
 class RMax(BatchAgent[RMaxState], PlanningAgent[RMaxState]):
     """R-max for discounted MDPs (Brafman and Tennenholtz, 2002; as in Li, 2009, Algorithm 24).
 
-    A pair is worth Vmax until its m-th sample. Its model is then frozen, and the agent plans again.
+    A state-action pair is unknown, with Q = Vmax, until it has m samples. It then becomes known:
+    its empirical model is frozen, and the agent replans by value iteration.
 
     Args:
-        m: The samples after which a pair is known. The sources give only its order. The default is
-            a sufficient value derived here: ⌈2(S·ln 2 + ln(2SA/p))/τ²⌉ with τ = ε(1-γ)²/4.
+        m: The samples after which a pair is known. The sources give only its order of growth. The
+            default is a sufficient value derived for this package: ⌈2(S·ln 2 + ln(2SA/p))/τ²⌉ with
+            τ = ε(1-γ)²/4.
     """
 
     _safe_when_larger = ("m",)
@@ -85,13 +87,13 @@ class RMax(BatchAgent[RMaxState], PlanningAgent[RMaxState]):
 
 class MoRMaxState(NamedTuple):
     table: QTable
-    model: Samples  # each pair's adopted batch
+    model: Samples  # each pair's last accepted batch
     batch: Samples
-    attempts: Array  # in all; it stands in for the timestamps
-    last_attempt: Array  # [S, A], `attempts` after the pair's last one, or 0
-    last_q: Array  # [S, A], Q after it
+    attempts: Array  # attempted updates over all pairs; replaces timestamps
+    last_attempt: Array  # [S, A], `attempts` just after the pair's last attempt, or 0
+    last_q: Array  # [S, A], Q just after that attempt
     idle_batches: Array  # since the last attempt of any pair
-    resting: Array  # [S, A], whether `leap` has put off the pair's triggers
+    resting: Array  # [S, A], whether `leap` is skipping the pair's triggers
     gamma: Array
     m: Array
     margin: Array  # ε2
@@ -99,18 +101,19 @@ class MoRMaxState(NamedTuple):
 
 
 class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
-    """MoRmax (Szita and Szepesvári, 2010). The rule and m are reconstructions.
+    """MoRmax (Szita and Szepesvári, 2010), reconstructed without the paper's full text.
 
-    As R-max, but a pair is estimated afresh from a batch of m samples whenever its Q has fallen by
-    more than ε2 since its last attempt. The new estimate is kept only if it does not raise Q.
+    Like R-max, but it re-estimates a state-action pair from a fresh batch of m samples whenever the
+    pair's Q has decreased by more than ε2 since its last attempted update. The new estimate is
+    accepted only if it does not increase Q. Both this rule and m are reconstructions.
 
     Args:
-        m: The samples in a batch; by default ⌈ln(2U/p)/(2ε2²(1-γ)²)⌉, where U = SA(1 + 1/((1-γ)ε2))
-            bounds the attempts. That is derived here, has no PAC proof, and is probably 20 times
-            too small.
-        margin: ε2, how far Q must fall before a pair is estimated again; by default ε(1-γ)/15.
-        from_source: Let m default to 1800·ln(144S²A²/(pε(1-γ)²))/(ε²(1-γ)⁴), which is that of
-            Dann's code with its horizon read as 1/(1-γ).
+        m: The batch size; by default ⌈ln(2U/p)/(2ε2²(1-γ)²)⌉, where U = SA(1 + 1/((1-γ)ε2)) bounds
+            the number of attempted updates. This value was derived for this package, has no PAC
+            proof, and is probably 20 times too small.
+        margin: ε2, the decrease in Q after which a pair is re-estimated; by default ε(1-γ)/15.
+        from_source: Whether m defaults instead to 1800·ln(144S²A²/(pε(1-γ)²))/(ε²(1-γ)⁴), the value
+            in Dann's finite-horizon code with the horizon replaced by 1/(1-γ).
     """
 
     margin: float | None = parameter(default=None, check=positive)
@@ -189,11 +192,12 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
     def skip_idle_triggers(
         self, state: MoRMaxState, position: Array, action: Array, outcomes: Outcomes
     ) -> tuple[MoRMaxState, Array]:
-        # Each batch of a pair whose Q has not fallen is thrown away. Waking one is a lapse.
+        # A pair discards its batches until its Q has decreased, so those triggers are idle. The
+        # skip lapses if the pair needs a batch again.
         pair = position, action
         resting, needed = get(state.resting, *pair), would_attempt(state, *pair)
         lapsed = resting & needed
-        # The batch under way is mixed with skipped ones, so it starts again.
+        # The current batch also holds the samples of skipped batches, so it restarts.
         mixed = lapsed & (get(state.batch.visits, *pair) >= state.m)
         batch = when(mixed, lambda batch: batch.emptied(*pair), state.batch)
         resting = ~needed & (resting | (state.idle_batches >= IDLE_BATCHES))
@@ -201,6 +205,6 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
 
 
 def would_attempt(state: MoRMaxState, *pair: Array) -> Array:
-    """Whether a pair's next full batch would be used; without a pair, [S, A]."""
+    """Whether a pair's next full batch would attempt an update; [S, A] if no pair is given."""
     last, last_q, q = (get(x, *pair) for x in (state.last_attempt, state.last_q, state.table.q))
     return (last == 0) | ((state.attempts > last) & (last_q - q > state.margin))

@@ -18,14 +18,14 @@ from ucbms_jax.mdp import Task
 
 class UCBQState(NamedTuple):
     table: QTable  # Q̂, the running minimum that the agent acts on
-    estimates: Array  # [S, A, 1 or 2], the unclipped Q less Vmax
+    estimates: Array  # [S, A, 1 or 2], Q - Vmax, before the running minimum
     visits: Array  # [S, A]
     gamma: Array
     horizon: Array
 
 
 class BonusQLearning(TableAgent[UCBQState]):
-    """Q-learning at the rate α = (H+1)/(H+k), with a bonus, that acts on its running minimum."""
+    """Q-learning with a bonus and learning rate α = (H+1)/(H+k), greedy on Q's running minimum."""
 
     bonus_scale: float = parameter(default=1.0, check=non_negative)
     horizon: float | None = parameter(default=None, check=positive)
@@ -55,7 +55,7 @@ class BonusQLearning(TableAgent[UCBQState]):
         return get(state.table.values, transition.next_state) - 1 / (1 - state.gamma)
 
     def _target(self, state: UCBQState, reward: Array, shortfall: Array, bonus: Array) -> Array:
-        """r + b + γ·max Q̂(s',·), less Vmax."""
+        """r + b + γ·max Q̂(s',·) - Vmax."""
         return reward - 1 + bonus + state.gamma * shortfall
 
     def _learn(
@@ -75,17 +75,18 @@ class BonusQLearning(TableAgent[UCBQState]):
 
 
 class UCBQLearning(BonusQLearning, PACAgent[UCBQState]):
-    """Q-learning with UCB (Dong, Wang, Chen and Wang, 2019).
+    """Infinite-horizon Q-learning with UCB exploration (Dong, Wang, Chen and Wang, 2019).
 
-    On a pair's k-th visit, with α = (H+1)/(H+k)::
+    Q and Q̂ start at Vmax, and the agent acts greedily on Q̂. On the k-th visit to a state-action
+    pair, with learning rate α = (H+1)/(H+k)::
 
         Q ← (1-α)·Q + α·(r + b_k + γ·max Q̂(s',·)),  Q̂ ← min(Q̂, Q),
         b_k = c·4√2/(1-γ)·√(H·ln(SA(k+1)(k+2)/p)/k)
 
     Args:
-        bonus_scale: c, which multiplies the bonus. The theorem needs 1.
-        horizon: H, which sets the learning rate. It is not rounded, and its default is partly a
-            reconstruction.
+        bonus_scale: c, a multiplier on the bonus. The guarantee needs c ≥ 1.
+        horizon: H, which sets the learning rate and the bonus. It is not rounded, and its default
+            is partly a reconstruction.
     """
 
     _safe_when_larger = ("bonus_scale", "horizon")

@@ -21,8 +21,8 @@ _MOST_LEVELS = 100
 
 class UCRLState(NamedTuple):
     table: QTable
-    samples: Samples  # committed and in-episode together; they are read only between episodes
-    triggers: Array  # [S, A], the visit count at which the pair next needs attention
+    samples: Samples  # includes the current episode; the model is read only between episodes
+    triggers: Array  # [S, A], the visit count of the pair's next trigger
     delay: Array  # steps left in the delay phase, or 0 outside it
     thresholds: Array  # the counts at which some knownness changes
     gamma: Array
@@ -32,19 +32,22 @@ class UCRLState(NamedTuple):
 
 
 class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
-    """UCRLγ (Lattimore and Hutter, 2012), for any number of successors.
+    """UCRL-γ (Lattimore and Hutter, 2012), extended to any number of next states.
 
-    An episode keeps one optimistic policy until the knownness of some pair changes, and for H steps
-    more. Then it plans by extended value iteration over an interval for every transition. The
-    interval and its extension beyond two successors are reconstructions.
+    An episode follows one optimistic policy until the knownness of some state-action pair (its
+    discretised visit count) changes, and then for a delay phase of H more steps. The agent then
+    replans by extended value iteration, with a confidence interval for each transition probability.
+    The interval and its extension beyond the paper's two next states are reconstructions.
 
     Args:
-        confidence_scale: Multiplies L1, and so both m and the squared interval widths.
-        log_term: L1 = ln(2/δ1), the logarithm in each confidence interval. The intervals add ln S
-            to it.
+        confidence_scale: A multiplier on L1, and so on the squared interval widths and the default
+            m.
+        log_term: L1 = ln(2/δ1), the logarithmic term in each confidence interval. The intervals add
+            ln S to it, as a union bound over next states.
         m: The scale of the visit counts that end an episode. A pair's knownness changes at
-            ⌈z·2^i·w_min·m⌉ visits, for z in 2, 6, 14, ...
-        horizon: H, the length of the delay phase.
+            ⌈z·2^i·w_min·m⌉ visits, for z = 2, 6, 14, ... and i = 0, 1, ..., where
+            w_min = ε(1-γ)/(4S).
+        horizon: H, the length of the delay phase; by default ⌈ln(8S/(ε(1-γ)))/(1-γ)⌉.
     """
 
     confidence_scale: float = parameter(default=1.0, check=positive)
@@ -85,7 +88,7 @@ class UCRLGamma(PlanningAgent[UCRLState], StagedAgent[UCRLState]):
         return too_few_steps(task, steps, "confidence_scale", int(self._thresholds(task).min()))
 
     def events_ahead(self, state: UCRLState) -> Array:
-        # The state's own thresholds saturate, so the last one is worked out again in floats.
+        # The stored thresholds saturate at `never()`, so recompute the last one in floats.
         task = Task(state.gamma, state.table.q > -jnp.inf)
         thresholds = self.resolve(task)._thresholds(task)
         last = jnp.max(jnp.where(thresholds < jnp.inf, thresholds, 0))
@@ -142,7 +145,7 @@ def _knownness_values(states: int) -> list[int]:
 
 
 def plausible_chances(estimate: Array, rate: Array) -> tuple[Array, Array]:
-    """The ends of {p : |p - p̂| ≤ min(√(2·rate·p(1-p)) + 2·rate/3, √(rate/2))}, with rate = L1/n."""
+    """The interval {p : |p - p̂| ≤ min(√(2·rate·p(1-p)) + 2·rate/3, √(rate/2))}, for rate = L1/n."""
     u, hoeffding = 2 * rate, jnp.sqrt(rate / 2)
 
     def wilson(x: Array, sign: int) -> Array:
@@ -158,14 +161,14 @@ def _plan(state: UCRLState, table: QTable) -> QTable:
     visits = jnp.maximum(samples.visits, 1).astype(float)
     rate = state.log_term / visits
     low, high = plausible_chances(samples.successors / visits[..., None], rate[..., None])
-    lacking = jnp.minimum(total(samples.rewards) / visits + jnp.sqrt(rate / 2), 0)
+    reward_shortfall = jnp.minimum(total(samples.rewards) / visits + jnp.sqrt(rate / 2), 0)
 
     def backup(values: Array) -> Array:
         shortfalls = values - top
         future = best_mean(low, high, shortfalls)
         return (
             top
-            + jnp.where(samples.visits > 0, lacking, 0)
+            + jnp.where(samples.visits > 0, reward_shortfall, 0)
             + state.gamma * jnp.where(samples.visits > 0, future, shortfalls.max())
         )
 

@@ -1,4 +1,4 @@
-"""UCRL2 and KL-UCRL, which aim at the best average reward."""
+"""UCRL2 and KL-UCRL, for the average-reward setting."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,28 +20,30 @@ from ucbms_jax.arrays.running_sums import total
 from ucbms_jax.errors import check_flag
 from ucbms_jax.mdp import Task
 
-# Later sweeps go only half way, as a nearly periodic model would need about √n whole ones.
+# Later sweeps are damped by 1/2, as a nearly periodic model would need about √n undamped ones.
 _WHOLE_SWEEPS = 1000
 _BISECTIONS = 24
 
 
 class UCRL2(DoublingAgent):
-    """A staged variant of UCRL2 (Jaksch, Ortner and Auer, 2010), for the average reward.
+    """A staged variant of UCRL2 (Jaksch, Ortner and Auer, 2010), for the average-reward setting.
 
-    An episode ends just after the visit that doubles a pair's count. In the paper it ends on the
-    next arrival at that pair, so the runs differ. Extended value iteration then sweeps from u = 0,
-    until span(u' - u) < 1/√t::
+    An episode ends just after the visit that doubles a state-action pair's count n. In the paper it
+    ends on the next arrival at that pair, so the trajectories differ. The agent then runs extended
+    value iteration from u = 0, until span(u' - u) < 1/√t::
 
-        u'(s) = max over a of  min(1, r̂ + √(Cr/n)) + max{p·u : ‖p - P̂‖₁ ≤ √(Cp/n)}
+        u'(s) = max over a of  min(1, r̂ + √(Cr/n)) + max{P·u : ‖P - P̂‖₁ ≤ √(Cp/n)}
 
-    with Cr = 3.5·ln(2SAt/p) and Cp = 14·S·ln(2At/p). It uses neither γ nor ε, so its discounted
-    mistakes need never stop. Its Q holds the last sweep's terms, which matter only as differences.
+    with Cr = 3.5·ln(2SAt/p) and Cp = 14·S·ln(2At/p). It uses neither γ nor ε, so it may make
+    mistakes under the discounted criterion for ever. Its Q holds the relative action values of the
+    last sweep, so only differences between them are meaningful.
 
     Args:
-        confidence_scale: Multiplies Cr and Cp.
-        kl: Whether to use KL-UCRL's sets KL(P̂ ‖ p) ≤ Cp/n, with the Cr and Cp of Talebi and
-            Maillard (2018) at T = max(2, t).
-        max_sweeps: The most in one plan. `record="counts"` has the `unfinished_plans`.
+        confidence_scale: A multiplier on Cr and Cp.
+        kl: Whether to use KL-UCRL's confidence sets KL(P̂ ‖ P) ≤ Cp/n, with the Cr and Cp of Talebi
+            and Maillard (2018) at T = max(2, t).
+        max_sweeps: The maximum number of sweeps of extended value iteration. `record="counts"`
+            reports how often it was reached without convergence, as `unfinished_plans`.
     """
 
     kl: bool = parameter(default=False, check=check_flag, static=True)
@@ -90,8 +92,8 @@ class UCRL2(DoublingAgent):
 
         def backup(values: Array) -> Array:
             top = values.max()
-            loss = best_within(transitions, for_transitions, values - top)
-            return rewards + (top + jnp.where(samples.visits > 0, loss, 0))
+            shortfall = best_within(transitions, for_transitions, values - top)
+            return rewards + (top + jnp.where(samples.visits > 0, shortfall, 0))
 
         return _relative_values(backup, rewards, 1 / jnp.sqrt(t), self.max_sweeps)
 
@@ -104,7 +106,7 @@ def best_within_l1(estimate: Array, squared_radius: Array, shortfalls: Array) ->
 
 
 def best_within_kl(estimate: Array, radius: Array, shortfalls: Array) -> Array:
-    """The same over KL(p̂ ‖ p) ≤ c. By duality it is min over ν ≥ 0 of ν - exp(p̂·ln(ν - x) - c)."""
+    """max p·x over KL(p̂ ‖ p) ≤ c, through its dual: min over ν ≥ 0 of ν - exp(p̂·ln(ν - x) - c)."""
     unit, span = jnp.finfo(shortfalls.dtype).eps, -shortfalls.min()
     span = jnp.where(span > 0, span, 1)
 
@@ -119,7 +121,7 @@ def best_within_kl(estimate: Array, radius: Array, shortfalls: Array) -> Array:
         falls = exponent + jnp.where(mean < 0.5, jnp.log(mean), jnp.log1p(-rest)) > 0
         return jnp.where(falls, middle, ends[0]), jnp.where(falls, ends[1], middle)
 
-    # The minimum lies below span/√(8c), by Kantorovich's inequality. Any ν errs on the high side.
+    # The minimiser is below span/√(8c), by Kantorovich's inequality. Any ν gives an upper bound.
     ends = jnp.log(span * unit) + 0 * radius, jnp.log(span * (unit + lax.rsqrt(8 * radius)))
     log_nu = lax.fori_loop(0, _BISECTIONS, halve, ends)[1]
     return jnp.minimum(-jnp.exp(log_nu) * jnp.expm1(ratios(log_nu)[1]), 0)
@@ -128,7 +130,10 @@ def best_within_kl(estimate: Array, radius: Array, shortfalls: Array) -> Array:
 def _relative_values(
     backup: Callable[[Array], Array], first: Array, tolerance: Array, most: Any
 ) -> tuple[QTable, Array]:
-    """Sweep on from Q = `first`, the backup of 0. Returns Q, and whether it ran out of sweeps."""
+    """Relative value iteration from Q = `first`, the backup of 0.
+
+    Returns Q, and whether the limit on sweeps was reached before convergence.
+    """
 
     def is_moving(values: Array, q: Array) -> Array:
         rounding = 16 * jnp.finfo(q.dtype).eps * q.max()

@@ -1,1 +1,1 @@
-"""What several agents are built from: tables, the planner, schedules and base classes."""
+"""Components shared by several agents: Q tables, the planner, schedules and base classes."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 USER_SET = "user-set"
 PUBLISHED = {"published", "published, no union bound"}
-# These choose the task or the precision, and leave the source of the constants as it is.
+# These set the task or the precision, so changing them does not change the constants' source.
 _NEUTRAL = {"epsilon", "failure_prob", "resolution", "max_steps"}
 _SWITCHES = {"union_bound", "from_source", "kl"}
 
@@ -16,7 +16,7 @@ _SWITCHES = {"union_bound", "from_source", "kl"}
 class Credit(NamedTuple):
     name: str
     constants: str
-    switched: str = USER_SET  # the constants with one of the switches on
+    switched: str = USER_SET  # the source when one of `_SWITCHES` is on
 
 
 CREDITS = {
@@ -41,7 +41,7 @@ CREDITS = {
 
 
 def constants_from(kind: str, changed: Collection[str] = ()) -> str:
-    """The source of the constants of the class named `kind`, with those parameters changed."""
+    """The `constants_from` label of the class named `kind`, given its non-default parameters."""
     chosen = set(changed) - _NEUTRAL
     if kind not in CREDITS or chosen - _SWITCHES:
         return USER_SET

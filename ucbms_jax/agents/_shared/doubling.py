@@ -1,4 +1,4 @@
-"""What the regret baselines share: they plan afresh when some pair's count has doubled."""
+"""The base of the regret baselines, which replan whenever a pair's visit count has doubled."""
 
 from typing import ClassVar, NamedTuple
 
@@ -16,7 +16,7 @@ from ucbms_jax.mdp import Task
 class DoublingState(NamedTuple):
     table: QTable
     samples: Samples
-    triggers: Array  # [S, A], the visit count that brings the next plan
+    triggers: Array  # [S, A], the visit count that triggers replanning
     gamma: Array
     squares: Array | None = None  # [S, A, 2], sums of (r - 1)², for an agent that needs them
 
@@ -31,11 +31,11 @@ class DoublingState(NamedTuple):
 
 
 class DoublingAgent(PACAgent[DoublingState], StagedAgent[DoublingState]):
-    """An agent with a bound on regret and none on mistakes, so it never settles.
+    """An agent with a regret bound but no sample-complexity bound, so its runs never settle.
 
     Args:
-        epsilon: The accuracy ε that its mistakes are counted against.
-        confidence_scale: Multiplies the logarithm in each confidence bound.
+        epsilon: ε, the accuracy against which mistakes are counted. It does not affect learning.
+        confidence_scale: A multiplier on the logarithmic term of each confidence bound.
     """
 
     confidence_scale: float = parameter(default=1.0, check=positive)

@@ -1,4 +1,4 @@
-"""All of UCB-MultiStage but its rule: the paper's constants, and what a run can still expect."""
+"""The base of both UCB-MultiStage agents: default constants, warnings and hooks for `settled`."""
 
 import math
 from functools import partial
@@ -23,7 +23,7 @@ from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.errors import InputError, check_count, check_flag
 from ucbms_jax.mdp import Task
 
-# Private methods of the first release, and the public one that holds each one's maths.
+# Private hooks that older subclasses may override, and the public method to override instead.
 _NO_LONGER_CALLED = {
     "_increments": "absorb",
     "_type_one_target": "close",
@@ -46,7 +46,7 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
     wide_counts: ClassVar[bool] = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        # Such a variant would otherwise run as the paper's algorithm, under its own name.
+        # Otherwise the override would be ignored, and the variant would run the paper's algorithm.
         for name, method in _NO_LONGER_CALLED.items():
             if hasattr(cls, name) and is_built_in(getattr(cls, method)):
                 raise InputError(
@@ -98,7 +98,7 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         stage = self.horizon + visits / self.horizon
         bonus = self.bonus_scale * 2 * self.horizon * math.sqrt(self.log_term / stage)
         advice = bonus_too_large("bonus_scale", self.bonus_scale, bonus)
-        return advice and f"{advice}, or keep it and run 1e12 steps or more, which leap can"
+        return advice and f"{advice}, or keep it and run 1e12 steps or more, using the leap engine"
 
     def visits_left(self, state: MultiStageState, position: Array, action: Array) -> Array:
         return state.visits_left(position, action)
@@ -107,7 +107,7 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         return state.visits < state.constants.schedule.horizon  # the first stage
 
     def fixed_states(self, state: MultiStageState) -> Array:
-        # Past N0 the greedy pair keeps its Q, and no other pair of that state is visited.
+        # After N0 visits the greedy pair's Q is frozen, so no other action there is taken again.
         clocks = Clock.unpack(state.clocks)
         next_end = jnp.minimum(clocks.one_end, clocks.two_end)
         spent = next_end > clocks.last_update(state.constants.schedule)
@@ -118,7 +118,7 @@ class MultiStageBase(PACAgent[MultiStageState], StagedAgent[MultiStageState]):
         return 1 / self.horizon
 
     def _most_triggers(self, pairs: int, steps: int) -> float:
-        # Stages grow by a factor of 1 + 1/H, and are most numerous if all pairs share the visits.
+        # Stages grow by a factor of 1 + 1/H, and are most numerous if visits are spread evenly.
         assert self.horizon is not None
         scales = [float(each) * self.horizon for each in (1, self.stage_repeats) if each]
         return pairs * sum(k * math.log1p(steps / pairs / k / self.horizon) for k in scales)

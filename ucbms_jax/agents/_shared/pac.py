@@ -1,4 +1,4 @@
-"""What the agents with a PAC analysis share."""
+"""Base classes and warnings for the agents with a PAC analysis."""
 
 from typing import ClassVar
 
@@ -7,14 +7,14 @@ from ucbms_jax.agents._shared.q_table import TableAgent
 from ucbms_jax.agents.base import StagedAgent, State, parameter, probability, whole
 from ucbms_jax.mdp import Task
 
-_SLACK = 1e-6  # a default that is found by iteration moves a little when it is worked out again
+_SLACK = 1e-6  # a default found by fixed-point iteration shifts slightly when it is recomputed
 
 
 class PACAgent(TableAgent[State]):
     """An agent that is ε-optimal on all but a bounded number of steps, with high probability.
 
     Args:
-        failure_prob: p, the chance of failure that its constants allow for.
+        failure_prob: p, the failure probability from which the default constants are computed.
     """
 
     failure_prob: float = parameter(default=0.05, check=probability)
@@ -23,11 +23,11 @@ class PACAgent(TableAgent[State]):
     _safe_when_smaller: ClassVar[tuple[str, ...]] = ()
 
     def keeps_guarantee(self, task: Task) -> bool:
-        # A subclass may have changed the rule, so it must speak for itself.
+        # A subclass may have changed the rule, so the guarantee is not inherited.
         return "_safe_when_larger" in vars(type(self)) and self.has_safe_constants(task)
 
     def has_safe_constants(self, task: Task) -> bool:
-        """Whether no constant that the analysis rests on is bolder than its default."""
+        """Whether each constant in the analysis is at least as conservative as its default."""
 
         def ratio(name: str, reset: tuple[str, ...]) -> float:
             if (default := getattr(type(self), name)) is None:
@@ -36,7 +36,7 @@ class PACAgent(TableAgent[State]):
             return float(getattr(self, name) / default)
 
         def is_safe(name: str, group: tuple[str, ...], sign: int) -> bool:
-            # Defaults depend on each other, so the rest of the group may be as given or as default.
+            # Defaults depend on each other: try the rest of the group both as given and reset.
             return any(sign * (ratio(name, reset) - 1) >= -_SLACK for reset in ((name,), group))
 
         groups = (self._safe_when_larger, 1), (self._safe_when_smaller, -1)
@@ -45,24 +45,25 @@ class PACAgent(TableAgent[State]):
 
 def too_few_steps(task: Task, steps: int, name: str, visits: int) -> str | None:
     """Advice for an agent that learns nothing from a pair before its `visits`-th visit."""
-    share = steps // int(task.allowed.sum())
-    if visits <= share:
+    per_pair = steps // int(task.allowed.sum())
+    if visits <= per_pair:
         return None
     return (
-        f"it needs {numeral(visits, 3)} visits to a pair before it learns from it, and gets about "
-        f"{numeral(share, 3)}; lower {name} (which voids the theorem), or run far more steps"
+        f"it needs {numeral(visits, 3)} visits to a state-action pair before it learns from it, "
+        f"and gets about {numeral(per_pair, 3)}; lower {name} (which voids its guarantee), or run "
+        "far more steps"
     )
 
 
 def bonus_too_large(name: str, value: float, last_bonus: float) -> str | None:
-    """Advice for an agent whose bonus is in proportion to the parameter `name`."""
-    # Q leaves Vmax only once the bonus is below 1, the most that one step's reward can lack.
+    """Advice for an agent whose bonus is proportional to the parameter `name`."""
+    # Q can fall below Vmax only when r + bonus < 1, which requires a bonus below 1.
     if last_bonus < 1:
         return None
     return (
         f"its bonus is still about {numeral(last_bonus, 3)} at the end, against rewards of at most "
-        f"1; lower {name} to about {numeral(0.02 * value / last_bonus, 1)} (which voids the "
-        "theorem)"
+        f"1; lower {name} to about {numeral(0.02 * value / last_bonus, 1)} (which voids its "
+        "guarantee)"
     )
 
 

@@ -1,4 +1,4 @@
-"""What the model-based agents share: sample counts, and one planner."""
+"""Sufficient statistics and value iteration for the model-based agents."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -20,7 +20,7 @@ from ucbms_jax.mdp import Task
 
 
 class Samples(NamedTuple):
-    """Transitions seen, for each pair or for each group of a pair's samples."""
+    """Transition counts and reward sums, for each pair or for each group of a pair's samples."""
 
     visits: Array  # [S, A, ...]
     successors: Array  # [S, A, ..., S]
@@ -54,9 +54,9 @@ class Samples(NamedTuple):
         return self.with_pair(position, action, Samples(*rows))
 
     def backup(self, gamma: Array, values: Array) -> Array:
-        """The mean of r + γ·V(s'), and Vmax where there are no samples.
+        """The empirical Bellman backup: the mean of r + γ·V(s'), or Vmax without samples.
 
-        It is summed as a shortfall from Vmax, so that pairs which lack nothing tie exactly.
+        It is summed as an offset from Vmax, so that pairs whose backup equals Vmax tie exactly.
         """
         top = 1 / (1 - gamma)
         future = jnp.sum(self.successors * (values - top), axis=-1)
@@ -66,13 +66,14 @@ class Samples(NamedTuple):
 def replan(
     table: QTable, backup: Callable[[Array], Array], tolerance: Array, changed: Array | bool = True
 ) -> QTable:
-    """Iterate Q ← backup(V), from the current Q.
+    """Run value iteration, Q ← backup(V), warm-started from the current Q.
 
     Args:
-        table: Where to start.
-        backup: Takes V [S], and returns Q [S, A].
-        tolerance: It stops once a sweep would move Q by at most this.
-        changed: No sweep runs unless this is true; under `vmap`, unless it is true in some run.
+        table: The initial Q table.
+        backup: The Bellman backup, which maps V [S] to Q [S, A].
+        tolerance: Iteration stops once the Bellman residual, in the maximum norm, is at most this.
+        changed: Whether to plan at all. Under `vmap`, the work is skipped only if it is false in
+            every run.
 
     Returns:
         The new table.
@@ -80,7 +81,7 @@ def replan(
 
     def sweep(q: Array) -> Array:
         swept = backup(q.max(axis=1))
-        chex.assert_rank(swept, 2)  # a vector would be spread along the actions
+        chex.assert_rank(swept, 2)  # a vector would silently broadcast
         return jnp.where(q > -jnp.inf, swept, -jnp.inf)
 
     def moving(pair: tuple[Array, Array]) -> Array:
@@ -96,7 +97,7 @@ def replan(
 
 
 def best_mean(low: Array, high: Array, values: Array) -> Array:
-    """[S, A], the largest p·V over distributions with low ≤ p ≤ high, which are [S, A, S]."""
+    """[S, A], max p·V over distributions p with low ≤ p ≤ high. The limits are [S, A, S]."""
 
     def fill_best(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         mean, spare, unfilled = carry
@@ -111,10 +112,10 @@ def best_mean(low: Array, high: Array, values: Array) -> Array:
 
 
 class PlanningAgent(PACAgent[State]):
-    """The parameters of agents that plan on a model.
+    """The base class of agents that plan on an estimated model.
 
     Args:
-        tolerance: Planning stops at this Bellman residual; by default 1e-7·ε·(1-γ).
+        tolerance: The Bellman residual at which planning stops; by default 1e-7·ε·(1-γ).
     """
 
     tolerance: float | None = parameter(default=None, check=positive)
@@ -124,7 +125,7 @@ class PlanningAgent(PACAgent[State]):
 
 
 def samples_for_accuracy(task: Task, failure_prob: float, accuracy: Array) -> Array:
-    """Samples that put every reward and every L1 transition error within `accuracy`."""
+    """The samples per pair that bound all reward and L1 transition errors by `accuracy`, w.h.p."""
     xp = numerics(failure_prob, accuracy)
     logs = len(task.allowed) * xp.log(2) + xp.log(2 * task.allowed.size / failure_prob)
     return 2 * logs / accuracy**2

@@ -1,4 +1,4 @@
-"""A Q table that keeps its own maxima, so that acting costs one look-up."""
+"""A Q table that caches V and the greedy policy, so that acting costs one look-up."""
 
 from typing import Any, NamedTuple
 
@@ -12,12 +12,12 @@ from ucbms_jax.mdp import Task
 
 
 class QTable(NamedTuple):
-    """A Q table that keeps its own maxima.
+    """A Q table that caches its state values and its greedy policy.
 
     Attributes:
         q: [S, A], -inf where the action is not allowed.
-        values: [S], V = max Q.
-        policy: [S], the lowest action that attains V.
+        values: [S], V(s) = max over a of Q(s,a).
+        policy: [S], the greedy action, with ties broken towards the lowest index.
     """
 
     q: Array
@@ -26,7 +26,7 @@ class QTable(NamedTuple):
 
     @classmethod
     def of(cls, q: Array) -> "QTable":
-        """Find the maxima of Q.
+        """Build a table from Q, computing V and the greedy policy.
 
         Args:
             q: [S, A], with -inf where the action is not allowed.
@@ -39,7 +39,7 @@ class QTable(NamedTuple):
 
     @classmethod
     def optimistic(cls, task: Task) -> "QTable":
-        """Start with Q = 1/(1-γ) for every allowed pair.
+        """Build a table with Q = 1/(1-γ) for every allowed state-action pair.
 
         Args:
             task: γ and the allowed actions.
@@ -50,15 +50,15 @@ class QTable(NamedTuple):
         return cls.of(jnp.where(task.allowed, 1 / (1 - jnp.asarray(task.gamma, float)), -jnp.inf))
 
     def assign(self, position: Array, action: Array, value: Array) -> "QTable":
-        """Set one entry, in O(A).
+        """Set one entry of Q, in O(A) time.
 
         Args:
-            position: The state of the MDP, as an index.
-            action: The action, as an index.
-            value: The new Q of that pair.
+            position: The index of the MDP state s.
+            action: The index of the action a.
+            value: The new Q(s,a).
 
         Returns:
-            The table with that entry, and with its state's value and action up to date.
+            The new table, with V(s) and the greedy action at s updated.
         """
         chex.assert_rank([position, action, value], 0)
         q = put(self.q, value, position, action)

@@ -1,4 +1,4 @@
-"""Rates that may change with a count."""
+"""Learning and exploration rates: constants, or schedules that depend on a count."""
 
 import dataclasses
 import inspect
@@ -28,7 +28,7 @@ _PROBES = (0, *(10**power for power in range(10)))
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class RateSchedule:
-    """A function of a count. One made from a `recipe` can be stored and made again."""
+    """A rate as a function of a count. One built from a `recipe` can be stored and rebuilt."""
 
     function: Callable[[Any], Any] = dataclasses.field(compare=False)
     identity: Any
@@ -43,7 +43,7 @@ class RateSchedule:
         return str(dict(self.recipe)) if self.recipe else "schedule"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # optax returns closures, which plain pickle refuses.
+        # optax returns closures, which plain pickle cannot serialise.
         return _unpickled, (
             cloudpickle.dumps(self.function),
             self.recipe and self.identity,
@@ -57,7 +57,7 @@ def _unpickled(pickled: bytes, identity: Any, recipe: Mapping[str, Any] | None) 
 
 
 def check_rate(name: str, value: Any) -> float | RateSchedule:
-    """A number in [0, 1], an optax schedule, or a recipe {"schedule": name, **arguments}."""
+    """Validate a number in [0, 1], an optax schedule, or a recipe {"schedule": name, **args}."""
     if isinstance(value, RateSchedule):
         return value
     if isinstance(value, Mapping):

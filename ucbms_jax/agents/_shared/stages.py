@@ -1,6 +1,6 @@
-"""The two stage schedules that both UCB-MultiStage agents follow, and the state that they keep.
+"""The type-I and type-II stage schedules of the UCB-MultiStage agents, and their agent state.
 
-Lengths grow as d₁ = H, d_{j+1} = d_j + d_j // H. That is integer arithmetic on purpose: in floating
+Stage lengths grow as d₁ = H, d_{j+1} = d_j + d_j // H. This must be integer arithmetic: in floating
 point ⌊(1 + 1/H)·H⌋ = H at H = 47, 55, 58, ..., and the stages would never grow. Type-II stage j has
 d_j visits, and type-I stage j has d_⌈j/B⌉.
 """
@@ -32,7 +32,7 @@ def paper_horizon(gamma: Any, epsilon: Any) -> Any:
 
 
 def most_stages(horizon: Any, repeats: Any, visits: Any) -> Any:
-    """An upper bound on the stages within `visits`, as lengths grow by 1/(2H) or more."""
+    """An upper bound on the stages in `visits` visits, using d_{j+1} ≥ (1 + 1/(2H))·d_j."""
     xp = numerics(horizon, repeats, visits)
     spread = visits / (2 * horizon**2 * xp.maximum(repeats, 1))
     return repeats * (1 + xp.log1p(spread) / xp.log1p(1 / (2 * horizon)))
@@ -47,23 +47,23 @@ class Schedule(NamedTuple):
         return add_counts(length, quotient(length, self.horizon))
 
     def lengths(self, count: int) -> Array:
-        """d₁, d₂, ..., so many of them."""
+        """The first `count` stage lengths d₁, d₂, ..."""
         return lax.scan(lambda d, _: (self.grown(d), d), self.horizon, length=count)[1]
 
 
 class Clock(NamedTuple):
-    """Where one pair stands in both schedules. It is stored as one row of counts.
+    """One pair's progress through both stage schedules, stored as one row of counters.
 
-    Visits are numbered from the latest end of a stage, so that wide counts round in proportion to
-    a stage and not to N(s, a).
+    Visits are numbered from the most recent end of a stage, so that the rounding error of float64
+    counters is proportional to the stage length and not to N(s, a).
     """
 
-    recent: Array  # visits since then
+    recent: Array  # visits since the most recent end of a stage
     trigger: Array  # the visit that next ends a stage, or `never()` past N0
     one_end: Array  # the visit that ends the current type-I stage
     one_length: Array
     one_repeats: Array  # type-I stages of this length still to come after it
-    earlier: Array  # visits before then
+    earlier: Array  # visits up to the most recent end of a stage
     two_end: Array
     two_length: Array
 
@@ -92,7 +92,7 @@ class Clock(NamedTuple):
         return self.recent - (self.one_end - self.one_length)
 
     def last_update(self, schedule: Schedule) -> Array:
-        """The number that visit N0 has on this clock."""
+        """The index of visit N0 in this clock's numbering."""
         return schedule.max_visits - self.earlier
 
     def armed(self, schedule: Schedule) -> "Clock":
@@ -100,12 +100,12 @@ class Clock(NamedTuple):
         return self._replace(trigger=jnp.where(end <= self.last_update(schedule), end, never()))
 
     def ending(self, due: Array) -> tuple[Array, Array]:
-        """Whether the type-I and the type-II stage end with the latest visit; not unless `due`."""
+        """Whether the latest visit ends the type-I and the type-II stage; false unless `due`."""
         due = due & (self.recent >= self.trigger)
         return due & (self.recent >= self.one_end), due & (self.recent >= self.two_end)
 
     def renumbered(self) -> "Clock":
-        """With the latest visit as number 0. It then needs to be `armed`."""
+        """Renumber so that the latest visit is 0. `armed` must then recompute the trigger."""
         return self._replace(
             recent=jnp.zeros_like(self.recent),
             earlier=self.visits,
@@ -124,14 +124,14 @@ class Clock(NamedTuple):
         return self._replace(two_end=self.two_end + length, two_length=length)
 
     def advanced(self, schedule: Schedule, one_ends: Array, two_ends: Array) -> "Clock":
-        """Begin the stages that follow those that end."""
+        """Start the next stage of each type whose current stage has ended."""
         clock = self.renumbered()
         clock = select(one_ends, clock.after_type_one(schedule), clock)
         clock = select(two_ends, clock.after_type_two(schedule), clock)
         return select(one_ends | two_ends, clock.armed(schedule), self)
 
 
-# Places in a pair's `sums`. Algorithm 1 has the first two.
+# Indices into a pair's `sums`. Algorithm 1 uses only the first two.
 MU_TWO = 0  # μ̄, over the type-II stage
 MU_ONE = 1  # μ̌, over the type-I stage
 SIGMA_ONE = 2  # σ̌, likewise
@@ -159,7 +159,7 @@ class Reference(NamedTuple):
 class MultiStageState(NamedTuple):
     table: QTable  # Q and V
     clocks: Array  # [S, A, 8], a packed `Clock`: n, ň, n̄ and where the stages end
-    sums: Array  # [S, A, places, 2], each held in two parts
+    sums: Array  # [S, A, places, 2], in the two-part form of `exact_sums`
     constants: Constants
     reference: Reference | None = None
 
@@ -185,7 +185,7 @@ class MultiStageState(NamedTuple):
         return get(self.clocks, s, a, _TRIGGER) - get(self.clocks, s, a, _RECENT)
 
     def with_visits(self, s: Array, a: Array, count: Array) -> "MultiStageState":
-        """n, ň and n̄ grow by `count`. To read the old clocks after this would copy them all."""
+        """Add `count` to n, ň and n̄. Reading the old clocks afterwards would force a full copy."""
         recent = get(self.clocks, s, a, _RECENT) + count
         return self._replace(clocks=put(self.clocks, recent, s, a, _RECENT))
 
@@ -202,7 +202,7 @@ class MultiStageState(NamedTuple):
     def with_next_stages(
         self, s: Array, a: Array, one_ends: Array, two_ends: Array
     ) -> "MultiStageState":
-        """A stage that ends gives way to the next, whose count and sums are 0."""
+        """Replace each stage that has ended by the next, with its count and sums reset to 0."""
         clock = self.clock(s, a).advanced(self.constants.schedule, one_ends, two_ends)
         return self.with_clock(s, a, clock).with_cleared_sums(s, a, one_ends, two_ends)
 
