@@ -1,4 +1,4 @@
-"""What must hold of any run of any built-in agent, and the settings in which it once did not."""
+"""Invariants of every run of every built-in agent, and regression tests for edge cases."""
 
 import json
 
@@ -15,10 +15,10 @@ from ucbms_jax import agents
 
 GAMMAS = 0.1, 0.3, 0.6, 0.9, 0.99
 STAGES = {"bonus_scale": 1e-3, "horizon": 5, "stage_repeats": 2}
-# Constants with which each agent learns from few samples, and so strays as far as it can.
-BOLD = {
+# Constants with which each agent updates from few samples, so its estimates are at their noisiest.
+AGGRESSIVE = {
     "UCBMultiStage": STAGES,
-    # Once Vref moves, a type-I target mixes the samples of two periods, and has no such floor.
+    # After Vref is set, a type-I target mixes old and new Vref, and the lower bound on Q can fail.
     "UCBMultiStageAdvantage": STAGES | {"reference_visits": 10**9},
     "DelayedQ": {"m": 5, "margin": 0.01},
     "UCBQLearning": {"bonus_scale": 1e-4},
@@ -37,10 +37,10 @@ BOLD = {
 SHARED = {"MedianPAC": {"groups": 75}, "PSRL": {"reward_noise": 1e-9}}
 FOR_REGRET = "OptimisticQ", "PSRL", "FOCUS", "UCRL2"
 WITHOUT_GUARANTEE = "BatchedUCBQLearning", "MBIEEB", "QLearning", *FOR_REGRET
-WAYS = [
-    way
+CONFIGURATIONS = [
+    configuration
     for name, kind in agents.CATALOGUE.items()
-    for way in (
+    for configuration in (
         (name, "walk", 64),
         (name, "batch", 32),
         (name, "walk", 32),
@@ -79,16 +79,16 @@ def claims(runs):
 
 @pytest.mark.slow
 @warned
-@pytest.mark.parametrize("name, engine, precision", WAYS)
+@pytest.mark.parametrize("name, engine, precision", CONFIGURATIONS)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 2**32))
-def test_values_stay_within_what_samples_allow_and_optimistic_if_that_is_claimed(
+def test_q_stays_in_its_feasible_range_and_is_optimistic_under_the_guarantee(
     name, engine, precision, seed
 ):
     generator, kind = np.random.default_rng(seed), agents.CATALOGUE[name]
     mdps = [random_mdp(generator, gamma, spread) for gamma in GAMMAS for spread in (1, 1e-3)]
     published = kind(**SHARED.get(name, {}))
-    both = [published, published.replace(**BOLD[name])]
+    both = [published, published.replace(**AGGRESSIVE[name])]
     steps = 10**6 if engine == "leap" else 2000
     options = {"engine": engine, "precision": precision, "record": ("optimism", "visits")}
     runs = ucb.simulate(both, mdps, steps, 20, snapshots=1, **options).isel(step=-1)
@@ -101,7 +101,7 @@ def test_values_stay_within_what_samples_allow_and_optimistic_if_that_is_claimed
             low, high = 0, q_if_every_outcome_is(np.nanmax, mdp)[allowed].max()
         elif name == "UCRL2":  # its values are relative
             low, high = 0, 1 + published.max_sweeps
-        elif name == "FOCUS":  # its bonus has no cap, and it sweeps up from 0
+        elif name == "FOCUS":  # its bonus is not clipped, and value iteration starts from 0
             low, high = 0, top * (2 + 32 * top * published.resolve(mdp.task).log_term + 20)
         else:
             low = q_if_every_outcome_is(np.nanmin, mdp)[allowed]
@@ -122,11 +122,11 @@ def test_values_stay_within_what_samples_allow_and_optimistic_if_that_is_claimed
 
 def coins(gamma, by_state=False):
     """Two Bernoulli arms. With `by_state`, each reward is a function of the next state."""
-    chances = np.array([[0.55, 0.45], [0.4, 0.6]])
+    probabilities = np.array([[0.55, 0.45], [0.4, 0.6]])
     if by_state:
         R = np.tile([0, 1], (2, 2, 1))
-        return ucb.MDP.from_arrays([chances] * 2, R, gamma, name="coins", layout="SAS'")
-    P = chances[None, :, None]
+        return ucb.MDP.from_arrays([probabilities] * 2, R, gamma, name="coins", layout="SAS'")
+    P = probabilities[None, :, None]
     return ucb.MDP.from_arrays(P, np.zeros_like(P) + np.arange(2), gamma, name="coins")
 
 
@@ -158,13 +158,13 @@ def test_advantage_keeps_its_guarantee_where_its_bonus_is_enough(mdp, constants)
 
 @pytest.mark.slow
 @warned
-def test_a_sweep_judges_afresh_what_it_certified_without_a_guarantee(tmp_path, monkeypatch):
+def test_a_sweep_re_evaluates_runs_that_were_certified_without_a_guarantee(tmp_path, monkeypatch):
     agent = agents.UCBMultiStageAdvantage(epsilon=0.4, union_bound=True)
     study = {"steps": 10**4, "seeds": 64, "agents": [agent], "mdps": [coins(0.1)]}
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(type(agent), "outside_analysis", lambda *_: None)
         before = ucb.sweep(study, tmp_path)
-    with pytest.warns(ucb.Notice, match="judged afresh"):
+    with pytest.warns(ucb.Notice, match="settled by an earlier rule"):
         after = ucb.sweep(study, tmp_path)
     assert before["certified"].any() and not after["certified"].any()
     assert after["mistakes"].equals(before["mistakes"])
@@ -185,7 +185,7 @@ def test_a_sweep_judges_afresh_what_it_certified_without_a_guarantee(tmp_path, m
     ),
 )
 @settings(max_examples=300)
-def test_the_union_bound_never_costs_the_guarantee(kind, gamma, epsilon, states, changes):
+def test_the_union_bound_preserves_the_guarantee(kind, gamma, epsilon, states, changes):
     task = ucb.mdp.Task(gamma, np.ones((states, 2), bool))
     agent = kind(epsilon=epsilon, union_bound=True, **changes).resolve(task)
     assert agent.keeps_guarantee(task)
@@ -200,12 +200,12 @@ def test_the_search_lets_advantage_settle_under_the_union_bound():
 
 
 @pytest.mark.slow
-def test_a_batch_that_leap_has_skipped_never_enters_mormaxs_model():
+def test_a_batch_skipped_by_leap_never_enters_the_mormax_model():
     # Action 0 has reward 1/2 everywhere, so V = 50 in any model made of real samples.
     P = np.zeros((10, 2, 10))
     for s in range(10):
-        for following, probability in (min(s + 1, 9), 0.15), (max(s - 1, 0), 0.425), (s, 0.425):
-            P[s, :, following] += probability
+        for next_state, probability in (min(s + 1, 9), 0.15), (max(s - 1, 0), 0.425), (s, 0.425):
+            P[s, :, next_state] += probability
     mdp = ucb.MDP.from_arrays(P, np.tile([0.5, 0.45], (10, 1)), 0.99, layout="SAS'")
     agent = agents.MoRMax(epsilon=0.01, m=50, margin=0.01)
     runs = ucb.simulate(agent, mdp, 2 * 10**7, 20, engine="leap", snapshots=1)
@@ -215,7 +215,7 @@ def test_a_batch_that_leap_has_skipped_never_enters_mormaxs_model():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*which is absorbing")
-def test_psrls_mean_rewards_do_not_drift_in_32_bits():
+def test_psrl_mean_rewards_do_not_drift_in_32_bits():
     P, R = np.full((33, 2, 33), 1 / 33), np.zeros((33, 2))  # too dense to count steps in bulk
     P[0], R[0] = np.eye(33)[0], [0.28, 0.3]
     mdp = ucb.MDP.from_arrays(P, R, 0.9, layout="SAS'")
@@ -224,7 +224,7 @@ def test_psrls_mean_rewards_do_not_drift_in_32_bits():
 
 
 @pytest.mark.slow
-def test_psrls_last_episode_in_32_bits_does_not_overflow():
+def test_psrl_doubling_count_does_not_overflow_in_32_bits():
     agent, zero = agents.PSRL(), jnp.int32(0)
     with jax.enable_x64(False):
         state = agent.init(coins(0.9).task, jax.random.key(0))

@@ -1,4 +1,4 @@
-"""The other agents: against plain-Python references, under every engine, and to the contract."""
+"""The baseline agents, against plain-Python references, under every engine, and the contract."""
 
 import ast
 import inspect
@@ -64,16 +64,16 @@ CASES = {
 
 
 def replayed(name):
-    """A run, its reference at the end, and the reference's losses and Q before each step."""
+    """A trace, the reference after replaying it, and the suboptimality and Q before each step."""
     path, reference = ucb.trace(CASES[name][0], MDP, STEPS, seed=2), CASES[name][1]()
     return path, reference, *values.replay(reference, MDP, path)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_its_reference_at_every_step(name):
-    agent, (path, _, losses, tables) = CASES[name][0], replayed(name)
-    np.testing.assert_allclose(path["loss"], losses, atol=1e-10)
-    assert len(np.unique(losses.round(9))) > 5
+    agent, (path, _, suboptimality, tables) = CASES[name][0], replayed(name)
+    np.testing.assert_allclose(path["loss"], suboptimality, atol=1e-10)
+    assert len(np.unique(suboptimality.round(9))) > 5
     greedy = tables.argmax(-1)[np.arange(STEPS), path["state"]] == path["action"]
     assert greedy.all() or name == "QLearning"
     assert MDP.allowed[path["state"], path["action"]].all()
@@ -92,18 +92,18 @@ def test_agrees_with_its_reference_at_every_step(name):
 @pytest.mark.parametrize("engine", ["walk", "batch"])
 @pytest.mark.parametrize("name", CASES)
 def test_each_engine_agrees_with_the_reference(name, engine):
-    agent, (_, reference, losses, tables) = CASES[name][0], replayed(name)
+    agent, (_, reference, suboptimality, tables) = CASES[name][0], replayed(name)
     with as_on_a_device(engine == "batch"):
         runs = ucb.simulate(agent, MDP, STEPS, [7, 2], engine=engine, record="q_history")
     runs = runs.sel(seed=2)
     np.testing.assert_allclose(runs["q_history"][:-1], tables[runs["step"][:-1]], rtol=1e-9)
     np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
-    assert runs["mistakes"][-1] == (losses > agent.epsilon).sum()
+    assert runs["mistakes"][-1] == (suboptimality > agent.epsilon).sum()
 
 
 @explores
 @pytest.mark.parametrize("name", quick_only(["UCBMultiStage"], agents.CATALOGUE))
-def test_keeps_the_contract(name):
+def test_obeys_the_contract(name):
     kind = agents.CATALOGUE[name]
     small = {"horizon": 4, "stage_repeats": 2, "bonus_scale": 0.01} if "Multi" in name else {}
     agent = CASES[name][0] if name in CASES else kind(**small)
@@ -123,25 +123,25 @@ SLOW = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SLOW)
-def test_leaps_to_the_same_distribution(name):
-    walked, leapt = (
+def test_leap_and_walk_have_the_same_distribution(name):
+    by_walk, by_leap = (
         ucb.simulate(
             SLOW[name], MDP, 300_000, seeds, engine=engine, snapshots=1, record="q_history"
         )
         for engine, seeds in (("walk", range(100)), ("leap", range(100, 300)))
     )
-    assert leapt["leapt_steps"].mean() > 0.7 * 300_000
+    assert by_leap["leapt_steps"].mean() > 0.7 * 300_000
     for measure in (lambda r: r["regret"][:, -1], lambda r: r["q_values"][:, 1, 1]):
-        assert stats.ks_2samp(measure(walked), measure(leapt)).pvalue > 0.002
+        assert stats.ks_2samp(measure(by_walk), measure(by_leap)).pvalue > 0.002
 
 
 @pytest.mark.parametrize("name", ["UCBQLearning", "MBIEEB", "QLearning"])
-def test_leap_says_why_not(name):
+def test_leap_rejects_agents_that_are_not_staged(name):
     with pytest.raises(ValueError, match=f"cannot run {name}: its values can change on every step"):
         ucb.simulate(CASES[name][0], MDP, 10, engine="leap")
 
 
-def test_batches_of_one_sample_make_the_exact_agent():
+def test_batches_of_size_one_reproduce_ucb_q_learning():
     exact, batched = (
         CASES["UCBQLearning"][0],
         CASES["BatchedUCBQLearning"][0].replace(resolution=200),
@@ -151,7 +151,7 @@ def test_batches_of_one_sample_make_the_exact_agent():
 
 
 @pytest.mark.slow
-def test_batches_change_the_mistakes_little_where_the_bonus_sets_them():
+def test_batching_barely_changes_the_mistake_count_when_the_bonus_dominates():
     mdps = [ucb.mdps.garnet(4, 3, 4, 0.7, seed=seed) for seed in range(5)]
     pair = [
         kind(epsilon=0.05, bonus_scale=0.05)
@@ -163,10 +163,10 @@ def test_batches_change_the_mistakes_little_where_the_bonus_sets_them():
     np.testing.assert_allclose(batched, exact, rtol=0.05)
 
 
-def test_psrl_has_its_references_episodes_and_distribution():
+def test_psrl_matches_its_reference_in_regret_and_episode_count():
     runs = ucb.simulate(agents.PSRL(), MDP, 400, 1000, record=["counts", "gap_regret"], snapshots=1)
-    best = ucb.solve(MDP)
-    gaps, regrets, episodes = best.values[:, None] - best.q_values, [], []
+    optimal = ucb.solve(MDP)
+    gaps, regrets, episodes = optimal.values[:, None] - optimal.q_values, [], []
     for seed in range(100):
         reference, state, regret = baselines.PSRL(*TASK, seed), seed % 2, 0
         for _ in range(400):
@@ -174,9 +174,9 @@ def test_psrl_has_its_references_episodes_and_distribution():
             [k] = reference.random.choices(
                 range(MDP.rewards.shape[-1]), MDP.probabilities[state, action]
             )
-            following, regret = int(MDP.successors[state, action, k]), regret + gaps[state, action]
-            reference.update(state, action, float(MDP.rewards[state, action, k]), following)
-            state = following
+            next_state, regret = int(MDP.successors[state, action, k]), regret + gaps[state, action]
+            reference.update(state, action, float(MDP.rewards[state, action, k]), next_state)
+            state = next_state
         regrets.append(regret)
         episodes.append(reference.episodes)
     assert stats.ks_2samp(regrets, runs["gap_regret"][:, 0]).pvalue > 0.01
@@ -191,8 +191,8 @@ def test_psrl_uses_only_public_names():
 
 
 @pytest.mark.slow
-def test_optimistic_q_has_the_public_regret_on_jump_river_swim():
-    """Five runs of the authors' code span 1228 to 1263, and 3391 to 3766."""
+def test_optimistic_q_matches_the_authors_regret_on_jump_river_swim():
+    """The authors' five runs give 1228 to 1263 at step 10,000, and 3391 to 3766 at 49,000."""
     mdp, gain = ucb.mdps.jump_river_swim(), 0.2096027
     assert 1e-9 * ucb.solve(mdp.with_gamma(1 - 1e-9)).values[0] == pytest.approx(gain, abs=1e-6)
     runs = ucb.simulate(agents.OptimisticQ(), mdp, 49_000, 500, snapshots=[10_000], score=False)
@@ -201,14 +201,14 @@ def test_optimistic_q_has_the_public_regret_on_jump_river_swim():
 
 
 @pytest.mark.slow
-def test_psrl_draws_from_the_dirichlet_law():
+def test_psrl_samples_from_the_dirichlet_distribution():
     shapes = np.array([0.3, 1, 4])
-    chances = agents.psrl._dirichlet(jax.random.key(0), np.tile(shapes, (5000, 1)))
-    for column, shape in zip(chances.T, shapes, strict=True):
+    samples = agents.psrl._dirichlet(jax.random.key(0), np.tile(shapes, (5000, 1)))
+    for column, shape in zip(samples.T, shapes, strict=True):
         assert stats.kstest(column, stats.beta(shape, shapes.sum() - shape).cdf).pvalue > 0.005
 
 
-def test_the_example_constants():
+def test_default_constants_match_the_worked_example():
     def resolved(kind):
         return kind(epsilon=0.1, failure_prob=0.1).resolve(task)
 

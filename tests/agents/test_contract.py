@@ -16,7 +16,7 @@ from ucbms_jax import agents
 COUNTER = itertools.count()
 
 
-class Still(agents.Agent):
+class Constant(agents.Agent):
     def init(self, task):
         return jnp.where(task.allowed, 1.0, -jnp.inf)
 
@@ -27,34 +27,34 @@ class Still(agents.Agent):
         return state, {}
 
 
-class Impure(Still):
+class Impure(Constant):
     def update(self, state, transition):
         return state + next(COUNTER), {}
 
 
-class Branching(Still):
+class Branching(Constant):
     def update(self, state, transition):
         return (state + 1 if transition.reward > 0.5 else state), {}
 
 
-class Narrowing(Still):
+class Narrowing(Constant):
     def update(self, state, transition):
         return state.astype(jnp.float32), {}
 
 
-class Trespassing(Still):
+class TakesDisallowedAction(Constant):
     def act(self, state, position, noise=0.5):
         return jnp.int32(0)
 
 
-class Rising(Still):
+class Rising(Constant):
     q_never_rises: ClassVar[bool] = True
 
     def update(self, state, transition):
         return state + 1, {}
 
 
-class Distant(Still):
+class NonLocal(Constant):
     local_updates: ClassVar[bool] = True
 
     def update(self, state, transition):
@@ -62,10 +62,10 @@ class Distant(Still):
 
 
 class Unfinished(agents.StagedAgent):
-    init, q_values = Still.init, Still.q_values
+    init, q_values = Constant.init, Constant.q_values
 
 
-class Uncounting(agents.DelayedQ):
+class IgnoresCount(agents.DelayedQ):
     def absorb(self, state, transition, count):
         return super().absorb(state, transition, jnp.minimum(count, 1))
 
@@ -76,28 +76,28 @@ class Uncounting(agents.DelayedQ):
         (Impure(), "pure"),
         (Branching(), "under jit"),
         (Narrowing(), "shapes and dtypes"),
-        (Trespassing(), "allowed actions only"),
+        (TakesDisallowedAction(), "allowed actions only"),
         (Rising(), "q_never_rises"),
-        (Distant(), "local_updates"),
-        slow(Uncounting(m=5), "absorbing 2 samples"),
-        (Still, "an instance"),
+        (NonLocal(), "local_updates"),
+        slow(IgnoresCount(m=5), "absorbing 2 samples"),
+        (Constant, "an instance"),
         (Unfinished(), "must define absorb, close, visits_left"),
     ],
 )
-def test_a_broken_promise_is_named(agent, message):
+def test_the_error_names_the_violated_rule(agent, message):
     with pytest.raises(agents.ContractError, match=message):
         ucb.check_agent(agent, steps=150)
 
 
-class Sorting(Still):
-    """A sort cannot join a native loop."""
+class Sorting(Constant):
+    """A sort prevents compilation to a native loop."""
 
     def update(self, state, transition):
         return state.at[transition.state, transition.action].add(-jnp.sort(state[2])[-1] / 9), {}
 
 
 @pytest.mark.slow
-def test_an_agent_that_cannot_go_native_still_runs_and_is_told_so():
+def test_an_agent_without_a_native_loop_still_runs_with_a_warning():
     from tests.helpers import irregular_mdp
 
     with pytest.warns(ucb.Notice, match="sort"):
@@ -117,7 +117,7 @@ def test_the_helpers_assert_their_shapes():
 
 
 @pytest.mark.slow
-def test_operations_that_newer_jax_has_as_primitives_join_the_native_loop():
+def test_the_native_loop_supports_the_primitives_of_newer_jax():
     class Exotic(agents.Agent):
         def init(self, task, key):
             return jnp.where(task.allowed, 1.0, -jnp.inf), key
@@ -131,7 +131,7 @@ def test_operations_that_newer_jax_has_as_primitives_join_the_native_loop():
             x = jnp.log2(x) + jnp.sinc(x / 7) + special.betaln(x, 2.0) + special.fresnel(x)[0]
             return (agents.put(state[0], x, transition.state, transition.action), key), {}
 
-    native = ucb.simulate(Exotic(), ucb.mdps.river_swim(), 300, 2)  # a notice would fail the test
+    native = ucb.simulate(Exotic(), ucb.mdps.river_swim(), 300, 2)  # a warning would fail the test
     with as_on_a_device():
         plain = ucb.simulate(Exotic(), ucb.mdps.river_swim(), 300, 2)
     np.testing.assert_allclose(native["q_values"], plain["q_values"], rtol=1e-9)

@@ -1,4 +1,4 @@
-"""Both UCB-MultiStage agents against plain-Python references, under both stepping engines."""
+"""Both UCB-MultiStage agents against plain-Python references, under `walk` and `batch`."""
 
 import math
 
@@ -16,7 +16,7 @@ from tests.references import multistage, values
 from ucbms_jax.agents import Transition, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents._shared.stages import most_stages
 
-# Padded to the shape of `noisy_mdp`, so that both share their programs.
+# Padded to the shape of `noisy_mdp`, so that both use the same compiled programs.
 MDP, STEPS, EPSILONS = irregular_mdp().padded(6), 6000, [0.02, 0.2]
 SMALL = {"horizon": 6, "stage_repeats": 3, "bonus_scale": 0.005}
 
@@ -43,7 +43,7 @@ def run(agent, engine, seeds=(3,), mdp=MDP, steps=STEPS):
 def test_every_record_matches_the_reference(name, engine):
     agent, reference = pair(name)
     path, runs = ucb.trace(agent, MDP, STEPS, seed=3), run(agent, engine, [5, 3]).sel(seed=3)
-    losses, tables = values.replay(reference, MDP, path)
+    suboptimality, tables = values.replay(reference, MDP, path)
     states, at = path["state"].values, runs["step"].values
     after = np.concatenate([tables[1:], [reference.Q]])
 
@@ -51,8 +51,8 @@ def test_every_record_matches_the_reference(name, engine):
     np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
     np.testing.assert_allclose(runs["q_history"], after[at - 1], rtol=1e-9)
     np.testing.assert_array_equal(runs["policy"], after.argmax(-1)[at - 1])
-    np.testing.assert_allclose(path["loss"], losses, atol=1e-10)
-    np.testing.assert_allclose(runs["regret"], losses.cumsum()[at - 1], atol=1e-8)
+    np.testing.assert_allclose(path["loss"], suboptimality, atol=1e-10)
+    np.testing.assert_allclose(runs["regret"], suboptimality.cumsum()[at - 1], atol=1e-8)
     np.testing.assert_allclose(runs["reward"], path["reward"].cumsum()[at - 1])
     for name, count in reference.counts.items():
         assert runs[name][-1] == count > 0
@@ -60,23 +60,25 @@ def test_every_record_matches_the_reference(name, engine):
     assert all(runs["visits"][s, a] == x["n"] for (s, a), x in reference.stats.items())
 
     P, R = MDP.to_arrays()
-    best = (P * (R + MDP.gamma * values.best_values(MDP))).sum(-1)
-    gaps = values.best_values(MDP)[states] - best[states, path["action"]]
+    q_star = (P * (R + MDP.gamma * values.best_values(MDP))).sum(-1)
+    gaps = values.best_values(MDP)[states] - q_star[states, path["action"]]
     np.testing.assert_allclose(runs["gap_regret"], gaps.cumsum()[at - 1], atol=1e-8)
-    margins = np.minimum.accumulate((after - best)[:, MDP.allowed].min(axis=1))
+    margins = np.minimum.accumulate((after - q_star)[:, MDP.allowed].min(axis=1))
     np.testing.assert_allclose(runs["optimism"], margins[at - 1], atol=1e-9)
     V, taken = tables.max(-1), (states, path["action"].values)
     residuals = V[np.arange(STEPS), states] - (P[taken] * (R[taken] + MDP.gamma * V)).sum(-1)
     for epsilon in EPSILONS:
         scored = runs.sel(epsilon=epsilon)
-        np.testing.assert_array_equal(scored["mistakes"], (losses > epsilon).cumsum()[at - 1])
+        np.testing.assert_array_equal(
+            scored["mistakes"], (suboptimality > epsilon).cumsum()[at - 1]
+        )
         assert 0 < scored["mistakes"][-1] < STEPS
         clipped = residuals * (residuals >= epsilon / (8 * 6))
         np.testing.assert_allclose(scored["pseudo_regret"], clipped.cumsum()[at - 1], atol=1e-8)
 
 
 @pytest.mark.parametrize("part", ["stage variance", "ref variance", "reference update", "clearing"])
-def test_each_part_of_advantage_decides_q_at_these_settings(part):
+def test_ablating_any_part_of_advantage_changes_q_at_these_settings(part):
     agent, broken = pair("advantage", without=part)
     values.replay(broken, MDP, ucb.trace(agent, MDP, STEPS, seed=3))
     q = run(agent, "walk")["q_values"].values[0]
@@ -127,15 +129,15 @@ def test_q_never_rises_and_stays_optimistic_at_the_papers_constants(seed, gamma,
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_in_a_users_own_program(x64):
+def test_the_agent_works_under_a_callers_jit_vmap_and_scan(x64):
     agent, reference = pair("advantage")
     path = ucb.trace(agent, MDP, 1500, seed=3)
     values.replay(reference, MDP, path)
 
     def learn(scale):
-        own = agent.replace(bonus_scale=scale)
+        scaled = agent.replace(bonus_scale=scale)
         steps = Transition(*(jnp.asarray(path[name].values) for name in Transition._fields))
-        return own.q_values(jax.lax.scan(own.update, own.init(MDP.task), steps)[0])
+        return scaled.q_values(jax.lax.scan(scaled.update, scaled.init(MDP.task), steps)[0])
 
     with jax.enable_x64(x64):
         chex.clear_trace_counter()
@@ -148,14 +150,14 @@ def test_in_a_users_own_program(x64):
 @pytest.mark.parametrize("name", ["plain", "advantage"])
 def test_random_rewards_match_the_reference(name):
     (agent, reference), mdp = pair(name), noisy_mdp()
-    losses, _ = values.replay(reference, mdp, ucb.trace(agent, mdp, STEPS))
+    suboptimality, _ = values.replay(reference, mdp, ucb.trace(agent, mdp, STEPS))
     runs = run(agent, "walk", [0], mdp).isel(seed=0, step=-1)
     np.testing.assert_allclose(runs["q_values"], reference.Q, rtol=1e-9)
-    assert runs["regret"] == pytest.approx(losses.sum())
+    assert runs["regret"] == pytest.approx(suboptimality.sum())
 
 
 @pytest.mark.parametrize("parent", [UCBMultiStage, UCBMultiStageAdvantage])
-def test_a_variant_whose_change_would_be_ignored_is_refused(parent):
+def test_a_variant_whose_override_would_be_ignored_is_rejected(parent):
     with pytest.raises(ucb.InputError, match=r"Bold defines _bonus_weight.*override close"):
 
         class Bold(parent):

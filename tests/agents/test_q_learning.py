@@ -1,4 +1,4 @@
-"""Q-learning's ties, start and schedules, and what its random actions leave unscored."""
+"""Q-learning: tie-breaking, initial values, schedules, and the cost of its random actions."""
 
 import pickle
 
@@ -14,17 +14,17 @@ from ucbms_jax.agents import QLearning
 MDP = noisy_mdp()
 
 
-def test_ties_are_explored_at_random_and_only_ties():
+def test_greedy_steps_are_uniform_over_tied_actions_only():
     start = np.where(MDP.allowed, [[0, 1, 1], [1, 1, 1], [1, 0, 0], [0, 1, 0]], -np.inf)
     agent = QLearning(learning_rate=0.0, exploration=0.2, initial_value=start)
     with pytest.warns(ucb.Notice, match="left its policy on .*% of its steps.*gap_regret"):
         runs = ucb.simulate(agent, MDP, 10**5, record="visits").isel(seed=0)
     tied = start == start.max(axis=1, keepdims=True)
-    shares = 0.2 * MDP.allowed / MDP.allowed.sum(1, keepdims=True) + 0.8 * tied / tied.sum(
+    probabilities = 0.2 * MDP.allowed / MDP.allowed.sum(1, keepdims=True) + 0.8 * tied / tied.sum(
         1, keepdims=True
     )
     visits = runs["visits"].values
-    expected = shares * visits.sum(axis=1, keepdims=True)
+    expected = probabilities * visits.sum(axis=1, keepdims=True)
     assert stats.chisquare(visits[MDP.allowed], expected[MDP.allowed], ddof=3).pvalue > 0.001
     np.testing.assert_array_equal(runs["q_values"], start)
 
@@ -34,23 +34,23 @@ def test_ties_are_explored_at_random_and_only_ties():
     assert f"{departures / 1000:.2g}% of steps left the scored policy" in note
 
 
-def test_gap_regret_counts_the_actions_really_taken_and_needs_no_score():
-    agent, best = QLearning(exploration=0.5), ucb.solve(MDP)
+def test_gap_regret_counts_the_actions_taken_and_needs_no_scoring():
+    agent, optimal = QLearning(exploration=0.5), ucb.solve(MDP)
     path = ucb.trace(agent, MDP, 2000)
-    gaps = best.values[path["state"]] - best.q_values[path["state"], path["action"]]
+    gaps = optimal.values[path["state"]] - optimal.q_values[path["state"], path["action"]]
     runs = ucb.simulate(agent, MDP, 2000, record="gap_regret", score=False)
     np.testing.assert_allclose(runs["gap_regret"][0], gaps.cumsum()[runs["step"] - 1], atol=1e-9)
 
 
-def test_it_finds_the_goal_of_the_firm_lake_unless_ties_go_to_the_first():
+def test_it_solves_deterministic_frozen_lake_only_with_random_tie_breaking():
     lake = ucb.MDP.from_gymnasium("FrozenLake-v1", 0.95, terminal="restart", is_slippery=False)
     runs = ucb.simulate([QLearning(), QLearning(ties="first")], lake, 10**5, 10, score=False)
-    fair, old = runs["reward"].isel(step=-1)
-    assert (fair > 10_000).all() and old.median() == 0
+    random_ties, first_ties = runs["reward"].isel(step=-1)
+    assert (random_ties > 10_000).all() and first_ties.median() == 0
 
 
 @warned
-def test_it_starts_at_zero_in_the_mdps_own_units():
+def test_q_starts_at_zero_in_the_original_reward_units():
     cliff = ucb.MDP.from_gymnasium("CliffWalking-v1", 0.9, terminal="restart")
     runs = ucb.simulate(QLearning(learning_rate=0.5), cliff, 10**5, 8, score=False)
     values = ucb.evaluate(cliff, runs["q_values"].values.argmax(axis=-1))[:, 36]
@@ -75,12 +75,12 @@ def test_it_starts_at_zero_in_the_mdps_own_units():
         ({"ties": "frist"}, "did you mean 'first'"),
     ],
 )
-def test_bad_settings_are_refused_when_it_is_made(settings, message):
+def test_invalid_settings_are_rejected_at_construction(settings, message):
     with pytest.raises(ValueError, match=message):
         QLearning(**settings)
 
 
-def test_a_table_must_fit_the_mdp():
+def test_an_initial_table_must_match_the_mdp():
     with pytest.raises(ValueError, match=r"shape \(3, 4\), and the MDP has \(4, 3\)"):
         ucb.simulate(QLearning(initial_value=np.zeros((3, 4))), MDP, 10)
     with pytest.raises(ValueError, match=r"initial_value\[0, 1\] is -inf"):

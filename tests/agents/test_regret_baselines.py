@@ -1,4 +1,4 @@
-"""FOCUS and UCRL2 against worked values. `test_baselines` follows their references step by step."""
+"""FOCUS and UCRL2 against worked examples. `test_baselines` compares them step by step."""
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def test_ucrl2_finishes_its_plan_on_a_periodic_model_with_tiny_radii():
     assert q.argmax(axis=1).tolist() == [1, 1] and not info["unfinished_plans"]
 
 
-def test_the_kl_maximum_has_its_worked_values_and_its_limit_for_a_tiny_radius():
+def test_the_kl_maximum_matches_worked_values_and_the_small_radius_limit():
     estimate, values = jnp.tile(jnp.array([0.5, 0.5, 0]), (1, 4, 1)), jnp.arange(3.0)
     found = 2 + best_within_kl(estimate, jnp.array([[0.1, 1, 1e-18, 1e-36]]), values - 2)[0]
     assert found[:2].tolist() == pytest.approx([0.72037, 1.47974], abs=1e-5)
@@ -78,7 +78,7 @@ def test_the_kl_maximum_has_its_worked_values_and_its_limit_for_a_tiny_radius():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_l1_maximum_is_that_of_a_linear_program(seed):
+def test_the_l1_maximum_matches_a_linear_program(seed):
     generator = np.random.default_rng(seed)
     estimate, values, radius = generator.dirichlet(np.ones(5)), -generator.random(5), 0.4 + seed / 2
     values -= values.max()
@@ -92,7 +92,7 @@ def test_the_l1_maximum_is_that_of_a_linear_program(seed):
 
 @pytest.mark.slow
 @warned
-def test_they_leap_at_their_published_constants_and_are_never_certified():
+def test_leap_runs_them_at_their_published_constants_and_never_certifies_them():
     listed = [FOCUS(epsilon=0.01), UCRL2(epsilon=0.01), UCRL2(epsilon=0.01, kl=True)]
     runs = ucb.simulate(listed, RIVER, 1e18, 2, record=["counts", "policy"]).isel(step=-1)
     assert (runs["policy"] == 1).all() and not (runs["settled"] | runs["certified"]).any()

@@ -145,7 +145,7 @@ class UCRL(Planner):
         return [max(z for z in self.K if z <= n / (w * self.m)) for w in self.weights]
 
     def end_of_interval(self, estimate, n, outside):
-        """By bisection on the inequality itself, not from its closed form."""
+        """An end of the confidence interval, by bisection and not from the closed form."""
 
         def plausible(p):
             bernstein = math.sqrt(2 * self.L * p * (1 - p) / n) + 2 * self.L / (3 * n)
@@ -244,15 +244,19 @@ class PSRL(Base):
     def __init__(self, allowed, gamma, seed):
         super().__init__(allowed, gamma)
         self.random = random.Random(seed)
-        self.N, self.moves, self.paid, self.episodes = Counter(), Counter(), Counter(), 0
-        self.draw()
+        self.N, self.moves, self.reward_sums, self.episodes = Counter(), Counter(), Counter(), 0
+        self.sample_mdp()
 
-    def draw(self):
+    def sample_mdp(self):
         self.before, model = self.N.copy(), {}
         for s, a in self.pairs:
             weights = [self.random.gammavariate(1 + self.moves[s, a, t], 1) for t in range(self.S)]
             n = self.N[s, a] + 1
-            model[s, a] = self.random.gauss(self.paid[s, a] / n, n**-0.5), weights, sum(weights)
+            model[s, a] = (
+                self.random.gauss(self.reward_sums[s, a] / n, n**-0.5),
+                weights,
+                sum(weights),
+            )
         change = 1
         while change > 1e-3:
             V, change = [self.V(s) for s in range(self.S)], 0
@@ -266,10 +270,10 @@ class PSRL(Base):
     def update(self, s, a, r, s2):
         self.N[s, a] += 1
         self.moves[s, a, s2] += 1
-        self.paid[s, a] += r
+        self.reward_sums[s, a] += r
         if self.N[s, a] >= 2 * self.before[s, a]:
             self.episodes += 1
-            self.draw()
+            self.sample_mdp()
 
 
 class FOCUS(Base):
@@ -303,7 +307,7 @@ class FOCUS(Base):
 
 
 class UCRL2(Base):
-    """Its episodes end just after the doubling visit, and each sweep starts with min u = 0."""
+    """UCRL2 whose episodes end just after the doubling visit. Each sweep starts with min u = 0."""
 
     def __init__(self, allowed, gamma, c, kl=False, delta=0.05):
         super().__init__(allowed, gamma, start=1.0)
@@ -319,7 +323,7 @@ class UCRL2(Base):
         return math.log(4 * S * A * math.log(t) / delta) / 1.99, S * (B + math.log(G) * (1 + 1 / G))
 
     def shortfall(self, P, radius, u):
-        """max u less the largest p·u."""
+        """max u - max p·u, over distributions p in the confidence set."""
         gaps = [max(u) - x for x in u]
         if self.kl:
 

@@ -3,7 +3,7 @@ from collections import defaultdict
 
 
 class Base:
-    """Greedy on a dense table, lowest index on ties."""
+    """A greedy agent with a dense Q table. Ties are broken towards the lowest index."""
 
     def __init__(self, allowed, gamma, start=None):
         self.allowed, self.gamma, self.top = allowed, gamma, 1 / (1 - gamma)
@@ -71,7 +71,7 @@ class MultiStage(Base):
 
 
 class Advantage(MultiStage):
-    """`without` drops one part, so that a test can show that the part matters."""
+    """Algorithm 2. `without` ablates one part, so that a test can show that the part matters."""
 
     def __init__(self, *args, N1, without=None, **kwargs):
         super().__init__(*args, **kwargs)

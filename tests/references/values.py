@@ -1,4 +1,4 @@
-"""Policy values by dense algebra, and a replay that scores every step from scratch."""
+"""Policy values by dense linear algebra, and a replay that scores every step from scratch."""
 
 import itertools
 
@@ -21,13 +21,13 @@ def steps_of(path):
 
 
 def replay(reference, mdp, path):
-    """Feed a trace to a reference. Returns the loss and Q before each step."""
-    best, losses, tables, known = best_values(mdp), [], [], {}
+    """Feed a trace to a reference agent. Returns the suboptimality and Q before each step."""
+    optimal, suboptimality, tables, known = best_values(mdp), [], [], {}
     for s, a, r, s2 in steps_of(path):
         policy = reference.policy()
         if policy not in known:
-            known[policy] = best - policy_values(mdp, policy)
-        losses.append(known[policy][s])
+            known[policy] = optimal - policy_values(mdp, policy)
+        suboptimality.append(known[policy][s])
         tables.append(np.array(reference.Q))
         reference.update(s, a, r, s2)
-    return np.array(losses), np.array(tables)
+    return np.array(suboptimality), np.array(tables)
