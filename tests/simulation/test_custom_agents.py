@@ -1,4 +1,4 @@
-"""What `simulate`, `trace` and `sweep` find out about a custom agent: faults, edits, fast paths."""
+"""Custom agents in `simulate`, `trace` and `sweep`: contract violations, edits and fast paths."""
 
 import functools
 import random
@@ -29,7 +29,7 @@ def cell_of(agent, mdp=RIVER, steps=1000, **options):
     return make_cell(agent, mdp, Options.checked(steps, **options))
 
 
-def said(agent, *arguments, **options):
+def warnings_of(agent, *arguments, **options):
     """The warnings about the agent's code."""
     notices = cell_notices([cell_of(agent, *arguments, **options)])
     return " ".join(str(one) for one in notices if not isinstance(one, LittleLearningNotice))
@@ -58,7 +58,7 @@ def variant(parent, **members):
 
 
 class BrieflyNaN(Learner):
-    """The next visit to the pair puts it right again."""
+    """Writes a NaN to Q, which the next visit to the pair overwrites."""
 
     def update(self, q, transition):
         s, a = transition[:2]
@@ -82,7 +82,7 @@ class StagedNaN(agents.DelayedQ):
         return state._replace(table=state.table.assign(s, a, q)), info
 
 
-class LateTrespasser(agents.DelayedQ):
+class LateUnavailableAction(agents.DelayedQ):
     def policy(self, state):
         return jnp.where(state.version > 2, 0, state.table.policy)
 
@@ -98,20 +98,22 @@ FAULTS = [
 
 
 @pytest.mark.parametrize("agent, message", FAULTS)
-def test_a_fault_in_a_run_is_refused_with_its_place(agent, message):
+def test_a_contract_violation_raises_with_its_location(agent, message):
     with pytest.raises(ContractError, match=message):
         ucb.simulate(agent, IRREGULAR, 200, [7], score=False, snapshots=1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
-@pytest.mark.parametrize("kind, message", [(StagedNaN, "NaN"), (LateTrespasser, "not available")])
-def test_every_engine_watches_a_staged_agent(kind, message, engine):
+@pytest.mark.parametrize(
+    "kind, message", [(StagedNaN, "NaN"), (LateUnavailableAction, "not available")]
+)
+def test_every_engine_checks_a_staged_agent_at_run_time(kind, message, engine):
     with as_on_a_device(engine == "batch"), pytest.raises(ContractError, match=message):
         ucb.simulate(kind(m=5), IRREGULAR, 500, 2, engine=engine, score=False)
 
 
-def test_trace_and_sweep_refuse_a_fault_too_and_store_no_result(tmp_path):
+def test_trace_and_sweep_also_raise_on_a_violation_and_store_no_result(tmp_path):
     with pytest.raises(ContractError, match="NaN"):
         ucb.trace(BrieflyNaN(), IRREGULAR, 200, score=False)
     study = {"steps": 200, "seeds": 1, "agents": [BrieflyNaN()], "mdps": [IRREGULAR]}
@@ -131,20 +133,22 @@ def test_trace_and_sweep_refuse_a_fault_too_and_store_no_result(tmp_path):
         jax.jit(lambda: jnp.float64(np.random.rand())),
     ],
 )
-def test_a_draw_on_the_host_is_refused_every_time(draw):
+def test_host_side_randomness_is_rejected_every_time(draw):
     agent = variant(Learner, change=lambda _, error: draw() * error)()
     for attempt in ucb.check_agent, lambda agent: ucb.simulate(agent, RIVER, 10):
         with pytest.raises(ContractError, match=r"np\.random"):
             attempt(agent)
 
 
-def test_a_draw_on_the_host_in_init_gets_a_warning_unless_it_has_a_fixed_seed():
-    assert "np.random" in said(variant(Learner, init=lambda *_: jnp.array(np.random.rand(6, 2)))())
+def test_host_side_randomness_in_init_gets_a_warning_unless_it_has_a_fixed_seed():
+    assert "np.random" in warnings_of(
+        variant(Learner, init=lambda *_: jnp.array(np.random.rand(6, 2)))()
+    )
     seeded = variant(Learner, init=lambda *_: jnp.array(np.random.default_rng(0).random((6, 2))))
-    assert not said(seeded())
+    assert not warnings_of(seeded())
 
 
-def test_an_integer_q_is_refused():
+def test_an_integer_q_is_rejected():
     whole = variant(Learner, init=lambda _, task: jnp.full(task.allowed.shape, 10))
     with pytest.raises(ContractError, match="integer dtype int64"):
         ucb.simulate(whole(), RIVER, 10)
@@ -175,7 +179,7 @@ def test_a_fraction_put_in_any_table_of_integers_gets_a_warning(term, drops):
             s, a, reward, _ = transition
             return put(sums, term(get(sums, s, a), reward), s, a), {}
 
-    assert ("table of integers" in said(Summing())) == drops
+    assert ("table of integers" in warnings_of(Summing())) == drops
 
 
 def test_an_agent_is_checked_in_the_precision_of_its_run():
@@ -192,13 +196,13 @@ def test_an_agent_is_checked_in_the_precision_of_its_run():
 
 def test_a_staged_agent_is_told_that_its_update_is_not_run():
     parent = agents.UCBMultiStage
-    assert "`update` is never run" in said(
+    assert "`update` is never run" in warnings_of(
         variant(parent, update=lambda _, state, t: (state, {}))()
     )
 
 
 def jittery(kept, drawn):
-    """`kept` gives the key for the state; `drawn` the next one, and some noise."""
+    """A noisy agent. `kept` gives its initial key; `drawn` gives the next key and some noise."""
 
     class Jittery(agents.Agent):
         def init(self, task, key):
@@ -229,15 +233,15 @@ def split_and_draw(key):
         (lambda key: key, split_and_draw, None),
     ],
 )
-def test_a_key_is_followed_to_its_draws(kept, drawn, message):
-    text = said(jittery(kept, drawn))
+def test_misuse_of_a_random_key_gets_a_warning(kept, drawn, message):
+    text = warnings_of(jittery(kept, drawn))
     assert message in text if message else not text
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", agents.CATALOGUE.values())
 def test_an_empty_subclass_gets_no_warning_and_keeps_every_fast_path(kind):
-    assert not said(variant(kind)(), IRREGULAR)
+    assert not warnings_of(variant(kind)(), IRREGULAR)
     own, parents = (cell_of(one(), IRREGULAR) for one in (variant(kind), kind))
     assert traits_of(own.form.agent)._replace(code=None) == traits_of(parents.form.agent)
     assert counts_first(variant(kind)(), IRREGULAR) == counts_first(kind(), IRREGULAR)
@@ -253,7 +257,7 @@ class Memory(NamedTuple):
 
 
 class Replaying(agents.QLearning):
-    """It learns from each step again on the next."""
+    """Replays each transition once, on the next step."""
 
     def init(self, task):
         zero = jnp.int32(0)
@@ -270,19 +274,21 @@ class Replaying(agents.QLearning):
 @pytest.mark.slow
 @warned
 @pytest.mark.parametrize("members, verb", [({}, "inherits"), ({"local_updates": True}, "sets")])
-def test_untrue_local_updates_are_named_and_do_not_spoil_the_score(members, verb):
+def test_a_false_local_updates_claim_warns_and_scoring_stays_exact(members, verb):
     agent, mdp = variant(Replaying, **members)(learning_rate=0.3), ucb.mdps.gridworld(gamma=0.9)
     with pytest.warns(ucb.Notice, match=f"{verb} local_updates"):
         runs = ucb.simulate(agent, mdp, 400, 1, record="policy", snapshots=range(1, 401))
     with warnings.catch_warnings(action="ignore"):
         states = ucb.trace(agent, mdp, 400)["state"].values
-    (P, _), best, rows = mdp.to_arrays(), ucb.solve(mdp).values, np.arange(mdp.num_states)
+    (P, _), optimal, rows = mdp.to_arrays(), ucb.solve(mdp).values, np.arange(mdp.num_states)
     policies = [np.zeros_like(rows), *runs["policy"].values[0, :-1]]
-    losses = [
-        (best - np.linalg.solve(np.eye(len(P)) - 0.9 * P[rows, pi], mdp.mean_rewards[rows, pi]))[s]
+    suboptimalities = [
+        (optimal - np.linalg.solve(np.eye(len(P)) - 0.9 * P[rows, pi], mdp.mean_rewards[rows, pi]))[
+            s
+        ]
         for pi, s in zip(policies, states, strict=True)
     ]
-    np.testing.assert_allclose(runs["regret"][0], np.cumsum(losses))
+    np.testing.assert_allclose(runs["regret"][0], np.cumsum(suboptimalities))
 
 
 def _with_at(self, q, transition):
@@ -331,26 +337,26 @@ class Shrinking(agents.UCBMultiStage):
         return state.with_q(position, action, jnp.where(due, 0.999 * q, q)), info
 
 
-class Levelling(agents.UCBMultiStage):
+class ClippingToMean(agents.UCBMultiStage):
     def close(self, state, position, action, due):
         state, info = super().close(state, position, action, due)
         q = get(state.table.q, position, action)
-        level = jnp.minimum(q, state.table.values.mean())
-        return state.with_q(position, action, jnp.where(due, level, q)), info
+        clipped = jnp.minimum(q, state.table.values.mean())
+        return state.with_q(position, action, jnp.where(due, clipped, q)), info
 
 
-def test_a_variant_that_keeps_to_its_own_state_keeps_the_counting_loop_on_a_large_mdp():
+def test_a_variant_with_local_triggers_keeps_the_counting_loop_on_a_large_mdp():
     mdp = ucb.mdps.garnet(400, 2, 3, gamma=0.9)
     for kind in Relaying, Shrinking:
-        assert counts_first(kind(), mdp) and not said(kind(), mdp)
-    assert not counts_first(Levelling(), mdp)
-    assert "get the speed back" in said(Levelling(), mdp)
+        assert counts_first(kind(), mdp) and not warnings_of(kind(), mdp)
+    assert not counts_first(ClippingToMean(), mdp)
+    assert "get the speed back" in warnings_of(ClippingToMean(), mdp)
 
 
 @pytest.mark.slow
 @warned
-@pytest.mark.parametrize("kind", [Shrinking, Levelling])
-def test_a_variant_makes_the_run_that_its_own_steps_give(kind):
+@pytest.mark.parametrize("kind", [Shrinking, ClippingToMean])
+def test_a_variants_run_matches_step_by_step_updates(kind):
     agent = kind(bonus_scale=0.01, horizon=5)
     steps = ucb.trace(agent, IRREGULAR, 2000, score=False)
     columns = (steps[name].values for name in agents.Transition._fields)
@@ -371,16 +377,16 @@ def test_a_variant_that_computes_the_same_makes_the_same_leaps():
     assert own["leaps"].equals(parents["leaps"]) and own["mistakes"].equals(parents["mistakes"])
 
 
-def test_a_variant_that_loses_its_skips_is_told_so_and_estimated_so():
+def test_a_variant_without_trigger_skipping_gets_a_warning_and_a_longer_estimate():
     changed = variant(
         Relaying,
         close=lambda self, state, s, a, due: Relaying.close(self, state, s, a, due & (s >= 0)),
     )
     slow, fast = (cell_of(kind(), steps=10**12) for kind in (changed, Relaying))
     assert seconds_by_leaps(slow) > 1000 * seconds_by_leaps(fast)
-    text = said(changed(), steps=10**12)
+    text = warnings_of(changed(), steps=10**12)
     assert "its own close" in text and "skip_idle_triggers" in text
-    assert not said(Relaying(), steps=10**12)
+    assert not warnings_of(Relaying(), steps=10**12)
 
 
 RATE = 0.1
@@ -437,6 +443,6 @@ def test_a_schedule_runs_and_is_recorded_with_the_present_value_of_a_variable(
 @pytest.mark.parametrize(
     "schedule", [lambda n: 1 / n, lambda n: n**-0.5, lambda n: 1 / jnp.sqrt(n)]
 )
-def test_a_rate_with_no_value_at_zero_is_told_where_its_count_starts(schedule):
+def test_a_rate_undefined_at_count_zero_is_rejected_with_a_remedy(schedule):
     with pytest.raises(ucb.InputError, match=r"learning_rate .* count 0.*1/\(count \+ 1\)"):
         agents.QLearning(learning_rate=schedule)

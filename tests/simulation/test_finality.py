@@ -1,4 +1,4 @@
-"""A count that is called settled does not grow, and one that is final is called settled."""
+"""A settled mistake count does not grow, and a final one is flagged as settled."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ def last(runs):
 
 
 def two_state_mdps():
-    """Twenty of one shape, so that each agent compiles once. Half of them have a rare state."""
+    """Twenty MDPs of one shape, so that each agent compiles once. Half have a rare state."""
     generator, mdps = np.random.default_rng(0), []
     for index in range(20):
         P = generator.dirichlet([1, 1], (2, 2))
@@ -43,8 +43,8 @@ def test_settled_counts_do_not_grow_and_final_ones_settle(kind):
     if kind is agents.UCBMultiStageAdvantage:
         mdps = [mdp.with_gamma(0.6) for mdp in mdps]  # where its H⁴ stages are few
     truth = ucb.simulate(agent, mdps, 1e18, engine="leap")
-    level = last(truth) <= 1.01 * truth["mistakes"].sel(step=10**16)
-    assert level.sum() >= 15 and truth["settled"].where(level).mean() >= 0.9
+    plateaued = last(truth) <= 1.01 * truth["mistakes"].sel(step=10**16)
+    assert plateaued.sum() >= 15 and truth["settled"].where(plateaued).mean() >= 0.9
 
     shorter = [ucb.simulate(agent, mdps, steps, engine="leap") for steps in (1e4, 1e6, 1e9, 1e12)]
     shorter.append(ucb.simulate(agent, mdps, 1e18, engine="leap", until="settled"))
@@ -52,7 +52,7 @@ def test_settled_counts_do_not_grow_and_final_ones_settle(kind):
     grew = np.array([last(truth) > 1.1 * last(runs) for runs in shorter])
     assert grew.sum() >= 10 and settled.sum() >= 20 and not (settled & grew).any()
 
-    # A count that is level before learning has begun. So many copies compile nothing new.
+    # A plateau before learning has begun. Twenty copies reuse the compiled program.
     early = ucb.simulate(agent, [late_learner(0.8).padded(2)] * 20, 10**4, engine="leap")
     assert (last(early) == 1).all() and not early["settled"].any()
 
@@ -130,9 +130,9 @@ def test_an_event_beyond_what_32_bits_can_count_still_lies_ahead(agent):
 
 
 def at_the_optimum(agent, mdp, runs):
-    """A group, and runs with level counts whose Q is Q*."""
-    group, best = Group([make_cell(agent, mdp, Options.checked(1e6))], 1), ucb.solve(mdp)
-    q, policy = (np.repeat(table[None], runs, axis=0) for table in best[1:])
+    """A group, and runs with Q = Q* whose mistake counts have plateaued."""
+    group, optimal = Group([make_cell(agent, mdp, Options.checked(1e6))], 1), ucb.solve(mdp)
+    q, policy = (np.repeat(table[None], runs, axis=0) for table in optimal[1:])
     zeros, flags = np.zeros(runs, int), np.zeros(q.shape, bool)
     counts = np.full((runs, 2, 1), 50)
     return group, finality.Snapshot(
@@ -140,7 +140,7 @@ def at_the_optimum(agent, mdp, runs):
     )
 
 
-def test_an_event_ahead_holds_a_level_count_open():
+def test_a_pending_event_keeps_a_plateaued_run_unsettled():
     group, runs = at_the_optimum(agents.UCBMultiStage(epsilon=0.05, bonus_scale=0.1), RIVER, 2)
     runs.events_ahead[1, 5, 1] = True
     settled, certified = finality.judge(group, (10**5, 10**6), runs)
@@ -159,19 +159,19 @@ def test_the_contract_catches_an_event_that_was_not_announced():
 
 @pytest.mark.slow
 def test_a_recorded_run_keeps_a_valid_policy_and_is_not_certified_early():
-    # With one state and these records, XLA computes a new Q twice, and rounds the two apart.
+    # With one state and these records, XLA computes a new Q twice, with different rounding.
     agent, bandit = (
         agents.UCBMultiStageAdvantage(epsilon=1e-7, union_bound=True),
         ucb.mdps.bandit(0.9, 1e-7),
     )
     runs = ucb.simulate(agent, bandit, 1e32, until="settled", record=["counts", "visits"])
     constants = agent.resolve(bandit.task)
-    # The worse arm is dropped when γ·2H·√(ι/k) is its gap, and k is then 1/H of its visits.
+    # The worse arm is dropped when γ·2H·√(ι/k) equals its action gap; k is then 1/H of its visits.
     wanted = 4 * constants.horizon**3 * constants.log_term * (0.9 / 1.01e-8) ** 2
     assert last(runs) == pytest.approx(wanted, rel=0.05) and runs["certified"]
 
 
-def test_settled_is_under_one_percent_growth_in_the_last_tenfold():
+def test_settled_is_under_one_percent_growth_in_the_last_decade():
     runs = ucb.simulate(RMax(epsilon=0.01, m=3), RIVER, 10**5, 60)
     then, now = runs["mistakes"].sel(step=10**4), runs["mistakes"].sel(step=10**5)
     np.testing.assert_array_equal(runs["settled"], now - then < 0.01 * then)
@@ -188,6 +188,6 @@ def test_no_mistakes_before_learning_begins_is_not_settled():
 
 def test_the_certificate():
     group, runs = at_the_optimum(UCBMultiStage(epsilon=0.05), ucb.mdps.hard(), 3)
-    runs.q[1, 1, 0] = runs.q[1, 1].max() + 0.001  # the wrong arm can still be taken
+    runs.q[1, 1, 0] = runs.q[1, 1].max() + 0.001  # the suboptimal arm can still be taken
     runs.q[2, 3, 0] -= 0.01  # optimism has failed
     assert finality.is_certified(group, runs).ravel().tolist() == [True, False, False]

@@ -18,7 +18,7 @@ def numbers(runs):
 
 
 @warned
-def test_a_cell_among_many_has_the_runs_that_it_has_alone():
+def test_a_cells_runs_do_not_depend_on_the_other_cells():
     mdps = [
         m.with_gamma(g) for m, g in zip(GARNETS.unstack(), np.linspace(0.5, 0.9, 40), strict=True)
     ]
@@ -47,8 +47,8 @@ def test_small_cells_of_a_sweep_share_blocks_and_resume(tmp_path, monkeypatch, s
 def test_suboptimality_is_that_of_each_snapshots_policy(score):
     mdp = irregular_mdp()
     runs = ucb.simulate(AGENT, mdp, 10**4, 2, record=["suboptimality", "policy"], score=score)
-    losses = np.apply_along_axis(lambda p: -policy_values(mdp, p), -1, runs["policy"].values)
-    expected = (best_values(mdp) + losses) @ mdp.start
+    minus_values = np.apply_along_axis(lambda p: -policy_values(mdp, p), -1, runs["policy"].values)
+    expected = (best_values(mdp) + minus_values) @ mdp.start
     assert len(np.unique(expected)) > 2
     np.testing.assert_allclose(runs["suboptimality"], expected, atol=1e-12)
     table = ucb.analysis.summary_table(runs)
@@ -57,7 +57,7 @@ def test_suboptimality_is_that_of_each_snapshots_policy(score):
 
 @warned
 @pytest.mark.slow
-def test_suboptimality_needs_no_square_table():
+def test_suboptimality_needs_no_dense_transition_matrix():
     """A ring on which action 1 has reward 1. In a short run, an agent meets only new states."""
     states, agent = 100_000, ucb.agents.OptimisticQ(bonus_scale=0.001)
     state, action = np.indices((states, 2)).reshape(2, -1)
@@ -75,6 +75,6 @@ def test_suboptimality_needs_no_square_table():
 def test_suboptimality_is_on_the_scale_of_the_scored_rewards():
     P, R = RIVER.to_arrays()
     scaled = ucb.MDP.from_arrays(P, 100 * R, 0.9, RIVER.start)
-    with pytest.warns(ucb.Notice, match="mapped into"):
+    with pytest.warns(ucb.Notice, match="normalised to"):
         runs = ucb.simulate(AGENT, {"one": RIVER, "other": scaled}, 100, record="suboptimality")
     np.testing.assert_allclose(*runs["suboptimality"].values, 1e-12)

@@ -1,4 +1,4 @@
-"""When `auto` takes a GPU, and how runs are put into blocks. A CPU stands in for the device."""
+"""When `auto` uses a GPU, and how runs are packed into blocks. A CPU stands in for the GPU."""
 
 import json
 import threading
@@ -65,7 +65,7 @@ def test_auto_times_a_device_if_the_cores_would_take_long(agent, steps, runs, ha
 
 
 @pytest.mark.slow
-def test_the_model_allows_for_every_trigger():
+def test_the_cost_model_bounds_the_number_of_triggers():
     runs = ucb.simulate(AGENT, RIVER, 10**6, 4, record="counts").isel(step=-1)
     made = (runs["type_one_updates"] + runs["type_two_updates"]).max()
     assert made < AGENT.resolve(RIVER.task)._most_triggers(12, 10**6) < 2 * made
@@ -161,7 +161,7 @@ def test_a_login_node_and_a_gpu_node_agree_on_keys(monkeypatch):
 
 @pytest.fixture
 def machine(blocks, monkeypatch):
-    """Each step takes the seconds that `prices` gives its engine. `steps` adds them up."""
+    """A fake clock: a step takes the seconds in `prices` for its engine. `steps` counts them."""
     machine, advance = SimpleNamespace(now=0.0, prices={}, steps=Counter()), Block.advance
 
     def timed(block, stops):
@@ -182,7 +182,7 @@ def machine(blocks, monkeypatch):
 @explores
 @pytest.mark.parametrize("agent", [AGENT, slow(agents.QLearning()), slow(agents.PSRL())])
 @pytest.mark.parametrize("faster, slower", [("walk", "batch"), ("batch", "walk")])
-def test_the_faster_goes_on_and_no_step_is_wasted(machine, agent, faster, slower):
+def test_the_faster_engine_continues_and_no_step_is_wasted(machine, agent, faster, slower):
     machine.prices = {faster: lambda _: 1e-4, slower: lambda _: 1e-3}
     runs = ucb.simulate(agent, RIVER, 30_000, 20)
     assert runs.attrs["engine"] == faster and machine.steps.total() == 20 * 30_000
@@ -191,7 +191,7 @@ def test_the_faster_goes_on_and_no_step_is_wasted(machine, agent, faster, slower
     xr.testing.assert_allclose(runs, ucb.simulate(agent, RIVER, 30_000, 20, engine="walk"))
 
 
-def test_a_sweep_goes_over_to_a_device_that_becomes_faster(machine, tmp_path):
+def test_a_sweep_switches_to_a_device_that_becomes_faster(machine, tmp_path):
     machine.prices = {"walk": lambda _: 1e-3, "batch": lambda step: 1e-2 if step < 900 else 1e-4}
     study = STUDY | {"steps": 30_000, "seeds": 10}
     assert "walk or batch, 10 seeds to run (both will be timed)" in dry_run(study)
@@ -202,7 +202,7 @@ def test_a_sweep_goes_over_to_a_device_that_becomes_faster(machine, tmp_path):
     xr.testing.assert_allclose(runs, ucb.sweep(study | {"engine": "walk"}, tmp_path / "cores"))
 
 
-def test_the_cores_go_on_if_the_device_fails(machine, monkeypatch):
+def test_walk_continues_if_the_device_fails(machine, monkeypatch):
     def place(block, tree, plain=Block._place):
         if block.group.engine == "batch":
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
@@ -211,7 +211,7 @@ def test_the_cores_go_on_if_the_device_fails(machine, monkeypatch):
     machine.prices = {"walk": lambda _: 1e-3}
     monkeypatch.setattr(Block, "_place", place)
     with pytest.warns(
-        ucb.Notice, match="batch engine failed .RESOURCE_EXHAUSTED., so walk goes on"
+        ucb.Notice, match="batch engine failed .RESOURCE_EXHAUSTED., so walk continues"
     ):
         runs = ucb.simulate(AGENT, RIVER, 30_000, 20)
     assert runs.attrs["engine"] == "walk" and machine.steps == {"walk": 20 * 30_000}

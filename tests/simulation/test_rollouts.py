@@ -108,14 +108,14 @@ def test_suboptimality_is_that_of_each_snapshots_policy():
         mdp
     )
     policies = ucb.simulate(AGENT, mdp, STEPS, record="policy")["policy"].values[0]
-    best = ucb.solve(mdp).values
-    expected = [(best - policy_values(mdp, policy)) @ mdp.start for policy in policies]
+    optimal = ucb.solve(mdp).values
+    expected = [(optimal - policy_values(mdp, policy)) @ mdp.start for policy in policies]
     assert len(set(expected)) > 2
     np.testing.assert_allclose(found.suboptimality, expected, atol=1e-12)
 
 
 @pytest.mark.slow
-def test_a_custom_agent_runs_and_its_faults_are_never_counts():
+def test_a_custom_agent_runs_and_a_contract_violation_gives_no_count():
     found = jax.jit(lambda seed: ucb.rollout(Learner(), RIVER, STEPS, seed))(0)
     assert_same_runs(found, ucb.simulate(Learner(), RIVER, STEPS).isel(seed=0))
     broken = jax.jit(lambda seed: ucb.rollout(BrieflyNaN(), RIVER, STEPS, seed))(0)
@@ -125,7 +125,7 @@ def test_a_custom_agent_runs_and_its_faults_are_never_counts():
 
 
 @pytest.mark.slow
-def test_a_traced_setting_that_would_be_refused_gives_no_count():
+def test_an_invalid_traced_setting_gives_no_count():
     def run(gamma, epsilon):
         return ucb.rollout(AGENT, RIVER.with_gamma(gamma), 100, epsilon=epsilon).mistakes[-1]
 

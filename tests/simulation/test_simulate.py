@@ -16,22 +16,22 @@ from ucbms_jax.simulation.options import Options
 
 
 @pytest.mark.parametrize("engine", ["walk", slow("leap")])
-def test_a_seeds_run_is_the_same_in_any_company(engine):
+def test_a_seeds_run_does_not_depend_on_the_other_runs(engine):
     alone = ucb.simulate(AGENT, RIVER, 30_000, [37], engine=engine)
     agents, mdps = [AGENT.replace(bonus_scale=0.01), AGENT], [RIVER, RIVER.with_gamma(0.8)]
-    crowd = ucb.simulate(agents, mdps, 30_000, 40, engine=engine)
-    assert crowd["mistakes"].dims == ("agent", "mdp", "seed", "step")
-    member = crowd.sel(agent="UCBMultiStage(bonus_scale=0.001)", seed=[37]).isel(mdp=0)
+    together = ucb.simulate(agents, mdps, 30_000, 40, engine=engine)
+    assert together["mistakes"].dims == ("agent", "mdp", "seed", "step")
+    member = together.sel(agent="UCBMultiStage(bonus_scale=0.001)", seed=[37]).isel(mdp=0)
     xr.testing.assert_equal(numbers_of(alone), numbers_of(member))
-    assert len(np.unique(crowd["regret"][..., -1])) > 100
+    assert len(np.unique(together["regret"][..., -1])) > 100
 
 
-def test_walk_and_batch_agree_however_the_run_is_cut():
-    walked = ucb.simulate(AGENT, RIVER, 30_001, 20, engine="walk", snapshots=[7, 20_000])
-    batched = ucb.simulate(AGENT, RIVER, 30_001, 20, engine="batch").sel(step=[20_000, 30_001])
-    assert walked["step"].values.tolist() == [7, 20_000, 30_001]
-    np.testing.assert_array_equal(walked["mistakes"][:, 1:], batched["mistakes"])
-    np.testing.assert_allclose(walked["q_values"], batched["q_values"], rtol=1e-12)
+def test_walk_and_batch_agree_whatever_the_snapshots():
+    by_walk = ucb.simulate(AGENT, RIVER, 30_001, 20, engine="walk", snapshots=[7, 20_000])
+    by_batch = ucb.simulate(AGENT, RIVER, 30_001, 20, engine="batch").sel(step=[20_000, 30_001])
+    assert by_walk["step"].values.tolist() == [7, 20_000, 30_001]
+    np.testing.assert_array_equal(by_walk["mistakes"][:, 1:], by_batch["mistakes"])
+    np.testing.assert_allclose(by_walk["q_values"], by_batch["q_values"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("engine", ["walk", "batch"])
@@ -69,7 +69,7 @@ def test_counters_pass_two_to_the_31(engine):
     np.testing.assert_array_equal(ends[1].state.table.q, ends[0].state.table.q)
 
 
-def test_one_notice_maps_rewards_and_the_result_records_it(tmp_path):
+def test_normalising_rewards_warns_once_and_is_recorded(tmp_path):
     P, R = RIVER.to_arrays()
     raw = ucb.MDP.from_arrays(P, 8 * R - 2, 0.9, RIVER.start)
     with pytest.warns(ucb.Notice, match=r"\(r \+ 2\)/8") as notices:
@@ -136,7 +136,7 @@ def test_the_papers_constants_come_with_advice_that_works():
         ({"devices": 99}, "devices must be at most"),
     ],
 )
-def test_bad_requests_are_refused_before_compiling(changes, message, compilations):
+def test_bad_requests_are_rejected_before_compiling(changes, message, compilations):
     with pytest.raises(ValueError, match=message) as error:
         ucb.simulate(**{"agent": AGENT, "mdp": RIVER, "steps": 10} | changes)
     assert "\n" not in str(error.value) and not compilations

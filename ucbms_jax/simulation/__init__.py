@@ -1,4 +1,4 @@
-"""Running agents on MDPs, and what comes back."""
+"""Running agents on MDPs, and saving and opening the results."""
 
 from ucbms_jax.results.dataset import open_results, save_results
 from ucbms_jax.simulation.api import simulate

@@ -1,4 +1,4 @@
-"""`simulate`: many runs, scored at snapshots."""
+"""`simulate`: many scored runs, with their totals recorded at snapshots."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -56,24 +56,24 @@ def simulate(
         mdp: One MDP. A list, dict or stack adds the dimension `mdp`.
         steps: The length of each run, up to 10^36. Past 10^18, counts are floats.
         seeds: A count n, for seeds 0 to n - 1, or a list.
-        engine: "auto" leaps on long runs. Otherwise it walks on the CPU, or batches on a TPU. For
-            a long job on a machine with a device, it times both and takes the faster.
-        epsilon: The accuracy to score, if not the agent's own. A list adds a dimension.
+        engine: "auto" uses `leap` for long runs of a staged agent, and otherwise `walk`, or `batch`
+            on a TPU. For a long job with an accelerator, it times those two and uses the faster.
+        epsilon: The ε for counting mistakes; by default the agent's. A list adds a dimension.
         record: Any of "suboptimality", "gap_regret", "average_regret", "pseudo_regret",
             "optimism", "counts", "visits", "policy" and "q_history".
         score: False leaves out mistakes and regret, and their O(S²) cost.
         until: "settled" stops each run once it has settled or is certified.
-        snapshots: Steps to record, or how many log-spaced ones; by default ten a decade.
-        precision: 32 for devices with slow or no float64; by default 64, except for what a TPU can
-            run.
+        snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
+        precision: 32 for devices with slow or no float64; by default 64, or 32 on a TPU where
+            that suffices.
         devices: How many local devices the batch engine uses; by default all.
-        progress: Whether to show a bar; by default in a terminal or a notebook.
+        progress: Whether to show a progress bar; by default in a terminal or a notebook.
 
     Returns:
         An `xarray.Dataset`. `mistakes`, `regret` and `reward` are running totals over `seed` and
         `step`. For each seed it also has the final `q_values`, the last step as `stopped_at`, and
-        the flags `settled` and `certified`, which say whether its count is final. Its attributes
-        hold the constants that were used.
+        the flags `settled` and `certified`, which say whether its mistake count is final. The
+        attributes hold the constants that were used.
     """
     options = Options.checked(
         steps,

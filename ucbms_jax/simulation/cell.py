@@ -1,4 +1,4 @@
-"""A cell is one agent on one MDP. Cells share whatever they can, and are made all together."""
+"""Cells: one agent on one MDP each. They are built together, so that they share set-up work."""
 
 import dataclasses
 from collections import defaultdict
@@ -21,10 +21,10 @@ from ucbms_jax.simulation.problems import Problems, problems_of
 
 
 class Shape(NamedTuple):
-    """Cells of one shape share one compiled program."""
+    """What determines a compiled program. Cells with equal shapes share one."""
 
     agent: Any  # its `programs.signature`
-    sizes: tuple[int, ...]  # S, A and K
+    sizes: tuple[int, ...]  # S, A and K, the most outcomes of a state-action pair
     engine: str
     precision: int
 
@@ -33,21 +33,21 @@ class Shape(NamedTuple):
 class Cell:
     resolved: Resolved
     problems: Problems
-    row: int  # of its MDP among `problems`
+    row: int  # the index of its MDP in `problems`
     options: Options
     engine: str
-    reason: str  # for that engine
+    reason: str  # why that engine was chosen
     form: Form
-    outside_analysis: str | None  # why constants that are safe elsewhere give no guarantee here
+    outside_analysis: str | None  # why the agent's analysis does not cover this MDP, if it does not
 
     @property
     def agent(self) -> Agent[Any]:
-        """With every constant resolved, in float64."""
+        """The agent with every constant resolved, in float64."""
         return self.resolved.agent
 
     @property
     def mdp(self) -> MDP:
-        """As it was given."""
+        """The MDP as given, before its rewards are normalised."""
         return self.problems.given[self.row]
 
     @property
@@ -66,7 +66,10 @@ class Cell:
 def make_cells(
     requests: Sequence[tuple[Agent[Any], MDP, Options]], titles: Sequence[str] = ()
 ) -> list[Cell]:
-    """Check each, and work out its constants and its engine. `titles` go before any errors."""
+    """Validate each request, resolve its constants and choose its engine.
+
+    An error is prefixed with the request's entry in `titles`.
+    """
     for agent, _, _ in requests:
         require_agent(agent)
     codes: dict[Any, Any] = {}
@@ -125,21 +128,21 @@ def by_shape(cells: Sequence[Cell]) -> dict[Shape, list[int]]:
 
 
 def run_bytes(cell: Cell) -> int:
-    """The memory of one run in progress."""
+    """The memory of one run in progress, in bytes."""
     states, actions, outcomes = cell.problems.sizes
     per_state = (states if cell.options.score else 0) + actions + outcomes + 6
     return constants.state_bytes(cell.form.signature, (states, actions)) + 8 * states * per_state
 
 
 def coarse_epsilons(cell: Cell) -> dict[float, str]:
-    """The scored accuracies that would let a failed run look perfect, each with its warning."""
+    """The scored values of ε that are too coarse, each with its warning."""
     margin = float(resolution(cell.mdp.gamma, cell.options.precision))
     scored = cell.epsilons if cell.options.score else ()
     return {e: why for e in scored if (why := cell.problems.why_too_coarse(cell.row, e, margin))}
 
 
 def describe(cell: Cell) -> dict[str, Any]:
-    """Everything that decides a seed's run, but for its length, as JSON values."""
+    """Everything that determines a seed's run except its length, as JSON values."""
     mdp, resolved, (offset, scale) = cell.mdp, cell.resolved, cell.problems.reward_maps[cell.row]
     return {
         "agent": type(cell.agent).__name__,
@@ -158,7 +161,7 @@ def describe(cell: Cell) -> dict[str, Any]:
 
 
 def record_of(cell: Cell) -> dict[str, Any]:
-    """`describe`, and what analysis needs to know of the cell besides."""
+    """The result of `describe`, plus the metadata that analysis needs."""
     return describe(cell) | {
         "agent_family": cell.resolved.family,
         "mdp_origin": cell.problems.identities[cell.row][1],

@@ -1,4 +1,4 @@
-"""Which engine runs a cell, in which precision, and why. What none can run is refused."""
+"""The choice of engine and precision for a cell. An infeasible run raises `InputError`."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ucbms_jax.simulation.constants import Resolved
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options, finest_epsilon, too_fine
 from ucbms_jax.simulation.problems import Problems
 
-# In a shorter run, leaps could not win back the time that they take to compile.
+# In a shorter run, `leap` would not recoup its compilation time.
 _LEAP_BEYOND = 10**8
 
 
@@ -28,21 +28,24 @@ class Choice(NamedTuple):
 def choose(
     resolved: Resolved, problems: Problems, row: int, options: Options, platform: str
 ) -> Choice:
-    """For one cell. With many runs, `placement.engine_for` may time a device against the cores."""
+    """Choose the engine and precision for one cell, and give the reason.
+
+    For many runs, `placement.engine_for` may later time an accelerator against the CPU.
+    """
     agent, mdp, steps = resolved.agent, problems.given[row], options.steps
     no_leap = None
     if options.engine == "leap" or steps > _LEAP_BEYOND:
         no_leap = _why_not_leap(agent, problems, row, options)
-    leaps_pay = steps > _LEAP_BEYOND and not no_leap
-    if leaps_pay:  # lost skips do not count: where triggers are dense, `leap` walks
+    leap_is_faster = steps > _LEAP_BEYOND and not no_leap
+    if leap_is_faster:  # assume skips, even if lost: where triggers are dense, `leap` takes steps
         seconds = cost.leaping_seconds(agent, mdp, steps, problems.detours(row))
-        leaps_pay = seconds < steps * cost.CORE_SECONDS_A_STEP
+        leap_is_faster = seconds < steps * cost.CORE_SECONDS_A_STEP
 
     precision, own = options.precision, resolved.given.epsilon
     epsilons = options.epsilons or (own,)
     if options.may_widen:
         fits = steps <= MAX_STEPS_32_BIT and min(own, *epsilons) >= finest_epsilon(mdp.gamma, 32)
-        precision = 32 if fits and not leaps_pay else 64
+        precision = 32 if fits and not leap_is_faster else 64
     if why := too_fine(own, epsilons, mdp.gamma, precision):
         raise InputError(why)
 
@@ -50,14 +53,14 @@ def choose(
         engine, reason = options.engine, "it was asked for"
     elif (options.devices or 1) > 1:
         engine, reason = "batch", "several devices were asked for"
-    elif precision == 64 and leaps_pay:
+    elif precision == 64 and leap_is_faster:
         engine, reason = "leap", "triggers are far apart"
     elif platform == "tpu" and precision == 32:
         engine, reason = "batch", "the TPU can hold the run in 32 bits"
     elif platform == "gpu" and host_device().platform != "cpu":
         engine, reason = "batch", "JAX has no CPU"
     else:
-        engine, reason = "walk", f"leap {no_leap}" if no_leap else "leaps would not pay"
+        engine, reason = "walk", f"leap {no_leap}" if no_leap else "leap would not be faster"
 
     _check_length(resolved, problems, row, options, engine == "leap" and not no_leap, no_leap)
     if engine == "leap" and no_leap:
@@ -71,7 +74,7 @@ def choose(
 
 
 def lost_skips(resolved: Resolved, options: Options) -> str | None:
-    """How a variant has come to need the triggers that `leap` skips for its parent, if it has."""
+    """Why `leap` cannot skip a custom agent's idle triggers as it does its parent's, or `None`."""
     if not resolved.is_custom:
         return None
     agent = resolved.form(64, options.is_wide).agent
@@ -95,7 +98,7 @@ def _why_not_leap(agent: Any, problems: Problems, row: int, options: Options) ->
         return f"is limited to {numeral(leap.MAX_STATES)} states"
     if problems.detours(row) > MOST_DETOURS:
         return (
-            f"is limited to {numeral(MOST_DETOURS)} draws a leap, and the transitions of "
+            f"is limited to {numeral(MOST_DETOURS)} draws per leap, and the transitions of "
             f"{problems.given[row].name} are too dense for that"
         )
     return None
@@ -109,13 +112,15 @@ def _check_length(
     leaps: bool,
     no_leap: str | None,
 ) -> None:
-    """Refuse a run that cannot be counted or would never end."""
+    """Raise `InputError` if a run would overflow its counters or take too long."""
     agent, mdp, steps = resolved.agent, problems.given[row], options.steps
     remedy = "use the leap engine, on one device and in 64 bits"
     if options.is_wide and not leaps:
         remedy = f"the leap engine {no_leap}" if no_leap else remedy
-        raise InputError(f"only leaps can pass {numeral(MOST_EXACT_STEPS, 1)} steps; {remedy}")
-    if options.until:  # then `steps` is only a ceiling
+        raise InputError(
+            f"only the leap engine can exceed {numeral(MOST_EXACT_STEPS, 1)} steps; {remedy}"
+        )
+    if options.until:  # `steps` is then only an upper limit
         return
     if leaps:
         lost = lost_skips(resolved, options)
@@ -128,7 +133,7 @@ def _check_length(
     if no_leap:
         hour = steps * 3600 / seconds
         remedy = f"the leap engine {no_leap}; use fewer steps (about {numeral(hour, 1)} an hour)"
-    kind = "steps, even by leaps," if leaps else "single steps"
+    kind = "steps, even with leap," if leaps else "single steps"
     raise InputError(
         f"one run of {numeral(steps, 3)} {kind} would take about {cost.as_duration(seconds)}, past "
         f"the limit of {cost.as_duration(cost.MOST_SECONDS_A_RUN)}; {remedy}"

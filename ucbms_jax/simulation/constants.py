@@ -1,7 +1,7 @@
-"""An agent with its constants for one task, and what its shapes alone say of it.
+"""An agent's constants for one task, and the properties that tracing with abstract shapes finds.
 
-Constants are worked out for each distinct agent and task by scalar code, as sweeps' keys digest
-them and counts can be integers of any size.
+Scalar code resolves the constants for each distinct agent and task, because sweep keys hash them
+and counts can be integers of any size.
 """
 
 import re
@@ -30,7 +30,7 @@ _JSON = frozenset({bool, int, float, str, type(None)})
 
 
 class Form(NamedTuple):
-    """An agent as the engines take it."""
+    """An agent converted to arrays for the engines."""
 
     agent: Agent[Any]
     signature: Any  # its `programs.signature`
@@ -40,7 +40,7 @@ class Form(NamedTuple):
 def form_of(
     agent: Agent[Any], code: CustomCode | None, pairs: Sizes, precision: int, is_wide: bool = False
 ) -> Form:
-    """Of a resolved agent. For a certain fault in a custom one, it raises `ContractError`."""
+    """Convert a resolved agent. A definite bug in a custom one raises `ContractError`."""
     traits, warnings = traits_of(agent)._replace(code=code and code.digest), list[str]()
     arrays = preparation.for_engines(agent, traits, is_wide)
     if code and not is_built_in(type(agent)):
@@ -50,7 +50,7 @@ def form_of(
 
 
 class Resolved:
-    """One agent for one task, which all the cells that have both share. Make it `on_host`."""
+    """An agent resolved for one task, shared by all cells with both. Create it under `on_host`."""
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class Resolved:
             self.claims_guarantee = bool(self.agent.keeps_guarantee(task))
 
     def present(self) -> Any:
-        """The context for calls to the agent."""
+        """The context for calling the agent: it keys JAX's trace cache on the code digest."""
         return present_code(self.digest) if self.digest else nullcontext()
 
     def form(self, precision: int, is_wide: bool) -> Form:
@@ -77,7 +77,7 @@ class Resolved:
 
     @cached_property
     def constants(self) -> dict[str, Any]:
-        """As JSON values."""
+        """The resolved constants, as JSON values."""
         return self._plain_parameters(self.agent)
 
     @cached_property
@@ -96,7 +96,7 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, int | float | str):
         return value
-    return re.sub(r" at 0x\w+", "", repr(value))  # the digest of its code tells such values apart
+    return re.sub(r" at 0x\w+", "", repr(value))  # the code digest distinguishes such values
 
 
 @lru_cache(maxsize=256)
@@ -107,7 +107,7 @@ def state_bytes(signature: Any, pairs: Sizes) -> int:
 
 @lru_cache(maxsize=256)
 def counts_first(signature: Any, sizes: Sizes) -> bool:
-    """Whether `walk`, `batch` and `trace` only count its steps between triggers."""
+    """Whether `walk`, `batch` and `trace` only count outcomes between this agent's triggers."""
     states, _, outcomes = sizes
     agent, _ = _abstract(signature, sizes[:2], 64)
     with _tracing(agent):
@@ -121,13 +121,13 @@ def _checked(
 ) -> tuple[Traits, list[str]]:
     agent, task = _abstract(signature, pairs, precision)
     with _tracing(agent, precision):
-        warnings = pitfalls(agent, task, generators)  # first, as traits assume a sound state
+        warnings = pitfalls(agent, task, generators)  # first: traits assume a valid agent state
         return traced_traits(agent, task, traits_of(agent).code), warnings
 
 
 @lru_cache(maxsize=256)
 def abstract_state(signature: Any, pairs: Sizes, precision: int = 64) -> Any:
-    """The shapes of the agent's state, with any JAX keys as plain arrays."""
+    """The shapes and dtypes of the agent state, with any JAX keys as plain arrays."""
 
     def start(agent: Agent[Any], task: Task) -> Any:
         return keys_as_data(first_state(agent, task, streams.as_jax_key(jnp.zeros(2, "uint32"))))

@@ -1,4 +1,4 @@
-"""Rough running times, from docs/benchmarks.md on one core."""
+"""Rough estimates of running time on one CPU core, based on benchmarks."""
 
 import math
 from typing import Any
@@ -18,21 +18,23 @@ CORE_SECONDS_A_STEP = 1e-8  # under `walk`
 
 def stepping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float:
     """The time to take every step of one run of a resolved agent, without scoring."""
-    a_plan = 1e-8 * mdp.num_states**2 * mdp.num_actions / (1 - mdp.gamma)
-    return float(2.5e-8 * steps + a_plan * agent._frequent_plans(mdp.allowed.size, steps))
+    plan_seconds = 1e-8 * mdp.num_states**2 * mdp.num_actions / (1 - mdp.gamma)
+    return float(2.5e-8 * steps + plan_seconds * agent._frequent_plans(mdp.allowed.size, steps))
 
 
 def leaping_seconds(
     agent: agents.Agent[Any], mdp: MDP, steps: int, detours: int, skips: bool = True
 ) -> float:
-    """The same under `leap`, which walks until triggers are a leap's price apart."""
+    """The time of one run with `leap`, which takes single steps until a leap is cheaper."""
     price = price_in_steps(mdp.num_states, mdp.num_states, detours)
-    if not skips:  # each trigger ends a leap, and steps between close triggers are slower too
+    if not skips:  # every trigger ends a leap, and steps between close triggers are slower too
         triggers = agent._most_triggers(mdp.num_states, steps)
         return float(3 * STEP_SECONDS * min(steps, price * triggers))
-    # Where the agent does not say, assume few triggers: leaping in vain costs little.
-    walked = int(mdp.allowed.sum()) / (agent.update_spacing() or 1) / 2 * price
-    return float(STEP_SECONDS * min(steps, walked * (1 + math.log(max(steps / walked, 1)))))
+    # Without an update spacing, assume few triggers: choosing `leap` wrongly costs little.
+    single_steps = int(mdp.allowed.sum()) / (agent.update_spacing() or 1) / 2 * price
+    return float(
+        STEP_SECONDS * min(steps, single_steps * (1 + math.log(max(steps / single_steps, 1))))
+    )
 
 
 def walking_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, score: bool) -> float:

@@ -1,6 +1,8 @@
-"""Whether a count of mistakes is final. Arrays have one row for each run of a group.
+"""The `settled` and `certified` flags, which say whether a run's mistake count is final.
 
-E is the number of accuracies scored. docs/concepts.md gives the rule and its measured error.
+Both are computed from a `Snapshot` of some runs of one `Group`. Arrays have one row per run, and
+the runs may belong to different cells, so to different MDPs and agent constants. E is the number of
+values of ε scored. The manual's Concepts page states the full rule.
 """
 
 import dataclasses
@@ -16,20 +18,20 @@ from ucbms_jax.mdp import graph
 from ucbms_jax.simulation.group import Group
 
 RULE = 2
-"""Stored with the flags. Files without it were judged by a weaker rule."""
+"""The version of the rule, stored with the flags so that outdated ones can be recognised."""
 _LEAST_STEPS_PER_PAIR = 1000
-_LEVEL_GROWTH = 0.01
-_HARMLESS_GROWTH = 0.06
+_PLATEAU_GROWTH = 0.01
+_NEGLIGIBLE_VISIT_GROWTH = 0.06
 Flags = Any  # arrays of booleans, whose reductions NumPy's stubs type as scalars too
 
 
 class Snapshot(NamedTuple):
-    """Where some runs stand at a snapshot."""
+    """The state of some runs at a snapshot."""
 
     cell: NDArray[Any]  # [runs], an index into the group's cells
-    mistakes: NDArray[Any]  # [runs, snapshots, E], so far
-    position: NDArray[Any]  # [runs]
-    losses: NDArray[Any]  # [runs, S], V* - V^π
+    mistakes: NDArray[Any]  # [runs, snapshots, E], cumulative
+    position: NDArray[Any]  # [runs], the current MDP state
+    losses: NDArray[Any]  # [runs, S], the suboptimality V* - V^π
     q: NDArray[Any]  # [runs, S, A]
     policy: NDArray[Any]  # [runs, S]
     events_ahead: Flags  # [runs, S, A]
@@ -37,12 +39,12 @@ class Snapshot(NamedTuple):
 
     @property
     def taken(self) -> Flags:
-        """[runs, S, A], the policy's pairs."""
+        """[runs, S, A], true for the state-action pairs that the policy takes."""
         return np.asarray(np.arange(self.q.shape[-1]) == self.policy[..., None])
 
     @property
     def eligible(self) -> Flags:
-        """[runs, S, A], the pairs that the agent's own rules leave open to it."""
+        """[runs, S, A], true for all pairs, except non-greedy ones in `fixed_states`."""
         return self.taken | ~self.fixed_states[..., None]
 
     def rows(self, chosen: Any) -> "Snapshot":
@@ -50,95 +52,100 @@ class Snapshot(NamedTuple):
 
 
 def judge(group: Group, stops: tuple[int, ...], runs: Snapshot) -> tuple[Flags, Flags]:
-    """`settled` and `certified`, each [runs, E], after the snapshots `stops`.
+    """Compute `settled` and `certified`, each [runs, E], at the last of the snapshots `stops`.
 
-    A run has settled if it is certified, or if its count is level and no mistake is in prospect.
+    A run has settled if it is certified, or if its mistake count has plateaued and no further
+    mistake is expected.
     """
     pairs = group.problems.pairs[group.mdp_rows[runs.cell]]
-    level = _is_level(runs.mistakes, stops)
-    level &= (float(stops[-1]) >= _LEAST_STEPS_PER_PAIR * pairs)[:, None]
-    settled, certified = np.zeros_like(level), np.zeros_like(level)
-    loss_here = runs.losses[np.arange(len(level)), runs.position]
-    hopeful = level.any(axis=1) | group.guarantees[runs.cell]
-    hopeful &= loss_here <= group.thresholds[runs.cell].max(axis=1)
-    if not hopeful.any():
+    plateaued = _has_plateaued(runs.mistakes, stops)
+    plateaued &= (float(stops[-1]) >= _LEAST_STEPS_PER_PAIR * pairs)[:, None]
+    settled, certified = np.zeros_like(plateaued), np.zeros_like(plateaued)
+    suboptimality = runs.losses[np.arange(len(plateaued)), runs.position]
+    candidates = plateaued.any(axis=1) | group.guarantees[runs.cell]
+    candidates &= suboptimality <= group.thresholds[runs.cell].max(axis=1)
+    if not candidates.any():
         return settled, certified
-    runs, level = runs.rows(hopeful), level[hopeful]
+    runs, plateaued = runs.rows(candidates), plateaued[candidates]
 
-    visited = _reach(group, runs, runs.taken)
-    right_now = (
+    visited = _reachable_states(group, runs, runs.taken)
+    no_mistake_now = (
         np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= group.thresholds[runs.cell]
     )
     event_on_path = (runs.events_ahead & runs.taken & visited[..., None]).any(axis=(1, 2))
     only_events, guaranteed = np.isnan(group.spacings[runs.cell]), group.guarantees[runs.cell]
-    frozen = right_now & (only_events & ~event_on_path)[:, None]
+    frozen = no_mistake_now & (only_events & ~event_on_path)[:, None]
 
     proved = frozen & guaranteed[:, None]
     if (provable := guaranteed & ~only_events & group.cells[0].agent.q_never_rises).any():
         proved[provable] = is_certified(group, runs.rows(provable))
     clear = frozen.copy()
-    if (undecided := (level & right_now & ~frozen & ~proved).any(axis=1)).any():
-        clear[undecided] |= _nothing_in_prospect(group, runs.rows(undecided))
+    if (undecided := (plateaued & no_mistake_now & ~frozen & ~proved).any(axis=1)).any():
+        clear[undecided] |= _no_mistake_expected(group, runs.rows(undecided))
 
-    certified[hopeful], settled[hopeful] = proved, proved | (level & clear)
+    certified[candidates], settled[candidates] = proved, proved | (plateaued & clear)
     return settled, certified
 
 
 def is_certified(group: Group, runs: Snapshot) -> Flags:
-    """[runs, E]: whether no mistake can follow for as long as optimism holds.
+    """[runs, E]: whether no further mistake is possible, as long as optimism holds.
 
-    An optimistic agent whose Q never rises will not again take an action with Q(s,a) < V*(s). It
-    suffices that the other actions make no mistake in any state that the run can reach.
+    An optimistic agent whose Q never rises will not again take an action with Q(s,a) < V*(s). So it
+    suffices that every policy over the other actions is ε-optimal in every reachable state.
     """
     rows, margin = group.mdp_rows[runs.cell], _margins(group, runs)
-    best = rows_of(group.problems.solution, rows)
-    optimistic = (runs.q >= best.q_values - margin).all(axis=(1, 2))
-    remaining = (runs.q >= best.values[..., None] - 2 * margin) & group.problems.stack.allowed[rows]
+    optimal = rows_of(group.problems.solution, rows)
+    optimistic = (runs.q >= optimal.q_values - margin).all(axis=(1, 2))
+    remaining = (runs.q >= optimal.values[..., None] - 2 * margin) & group.problems.stack.allowed[
+        rows
+    ]
     runs, certified = runs.rows(optimistic), np.zeros(group.thresholds[runs.cell].shape, bool)
-    certified[optimistic] = _cannot_err(group, runs, _in_reach(group, runs, remaining[optimistic]))
+    certified[optimistic] = _all_epsilon_optimal(
+        group, runs, _reachable_pairs(group, runs, remaining[optimistic])
+    )
     return certified
 
 
-def _is_level(mistakes: NDArray[Any], stops: tuple[int, ...]) -> Flags:
-    """[runs, E]: whether the counts grew by under 1% over their last tenfold of steps."""
+def _has_plateaued(mistakes: NDArray[Any], stops: tuple[int, ...]) -> Flags:
+    """[runs, E]: whether each count is 0, or grew by under 1% over the last decade of steps."""
     earlier = [index for index, stop in enumerate(stops) if 10 * stop <= stops[-1]]
     if not earlier:
         return np.zeros(mistakes[:, 0].shape, bool)
     then, now = mistakes[:, earlier[-1]], mistakes[:, -1]
-    return np.asarray((now - then < _LEVEL_GROWTH * then) | (now == 0))
+    return np.asarray((now - then < _PLATEAU_GROWTH * then) | (now == 0))
 
 
 def _margins(group: Group, runs: Snapshot) -> Any:
-    """[runs, 1, 1]: values this close count as equal."""
+    """[runs, 1, 1]: the tolerance within which values count as equal."""
     return resolution(group.gammas[runs.cell, None, None], group.options.precision)
 
 
-def _nothing_in_prospect(group: Group, runs: Snapshot) -> Flags:
-    """[runs, E]: whether the actions that the agent may come back to are harmless.
+def _no_mistake_expected(group: Group, runs: Snapshot) -> Flags:
+    """[runs, E]: whether none of the actions that the agent may try again can cause a mistake.
 
-    With more samples V falls to the policy's true value, and any action with a Q above that value
-    gets another turn.
+    With more samples the estimate V falls to V^π, so any action with Q(s,a) > V^π(s) may be
+    retried.
     """
     rows, spacing = group.mdp_rows[runs.cell], group.spacings[runs.cell, None, None]
     values = group.problems.solution.values[rows] - runs.losses
     excess = runs.q - values[..., None] - _margins(group, runs)
-    in_play = _in_reach(group, runs, runs.taken | (excess > 0))
-    event = (runs.events_ahead & in_play).any(axis=(1, 2))
+    may_try = _reachable_pairs(group, runs, runs.taken | (excess > 0))
+    event = (runs.events_ahead & may_try).any(axis=(1, 2))
 
-    if (is_frequent := spacing < _HARMLESS_GROWTH).any():
-        # A bonus falls as 1/√visits. So to lose this much excess, an action needs few more visits.
-        slight = np.sqrt((1 + _HARMLESS_GROWTH) / (1 + spacing)) - 1
+    if (is_frequent := spacing < _NEGLIGIBLE_VISIT_GROWTH).any():
+        # A bonus decays as 1/√visits, so an excess this small is gone after few more visits.
+        slight = np.sqrt((1 + _NEGLIGIBLE_VISIT_GROWTH) / (1 + spacing)) - 1
         matters = event[:, None, None] | (excess > slight * group.problems.action_gaps[rows])
-        in_play = _in_reach(group, runs, in_play & (runs.taken | matters | ~is_frequent))
-    # Without its guarantee, an event can take V below the truth, and bring any action back.
+        may_try = _reachable_pairs(group, runs, may_try & (runs.taken | matters | ~is_frequent))
+    # Without the guarantee, an event can take V below V^π and make any action greedy again.
     foreseeable = group.guarantees[runs.cell] | ~event
-    return np.asarray(_cannot_err(group, runs, in_play) & foreseeable[:, None])
+    return np.asarray(_all_epsilon_optimal(group, runs, may_try) & foreseeable[:, None])
 
 
-def _cannot_err(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
-    """[runs, E]: whether every policy over `pairs`, which lead only to each other, is ε-optimal."""
+def _all_epsilon_optimal(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
+    """[runs, E]: whether every policy over `pairs` (closed under transitions) is ε-optimal."""
     problems, rows, limits = group.problems, group.mdp_rows[runs.cell], group.thresholds[runs.cell]
-    # The worst loss lies between the widest gap and Vmax times it, which often decides.
+    # The worst suboptimality is in [Δ, Δ/(1-γ)] for the largest gap Δ, which often decides.
     losses = np.where(pairs, problems.action_gaps[rows], 0).max(axis=(1, 2))[:, None]
     unclear = (losses <= limits) & (losses > limits * (1 - group.gammas[runs.cell, None]))
     keys = {run: (rows[run], pairs[run].tobytes()) for run in np.flatnonzero(unclear.any(axis=1))}
@@ -153,14 +160,14 @@ def _cannot_err(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
     return np.asarray(losses <= limits)
 
 
-def _in_reach(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
-    """Those of `pairs` that a run can come to while it keeps to them."""
+def _reachable_pairs(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
+    """The eligible `pairs` that a run can reach using only those pairs."""
     pairs = pairs & runs.eligible
-    return pairs & _reach(group, runs, pairs)[..., None]
+    return pairs & _reachable_states(group, runs, pairs)[..., None]
 
 
-def _reach(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
-    """[runs, S]: the states that each run can reach from its position through its `pairs`."""
+def _reachable_states(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
+    """[runs, S]: the states that each run can reach from its current state through its `pairs`."""
     stack, (count, states, _) = group.problems.stack, pairs.shape
     # All runs at once, as one graph with a copy of the states for each.
     run, state, action = np.nonzero(pairs)

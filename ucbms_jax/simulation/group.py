@@ -1,4 +1,4 @@
-"""Cells of one shape, as arrays with a leading axis of C cells, and where their runs are made."""
+"""Groups: cells of one shape, stacked along a leading axis, with their engine and devices."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,16 +27,16 @@ from ucbms_jax.simulation import constants, placement, preparation
 from ucbms_jax.simulation.cell import Cell
 
 _STARTS_AT_ONCE = 64
-_MOST_COMPILERS = 4  # tracing holds the interpreter for about a quarter of the time
+_MOST_COMPILERS = 4  # tracing holds the GIL for about a quarter of the time
 
 
 class Group:
-    """They share one program, and must have been made together, so that they share `problems`."""
+    """Cells that share one compiled program, and one `problems` from a single `make_cells` call."""
 
     def __init__(
         self, cells: Sequence[Cell], runs: int, engine: str | None = None, at_least: int = 1
     ) -> None:
-        """`runs` is their number in all; a block has room for `at_least` of them."""
+        """`runs` is the total over all cells. A block holds at least `at_least` runs."""
         first, here = cells[0], Hardware.here()
         self.cells, self.options, self.problems = cells, first.options, first.problems
         self.engine = engine or placement.engine_for(cells, runs, here)
@@ -67,7 +67,7 @@ class Group:
             yield
 
     def blocks(self, cell_indices: NDArray[Any], least: int) -> Iterator[slice]:
-        """Cut a list of runs into at least so many blocks, if there are that many runs."""
+        """Split a list of runs into at least `least` blocks, if there are that many runs."""
         total, mdps = len(cell_indices), self.mdp_rows[cell_indices]
         size, first = min(-(-total // least), self.capacity * len(self.devices)), 0
         while first < total:
@@ -77,7 +77,7 @@ class Group:
             first = end
 
     def start(self, cell_indices: NDArray[Any], seeds: Any) -> tuple[Environment, Setup, Run]:
-        """Runs at step 0 with their setups, and the tables of their MDPs, all in NumPy."""
+        """The MDP tables, the setups and the runs at step 0, all as NumPy arrays."""
         env, tasks, setups = self._inputs(cell_indices, keys := streams.seed_keys(seeds))
         # Only an agent that takes a key starts differently for each seed.
         alike = np.arange(len(keys)) if takes_key(self.cells[0].agent) else cell_indices
@@ -91,7 +91,7 @@ class Group:
         return env, setups, runs._replace(position=streams.start_positions(keys, starts))
 
     def compile_engine(self) -> None:
-        """Ahead of its first block. This needs only shapes, so no MDP is solved or run started."""
+        """Compile the engine from shapes alone, without solving an MDP or starting a run."""
         first, slots = np.zeros(1, int), len(self.devices) * self.capacity
         with self.scope():
             env, tasks, setups = self._inputs(first, streams.seed_keys(first), solved=False)
@@ -156,7 +156,7 @@ class Group:
 
 
 def _horizons(cell: Cell) -> list[int]:
-    """H for each ε: the agent's own, if it is one of the paper's."""
+    """The horizon H for each ε: the agent's if it is a `UCBMultiStage`, or else the paper's."""
     own = cell.agent.horizon if isinstance(cell.agent, UCBMultiStage) else None
     return [own or int(paper_horizon(cell.mdp.gamma, epsilon)) for epsilon in cell.epsilons]
 
@@ -173,14 +173,14 @@ def _starter(on_cpu: bool) -> Any:
     return jax.jit(first_runs, static_argnums=(2, 3, 4, 5), compiler_options=options)
 
 
-_begun: set[int] = set()  # hashes of what decides a program; a stale one only loses the head start
+_begun: set[int] = set()  # hashes of programs already submitted; a stale one only delays compiling
 
 
 @contextmanager
 def compiling_ahead(groups: Iterable[Group]) -> Iterator[None]:
-    """Compile their engines in the background, in order. A block that comes first just waits.
+    """Compile the groups' engines in the background, in order. A block waits for its program.
 
-    An error is left for the block to meet again, and to report for its own cell.
+    Errors are ignored here: the block raises them again, and reports them for its own cell.
     """
     pool = ThreadPoolExecutor(min(usable_cores(), _MOST_COMPILERS))
     for group in islice(groups, programs.MOST_PROGRAMS // 2):

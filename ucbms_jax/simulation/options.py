@@ -1,4 +1,4 @@
-"""The checked settings of a simulation."""
+"""The validated settings of a simulation."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -28,7 +28,7 @@ RECORDS = (
     "suboptimality",
     "average_regret",
 )
-# Ten round numbers a decade. They do not depend on `steps`, so a longer run extends a shorter one.
+# Ten round numbers per decade, independent of `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
 
@@ -43,9 +43,9 @@ class Options:
     until: str | None
     precision: int
     devices: int | None
-    snapshots: tuple[int, ...]  # those the user sees
-    stops: tuple[int, ...]  # and those that `settled` needs
-    may_widen: bool = False  # 32 bits were our choice, and a cell that needs 64 may have them
+    snapshots: tuple[int, ...]  # the steps in the result
+    stops: tuple[int, ...]  # the snapshots, plus the step that `settled` compares with
+    may_widen: bool = False  # 32 bits is only the default, so a cell that needs 64 may use them
 
     @classmethod
     def checked(
@@ -76,8 +76,8 @@ class Options:
             raise InputError(f"precision must be 32 or 64, got {precision!r}")
         if precision == 32 and not may_widen and (steps > MAX_STEPS_32_BIT or engine == "leap"):
             raise InputError(
-                f"32-bit mode cannot leap or pass {numeral(MAX_STEPS_32_BIT, 1)} steps; use "
-                "precision 64"
+                f"32-bit mode cannot use the leap engine or exceed {numeral(MAX_STEPS_32_BIT, 1)} "
+                "steps; use precision 64"
             )
         if devices is not None:
             devices = check_count("devices", devices, 1, jax.local_device_count())
@@ -106,7 +106,7 @@ class Options:
 
     @property
     def is_wide(self) -> bool:
-        """Whether counts are float64."""
+        """Whether the run needs float64 counters."""
         return needs_wide_counts(self.steps)
 
     @property
@@ -129,14 +129,14 @@ def check_epsilons(epsilons: Iterable[float], gamma: float) -> None:
 
 
 def finest_epsilon(gamma: Any, bits: int) -> Any:
-    # In 32 bits, an update must be able to move a value of size Vmax by a good part of ε(1-γ).
+    # In 32 bits, an update of a fraction of ε(1-γ) must still change a value of size Vmax.
     return 1e-10 / (1 - gamma) if bits == 64 else 16 * 2.0**-23 / (1 - gamma) ** 2
 
 
 def too_fine(
     own: float, scored: Any, gamma: float, bits: int, remedy: str = "precision=64"
 ) -> str | None:
-    """Why that precision cannot serve an agent's `own` ε, or those that are `scored`."""
+    """Why `bits` cannot resolve the agent's ε (`own`) or a `scored` one; `None` if it can."""
     least = min(scored) if bits == 64 else min(own, *scored)
     if least >= (finest := finest_epsilon(gamma, bits)):
         return None
@@ -148,13 +148,13 @@ def too_fine(
 
 
 def checked_seeds(seeds: Any) -> NDArray[np.int64]:
-    """A count n as 0 to n - 1, or a list as it stands."""
+    """Validate the seeds and return them as an array. A count n means 0 to n - 1."""
     if is_jax_key(seeds):
         raise InputError(
             "seeds looks like a JAX random key; give a count, or a plain list of whole numbers"
         )
     if isinstance(seeds, range):
-        count = max((seeds.stop - seeds.start) // seeds.step, 0)  # `len` ends at 2^63
+        count = max((seeds.stop - seeds.start) // seeds.step, 0)  # `len` overflows at 2^63
         require_memory(200.0 * count, f"a run of {numeral(count)} seeds", "use fewer")
     elif (not isinstance(seeds, Sequence) and np.ndim(seeds) == 0) or isinstance(seeds, str):
         count = check_count("seeds", seeds)
@@ -167,7 +167,7 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
 
 
 def is_jax_key(value: Any) -> bool:
-    """`jax.random.PRNGKey(7)` is the array [0, 7], which would pass for two seeds."""
+    """Whether it looks like a JAX key: `PRNGKey(7)` is [0, 7], which would pass for two seeds."""
     if isinstance(value, list | tuple):
         return bool(value) and is_jax_key(value[0])
     if not isinstance(value, jax.Array | np.ndarray):
@@ -193,7 +193,10 @@ def _snapshots(wanted: Any, steps: int) -> tuple[int, ...]:
 
 
 def _in_order(marks: Iterable[int], steps: int) -> tuple[int, ...]:
-    """They end with `steps`. Of those that wide counts cannot tell apart, the last listed stays."""
+    """Sort the snapshots, ending with `steps`.
+
+    Of those that float64 counters cannot distinguish, the last listed is kept.
+    """
     as_counted = float if needs_wide_counts(steps) else int
     distinct = {as_counted(mark): mark for mark in (*marks, steps) if mark <= steps}
     return tuple(sorted(distinct.values()))

@@ -1,4 +1,4 @@
-"""Where runs are made, on the host's cores or on its devices, and how many go in a block."""
+"""Whether runs go on CPU cores or on accelerators, and how many go in a block."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,21 +8,21 @@ from ucbms_jax.engines.native import hints_enabled
 from ucbms_jax.simulation.cell import Cell, by_shape, run_bytes
 from ucbms_jax.simulation.cost import walking_seconds
 
-HOST_COPIES = 4  # of a block's runs: those in use, a checkpoint, and both while they are reordered
+HOST_COPIES = 4  # of a block's runs: the live arrays, a checkpoint, and a reordered copy of each
 _DEVICE_COPIES = 6
 _LOOKAHEAD_BYTES = 2**14  # for each run, and 256 more for each state
 _CPU_BLOCK_BYTES, _CPU_BLOCK_RUNS = 2**24, 512
-_CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # of a block's MDPs together
+_CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # for all the MDPs of a block
 TIMED = "walk or batch"
-"""In place of an engine: the cores and the devices are timed, and the faster goes on."""
-LEAST_TIMED_SECONDS = 30  # a shorter job could not win back a second compilation
+"""A placeholder engine: `walk` and `batch` are both timed, and the faster continues."""
+LEAST_TIMED_SECONDS = 30  # a shorter job would not recoup a second compilation
 
 
 class BlockShape(NamedTuple):
     devices: int
     capacity: int  # runs on each device
     on_cpu: bool
-    mdps: int  # the most different ones
+    mdps: int  # the maximum number of distinct MDPs
 
     @property
     def size(self) -> int:
@@ -35,12 +35,12 @@ class BlockShape(NamedTuple):
 
 
 def block_shape(cell: Cell, engine: str, runs: int, hardware: Hardware) -> BlockShape:
-    """On a CPU the size does not depend on the count of runs or MDPs, so one program serves any."""
+    """The size of a block. On a CPU it ignores the number of runs, to avoid recompiling."""
     size, devices, (states, actions, outcomes) = run_bytes(cell), 1, cell.problems.sizes
     table_bytes, mdps = 80 * states * actions * power_above(outcomes), len(cell.problems.given)
     if engine in ("batch", TIMED):
         devices = min(cell.options.devices or hardware.devices, hardware.devices)
-        if hardware.platform != "cpu" or not hints_enabled():  # spare slots would take time
+        if hardware.platform != "cpu" or not hints_enabled():  # padding would cost time
             scratch = _LOOKAHEAD_BYTES + 256 * cell.mdp.num_states
             room = min(
                 hardware.device_bytes // (_DEVICE_COPIES * size + scratch),
@@ -61,7 +61,7 @@ def workers_that_fit(cell: Cell, shape: BlockShape) -> int:
 
 
 def engine_for(cells: Sequence[Cell], runs: int, hardware: Hardware) -> str:
-    """The engine for so many runs of cells of one shape, or `TIMED`."""
+    """The engine for `runs` runs of cells of one shape, or `TIMED`."""
     engine, options = cells[0].engine, cells[0].options
     has_device = hardware.platform == "gpu" or (hardware.platform, options.precision) == ("tpu", 32)
     is_open = options.engine == "auto" and engine != "leap" and (options.devices or 1) == 1

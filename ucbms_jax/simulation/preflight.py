@@ -1,4 +1,4 @@
-"""Whether a request fits in memory and in time, and what to know before reading its result."""
+"""Checks that a request fits in memory and time, and warnings about its agents and MDPs."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -34,7 +34,7 @@ _MOST_ALIKE = 5
 
 
 def result_bytes(cell: Cell) -> float:
-    """The memory of one run's records."""
+    """The memory of one run's records, in bytes."""
     options, (states, actions) = cell.options, cell.mdp.allowed.shape
     sizes = {"policy": states / 2, "q_history": states * actions, "counts": 6}
     per_snapshot = 2 + len(cell.epsilons) + sum(sizes.get(name, 1) for name in options.record)
@@ -60,19 +60,22 @@ def check_memory(cells: Sequence[Cell], seeds: int) -> None:
 
 
 def seconds_by_leaps(cell: Cell, with_skips: bool | None = None) -> float:
-    """Of one run; by default with the skips that the agent has."""
+    """The estimated time of one run with `leap`; by default with skips unless they are lost."""
     with_skips = not lost_skips(cell.resolved, cell.options) if with_skips is None else with_skips
     detours = cell.problems.detours(cell.row)
     return leaping_seconds(cell.agent, cell.mdp, cell.options.steps, detours, with_skips)
 
 
 def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str]:
-    """A notice if the single steps will take hours. Past a year, only a sweep may try."""
+    """A warning if simulating step by step will take hours.
+
+    Beyond a year it raises `InputError`, unless the job is `resumable` or its runs may stop early.
+    """
     stepped = [cell for cell in cells if cell.engine != "leap"]
     times = [stepping_seconds(cell.agent, cell.mdp, cell.options.steps) for cell in stepped]
     seconds, cores = max(times, default=0), usable_cores()
     here = Hardware.here()
-    # A device takes many runs for the price of one.
+    # An accelerator simulates many runs in the time of one.
     if here.platform == "cpu" or not uses_devices(stepped, seeds, here):
         seconds = max(seconds, seeds * sum(times) / cores)
     if seconds < _LONG_SECONDS:
@@ -86,7 +89,7 @@ def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str
 
 
 def cell_notices(cells: Sequence[Cell], most_alike: int = _MOST_ALIKE) -> list[Notice]:
-    """Each different warning, but only the first few on one subject."""
+    """The distinct warnings for these cells, at most `most_alike` on each subject."""
     by_agent = {(cell.resolved, cell.engine, cell.options.until): cell for cell in cells}.values()
     by_code = {(cell.form.signature, cell.engine): cell for cell in by_agent}.values()
     checks = [
@@ -104,7 +107,7 @@ def cell_notices(cells: Sequence[Cell], most_alike: int = _MOST_ALIKE) -> list[N
 
 
 def coarseness_notices(cells: Sequence[Cell]) -> list[Notice]:
-    """The first few warnings of an ε that is too coarse. The summary table marks every cell."""
+    """The first few warnings that ε is too coarse. The summary table marks every such cell."""
     notices = dict.fromkeys(why for cell in cells for why in coarse_epsilons(cell).values())
     return list(map(Notice, notices))[:_MOST_ALIKE]
 
@@ -112,9 +115,9 @@ def coarseness_notices(cells: Sequence[Cell]) -> list[Notice]:
 def _of_mdp(cell: Cell) -> Iterator[str | Notice]:
     if cell.problems.reward_maps[cell.row] != (0, 1):
         yield from _of_scale(cell)
-    if cell.options.score and cell.mdp.restarting:  # or else it need not be solved yet
-        best = rows_of(cell.problems.solution, cell.row)
-        if warning := restart_warning(cell.mdp.normalised(), best):
+    if cell.options.score and cell.mdp.restarting:  # otherwise it need not be solved yet
+        optimal = rows_of(cell.problems.solution, cell.row)
+        if warning := restart_warning(cell.mdp.normalised(), optimal):
             yield Notice(warning, subject=("restart", cell.mdp.name))
     if cell.problems.has_absorbing[cell.row] and cell.mdp.num_states > 1:
         yield from _of_absorbing_states(cell.mdp)
@@ -127,18 +130,21 @@ def _of_mdp(cell: Cell) -> Iterator[str | Notice]:
 
 
 def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice | None:
-    """For default constants that err on nearly every late step. `mistakes`: [cell, seed, step]."""
+    """A warning if a PAC agent with default constants still makes mistakes on over 90% of steps.
+
+    The rate is that between the last two snapshots. `mistakes` is [cell, seed, step].
+    """
     stops = cells[0].options.stops
     if len(stops) < 2:
         return None
     late = (mistakes[:, :, -1] - mistakes[:, :, -2]).reshape(len(cells), -1).mean(axis=1)
     for cell, rate in zip(cells, late / float(stops[-1] - stops[-2]), strict=True):
-        agent, knob = cell.resolved.given, cell.resolved.given.caution
-        is_default = knob and getattr(agent, knob) == getattr(type(agent), knob, None)
+        agent, name = cell.resolved.given, cell.resolved.given.caution
+        is_default = name and getattr(agent, name) == getattr(type(agent), name, None)
         if is_default and rate > 0.9 and isinstance(agent, PACAgent):
             return LittleLearningNotice(
-                f"{type(agent).__name__} still errs on {rate:.0%} of its steps at the end; with "
-                f"the default constants it needs a longer run, or else lower {knob}"
+                f"{type(agent).__name__} still makes mistakes on {rate:.0%} of its steps at the "
+                f"end; with the default constants it needs a longer run, or else lower {name}"
             )
     return None
 
@@ -148,7 +154,7 @@ def _of_scale(cell: Cell) -> Iterator[str | Notice]:
     offset, scale = mdp.reward_map
     own = ", ".join(f"{numeral(e)} is {numeral(e * scale)}" for e in cell.epsilons)
     yield Notice(
-        f"rewards of {mdp.name} were mapped into [0, 1] as (r {'+' if offset else '-'} "
+        f"rewards of {mdp.name} were normalised to [0, 1] as (r {'+' if offset else '-'} "
         f"{numeral(abs(offset))})/{numeral(scale)}; epsilon, regret, reward and Q are on that "
         f"scale, so epsilon = {own} in the MDP's units",
         subject=("scale", mdp.name, cell.epsilons),
@@ -229,6 +235,7 @@ def _of_lost_speed(cell: Cell) -> Iterator[str]:
     if cell.engine == "leap" and (lost := lost_skips(cell.resolved, cell.options)):
         slow, fast = (seconds_by_leaps(cell, kept) for kept in (False, True))
         yield (
-            f"{name} has lost its skips, so a run of {numeral(cell.options.steps, 3)} steps may "
-            f"take about {as_duration(slow)} in place of {as_duration(fast)}: {lost}"
+            f"leap cannot skip the idle triggers of {name}, so a run of "
+            f"{numeral(cell.options.steps, 3)} steps may take about {as_duration(slow)} instead of "
+            f"{as_duration(fast)}: {lost}"
         )

@@ -1,6 +1,6 @@
-"""From agents and MDPs to what an engine takes. `simulate` and `rollout` share all of it.
+"""Conversion of agents and MDPs to an engine's inputs, shared by `simulate` and `rollout`.
 
-MDPs come as a stack. Whatever is not traced is worked out by NumPy in float64.
+MDPs are passed as a stack. Anything that is not traced is computed by NumPy in float64.
 """
 
 import copy
@@ -26,7 +26,7 @@ from ucbms_jax.mdp import MDP, Task
 
 
 def normalised(stack: MDP) -> tuple[MDP, Any, Any]:
-    """Each member as `MDP.normalised` gives it, and the offsets and scales of its `reward_map`."""
+    """Apply `MDP.normalised` to each MDP of a stack, and also return the offsets and scales."""
     xp, axes = numerics(stack.rewards), (1, 2, 3)
     low = xp.minimum(stack.rewards.min(axis=axes, keepdims=True), 0) + 0.0
     high = xp.maximum(stack.rewards.max(axis=axes, keepdims=True), 0)
@@ -36,12 +36,12 @@ def normalised(stack: MDP) -> tuple[MDP, Any, Any]:
 
 
 def resolved(agent: Agent[Any], task: Task, offset: Any, scale: Any) -> Agent[Any]:
-    """The agent with every constant, for rewards that were mapped so."""
+    """The agent with every constant resolved, for rewards normalised as (r - offset)/scale."""
     return agent.on_scale(abs(offset) / scale / (1 - task.gamma)).resolve(task)
 
 
 def for_engines(agent: Agent[Any], traits: Traits, is_wide: bool = False) -> Agent[Any]:
-    """With its traits, and leaves whose types do not depend on how large a count is."""
+    """A copy with its traits attached, and array leaves whose dtypes ignore a count's size."""
     agent = copy.copy(agent)
     vars(agent)[TRAITS] = traits
     for name in fixed_and_traced(type(agent))[1]:
@@ -52,20 +52,20 @@ def for_engines(agent: Agent[Any], traits: Traits, is_wide: bool = False) -> Age
 
 
 def action_gaps(allowed: Any, values: Any, q_values: Any) -> Any:
-    """[..., S, A], V* - Q*; 0 for unavailable actions."""
+    """[..., S, A], the action gaps V*(s) - Q*(s, a); 0 for unavailable actions."""
     xp = numerics(allowed, values)
     return xp.where(allowed, xp.maximum(values[..., None] - q_values, 0), 0)
 
 
 def thresholds(epsilons: Any, gamma: Any, precision: int) -> Any:
-    """The largest suboptimality that is no mistake."""
+    """The largest suboptimality that is not a mistake: ε plus a rounding tolerance."""
     return epsilons + resolution(gamma, precision)
 
 
 def environment(
     stack: MDP, values: Any, gaps: Any, *, is_local: bool, is_watched: bool
 ) -> Environment:
-    """`values` and `gaps` are V* and the `action_gaps`."""
+    """The tables that an engine reads. `values` is V*, and `gaps` the `action_gaps`."""
     tables: Any = stack.successors, stack.probabilities, stack.rewards, gaps, values, stack.gamma
     return Environment(
         Sampler.of(stack),
@@ -76,7 +76,7 @@ def environment(
 
 
 def narrowed(tree: Any, precision: int) -> Any:
-    """NumPy leaves in the run's precision. JAX's have it already."""
+    """Cast NumPy leaves to the run's precision. JAX arrays already have it."""
 
     def narrow(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) or (leaf := np.asarray(leaf)).dtype.itemsize < 8:
@@ -99,7 +99,7 @@ def first_run(
     record: Collection[str],
     counts_first: bool,
 ) -> Run:
-    """A run at step 0 in state 0, with any JAX keys as plain arrays. `extra` is its `Engine`'s."""
+    """A run at step 0 in state 0, with any JAX keys as plain arrays. `extra` is `Engine.extra`."""
     task = Task(*(get(table, setup.mdp_index) for table in tasks))
     states, actions, outcomes = env.model.successors.shape[1:]
     run = start_run(env, setup, task, score=score, record=record)._replace(
@@ -111,17 +111,17 @@ def first_run(
 
 
 def regret_chain(model: TrueModel, mdp_index: Any, policy: Any) -> MDP:
-    """The one-action MDP whose values are V* - V^π: it follows π, and its rewards are the gaps.
+    """The one-action MDP whose values are V* - V^π: it follows π, with the action gaps as rewards.
 
     `mdp_index` is [...] and `policy` is [..., S].
     """
     xp, states = numerics(model, mdp_index, policy), np.arange(policy.shape[-1])
     pairs, gamma = (mdp_index[..., None], states, policy), model.gamma[mdp_index]
-    successors, chances, gaps = (
+    successors, probs, gaps = (
         xp.expand_dims(table[pairs], policy.ndim)
         for table in (model.successors, model.probabilities, model.action_gaps)
     )
     gaps = xp.where(gaps > resolution(gamma, 8 * gaps.dtype.itemsize)[..., None, None], gaps, 0)
-    rewards = xp.broadcast_to(gaps[..., None], chances.shape)
+    rewards = xp.broadcast_to(gaps[..., None], probs.shape)
     rest: Any = xp.ones(gaps.shape, bool), 0 * gaps[..., 0], gamma
-    return MDP(successors, chances, rewards, *rest)
+    return MDP(successors, probs, rewards, *rest)

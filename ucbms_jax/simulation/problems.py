@@ -1,4 +1,4 @@
-"""The MDPs of a request, stacked by shape, so that each fact is worked out for all at once."""
+"""The MDPs of a request, stacked by shape, so that each quantity is computed for all at once."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ from ucbms_jax.simulation import preparation
 
 
 class Problems:
-    """M MDPs of one shape. A `row` is an index among them. Only `solution` compiles."""
+    """A stack of MDPs of one shape, solved only on demand. A `row` is an index into it."""
 
     def __init__(self, given: Sequence[MDP]) -> None:
         self.given, self.sizes = given, given[0].successors.shape  # S, A and K
@@ -70,13 +70,13 @@ class Problems:
 
     @cached_property
     def has_random_rewards(self) -> bool:
-        """Whether any pair lists a next state twice."""
+        """Whether any state-action pair has two outcomes with the same next state."""
         repeats = np.diff(self.stack.successors) == 0
         return bool((repeats & (self.stack.probabilities[..., 1:] > 0)).any())
 
     @cached_property
     def identities(self) -> list[tuple[str, str]]:
-        """Each one's fingerprint and `mdp_origin`."""
+        """Each MDP's fingerprint and `mdp_origin`."""
         digests = (fingerprints(mdp, mdp.gamma, 0) for mdp in self.given)
         return [(d[0], mdp_origin(mdp, d[1])) for mdp, d in zip(self.given, digests, strict=True)]
 
@@ -85,7 +85,7 @@ class Problems:
         return list(real_gaps(self.stack, *self.solution[:2]).max(axis=(1, 2)).tolist())
 
     def detours(self, row: int) -> int:
-        """`typical_detours`, which depend only on which transitions are possible."""
+        """The MDP's `typical_detours`, cached by which transitions are possible."""
         mdp = self.given[row]
         key = (mdp.probabilities > 0).tobytes(), mdp.successors.tobytes(), mdp.allowed.tobytes()
         if key not in self._known:
@@ -93,13 +93,13 @@ class Problems:
         return int(self._known[key])
 
     def why_too_coarse(self, row: int, epsilon: float, margin: float) -> str | None:
-        is_mapped = self.reward_maps[row] != (0, 1)
-        if not is_mapped and self._widest_gaps[row] > epsilon + margin:
+        is_normalised = self.reward_maps[row] != (0, 1)
+        if not is_normalised and self._widest_gaps[row] > epsilon + margin:
             return None
         if (key := (row, epsilon, margin)) not in self._known:
-            # In the user's units: a huge penalty leaves the other gaps to rounding once mapped.
-            best = solve(self.given[row]) if is_mapped else rows_of(self.solution, row)
-            self._known[key] = why_too_coarse(self.given[row], epsilon, best, margin)
+            # Use the original units: normalising a huge penalty rounds the other gaps away.
+            optimal = solve(self.given[row]) if is_normalised else rows_of(self.solution, row)
+            self._known[key] = why_too_coarse(self.given[row], epsilon, optimal, margin)
         return self._known[key]
 
     def suboptimality(self, rows: NDArray[Any], policies: NDArray[Any]) -> NDArray[np.float64]:
@@ -111,7 +111,7 @@ class Problems:
 
 
 def problems_of(mdps: Sequence[MDP]) -> list[tuple[Problems, int]]:
-    """Each MDP's stack and its row there. One that is listed again has the same."""
+    """Each MDP's stack and its row in it. An object that is listed twice gets one row."""
     alike: dict[Any, dict[int, MDP]] = defaultdict(dict)
     for mdp in mdps:
         if not isinstance(mdp, MDP) or mdp.is_stack:

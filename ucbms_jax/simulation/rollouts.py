@@ -1,7 +1,7 @@
-"""`rollout`: one run as a pure function, for the caller's own `jit`, `vmap` and `shard_map`.
+"""`rollout`: one run as a pure function, for use under `jit`, `vmap` and `shard_map`.
 
-The runs themselves are one JAX primitive. So nested `vmap`s become one batch of runs, and only the
-engine of the platform at hand is traced: `walk` for a CPU, and `batch` for any other.
+The simulation is one JAX primitive. So nested `vmap`s become one batch of runs, and only the target
+platform's engine is traced: `walk` for a CPU (unless UCBMS_XLA_HINTS=0), and `batch` otherwise.
 """
 
 import dataclasses
@@ -44,18 +44,18 @@ from ucbms_jax.simulation.options import (
 )
 from ucbms_jax.simulation.preflight import cell_notices
 
-_ROUNDS = 2**20  # in one call of `walk`, which counts steps as a multiple of them
+_ROUNDS = 2**20  # per call of `walk`; finite, since it multiplies this to get a step count
 
 
 class Rollout(NamedTuple):
-    """One run. Totals are on the scale of rewards in [0, 1], and `vmap` adds leading axes.
+    """The result of one run, with rewards normalised to [0, 1]. `vmap` adds leading axes.
 
     Attributes:
         steps: [snapshots], the steps that were recorded.
         mistakes: [snapshots], or [E, snapshots] for E values of `epsilon`; `None` if not scored.
         regret: [snapshots], the sum of V* - V^π over the states visited; `None` if not scored.
-        reward: [snapshots].
-        state: The agent's, at the end.
+        reward: [snapshots], the cumulative reward.
+        state: The final agent state.
         suboptimality: [snapshots], V* - V^π from the start distribution; `None` unless recorded.
     """
 
@@ -78,12 +78,12 @@ def rollout(
     score: bool = True,
     record: str | Iterable[str] = (),
 ) -> Rollout:
-    """Make one exactly scored run, as a pure function of the agent, the MDP and the seed.
+    """Simulate one exactly scored run, as a pure function of the agent, the MDP and the seed.
 
-    Any number in those three may be traced, and so may `epsilon`. It takes every step, in the
+    Any number in those three may be traced, and so may `epsilon`. It simulates step by step, in the
     precision of JAX's x64 flag. Compiled code cannot raise an error, so a traced run has -1
-    mistakes and NaN totals if a custom agent breaks the contract, or if `simulate` would have
-    refused its ε or γ.
+    mistakes and NaN totals if a custom agent breaks the contract, or if `simulate` would raise
+    `InputError` for its ε or γ.
 
     >>> from ucbms_jax import agents, mdps
     >>> agent, river = agents.UCBMultiStage(bonus_scale=0.001), mdps.river_swim()
@@ -96,10 +96,10 @@ def rollout(
         mdp: One MDP. Use `vmap` for a stack.
         steps: The length of the run. It is static, as are `snapshots`, `score` and `record`.
         seed: An integer, which gives the run of `simulate(..., engine="walk")`; or a JAX key.
-        snapshots: Steps to record, or how many log-spaced ones; by default ten a decade.
-        epsilon: The accuracy to score, if not the agent's own; or a list of them.
+        snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
+        epsilon: The ε for counting mistakes, or a list of them; by default the agent's.
         score: False leaves out mistakes and regret, and their O(S²) cost.
-        record: "suboptimality" also solves for each snapshot's policy, by a dense solve.
+        record: "suboptimality" also evaluates each snapshot's policy, by a dense solve.
 
     Returns:
         A `Rollout`, which is a pytree.
@@ -143,10 +143,10 @@ def rollout(
     if found.fault is not None and not is_traced(found.fault) and found.fault.kind:
         raise found.fault.error(agent, mdp, seed)
     least = jnp.minimum(epsilons.min(), agent.epsilon if precision == 32 else jnp.inf)
-    is_sound = (least >= finest_epsilon(mdp.gamma, precision)) & (mdp.gamma > 0) & (mdp.gamma < 1)
-    is_sound &= found.fault is None or found.fault.kind == 0
+    is_valid = (least >= finest_epsilon(mdp.gamma, precision)) & (mdp.gamma > 0) & (mdp.gamma < 1)
+    is_valid &= found.fault is None or found.fault.kind == 0
     mistakes, regret, reward, suboptimality = jax.tree.map(
-        lambda x: jnp.where(is_sound, x.T, jnp.nan if x.dtype.kind == "f" else -1), found.totals
+        lambda x: jnp.where(is_valid, x.T, jnp.nan if x.dtype.kind == "f" else -1), found.totals
     )
     if score and not (isinstance(epsilon, list | tuple) or np.ndim(epsilon)):
         mistakes = mistakes[0]
@@ -192,7 +192,7 @@ def _check_what_is_known(agent: Agent[Any], mdp: MDP, epsilons: Any, options: Op
 
 
 def _on_host(tree: Any) -> Any:
-    """What is not traced as NumPy, and in float64, so that it is prepared as for `simulate`."""
+    """Convert untraced leaves to NumPy, floats to float64, so that set-up matches `simulate`."""
 
     def plain(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or is_traced(leaf):
@@ -226,7 +226,7 @@ class _Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Job:
-    """All that is static. Its arrays are the tables of M MDPs, and the setups of N runs."""
+    """The static part of a rollout. Its methods take the tables of M MDPs and setups of N runs."""
 
     options: Options
     signature: Any  # the agent's
@@ -251,7 +251,7 @@ class _Job:
         )
 
     def shapes(self, pairs: tuple[int, ...], epsilons: int) -> _Found:
-        """Of one run's results."""
+        """The shapes and dtypes of one run's results."""
         options, count = self.options, len(self.options.snapshots)
         reals = jax.ShapeDtypeStruct((count,), jnp.result_type(float))
         mistakes = jax.ShapeDtypeStruct((count, epsilons), jnp.result_type(int))
@@ -261,7 +261,7 @@ class _Job:
         return _Found((*scores, reals, reals if options.record else None), state, fault)
 
     def run(self, on_cpu: bool, tables: Any, setups: Setup, positions: Array) -> _Found:
-        # A CPU takes one MDP or run after another, for the reasons that `solve` does.
+        # On a CPU, map over MDPs and runs sequentially, as `solve` does.
         each: Any = lax.map if on_cpu else lambda function, members: jax.vmap(function)(members)
         stack, env = tables
         env = env or jax.tree.map(jnp.asarray, self.environment(stack, partial(each, dense.solve)))
@@ -324,9 +324,9 @@ class _Job:
 
 class _Call(NamedTuple):
     job: _Job
-    runs: Any  # the structures of the operands
+    runs: Any  # the pytree structures of the operands
     tables: Any
-    results: tuple[Any, ...]  # their shapes for one run
+    results: tuple[Any, ...]  # the result shapes for one run
 
 
 _runs_p = Primitive("rollout")
@@ -338,7 +338,7 @@ def _bind(job: _Job, tables: Any, run: tuple[Setup, Array]) -> _Found:
     shapes = job.shapes(tables[0].allowed.shape[1:], setups.thresholds.shape[1])
     indices = setups.mdp_index
     for leaf in filter(is_traced, jax.tree.leaves((tables, run))):
-        # Under `shard_map` the results vary as `indices` does, so it must as any operand does.
+        # Under `shard_map`, results vary over the axes of `indices`: add each operand's.
         indices = jnp.where(leaf.ravel()[:1] != 0, indices, indices) if leaf.size else indices
     runs, layout = jax.tree.flatten((indices, setups, positions))
     call = _Call(job, layout, jax.tree.structure(tables), tuple(jax.tree.leaves(shapes)))
@@ -360,7 +360,7 @@ def _at_once(*operands: Any, call: _Call) -> Any:
 
 @cache
 def _jitted(is_tuned: bool) -> Any:
-    """Only the outermost `jit` can take compiler options."""
+    """The jitted primitive, for eager calls. Only an outermost `jit` takes compiler options."""
     options = native.engine_options() if is_tuned else {}
 
     def rollout(*operands: Any, call: _Call) -> Any:
@@ -380,7 +380,7 @@ def _as_one_batch(operands: Sequence[Any], axes: Sequence[Any], *, call: _Call) 
 
     runs, tables = flattened(slice(count)), operands[count:]
     each = len(runs[0]) // size
-    if any(axis is not None for axis in axes[count:]):  # or else all runs share the tables
+    if any(axis is not None for axis in axes[count:]):  # otherwise all runs share the tables
         tables = flattened(slice(count, None))
         runs[0] += np.repeat(np.arange(size, dtype=np.int32), each) * (len(tables[0]) // size)
     results = _runs_p.bind(*runs, *tables, call=call)
@@ -396,7 +396,7 @@ def _lowered(on_cpu: bool, context: Any, *operands: Any, call: _Call) -> Any:
         pairs = zip(jax.tree.leaves(found), call.results, strict=True)
         return [result.astype(like.dtype) for result, like in pairs]
 
-    # Runs never talk to each other, so what varies under `shard_map` does not matter in here.
+    # Runs are independent, so the varying axes of `shard_map` can be dropped here.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
     with (
         jax.enable_x64(call.job.options.precision == 64),

@@ -1,4 +1,4 @@
-"""Take blocks of runs through their snapshots, with checkpoints and early stopping."""
+"""Advance blocks of runs from snapshot to snapshot, with checkpoints and early stopping."""
 
 import math
 import time
@@ -25,7 +25,7 @@ _READ_AT_THE_END = "q_values", "policy", "events_ahead", "fixed_states"
 
 
 def groups_of(cells: Sequence[Cell], seeds: int) -> dict[Group, NDArray[Any]]:
-    """Each with the indices of its cells."""
+    """Group the cells by shape, and map each group to the indices of its cells."""
     return {
         Group([cells[index] for index in members], len(members) * seeds): np.array(members)
         for members in by_shape(cells).values()
@@ -35,7 +35,7 @@ def groups_of(cells: Sequence[Cell], seeds: int) -> dict[Group, NDArray[Any]]:
 def run_groups(
     groups: Mapping[Group, NDArray[Any]], seeds: NDArray[np.int64], progress: bool | None
 ) -> Iterator[tuple[NDArray[Any], NDArray[Any], Records]]:
-    """Every seed of every cell. Each block's records come with the indices of both."""
+    """Run every seed of every cell. Yield each block's cell indices, seed indices and records."""
 
     def jobs(group: Group) -> Iterator[tuple[Group, Any, Any]]:
         indices, runs = np.divmod(np.arange(len(group.cells) * len(seeds)), len(seeds))
@@ -47,7 +47,7 @@ def run_groups(
 
     with progress_bar(sum(map(len, groups.values())) * len(seeds), progress, "simulate") as bar:
         for workers in dict.fromkeys(group.workers for group in groups):
-            # Groups take turns, so that one compiles while another runs.
+            # Interleave the groups, so that one compiles while another runs.
             rounds = zip_longest(*(jobs(group) for group in groups if group.workers == workers))
             queue = filter(None, chain.from_iterable(rounds))
             for (group, own, places), records in in_threads(work, queue, workers, bar):
@@ -55,7 +55,11 @@ def run_groups(
 
 
 def _blocks_for_a_core(group: Group, runs: int) -> int:
-    """Each block costs a call for every snapshot. Only long leaps vary enough in time for more."""
+    """The number of blocks per core.
+
+    Each block costs one call per snapshot. Only long `leap` runs vary enough in duration for load
+    balancing to be worth that.
+    """
     is_uneven = group.engine == "leap" and runs * seconds_by_leaps(group.cells[0]) > group.workers
     return 4 if is_uneven else 1
 
@@ -94,10 +98,10 @@ class _Runner:
 
     def finish(self) -> Records:
         stops = self.options.stops
-        if is_compiling():  # compile the programs that read a block, in place of waiting
+        if is_compiling():  # use the wait to compile the programs that read a block
             self.block.tally()
             self.block.of_agents(*_READ_AT_THE_END)
-        # Where a leap ends shapes its draws, so only the grid's steps can begin a longer run.
+        # A leap's samples depend on where it ends, so a longer run can resume only from `GRID`.
         ends_off_grid = self.leaping and stops[-1] not in GRID
         last_shared = len(stops) - (2 if ends_off_grid else 1)
         while self.taken < len(stops) and self.going.any():
@@ -124,10 +128,10 @@ class _Runner:
 
     def _report(self, steps: NDArray[Any]) -> None:
         total = self.options.steps
-        shares = steps / total
+        fractions = steps / total
         if self.leaping:  # each decade takes about as long
-            shares = np.log1p(steps / 1e3) / math.log1p(total / 1e3)
-        done = float(np.where(self.going, shares, 1).sum())
+            fractions = np.log1p(steps / 1e3) / math.log1p(total / 1e3)
+        done = float(np.where(self.going, fractions, 1).sum())
         self.report(done - self.reported)
         self.reported = done
 
@@ -137,7 +141,7 @@ class _Runner:
         if (visits := values.pop("visits")) is not None:
             values["gap_regret"] = self._gap_regret(visits)
         counts = values.pop("counts") or {}
-        if values["mistakes"] is not None:  # wide counts round apart
+        if values["mistakes"] is not None:  # float64 counters can round differently
             values["mistakes"] = np.minimum(values["mistakes"], self.stops[self.taken])
         if counts and self.leaping:
             for name, skipped in block.of_agents("skipped_info")[0].items():
@@ -163,12 +167,12 @@ class _Runner:
 
     def _gap_regret(self, visits: NDArray[Any]) -> NDArray[Any]:
         gaps, gammas = self.problems.action_gaps[self.mdp_rows], self.block.group.gammas
-        # Over 10^18 visits, even the rounding between two tied actions would add up.
+        # Over 10^18 visits, even the rounding error between two tied actions would add up.
         least = resolution(gammas[self.block.cell_indices, None, None], 64)
         return np.asarray((visits * np.where(gaps > least, gaps, 0)).sum(axis=(1, 2)))
 
     def _suboptimality(self, policies: NDArray[Any]) -> NDArray[Any]:
-        """A policy is solved once, however many runs have it now or had it at the last snapshot."""
+        """Each run's suboptimality, evaluating only distinct policies not in the last snapshot."""
         keys = list(map(np.ndarray.tobytes, np.column_stack([self.mdp_rows, policies])))
         known = {key: self.scored_policies[key] for key in keys if key in self.scored_policies}
         if fresh := {key: run for run, key in enumerate(keys) if key not in known}:
@@ -194,7 +198,7 @@ class _Runner:
         stopped_at = np.full(self.size, self.stops[self.taken - 1])
         values = {"q_values": q.astype(float), "stopped_at": stopped_at}
         if self.options.score:
-            values["settled"], values["certified"] = self._judge(q, *outlook)
+            values["settled"], values["certified"] = self._finality_flags(q, *outlook)
         if "visits" in self.options.record:
             values["visits"] = np.asarray(block.tally(visits=True).visits, self.stops.dtype)
         if self.leaping:
@@ -202,13 +206,13 @@ class _Runner:
                 lambda run: {name: getattr(run.extra, name) for name in LEAP_COUNTS}
             )
 
-        is_last = self.taken == len(self.stops)  # or else `until` is set
+        is_last = self.taken == len(self.stops)  # otherwise `until` is set
         ending = self.going if is_last else self.going & values["settled"].all(axis=1)
         for name, value in values.items():
             self.records.final.setdefault(name, np.zeros_like(value))[ending] = value[ending]
 
-    def _judge(self, q: NDArray[Any], *outlook: NDArray[Any]) -> NDArray[np.bool_]:
-        """`settled` and `certified` for the runs that are still going."""
+    def _finality_flags(self, q: NDArray[Any], *outlook: NDArray[Any]) -> NDArray[np.bool_]:
+        """`settled` and `certified` for the runs that have not stopped."""
         block, stops = self.block, self.options.stops[: self.taken]
         mistakes = self.records.history["mistakes"][:, : self.taken]
         where = block.get(lambda run: (run.position, run.score and run.score.losses))

@@ -38,18 +38,18 @@ def trace(
     Args:
         agent: One agent.
         mdp: One MDP.
-        steps: The length of the run. Each step takes about 100 bytes.
-        seed: Which run.
-        engine: "auto", "walk" or "batch", which all make the same run. A leap cannot be traced.
-        epsilon: The accuracy to score, if not the agent's own.
+        steps: The length of the run. Each step needs about 100 bytes of memory.
+        seed: The run's seed.
+        engine: "auto", "walk" or "batch", which all give the same run. "leap" cannot be traced.
+        epsilon: The ε for counting mistakes; by default the agent's.
         score: False leaves out `loss` and `mistake`.
         precision: 32 or 64 bits, as for `simulate`.
-        progress: Whether to show a bar; by default in a terminal or a notebook.
+        progress: Whether to show a progress bar; by default in a terminal or a notebook.
 
     Returns:
         An `xarray.Dataset` over `step`, which counts from 1. It has `state`, `action`, `reward` and
-        `next_state`, in the MDP's own ids, and with scoring `loss` (V* - V^π in that state) and
-        `mistake`.
+        `next_state`, using the MDP's labels. With scoring it also has `loss` (the suboptimality
+        V* - V^π in that state) and `mistake`.
     """
     if engine == "leap":
         raise InputError("the leap engine does not take single steps, so it cannot be traced")

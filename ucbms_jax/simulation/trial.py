@@ -1,6 +1,6 @@
-"""Time the cores and the devices on the real work, and go on with the faster.
+"""Time `walk` on the CPU against `batch` on accelerators during a job, and keep the faster.
 
-`walk` and `batch` make the same runs and go on from each other's state, so no step is wasted.
+The two engines give the same runs and can resume from each other's state, so no step is wasted.
 """
 
 import time
@@ -26,10 +26,10 @@ _FIRST_STEPS = 64
 
 
 class Trial:
-    """A `Block` whose runs are either in one block on the devices, or in many on the cores.
+    """Acts as a `Block`, but holds its runs in one accelerator block or in several CPU blocks.
 
-    Triggers thin out as runs go on, which helps a device more than a core. So both are timed again
-    after each tenfold of steps, while enough work is left.
+    Triggers become rarer as runs go on, which helps an accelerator more than a CPU. So both engines
+    are timed again after each decade of steps, while enough work is left.
     """
 
     def __init__(self, group: Group, cell_indices: NDArray[Any], seeds: NDArray[np.int64]) -> None:
@@ -60,7 +60,7 @@ class Trial:
         return np.array(self._steps)
 
     def _plan(self, stops: NDArray[Any]) -> None:
-        """Set the next step at which all runs will be level, as they must be to change sides."""
+        """Set the next step at which all runs synchronise, as they must to switch engines."""
         now, total = int(self._steps.max()), self.group.options.steps
         if self._turns and self._seconds >= TURN_SECONDS:
             self._rates[self._turns.pop(0)] = self._work / self._seconds
@@ -77,7 +77,7 @@ class Trial:
             if left > LEAST_TIMED_SECONDS and all(self._rates.values()):
                 self._turns = sorted(self._rates, key=lambda engine: engine != self._engine)
                 self._move_to(self._engine)
-        if self._turns:  # each stretch doubles the turn, so it ends soon after its time is up
+        if self._turns:  # double the steps timed so far, so timing ends soon after `TURN_SECONDS`
             self._began = self._began if self._work else now
             self._goal = min(now + max(now - self._began, _FIRST_STEPS), total)
 
@@ -90,7 +90,7 @@ class Trial:
             self._blocks, self._engine = self._blocks_for(engine), engine
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
-            notify(f"the {engine} engine failed ({cause}), so {self._engine} goes on")
+            notify(f"the {engine} engine failed ({cause}), so {self._engine} continues")
             self._rates[engine], self._turns = 0.0, []
         else:
             self.restore(saved)
@@ -101,7 +101,7 @@ class Trial:
         cuts = group.blocks(self.cell_indices, group.workers) if engine == "walk" else [slice(runs)]
         blocks = [(rows, Block(group, self.cell_indices[rows], self._seeds[rows])) for rows in cuts]
         rows, first = blocks[0]
-        first.advance(0 * self._seeds[rows])  # compiling is no part of a rate
+        first.advance(0 * self._seeds[rows])  # compile now, outside the timing
         return blocks
 
     def _of_all(self, ask: Callable[[Block], Any]) -> Any:
@@ -131,4 +131,4 @@ class Trial:
         self._steps = self.get(lambda run: run.step)
 
     def align_steps(self, going: NDArray[np.bool_]) -> None:
-        """It begins on the cores, where runs need not be level."""
+        """Do nothing: a trial starts with `walk`, whose runs need not be at the same step."""
