@@ -1,4 +1,4 @@
-"""Compiled programs on disk."""
+"""The compilation cache."""
 
 import lzma
 import subprocess
@@ -29,7 +29,7 @@ def test_a_truncated_cache_entry_is_written_again(tmp_path):
 
 
 @pytest.mark.slow
-def test_one_line_keeps_compilations_for_the_next_process(tmp_path):
+def test_keep_compilations_caches_for_the_next_process(tmp_path):
     code = """
 import sys, ucbms_jax as ucb
 if sys.argv[1] == "late":
@@ -43,19 +43,19 @@ print(folder, "cache_misses" in events, "cache_hits" in events)
 """
     environment = user_environment(XDG_CACHE_HOME=str(tmp_path))
     environment = {k: v for k, v in environment.items() if not k.startswith("JAX_")}
-    said = [
+    outputs = [
         subprocess.check_output(["python", "-c", code, when], env=environment, text=True).split()
         for when in ("late", "early")
     ]
     folder = str(tmp_path / "ucbms-jax")
-    assert said == [[folder, "True", "False"], [folder, "False", "True"]]
+    assert outputs == [[folder, "True", "False"], [folder, "False", "True"]]
     (tmp_path / "file").touch()
-    with pytest.raises(ucb.InputError, match=r"cannot keep compilations in .*file"):
+    with pytest.raises(ucb.InputError, match=r"cannot put the compilation cache in .*file"):
         ucb.keep_compilations(tmp_path / "file")
 
 
 @pytest.mark.parametrize("codec", [zlib, lzma])
-def test_repairing_an_entry_spares_the_sound_ones_however_they_are_packed(
+def test_repairing_an_entry_keeps_intact_ones_whatever_their_compression(
     codec, tmp_path, monkeypatch
 ):
     """lzma stands in for Zstandard, which JAX uses from Python 3.14 on."""

@@ -12,7 +12,7 @@ from ucbms_jax._util import hardware
 
 
 @pytest.mark.slow
-def test_a_list_of_platforms_without_the_cpu_gains_it(tmp_path):
+def test_the_cpu_is_added_to_a_platform_list_without_it(tmp_path):
     """A second CPU client stands in for the accelerator."""
     code = """
 import jax, ucbms_jax as ucb
@@ -31,7 +31,7 @@ print(jax.config.jax_platforms, len(jax.devices("cpu")), int(runs["stopped_at"][
 @pytest.mark.slow
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
 @pytest.mark.parametrize("platform, line", [("cuda", "run"), ("nonsense", "solve hard")])
-def test_a_platform_that_is_not_there_is_named(platform, line, tmp_path):
+def test_a_missing_platform_is_named_in_the_error(platform, line, tmp_path):
     done = run_ucbms(line, tmp_path, JAX_PLATFORMS=platform)
     assert done.returncode == 2 and done.stderr.count("\n") == 1
     assert f"JAX_PLATFORMS is {platform}" in done.stderr

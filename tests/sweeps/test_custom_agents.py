@@ -1,4 +1,4 @@
-"""A user's agent: by name, as an object, with a key, after an edit, and in other processes."""
+"""Custom agents in sweeps: by name, as objects, with keys, after edits, and in other processes."""
 
 import pickle
 import sys
@@ -101,7 +101,7 @@ def test_a_worker_gets_the_code_that_it_lacks_or_has_another_version_of(write):
         ),
     ],
 )
-def test_faults_are_one_line_with_their_place(name, source, message, write, capsys):
+def test_errors_are_one_line_with_their_location(name, source, message, write, capsys):
     write(source)
     main(["list", "RMax"])  # its module then hides the builtin `list` from `main`
     with pytest.raises(SystemExit):
@@ -174,7 +174,7 @@ def test_each_seed_has_a_key_of_its_own_in_any_engine_and_through_checkpoints(tm
 
 
 @pytest.mark.slow
-def test_a_key_that_all_runs_share_gets_a_notice():
+def test_a_key_that_all_runs_share_gets_a_warning():
     for attempt in ucb.check_agent, lambda agent: ucb.simulate(agent, RIVER, 5, 2, score=False):
         with pytest.warns(
             ucb.Notice, match=r"same random numbers in every run.*init\(self, task, key"
@@ -183,7 +183,7 @@ def test_a_key_that_all_runs_share_gets_a_notice():
 
 
 @pytest.mark.slow
-def test_check_agent_notices_an_act_that_is_not_scored():
+def test_check_agent_warns_of_an_act_that_is_not_scored():
     with pytest.warns(ucb.Notice, match=r"act left its policy on \d+ of 150 steps"):
         ucb.check_agent(agents.QLearning(), steps=150)
 

@@ -73,7 +73,7 @@ def write_study(folder, steps, seeds):
 
 
 @pytest.mark.slow
-def test_a_sweep_waits_aloud_and_survives_a_killed_worker(start, scheduler, tmp_path):
+def test_a_sweep_warns_while_waiting_and_survives_a_killed_worker(start, scheduler, tmp_path):
     write_study(tmp_path, 5e6, 16)
     sweep = start(f"ucbms sweep s.toml --out out --scheduler {scheduler.address}")
     wait_for(lambda: "no workers have joined" in sweep.log.read_text())
@@ -88,7 +88,7 @@ def test_a_sweep_waits_aloud_and_survives_a_killed_worker(start, scheduler, tmp_
 
 
 @pytest.mark.slow
-def test_a_lost_scheduler_is_one_line(start, scheduler, tmp_path):
+def test_a_lost_scheduler_gives_a_one_line_error(start, scheduler, tmp_path):
     write_study(tmp_path, 1e9, 2)
     start(f"dask worker {scheduler.address} {WORKER}")
     sweep = start(f"ucbms sweep s.toml --out out --scheduler {scheduler.address}")
@@ -96,8 +96,8 @@ def test_a_lost_scheduler_is_one_line(start, scheduler, tmp_path):
     scheduler.kill()
     assert sweep.wait(100) == 1
     lines = sweep.log.read_text().splitlines()
-    said = [line for line in lines if not line.startswith(("notice", "Mistakes are counted"))]
-    assert len(said) == 1 and said[0].startswith("error: lost the Dask scheduler"), said
+    output = [line for line in lines if not line.startswith(("notice", "Mistakes are counted"))]
+    assert len(output) == 1 and output[0].startswith("error: lost the Dask scheduler"), output
 
 
 @pytest.mark.slow
@@ -180,8 +180,8 @@ def test_an_interrupted_sweep_writes_a_checkpoint(stop, status, options, start, 
 def test_each_local_worker_gets_gpus_of_its_own(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7")
     gpus = Hardware("gpu", 3, 2**34)
-    shares = [dict(e)["CUDA_VISIBLE_DEVICES"] for e in worker_environments(2, gpus, True)]
-    assert shares == ["4,7", "5"]
+    subsets = [dict(e)["CUDA_VISIBLE_DEVICES"] for e in worker_environments(2, gpus, True)]
+    assert subsets == ["4,7", "5"]
     assert worker_environments(8, gpus, False) == [(("JAX_PLATFORMS", "cpu"),)] * 8
     with pytest.raises(ValueError, match="4 local workers would share 3 GPU"):
         worker_environments(4, gpus, True)
@@ -215,8 +215,8 @@ def test_local_workers_ignore_the_folders_modules_and_pass_on_their_warnings(sta
     any_graph = {"DASK_DISTRIBUTED__ADMIN__LARGE_GRAPH_WARNING_THRESHOLD": "1B"}
     sweep = start("ucbms sweep s.toml --out out --local-cluster 1", **any_graph)
     assert sweep.wait(200) == 0, sweep.log.read_text()
-    said = sweep.log.read_text()
-    assert said.count("notice: the agent uses sort") == 1 and "large graph" not in said
+    output = sweep.log.read_text()
+    assert output.count("notice: the agent uses sort") == 1 and "large graph" not in output
 
 
 @pytest.mark.slow
@@ -231,7 +231,7 @@ def test_the_manuals_slurm_script_passes_sigterm_on_to_the_sweep(start, tmp_path
     assert sweep.wait(60) == 143 and "the same command resumes it" in sweep.log.read_text()
 
 
-def test_another_python_uses_its_own_copy_of_the_same_source_or_refuses(tmp_path, monkeypatch):
+def test_another_python_version_imports_identical_source_or_raises(tmp_path, monkeypatch):
     (tmp_path / "sorter.py").write_text(SORTER + "RATE = 1")
     monkeypatch.syspath_prepend(tmp_path)
     module = importlib.import_module("sorter")
@@ -246,6 +246,6 @@ def test_another_python_uses_its_own_copy_of_the_same_source_or_refuses(tmp_path
     own, built_in = sent(module.Sorter()), sent(ucb.agents.RMax(m=3))
     assert own.agent() == module.Sorter() and built_in.agent() == ucb.agents.RMax(m=3)
     local, module.RATE = sent(Local()), 2
-    for refused in own, local:
+    for rejected in own, local:
         with pytest.raises(ucb.InputError, match=r"and the client 3\.0"):
-            refused.agent()
+            rejected.agent()

@@ -56,7 +56,7 @@ def test_only_what_is_missing_is_computed(engine, tmp_path, steps_taken):
     assert [cost(), cost()] == [12 * 15_000, 0]
     assert cost(seeds=9) == 6 * 15_000
     assert cost(seeds=9, gamma=[0.7, 0.8, 0.9]) == 9 * 15_000
-    # A leap run goes on from its last step on the grid.
+    # A `leap` run resumes from its last snapshot on the default grid.
     assert cost(seeds=10, steps=70_000) == 20 * 70_000 - 18 * (
         12_500 if engine == "leap" else 15_000
     )
@@ -128,7 +128,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     assert_holds(longer, simulated(seeds=20))
 
 
-def test_a_second_process_is_refused(tmp_path):
+def test_a_second_process_is_rejected(tmp_path):
     with FileLock(tmp_path / ".lock-0-of-1"), pytest.raises(ValueError, match="another process"):
         run_sweep(STUDY, tmp_path)
 
@@ -190,7 +190,7 @@ def test_a_dry_run_counts_and_does_nothing(tmp_path, compilations):
         ),
     ],
 )
-def test_a_bad_config_is_refused_before_any_work(changes, message, tmp_path):
+def test_a_bad_config_is_rejected_before_any_work(changes, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         run_sweep(STUDY | changes, tmp_path / "out")
     assert not (tmp_path / "out").exists()
@@ -211,7 +211,7 @@ def test_killed_and_resumed_equals_uninterrupted(engine, steps, seeds, tmp_path,
         assert_holds(resumed, runs, gamma)
 
 
-def test_a_newer_format_is_refused_and_left_alone(tmp_path):
+def test_a_newer_format_is_rejected_and_left_alone(tmp_path):
     (tmp_path / "study.json").write_text('{"format_version": 2}')
     for attempt in (ucb.open_sweep, lambda out: run_sweep(STUDY, out)):
         with pytest.raises(ValueError, match="format version 2"):
@@ -258,7 +258,7 @@ def test_another_study_cannot_take_over_a_running_one(tmp_path):
     assert run_sweep(other, tmp_path) == 12
 
 
-def test_a_study_exports_its_own_rows_whatever_the_folder_shows(tmp_path, monkeypatch):
+def test_a_sweep_returns_its_own_results_even_if_the_manifest_changes(tmp_path, monkeypatch):
     def overtaken(*arguments, **options):
         count = run_sweep(*arguments, **options)
         run_sweep(STUDY | {"agents": [AGENT | {"bonus_scale": 0.002}]}, tmp_path)
@@ -270,7 +270,7 @@ def test_a_study_exports_its_own_rows_whatever_the_folder_shows(tmp_path, monkey
 
 @pytest.mark.slow
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_a_dead_jobs_lock_lapses(code, tmp_path, monkeypatch):
+def test_without_flock_a_dead_jobs_lock_expires(code, tmp_path, monkeypatch):
     def no_flock(*_):
         raise OSError(code, os.strerror(code))
 

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of MDPs or agents."""
+"""General helpers that do not depend on MDPs or agents."""

@@ -1,7 +1,8 @@
-"""A digest of a user's code as it is loaded, with all that it refers to.
+"""A digest (hash) of a user's loaded code and everything that it refers to.
 
-It reads bytecode and not files, so it also sees a notebook's cells, and ignores comments. It
-follows globals, closures and defaults through the user's modules, and knows a library only by name.
+`custom_code` reads bytecode rather than files, so it covers notebook cells and ignores comments. It
+follows globals, closures and defaults through the user's modules, and identifies library code by
+name only.
 """
 
 import dataclasses
@@ -43,14 +44,14 @@ _first_sources: dict[int, tuple[Any, bytes]] = {}
 _cached_under: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 present_code: Any = jax.make_user_context(None)
-"""JAX caches the trace of a jitted helper or a loop body by the function's identity, whatever has
-become of the variables that it reads. Under `with present_code(digest)` the digest counts too."""
+"""JAX caches the trace of a jitted helper or loop body by function identity, even if variables that
+it reads have changed. `with present_code(digest)` adds the digest to the cache key."""
 
 
 class CustomCode(NamedTuple):
     digest: str
-    modules: frozenset[str]  # the user's own that it reaches
-    generators: tuple[Any, ...]  # of random numbers, NumPy's and Python's
+    modules: frozenset[str]  # the user's modules that the code refers to
+    generators: tuple[Any, ...]  # the NumPy and Python random generators that it refers to
 
 
 def is_built_in(code: type | types.FunctionType) -> bool:
@@ -58,13 +59,13 @@ def is_built_in(code: type | types.FunctionType) -> bool:
 
 
 def custom_code(kind: type, *values: Any) -> CustomCode:
-    """Of a class and some more values. Its own package is followed even if it is installed."""
+    """Digest a class and further values. The class's package is followed even if installed."""
     reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
     reader.read((kind, *values))
-    while reader.waiting:  # in turn, as a large package would be too deep for recursion
+    while reader.waiting:  # a queue, as a large package would be too deep for recursion
         reader.digest_one(*reader.waiting.popleft())
     digest, reached = reader.digest.hexdigest()[:16], [value for _, value in reader.seen.values()]
-    for helper in reader.caches:  # which would go on giving what earlier code returned
+    for helper in reader.caches:  # clear these, or they would return results of the earlier code
         if _cached_under.get(helper) != digest:
             helper.cache_clear()
             _cached_under[helper] = digest
@@ -73,7 +74,7 @@ def custom_code(kind: type, *values: Any) -> CustomCode:
 
 
 def edited_files(modules: Iterable[str]) -> list[str]:
-    """The files of these modules that have changed since this was first asked of them as loaded."""
+    """The modules' files that have changed since the first call after each module was loaded."""
     edited = []
     for module in filter(None, map(sys.modules.get, sorted(modules))):
         spec = module.__spec__  # a reload makes a new one
@@ -85,10 +86,10 @@ def edited_files(modules: Iterable[str]) -> list[str]:
 
 
 def source_digest(modules: Iterable[str]) -> str | None:
-    """Of the modules' files, and of the data and the names of the functions that they now hold.
+    """Digest the modules' source files, and the data and function names that they currently hold.
 
-    It reads no bytecode, so every version of Python agrees on it. `None` if a module has no file
-    that describes it.
+    It reads no bytecode, so every Python version gives the same digest. It is `None` if a module is
+    `__main__`, has no file, or was edited after loading.
     """
     parts: list[Any] = []
     for module in map(importlib.import_module, names := sorted(modules)):
@@ -114,7 +115,10 @@ def _package(module: str | None) -> str:
 
 
 def _home(function: types.FunctionType) -> str | None:
-    """A library function's module. Stored keys know `get`, `put` and `when` by their package."""
+    """A library function's module, as digests name it.
+
+    All of `ucbms_jax.arrays` goes by the package name, so that stored keys stay valid.
+    """
     module = function.__module__
     module = module and released_path(module, function.__qualname__.partition(".")[0])
     return "ucbms_jax.arrays" if (module or "").startswith("ucbms_jax.arrays.") else module
@@ -135,7 +139,7 @@ class _Reader:
         self.modules: set[str] = set()
         self.caches: list[Any] = []  # the user's functions under `functools.cache`
         self.waiting: deque[tuple[Any, Iterable[str]]] = deque()
-        self.attributes: set[tuple[int, str, int]] = set()  # of modules, already read
+        self.attributes: set[tuple[int, str, int]] = set()  # module attributes already read
         self.seen: dict[int, tuple[int, Any]] = {}  # holding each keeps its id from being reused
 
     def is_custom(self, module: str | None) -> bool:
@@ -151,7 +155,7 @@ class _Reader:
         self.digest.update(repr(words).encode())
 
     def read(self, value: Any, names: Iterable[str] = ()) -> None:
-        """`names` are the attributes that may be asked of a module."""
+        """Queue a value. If it is a module, only its attributes in `names` are followed."""
         self.waiting.append((value, names))
 
     def digest_one(self, value: Any, names: Iterable[str]) -> None:
@@ -249,7 +253,7 @@ class _Reader:
 
 class _Program(NamedTuple):
     text: str
-    names: tuple[str, ...]  # all that it mentions
+    names: tuple[str, ...]  # every global and attribute name that it uses
     globals: tuple[str, ...]
     imports: tuple[str, ...]
 

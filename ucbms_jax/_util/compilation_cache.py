@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs on disk. Importing this does not import JAX."""
+"""JAX's persistent compilation cache. Importing this module does not import JAX."""
 
 import os
 import re
@@ -16,13 +16,14 @@ _FOLDER, _LEAST_SECONDS = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN
 
 
 def keep_compilations(folder: str | os.PathLike[str] | None = None) -> str:
-    """Keep compiled programs on disk, so that a later Python process need not compile them again.
+    """Cache compiled programs on disk, so that later Python processes need not compile them again.
 
-    This turns on JAX's own cache for the whole process. Call it before the first `simulate`.
+    This enables JAX's persistent compilation cache for the whole process. Call it before the first
+    `simulate`.
 
     Args:
-        folder: By default the one that JAX has been given, or else `ucbms-jax` in your cache
-            folder. Programs in it are run, so it should be one that only you can write to.
+        folder: By default JAX's configured cache folder, or else `ucbms-jax` in your user cache
+            folder. Programs in it are executed, so only you should be able to write to it.
 
     Returns:
         The folder. Deleting it is safe.
@@ -38,7 +39,7 @@ def keep_compilations(folder: str | os.PathLike[str] | None = None) -> str:
 
         jax.config.update(_FOLDER.lower(), chosen)
         jax.config.update(_LEAST_SECONDS.lower(), float(os.environ.get(_LEAST_SECONDS, 0)))
-        compilation_cache.reset_cache()  # or JAX would keep to what it found on first use
+        compilation_cache.reset_cache()  # or JAX would keep its settings from first use
     repair_damaged_entries()
     return chosen
 
@@ -51,16 +52,18 @@ def _made(folder: str | os.PathLike[str] | None) -> Path:
         path.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot keep compilations in {folder or 'your home'}: {cause}") from None
+        raise InputError(
+            f"cannot put the compilation cache in {folder or 'your home folder'}: {cause}"
+        ) from None
     if not os.access(path, os.W_OK):
-        raise InputError(f"cannot keep compilations in {folder}: it is read-only")
+        raise InputError(f"cannot put the compilation cache in {folder}: it is read-only")
     return path
 
 
 def repair_damaged_entries() -> None:
-    """From now on, delete the entries that JAX warns it cannot read, so that it writes them again.
+    """Install a warning hook that deletes cache entries JAX cannot read, so that it rewrites them.
 
-    A kill or a full disk can cut one short, and JAX never overwrites an entry.
+    A killed process or a full disk can truncate an entry, and JAX never overwrites one.
     """
     show = warnings.showwarning
     if getattr(show, "repairs", False):
@@ -68,7 +71,7 @@ def repair_damaged_entries() -> None:
 
     def repair_or_show(message: Any, *details: Any, **named: Any) -> None:
         unreadable = _UNREADABLE.match(str(message))
-        # An entry that would not unpack, and now does, was being written by another thread.
+        # If an entry failed to decompress but is intact, another thread was still writing it.
         if not (unreadable and (_delete_damaged(unreadable[1]) or "decompress" in str(message))):
             show(message, *details, **named)
 
@@ -77,11 +80,11 @@ def repair_damaged_entries() -> None:
 
 
 def _delete_damaged(program: str) -> bool:
-    """The warning names the program and not the entry, so those that unpack are spared."""
+    """Delete a program's entries that fail to decompress: the warning does not say which it is."""
     import jax
     from jax._src.compilation_cache import decompress_executable  # Zstandard, if it is there
 
-    def is_sound(content: bytes) -> bool:
+    def is_intact(content: bytes) -> bool:
         for unpack in decompress_executable, zlib.decompress:  # another Python may share the folder
             with suppress(Exception):
                 return bool(unpack(content))
@@ -90,7 +93,7 @@ def _delete_damaged(program: str) -> bool:
     folder, deleted = jax.config.values["jax_compilation_cache_dir"], False
     for path in Path(folder).glob(f"{program}*-cache") if folder else ():
         with suppress(OSError):
-            if not is_sound(path.read_bytes()):
+            if not is_intact(path.read_bytes()):
                 path.unlink()
                 deleted = True
     return deleted

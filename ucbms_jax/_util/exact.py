@@ -1,4 +1,4 @@
-"""Fractions that stay exact beside floats, so that one formula serves both."""
+"""Fractions that stay exact in arithmetic with floats, so that one formula serves both types."""
 
 import operator
 from collections.abc import Callable
@@ -19,7 +19,7 @@ def _keeping_exact(operation: Callable[[Any, Any], Any], reflected: bool = False
 
 
 class Exact(Fraction):
-    """A `Fraction` plus a float is a float. Here the float is read as the decimal it prints as."""
+    """A `Fraction` that reads a float operand as the decimal it prints as, and so stays exact."""
 
     __add__ = __radd__ = _keeping_exact(operator.add)
     __mul__ = __rmul__ = _keeping_exact(operator.mul)
@@ -38,7 +38,8 @@ class Exact(Fraction):
 
 
 def exact(value: Any) -> Exact:
-    """
+    """Convert a number to an `Exact`.
+
     >>> (0.5 + exact(1e-60)) - 0.5 == Fraction(1, 10**60)
     True
     """

@@ -15,7 +15,7 @@ from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.errors import InputError
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# For versions 2 and 1 of cgroups: the limit, the use, and the part of it that is only file cache.
+# For cgroups v2 and v1: the limit, the usage, and the part of the usage that is file cache.
 _GROUP_FILES = {
     "": ("memory.max", "memory.current", ("inactive_file", "active_file")),
     "memory": (
@@ -28,7 +28,7 @@ _QUOTA_FILES = {"": ("cpu.max",), "cpu": ("cpu.cfs_quota_us", "cpu.cfs_period_us
 
 
 def usable_cores() -> int:
-    """Within the affinity mask, and the CPU quota of a container or a job."""
+    """The number of cores, within the affinity mask and the CPU quota of a container or a job."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(math.ceil(min([cores or 1, *_cpu_quotas()])), 1)
 
@@ -48,7 +48,7 @@ def usable_memory() -> int:
 
 
 def _groups(controller: str) -> list[Path]:
-    """The folder of this process's cgroup, and of each above it. SLURM limits a parent."""
+    """The folders of this process's cgroup and its ancestors. SLURM sets limits on an ancestor."""
     inner = Path()
     with suppress(OSError, ValueError):
         for line in _OWN_GROUPS.read_text().splitlines():
@@ -72,7 +72,7 @@ def _room_in_groups() -> Iterator[int]:
 
 
 def _room_in_process() -> Iterator[int]:
-    """What is left under the limits on address space and on data."""
+    """The bytes left under the limits on address space and on the data segment."""
     process = psutil.Process()
     if hasattr(process, "rlimit"):
         used = process.memory_info()
@@ -82,7 +82,7 @@ def _room_in_process() -> Iterator[int]:
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse work that would not fit, before anything is allocated for it."""
+    """Raise `InputError` if `needed` bytes would not fit. Call it before allocating them."""
     if needed > 2**26 and needed > (free := usable_memory()):
         raise InputError(
             f"{what} needs about {numeral(round(needed / 1e9, 1), 3)} GB of memory "
@@ -91,7 +91,7 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
 
 
 class Hardware(NamedTuple):
-    """What decides the engine and the size of a block, on this machine or on a worker."""
+    """The resources of this machine or a worker, which determine the engine and block size."""
 
     platform: str
     devices: int
@@ -108,7 +108,7 @@ class Hardware(NamedTuple):
 
 
 def default_platform() -> str:
-    """ "cpu", "gpu" or "tpu". Call it before anything else that would start JAX's backends."""
+    """Return "cpu", "gpu" or "tpu". Call it before anything else that starts JAX's backends."""
     check_not_forked()
     listed = jax.config.values["jax_platforms"]
     asked = listed.split(",") if listed else []
@@ -116,7 +116,7 @@ def default_platform() -> str:
         jax.config.update("jax_platforms", f"{listed},cpu")
     try:
         platform = jax.default_backend()
-        # JAX passes over a missing GPU in silence, once there is a CPU to fall back on.
+        # JAX silently ignores a missing GPU if it has a CPU to fall back on.
         if asked and "cpu" not in asked and platform == "cpu":
             raise RuntimeError("JAX finds no such device")
     except (RuntimeError, AssertionError) as error:
@@ -142,6 +142,6 @@ def host_device() -> Any:
 
 @contextmanager
 def on_host(precision: int = 64) -> Iterator[None]:
-    """Set-up work runs on the CPU, where float64 always exists. Both settings are per thread."""
+    """Run set-up work on the CPU, which always has float64. Both settings are thread-local."""
     with jax.enable_x64(precision == 64), jax.default_device(host_device()):
         yield

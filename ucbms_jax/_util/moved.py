@@ -6,7 +6,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Each module, and those that it was made from. Digests know it as the first of them.
+# Each module, and its former paths. Digests use the first of them.
 _FORMER = {
     "_util.code_digest": "own_code",
     "_util.compilation_cache": "compilations",
@@ -62,7 +62,7 @@ _FORMER = {
     "sweeps.planning": "sweeps.planning sweeps.packing sweeps.writer",
     "sweeps.store": "sweeps.store sweeps.locks sweeps.reader",
 }
-# Functions and classes from another than the first, which an agent's code may refer to.
+# Names whose former module is not the first listed, and that an agent's code may refer to.
 _FORMER_HOMES = {
     ("agents._shared.pac", "BatchAgent"): "agents.batches",
     ("agents._shared.stages", "MultiStageState"): "agents.multistage_state",
@@ -74,7 +74,7 @@ _NOW = {_PREFIX + old: _PREFIX + new for new, olds in _FORMER.items() for old in
 
 
 def released_path(module: str, name: str = "") -> str:
-    """The path that a digest knows a module by, or the module of its member `name`."""
+    """The path that digests use for a module, or for the module of its member `name`."""
     inner = module.removeprefix(_PREFIX)
     if inner == module or inner not in _FORMER:
         return module
@@ -82,7 +82,7 @@ def released_path(module: str, name: str = "") -> str:
 
 
 class FormerPaths:
-    """An import hook for `sys.meta_path`: a former path gives the very module that replaced it."""
+    """An import hook for `sys.meta_path` that aliases each former path to the current module."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in _NOW else None  # type: ignore[arg-type]

@@ -1,7 +1,7 @@
-"""npz files. Nothing is unpickled, and any damage raises `InputError`.
+"""Reading and writing npz files. Nothing is unpickled, and a corrupt file raises `InputError`.
 
-A sweep keeps some fifty small arrays for each cell. NumPy and `zipfile` take longer over their
-headers than a short run takes, so small files reuse the headers.
+A sweep stores dozens of small arrays per cell. NumPy and `zipfile` spend longer on their headers
+than a short run takes, so small files use a fast path with cached headers.
 """
 
 import io
@@ -25,7 +25,7 @@ _MEMBER, _LISTED = b"PK\3\4" + _PLAIN_ENTRY, b"PK\1\2" + _PLAIN_ENTRY[:2] + _PLA
 
 
 def write_arrays(file: IO[bytes], arrays: Mapping[str, Any], compress: bool = False) -> None:
-    """As `np.savez`. `compress` applies to a large file only."""
+    """Write arrays as `np.savez` does. `compress` applies only to a large file."""
     if sum(array.nbytes for array in arrays.values()) > _SMALL_BYTES:
         return (np.savez_compressed if compress else np.savez)(file, **arrays)
     file.write(
@@ -56,7 +56,7 @@ def _header(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
 def read_arrays(
     file: IO[bytes], most_bytes: float = math.inf, wanted: Callable[[list[str]], Any] = list
 ) -> dict[str, Any]:
-    """`wanted` chooses among the names. Other arrays need not be unpacked, and may be `None`."""
+    """Read arrays by name. `wanted` selects from the names, and the others may be `None`."""
     try:
         return _if_small(file.read(2 * _SMALL_BYTES)) or _unzipped(file, most_bytes, wanted)
     except InputError:
@@ -104,7 +104,7 @@ def _if_small(file: bytes) -> dict[str, Any] | None:
 
 @lru_cache(maxsize=1024)
 def _layout(header: bytes) -> tuple[np.dtype[Any], tuple[int, ...]] | None:
-    """Of an array of numbers in C order. Any other is left to NumPy."""
+    """The dtype and shape in a header, or `None` unless it is for a numeric array in C order."""
     file = io.BytesIO(header)
     if np.lib.format.read_magic(file) != (1, 0):
         return None

@@ -1,4 +1,4 @@
-"""The one style in which numbers are printed: 0.05, 72,400, 1.2e9 and 4e-10."""
+"""Number formatting for all output, such as 0.05, 72,400, 1.2e9 and 4e-10."""
 
 import math
 from decimal import Context, Decimal
@@ -10,7 +10,7 @@ _MOST_DIGITS_OF_A_ROUND_COUNT = 4
 
 
 def numeral(value: Any, digits: int | None = None) -> str:
-    """A number to so many significant digits; by default six, or all of an integer's.
+    """Format a number to `digits` significant digits; by default six, or all of an integer's.
 
     >>> numeral(72_412.3, 3), numeral(10**18), numeral(2**22), numeral(0.00004)
     ('72,400', '1e18', '4,194,304', '4e-5')
@@ -27,14 +27,14 @@ def numeral(value: Any, digits: int | None = None) -> str:
 
 
 def written(number: Decimal) -> str:
-    """The same for a number that is already rounded, with any zeros that it ends in."""
+    """Format a number that is already rounded, keeping its trailing zeros."""
     if not number or number.adjusted() in _PLAIN_POWERS:
         return f"{number:,f}"
     return f"{number:e}".replace("+", "")
 
 
 def as_typed(value: Any) -> str:
-    """A setting as the command line takes it, where a comma would begin the next one."""
+    """Format a setting for the command line, without commas, which separate settings there."""
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, Real):
@@ -48,6 +48,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(values: Any) -> str:
-    """Settings such as ε or γ, with all their digits: "0.1, 0.05 and 0.01"."""
+    """List settings such as ε or γ, to 12 significant digits: "0.1, 0.05 and 0.01"."""
     *others, last = (numeral(value, 12) for value in dict.fromkeys(values))
     return f"{', '.join(others)} and {last}" if others else last

@@ -1,4 +1,4 @@
-"""A name with parameters: as labels write it, and as users almost do on the command line."""
+"""Formatting and parsing a name with parameters, in labels and in mistyped user input."""
 
 import re
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ _SETTING = re.compile(r"([A-Za-z_][\w-]*)\s*[=:]\s*([^\s,;:=()\[\]{}]+)")
 
 
 class Call(NamedTuple):
-    """Such as RMax(m=100). Results store it as that text, which `parse` alone reads back."""
+    """A name with parameters, such as RMax(m=100). Results store that text; `parse` reads it."""
 
     name: str
     parameters: Mapping[str, Any]
@@ -20,7 +20,7 @@ class Call(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Call":
-        """The values stay text. Anything that is no call is a name."""
+        """Parse a label, leaving values as strings. Text that is not a call is a bare name."""
         if not (call := re.fullmatch(r"([^(]+)\((\w+=.*)\)", text, re.DOTALL)):
             return cls(text, {})
         settings: list[str] = []
@@ -38,7 +38,7 @@ def looks_like_a_file(word: str) -> bool:
 
 
 def meant(text: str) -> tuple[str, dict[str, str]]:
-    """The name and the settings in such as "RMax m=100" or "RMax(m=100)"."""
+    """Extract the name and the settings from text such as "RMax m=100" or "RMax(m=100)"."""
     name = re.split(r"[\s,;:=(\[{]", text, maxsplit=1)[0]
     return name, {} if looks_like_a_file(text) else settings_in(text[len(name) :])
 

@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one, or harms the old one."""
+"""File helpers: atomic writes, retried reads, format version checks and CSV escaping."""
 
 import os
 import shutil
@@ -18,9 +18,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Yield a scratch file to write, which takes the place of `path` once it is safely on disk.
+    """Yield a temporary file, which atomically replaces `path` once it is synced to disk.
 
-    A symbolic link stays, and its target is replaced. A pipe or a device is written to.
+    A crash or a full disk leaves the old file intact. A symbolic link stays, and its target is
+    replaced. A pipe or a device is written to.
     """
     target, is_stream = os.fspath(path), False
     if exists := os.path.lexists(path):
@@ -51,7 +52,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 
 
 def read_patiently(path: Path) -> bytes:
-    """A file's bytes, after a few tries if need be: shared disks fail now and then."""
+    """Read a file's bytes, retrying on I/O errors, which can be transient on shared disks."""
     for pause in _PAUSES:
         try:
             return path.read_bytes()
@@ -74,7 +75,7 @@ def check_format(path: object, found: object, newest: int) -> None:
 
 
 def as_cell(value: object) -> object:
-    """A CSV cell that a spreadsheet will not run as a formula."""
+    """Escape a CSV cell so that a spreadsheet will not run it as a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 

@@ -18,7 +18,7 @@ from ucbms_jax.errors import InputError
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 Report = Callable[[float], None]
-"""Called by a worker with the work it has newly done. It raises if the worker should give up."""
+"""Called by a worker with the work done since its last call. It raises `Cancelled` to stop it."""
 _forked_with_jax = False
 
 
@@ -28,9 +28,9 @@ class Cancelled(BaseException):
 
 @contextmanager
 def deferring_signals() -> Iterator[Callable[[], None]]:
-    """Hold Ctrl-C and SIGTERM back until the yielded function is called, or a second one comes.
+    """Defer Ctrl-C and SIGTERM until the yielded function is called, or a second signal arrives.
 
-    Raised at any other moment, their exception can be lost in a finaliser or leave a lock held.
+    Raised at an arbitrary point, their exception can be lost in a finaliser or leave a lock held.
     """
     handlers: dict[int, Any] = {}
     held: list[int] = []
@@ -59,7 +59,7 @@ def deferring_signals() -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Making thousands of lasting objects would set off a search of JAX's whole heap for cycles."""
+    """Pause garbage collection: creating thousands of objects would cause scans of JAX's heap."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -69,12 +69,12 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-_compilations: list[None] = []  # one entry for each that is under way
+_compilations: list[None] = []  # one entry per compilation in progress
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Progress bars say so meanwhile."""
+    """Mark a compilation as in progress, so that progress bars show it."""
     _compilations.append(None)
     try:
         yield
@@ -91,7 +91,7 @@ _outer_bar: ContextVar[Any] = ContextVar("outer bar", default=None)
 
 @contextmanager
 def one_bar_for_all(total: float, show: bool | None, label: str) -> Iterator[None]:
-    """A bar that the simulations made within it fill, in place of their own."""
+    """Show one progress bar for all the simulations in this context, instead of one each."""
     with progress_bar(total, show, label) as bar:
         token = _outer_bar.set(bar)
         try:
@@ -109,7 +109,7 @@ def progress_bar(total: float, show: bool | None, label: str) -> Any:
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     screen = shutil.get_terminal_size()
-    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}"
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left{postfix}"
     return tqdm(
         total=total,
         desc=label,
@@ -134,7 +134,7 @@ def in_threads(
     """Yield each job with its result as it finishes.
 
     The calling thread only waits, so it sees Ctrl-C at once even during a compilation. The workers
-    give up at their next report, and get `grace` seconds to save their work.
+    stop at their next report, and get `grace` seconds to save their work.
     """
     cancelled, counting, fresh = threading.Event(), threading.Lock(), [0.0]
 

@@ -1,4 +1,4 @@
-"""A study's config, checked and expanded into cells."""
+"""A study's config, validated and expanded into cells."""
 
 import dataclasses
 import itertools
@@ -69,7 +69,7 @@ def values_of(name: str, given: Any) -> list[Any]:
 
 
 def variants_of(kind: str, given: Any, folder: Path) -> list[Variant]:
-    """`kind` is "agents" or "mdps"."""
+    """Expand a config's entries into parameter combinations. `kind` is "agents" or "mdps"."""
     tables, variants = entries_of(kind, given), list[Variant]()
     for number, table in enumerate(tables, 1):
         with within(f"{kind}, entry {number}"):
@@ -80,7 +80,7 @@ def variants_of(kind: str, given: Any, folder: Path) -> list[Variant]:
 
 
 def entries_of(kind: str, given: Any) -> list[Any]:
-    """Each entry as a table. Objects get the labels that `simulate` would give them."""
+    """Each entry as a mapping. Objects get the labels that `simulate` would give them."""
     if isinstance(given, MDP) and given.is_stack:
         given = given.unstack()
     if (
@@ -105,7 +105,7 @@ def _is_object(value: Any) -> bool:
 
 
 def source_of(kind: str, name: Any, folder: Path) -> tuple[Any, str]:
-    """What makes an entry, and the stem of its label."""
+    """The agent or MDP that an entry names (or its class or name), and the stem of its label."""
     if isinstance(name, str) and not os.path.exists(folder / name):
         stem, settings = spelling.meant(name)
         if settings and "/" not in name:
@@ -156,7 +156,7 @@ def _combinations(
         table = {key: [value] if is_table(value) else value for key, value in table.items()}
     axes = {key: values_of(key, value) for key, value in table.items()}
     if math.prod(map(len, axes.values())) > room:
-        raise InputError(f"brings more combinations than the limit of {numeral(MAX_CELLS)} cells")
+        raise InputError(f"has more combinations than the limit of {numeral(MAX_CELLS)} cells")
     shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
@@ -165,25 +165,25 @@ def _combinations(
 
 
 class StudyCell(NamedTuple):
-    """A cell, with its place in a study and in that study's folder."""
+    """A cell, with its index in a study's grid and its key in the sweep's folder."""
 
     place: tuple[int, ...]  # along `DIMS`
     title: str
-    key: str  # names its folder
+    key: str  # the name of its subfolder
     cell: Cell
-    earlier_keys: tuple[str, ...]  # under which older folders may hold the same runs
+    earlier_keys: tuple[str, ...]  # other keys under which the same runs may be stored
 
     def on_former_engine(self) -> "StudyCell | None":
-        """As `auto` ran it when it went by the states alone, if that was another way."""
+        """This cell on the engine that older sweep folders used for `auto`; `None` if the same."""
         cell, states = self.cell, self.cell.mdp.num_states
         options, is_staged = cell.options, isinstance(cell.resolved.given, StagedAgent)
         if options.engine != "auto" or options.precision != 64 or (options.devices or 1) > 1:
             return None
-        leapt = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
-        if leapt == (cell.engine == "leap"):
+        used_leap = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
+        if used_leap == (cell.engine == "leap"):
             return None
         try:
-            engine = "leap" if leapt else "walk"
+            engine = "leap" if used_leap else "walk"
             options = dataclasses.replace(options, engine=engine)
             cell = cell_with(cell.resolved, cell.problems, cell.row, options, default_platform())
         except InputError:
@@ -194,13 +194,13 @@ class StudyCell(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """A checked grid of agents, MDPs, γ and ε. Make one with `load`.
+    """A validated grid of agents, MDPs, γ and ε. Create one with `load`.
 
     Attributes:
         config: The config that it was made from.
         grid: The labels along agent, mdp, gamma and epsilon.
         entries: One for each cell, which is one agent on one MDP at one γ and ε.
-        seeds: Those of every cell.
+        seeds: The seeds, which are the same for every cell.
         options: The settings that the cells share, such as `steps`.
         checkpoint_seconds: The time between two checkpoints of a run.
     """
@@ -216,7 +216,7 @@ class Study:
     def load(
         cls, source: "Study | Mapping[str, Any] | str | os.PathLike[str]", **changes: Any
     ) -> "Study":
-        """Read and check a config.
+        """Read and validate a config.
 
         Args:
             source: A TOML file, a mapping of the same shape, or a study, which is returned as it
@@ -302,7 +302,7 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     gammas = [check_gamma(value) for value in values_of("gamma", config["gamma"])]
     epsilons = [check_real("epsilon", e) for e in values_of("epsilon", config.get("epsilon", 0.1))]
     agents, mdps = variants["agents"], variants["mdps"]
-    _notice_replaced_epsilons(agents, epsilons)
+    _warn_of_replaced_epsilons(agents, epsilons)
     axes: list[list[Any]] = [agents, mdps, gammas, epsilons]
     if (count := len(agents) * len(mdps) * len(gammas) * len(epsilons)) > MAX_CELLS:
         raise InputError(f"{numeral(count)} cells are past the limit of {numeral(MAX_CELLS)}")
@@ -352,7 +352,7 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
 def _held_by_objects(
     config: dict[str, Any], variants: dict[str, list[Variant]]
 ) -> dict[str, float]:
-    """γ and ε, where the config leaves them to the MDPs and the agents that it holds."""
+    """Defaults for γ and ε, taken from the MDP and agent objects in the config."""
     held: dict[str, float] = {}
     for key, kind, objects in ("gamma", "mdps", MDP), ("epsilon", "agents", Agent):
         sources = (variant.source for variant in variants.get(kind, ()))
@@ -366,7 +366,7 @@ def _held_by_objects(
     return held
 
 
-def _notice_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> None:
+def _warn_of_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> None:
     for label, source, _ in agents:
         if isinstance(source, Agent) and source.epsilon not in (type(source).epsilon, *epsilons):
             notify(

@@ -1,4 +1,4 @@
-"""Units on a Dask cluster. Only the client touches the folder, so workers need no shared disk."""
+"""Running work units on Dask. Only the client uses the folder, so workers need no shared disk."""
 
 import dataclasses
 import logging
@@ -28,7 +28,7 @@ from ucbms_jax.sweeps import dask_worker
 from ucbms_jax.sweeps.dask_worker import PickledCell
 from ucbms_jax.sweeps.planning import GRACE_SECONDS, BlockPlan, ResultWriter
 
-_QUIET_SECONDS = 3.0  # without workers, before saying so
+_QUIET_SECONDS = 3.0  # how long to wait for a worker before warning
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
 _GRAPH_WARNING = "distributed.admin.large-graph-warning-threshold"
 Variables = tuple[tuple[str, str], ...]
@@ -36,7 +36,7 @@ Variables = tuple[tuple[str, str], ...]
 
 @contextmanager
 def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> Iterator["Cluster"]:
-    """A running scheduler's cluster, or a new one of so many local `workers`."""
+    """Connect to a running `scheduler`, or start a local cluster of `workers` workers."""
     try:
         import dask
         from distributed import Client
@@ -45,11 +45,11 @@ def connect(scheduler: str | None, workers: int | None, use_devices: bool) -> It
     if scheduler is not None and workers is not None:
         raise InputError("give a scheduler's address or a local cluster's size, not both")
     with ExitStack() as stack:
-        # Dask logs a traceback for each failure that is reported here in a line.
+        # Dask would log a traceback for each failure that is reported here in one line.
         for logger in map(logging.getLogger, _LOGGERS):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
-        # An MDP has to travel with its task, whatever Dask would advise.
+        # Each task must carry its MDP, so silence Dask's warning about large graphs.
         stack.enter_context(dask.config.set({_GRAPH_WARNING: 2**62}))
         count, check_alive = 1, None
         if scheduler is None:
@@ -73,7 +73,7 @@ def _close(client: Any) -> None:
 class Cluster:
     client: Any
     address: str
-    expected: int  # the workers to wait for
+    expected: int  # the number of worker threads to wait for
     check_alive: Callable[[], None] | None  # for a local cluster
     sweep_id: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
     _empty_since: float | None = None
@@ -81,13 +81,13 @@ class Cluster:
     _heard: set[tuple[bool, str]] = dataclasses.field(default_factory=set)  # workers' warnings
 
     def survey(self) -> list[Hardware]:
-        """Wait for workers, check what they have installed, and return what each has."""
+        """Wait for workers, check their installed versions, and return each one's hardware."""
         while self._threads() < self.expected:
             time.sleep(0.1)
         with self._connected():
             kinds, threads = [], self.client.nthreads()
         for address, answer in self._on_every_worker(dask_worker.survey).items():
-            outcome, value = self._opened(answer, f"the Dask worker at {address}")
+            outcome, value = self._decode_reply(answer, f"the Dask worker at {address}")
             if outcome == "failed":
                 raise InputError(f"the Dask worker at {address} cannot work: {value}")
             kinds.append(value[0]._replace(cores=threads.get(address, 1)))
@@ -125,7 +125,7 @@ class Cluster:
             plan, before = running.pop(future)
             with self._connected():
                 answer = future.exception() if future.status == "error" else future.result()
-            outcome, part = self._opened(answer, "a Dask worker")
+            outcome, part = self._decode_reply(answer, "a Dask worker")
             if outcome == "failed":
                 waiting.extend(writer.fail(plan, part))
                 return
@@ -159,7 +159,7 @@ class Cluster:
             raise
 
     def _threads(self) -> int:
-        """How many tasks can run at once. It says so when that is none for long."""
+        """The number of tasks that can run at once. Warn if it stays 0 for a few seconds."""
         if self.check_alive is not None:
             self.check_alive()
         with self._connected():
@@ -190,8 +190,11 @@ class Cluster:
                 "command resumes it"
             ) from error
 
-    def _opened(self, answer: bytes | BaseException, sender: str) -> tuple[str, Any]:
-        """("done", the value) or ("failed", why). A worker with other code ends the sweep."""
+    def _decode_reply(self, answer: bytes | BaseException, sender: str) -> tuple[str, Any]:
+        """Decode a reply as ("done", value) or ("failed", reason), and re-issue its warnings.
+
+        Raise `InputError` if the worker has a different version of this package, or cannot load it.
+        """
         if isinstance(answer, ImportError | AttributeError):
             found = f"cannot load it ({answer})"
         elif isinstance(answer, BaseException):
@@ -213,18 +216,18 @@ class Cluster:
         )
 
     def _compare_versions(self, theirs: dict[str, str]) -> None:
-        for name, ours in versions().items():
+        for name, local in versions().items():
             difference = f"{name.replace('_', ' ')} {theirs[name]}"
-            if theirs[name] != ours and difference not in self._versions_seen:
+            if theirs[name] != local and difference not in self._versions_seen:
                 self._versions_seen.add(difference)
                 notify(
-                    f"a Dask worker has {difference}, and this process {ours}; its runs may differ "
-                    "by rounding, and the result records the versions that were used"
+                    f"a Dask worker has {difference}, and this process {local}; its runs may "
+                    "differ by rounding, and the result records the versions that were used"
                 )
 
 
 def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> list[Variables]:
-    """The variables that give each worker devices of its own."""
+    """Environment variables for each local worker, which give it its own devices."""
     if hardware.platform == "cpu" or not use_devices:
         return [(("JAX_PLATFORMS", "cpu"),)] * count
     if hardware.platform != "gpu":
@@ -236,20 +239,20 @@ def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> li
         )
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = listed.split(",") if listed else list(map(str, range(hardware.devices)))
-    shares = (",".join(names[first::count]) for first in range(count))
-    # The client has its own hold on a GPU, so no worker may claim most of one at the start.
+    subsets = (",".join(names[first::count]) for first in range(count))
+    # The client also holds GPU memory, so workers must not preallocate most of it.
     return [
-        (("CUDA_VISIBLE_DEVICES", share), ("XLA_PYTHON_CLIENT_PREALLOCATE", "false"))
-        for share in shares
+        (("CUDA_VISIBLE_DEVICES", subset), ("XLA_PYTHON_CLIENT_PREALLOCATE", "false"))
+        for subset in subsets
     ]
 
 
 @contextmanager
 def running(environments: list[Variables]) -> Iterator[tuple[str, Callable[[], None]]]:
-    """Yield a loopback scheduler's address, and a check that its workers are alive.
+    """Start a cluster on loopback. Yield its address, and a check that its workers are alive.
 
-    They are started as commands. Spawned ones would import the user's script again, and so need a
-    `__main__` guard in it.
+    Workers are started as commands. With `multiprocessing` they would import the user's script
+    again, which would then need a `__main__` guard.
     """
     from distributed import LocalCluster
 
@@ -266,7 +269,7 @@ def running(environments: list[Variables]) -> Iterator[tuple[str, Callable[[], N
         address = stack.enter_context(scheduler).scheduler_address
         command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-dashboard"]
         command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--death-timeout=60"]
-        # Dask's default would give each worker one core's share of the memory.
+        # By default Dask would limit each worker to 1/cores of the memory.
         command += ["--nthreads=1", "--memory-limit=0", f"--local-directory={folder}"]
         search_path = {"PYTHONPATH": os.pathsep.join(_search_path()), "PYTHONSAFEPATH": "1"}
         processes = []
@@ -291,9 +294,10 @@ def running(environments: list[Variables]) -> Iterator[tuple[str, Callable[[], N
 
 
 def _search_path() -> list[str]:
-    """The client's, with the standard library first and then this very package.
+    """The client's `sys.path`, reordered so that the standard library and this package win.
 
-    The client may have loaded those before a folder with a queue.py came on its path.
+    The client may have imported them before a folder that shadows them (say, with a queue.py) was
+    added to its path.
     """
     standard = [sysconfig.get_path("stdlib"), sysconfig.get_config_var("DESTSHARED")]
     places, home = list(map(os.path.abspath, sys.path)), str(Path(__file__).parents[2])
@@ -303,7 +307,7 @@ def _search_path() -> list[str]:
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:
-    """Workers hold nothing that is not stored, and a polite stop would wait for a compilation."""
+    """Kill the workers. They hold no unsaved work, and a clean stop would wait for compilation."""
     with suppress(ProcessLookupError):
         if hasattr(os, "killpg"):
             os.killpg(process.pid, signal.SIGKILL)

@@ -1,6 +1,6 @@
-"""What runs on a Dask worker.
+"""The code that runs on a Dask worker.
 
-Calls and answers travel as bytes, and `pickle.loads` is the only function that Dask is given. So
+Calls and replies are sent as bytes, and `pickle.loads` is the only function that Dask is given. So
 the scheduler needs neither this package nor JAX.
 """
 
@@ -44,15 +44,15 @@ _warnings: deque[tuple[bool, str]] = deque(maxlen=100)  # whether each is a `Not
 
 
 class PickledCell(NamedTuple):
-    """On its way to a worker, which may lack the user's module or have another version of it."""
+    """A cell to send to a worker, which may lack the user's module or have another version."""
 
     mdp: MDP
     options: Options
-    by_name: bytes  # the agent, to be imported
-    digest: str | None  # of its code, if it is the user's
+    by_name: bytes  # the agent, pickled with its class by reference where possible
+    digest: str | None  # the code digest of a custom agent
     with_code: bytes | None
     python: tuple[int, int]
-    modules: list[str]  # the user's own that it reaches
+    modules: list[str]  # the user's modules that its code refers to
     source: str | None  # their `source_digest`
 
     @classmethod
@@ -64,12 +64,12 @@ class PickledCell(NamedTuple):
         return cls(cell.mdp, cell.options, *sent, _PYTHON, modules, source_digest(modules))
 
     def agent(self) -> Any:
-        """With the code that the client has."""
+        """Unpickle the agent, with the same code as on the client."""
         if self.python != _PYTHON:
             return self._from_own_source()
         if self.digest is None:
             return pickle.loads(self.by_name)
-        # A worker's own copy is better, as importing it also registers its pytrees.
+        # Prefer the worker's copy, as importing it also registers its pytrees.
         with suppress(Exception):
             agent = pickle.loads(self.by_name)
             if (code := custom_code_of(agent)) and code.digest == self.digest:
@@ -79,7 +79,7 @@ class PickledCell(NamedTuple):
         return pickle.loads(self.with_code)
 
     def _from_own_source(self) -> Any:
-        """Bytecode from another minor version of Python fails obscurely, or crashes."""
+        """Import the agent, as bytecode from another Python version fails obscurely or crashes."""
         is_portable = self.source and b"cloudpickle" not in self.by_name
         with suppress(Exception):
             if is_portable and source_digest(self.modules) == self.source:
@@ -101,10 +101,10 @@ def _with_code(agent: object, modules: Iterable[str]) -> bytes | None:
 
 
 class BlockProgress(NamedTuple):
-    """A block's work until its next checkpoint."""
+    """The result of running a block until its next checkpoint."""
 
     checkpoint: Arrays | None
-    records: Records | None  # once it is done
+    records: Records | None  # set when the block has finished
     progress: float
     made_by: dict[str, str]
 
@@ -119,7 +119,7 @@ def release() -> str:
 
 
 def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
-    """Bytes that, loaded on a worker, make the call and give the bytes of `_serve`'s answer."""
+    """A pickle that makes the call when a worker loads it, and yields `_serve`'s reply."""
     call = cloudpickle.dumps((function, arguments))
 
     class Envelope:
@@ -130,25 +130,28 @@ def sealed(function: Callable[..., Any], *arguments: Any) -> bytes:
 
 
 def _serve(wanted: str, call: bytes) -> bytes:
-    """("done", the value), ("failed", why) or ("other release", which); and new warnings."""
+    """Make a call, and return the pickled reply followed by any new warnings.
+
+    The reply is ("done", value), ("failed", reason) or ("other release", the worker's release).
+    """
     if release() != wanted:
         return pickle.dumps(("other release", release()))
-    _keep_warnings()
+    _collect_warnings()
     try:
         function, arguments = pickle.loads(call)
         outcome = "done", function(*arguments)
     except Exception as error:
         outcome = "failed", f"{type(error).__name__}: {error}"
-    heard = []
+    collected = []
     with suppress(IndexError):
         while True:  # another task's thread may take some
-            heard.append(_warnings.popleft())
-    return pickle.dumps((*outcome, *heard))
+            collected.append(_warnings.popleft())
+    return pickle.dumps((*outcome, *collected))
 
 
 @cache
-def _keep_warnings() -> None:
-    """For the client, but for Dask's own. `catch_warnings` would not be safe among threads."""
+def _collect_warnings() -> None:
+    """Collect warnings for the client, except Dask's. `catch_warnings` is not thread-safe."""
     show = warnings.showwarning
 
     def keep(message: Any, category: Any, filename: str, *details: Any, **named: Any) -> None:
@@ -211,7 +214,7 @@ def run_to_checkpoint(
 
 
 def _check_memory(needed: float) -> None:
-    """Dask would pause or kill a worker that passed its limit, again and again."""
+    """Raise `InputError` if memory is short: Dask would repeatedly pause or kill the worker."""
     from distributed import get_worker
 
     limit = get_worker().memory_manager.memory_limit

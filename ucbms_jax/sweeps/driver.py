@@ -1,4 +1,4 @@
-"""Run what a study's folder lacks."""
+"""Running a sweep: computing the runs of a study that are missing from its folder."""
 
 import os
 import signal
@@ -52,11 +52,11 @@ def sweep(config: Config, out: str | os.PathLike[str], **options: Any) -> xr.Dat
         config: A TOML file, a mapping of the same shape, or a `Study`. It needs `steps`, `seeds`,
             `gamma`, `agents` and `mdps`; `ucbms sweep --help` shows one.
         out: The folder for the results. What it already holds is not computed again.
-        **options: Those of `sweeps.run_sweep`: `shard`, `scheduler`, `local_cluster` and
+        **options: Passed to `sweeps.run_sweep`: `shard`, `scheduler`, `local_cluster` and
             `progress`.
 
     Returns:
-        That study's results, as `open_sweep` gives them.
+        The study's results, as `open_sweep` gives them.
     """
     study = Study.load(config)
     run_sweep(study, out, **options)
@@ -64,7 +64,7 @@ def sweep(config: Config, out: str | os.PathLike[str], **options: Any) -> xr.Dat
 
 
 def results_of(study: Study, out: str | os.PathLike[str]) -> xr.Dataset:
-    """The results of this very study, even if another has been run in `out` since."""
+    """The results of `study`, even if another study has since been run in `out`."""
     store = Store(out)
     return assemble(store, manifest_of(store.continued(study)))
 
@@ -78,9 +78,9 @@ def run_sweep(
     local_cluster: int | None = None,
     progress: bool | None = None,
 ) -> int:
-    """Compute the runs of a study that its folder lacks.
+    """Compute the runs of a study that are missing from its folder.
 
-    Ctrl-C and SIGTERM write checkpoints before they end it.
+    On Ctrl-C or SIGTERM it writes checkpoints before stopping.
 
     Args:
         config: A TOML file, a mapping of the same shape, or a `Study`. It needs `steps`, `seeds`,
@@ -89,10 +89,10 @@ def run_sweep(
         shard: "i/n" does only the i-th of n parts, counting from 0.
         scheduler: The address of a running Dask scheduler.
         local_cluster: Start a Dask cluster with this many workers on loopback.
-        progress: Whether to show a bar; by default in a terminal or a notebook.
+        progress: Whether to show a progress bar; by default in a terminal or a notebook.
 
     Returns:
-        How many runs were computed.
+        The number of runs computed.
     """
     study, store, part = Study.load(config), Store(out), parse_shard(shard)
     study = store.continued(study)
@@ -118,12 +118,12 @@ def run_sweep(
         machines = dask.survey() if units and dask is not None else [Hardware.here()]
         if outdated := sum(unit.outdated for unit in units):
             notify(
-                f"{numeral(outdated)} stored runs settled by an earlier rule, and are judged afresh"
+                f"{numeral(outdated)} stored runs settled by an earlier rule, and are re-evaluated"
             )
         if units and scheduler is None:
-            share = -(-len(study.seeds) // part[1])
+            seeds_per_shard = -(-len(study.seeds) // part[1])
             unfinished = list(dict.fromkeys(unit.entry.cell for unit in units))
-            for message in time_notices(unfinished, share, resumable=True):
+            for message in time_notices(unfinished, seeds_per_shard, resumable=True):
                 notify(message)
 
         runs, writer = sum(len(unit.seeds) for unit in units), ResultWriter(study, store)
@@ -155,7 +155,7 @@ def _raising_on_sigterm() -> Iterator[None]:
 
 
 def _notices(study: Study) -> list[Notice]:
-    """Each agent's advice once, however many cells it applies to."""
+    """The study's warnings, one per subject, however many cells each applies to."""
     return cell_notices([entry.cell for entry in study.entries], most_alike=1)
 
 
@@ -192,7 +192,7 @@ def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> N
 
     def first_groups() -> Iterator[Group]:
         for plan in reversed({p.cells[0].shape: p for p in reversed(plans)}.values()):
-            with suppress(Exception):  # `work` meets it again, and fails that cell alone
+            with suppress(Exception):  # `work` raises it again, and fails only that cell
                 yield group_of(plan.cells, len(plan.seeds), plan.engine_here)
 
     with compiling_ahead(first_groups()):
@@ -205,12 +205,12 @@ def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> N
 def dry_run(
     config: Config, out: str | os.PathLike[str] | None = None, shard: str | None = None
 ) -> str:
-    """Say what a sweep would do. Nothing is compiled or written.
+    """Describe what a sweep would do, without compiling an engine or writing a file.
 
     Args:
         config: A TOML file, a mapping of the same shape, or a `Study`. It needs `steps`, `seeds`,
             `gamma`, `agents` and `mdps`; `ucbms sweep --help` shows one.
-        out: Its folder, so that finished runs are left out.
+        out: The sweep's folder, so that finished runs are left out.
         shard: "i/n" does only the i-th of n parts, counting from 0.
 
     Returns:

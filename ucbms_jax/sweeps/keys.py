@@ -1,4 +1,4 @@
-"""A cell's key: a digest of all that decides a seed's records, but for their length."""
+"""A cell's key: a digest of everything that determines a seed's records, except the run length."""
 
 import hashlib
 import json
@@ -11,7 +11,7 @@ from ucbms_jax.simulation.cell import Cell, describe
 
 
 def keys_of(cell: Cell) -> list[str]:
-    """`walk` and `batch` make the same runs, so both are stored as the first."""
+    """The key to write under, then any other to read. `batch` runs are stored as `walk` runs."""
     settings, engines = _settings(cell), ["leap"] if cell.engine == "leap" else ["walk", "batch"]
     texts = (json.dumps(settings | {"engine": engine}, sort_keys=True) for engine in engines)
     return [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
@@ -21,12 +21,12 @@ def _settings(cell: Cell) -> dict[str, Any]:
     settings, options = describe(cell), cell.options
     if any(isinstance(c, dict) and "sampled" in c for c in settings["constants"].values()):
         raise InputError('a sweep cannot store a function; give {"schedule": name, ...} instead')
-    del settings["mdp"]  # its digest stays; a new name is no new MDP
+    del settings["mdp"]  # its digest identifies it, so renaming an MDP keeps the key
     settings |= {"record": options.record, "score": options.score, "until": options.until}
     settings["constants"] = in_keys(cell.agent, settings["constants"])
     if options.is_wide:
         settings["counts"] = "wide"
-    else:  # where no run can reach a derived count, its size makes no difference
+    else:  # derived counts that no run can reach are all equivalent
         for name, value in settings["constants"].items():
             if isinstance(value, int) and getattr(cell.resolved.given, name) is None:
                 settings["constants"][name] = min(value, NEVER_64_BIT)

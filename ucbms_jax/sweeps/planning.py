@@ -1,6 +1,7 @@
-"""What is left to compute, cut into units of work, packed into blocks, and stored block by block.
+"""Splitting a sweep's missing runs into work units, packing those into blocks, and storing them.
 
-A block is a few seconds' work on a core, and on a device as many cells as fill it.
+On a CPU core a block is up to about ten seconds of work, unless one run takes longer. On an
+accelerator it is as many cells as fit.
 """
 
 import dataclasses
@@ -38,12 +39,12 @@ class WorkUnit(NamedTuple):
     entry: StudyCell
     seeds: NDArray[np.int64]
     checkpoint: Path | None
-    outdated: int = 0  # how many have a result already, with flags from an earlier rule
-    progress: Any = None  # units can go on in one block if this is the same
+    outdated: int = 0  # how many already have a result, but with outdated flags
+    progress: Any = None  # units can resume in the same block if this is equal
 
     @property
     def seconds(self) -> float:
-        """A rough estimate, on one core."""
+        """A rough estimate of the running time on one core."""
         return len(self.seeds) * seconds_per_run(self.entry.cell)
 
     def resume(self, store: Store) -> Arrays | None:
@@ -72,18 +73,18 @@ def seconds_per_run(cell: Cell) -> float:
 
 
 def unit_bytes(cell: Cell, slots: int, runs: int) -> float:
-    """The memory of a block of so many `slots` while it makes `runs` runs."""
+    """The memory, in bytes, of a block with `slots` slots that holds `runs` runs."""
     return HOST_COPIES * slots * run_bytes(cell) + 2 * runs * result_bytes(cell)
 
 
 def most_runs(cell: Cell) -> int:
-    """How many runs' records one block may hold."""
+    """The maximum number of runs whose records one block may hold."""
     return max(int(_UNIT_RESULT_BYTES / result_bytes(cell)), 1)
 
 
 def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
-    """Seeds in a CPU's unit: the same on alike machines, so that shards divide the work alike."""
-    if hardware.platform != "cpu":  # `plan_blocks` joins them up again
+    """The seeds per unit, sized for a CPU so that shards on similar machines split work alike."""
+    if hardware.platform != "cpu":  # `plan_blocks` merges the units again
         hardware = hardware._replace(platform="cpu", devices=1)
     shape = block_shape(cell, cell.engine, len(study.seeds), hardware)
     spread = len(study.seeds) * len(study.entries) / _LEAST_UNITS
@@ -101,9 +102,9 @@ def missing_units(
         if entry.key in planned:  # two labels for the same settings
             continue
         planned.add(entry.key)
-        shares = order // (unit_size(study, entry.cell, here) if len(order) > 1 else 1)
-        wanted = (passed + shares) % shard[1] == shard[0]
-        passed += shares[-1] + 1
+        unit_indices = order // (unit_size(study, entry.cell, here) if len(order) > 1 else 1)
+        wanted = (passed + unit_indices) % shard[1] == shard[0]
+        passed += unit_indices[-1] + 1
 
         outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any, Any]]()
         if store is not None and wanted.any():
@@ -119,7 +120,7 @@ def missing_units(
                 wanted &= ~covered
                 sources.append((path, progress, np.flatnonzero(covered)))
         for source, progress, places in [*sources, (None, None, np.flatnonzero(wanted))]:
-            for _, alike in groupby(places.tolist(), shares.__getitem__):
+            for _, alike in groupby(places.tolist(), unit_indices.__getitem__):
                 part = list(alike)
                 stale = int(outdated[part].sum())
                 yield WorkUnit(entry, study.seeds[part], source, stale, progress)
@@ -128,9 +129,9 @@ def missing_units(
 def _checkpoints(
     study: Study, entry: StudyCell, store: Store, repair: bool
 ) -> list[tuple[Path, Any, NDArray[np.int64]]]:
-    """Each usable file, furthest first, with its `progress` and the seeds that it can resume.
+    """The usable checkpoints, furthest first, each with its `progress` and resumable seeds.
 
-    Several hold the same seed if the work was once divided in another way.
+    A seed can be in several if an earlier invocation divided the work differently.
     """
     found, reach = [], {}
     for path, stored in _stored(study, entry, store, "checkpoint", repair):
@@ -146,7 +147,7 @@ def _checkpoints(
 def _stored(
     study: Study, entry: StudyCell, store: Store, kind: Kind, repair: bool
 ) -> Iterator[tuple[Path, Stored]]:
-    """Results of this length, or checkpoints of at most this length."""
+    """A cell's results for the study's `steps`, or its checkpoints for at most that many."""
     for steps, path in store.paths((entry.key, *entry.earlier_keys), kind):
         usable = steps == study.options.steps or (
             kind == "checkpoint" and steps < study.options.steps
@@ -157,7 +158,7 @@ def _stored(
 
 class BlockPlan(NamedTuple):
     units: tuple[WorkUnit, ...]
-    engine: str | None = None  # `None`: the one for the cell alone, wherever it is run
+    engine: str | None = None  # `None`: the cell's own engine, as chosen where it runs
 
     @property
     def engine_here(self) -> str:
@@ -165,7 +166,7 @@ class BlockPlan(NamedTuple):
 
     @property
     def cells(self) -> tuple[Cell, ...]:
-        """One for each unit."""
+        """The cell of each unit."""
         return tuple(unit.entry.cell for unit in self.units)
 
     @property
@@ -191,7 +192,7 @@ class BlockPlan(NamedTuple):
 
 
 def plan_blocks(units: Sequence[WorkUnit], machines: Collection[Hardware]) -> Iterator[BlockPlan]:
-    """Blocks that fit each of the `machines`, and enough of them to keep all busy."""
+    """Pack units into blocks that fit each of the `machines`, and enough to keep all busy."""
     alike = defaultdict(list)
     for unit in units:
         alike[unit.entry.cell.shape, unit.entry.cell.options, unit.progress].append(unit)
@@ -212,7 +213,7 @@ def plan_blocks(units: Sequence[WorkUnit], machines: Collection[Hardware]) -> It
 
 
 def _for_cores(units: Sequence[WorkUnit], most: int) -> Iterator[BlockPlan]:
-    """Whole units. Small ones share a block, of a few seconds and at `most` so many runs."""
+    """Pack whole units into CPU blocks. Small ones share a block, up to `most` runs."""
     first = units[0].entry.cell
     shape = block_shape(first, first.engine, most, Hardware("cpu", 1, 0))
     room, held, runs, seconds = min(most, shape.size, most_runs(first)), list[WorkUnit](), 0, 0.0
@@ -230,7 +231,7 @@ def _for_cores(units: Sequence[WorkUnit], most: int) -> Iterator[BlockPlan]:
 
 
 def _joined(units: Sequence[WorkUnit]) -> Iterator[WorkUnit]:
-    """A cell's units as one, where they go on from the same file or from none."""
+    """Merge a cell's units that resume from the same checkpoint, or from none."""
     for _, same in groupby(units, lambda unit: (unit.entry.key, unit.checkpoint)):
         parts = list(same)
         yield parts[0]._replace(seeds=np.concatenate([part.seeds for part in parts]))
@@ -266,7 +267,7 @@ class ResultWriter:
         self._write(plan, "result", records.flat(), {**made_by, **records.about})
 
     def fail(self, plan: BlockPlan, error: BaseException | str) -> list[BlockPlan]:
-        """Record the failure of a cell. Several cells are returned instead, to try one by one."""
+        """Record a unit's failure. For several units, return one plan each to retry instead."""
         if len(plan.units) > 1:
             return [plan._replace(units=(unit,)) for unit in plan.units]
         why = error if isinstance(error, str) else f"{type(error).__name__}: {error}"

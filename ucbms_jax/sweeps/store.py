@@ -1,4 +1,4 @@
-"""A sweep's folder: its files, its locks, and its results as a Dataset. See docs/sweeps.md."""
+"""A sweep's folder: its files, its locks, and its results as a Dataset."""
 
 import dataclasses
 import errno
@@ -53,7 +53,7 @@ class Stored(NamedTuple):
     about: dict[str, Any]
 
     def outdated(self, guarantee: bool) -> NDArray[np.bool_]:
-        """For each run, whether it settled by an earlier rule, or by a guarantee that it lacks."""
+        """For each run, whether its flags rest on an earlier rule or on a guarantee it lacks."""
         is_current = self.about.get("finality_rule") == RULE
         flags = self.arrays.get("final.certified" if is_current else "final.settled")
         if flags is None or (is_current and guarantee):
@@ -93,7 +93,7 @@ def manifest_of(study: Study) -> Manifest:
 
 
 class Store:
-    """Files are written whole or not at all, and named so that no two settings share one."""
+    """A sweep's files. They are written atomically, and no two settings share a file name."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -101,7 +101,7 @@ class Store:
         self._cells = os.path.join(folder, "cells")  # `Path` is slow for thousands of them
 
     def shows_another(self, manifest: Manifest) -> bool:
-        """Whether the folder now opens as a different study."""
+        """Whether the folder's study.json describes a different study."""
 
         def runs(study: Manifest) -> Any:
             keys = [cell["key"] for cell in study["cells"]]
@@ -113,7 +113,7 @@ class Store:
             return False
 
     def continued(self, study: Study) -> Study:
-        """The study, with each cell on the engine that `auto` once chose for it here, if it did."""
+        """The study, with each cell on its `on_former_engine` if only that one has files here."""
 
         def is_begun(entry: StudyCell) -> bool:
             keys = entry.key, *entry.earlier_keys
@@ -127,7 +127,7 @@ class Store:
         return dataclasses.replace(study, entries=list(map(chosen, study.entries)))
 
     def begin(self, study: Study, manifest: Manifest) -> None:
-        """Record the study as the one that this folder shows. Earlier results all stay."""
+        """Write the study's manifest and MDPs. Earlier results are all kept."""
         if self.manifest_path.exists():
             try:
                 self.manifest()
@@ -140,7 +140,7 @@ class Store:
             for partial in (
                 Path(folder, name) for name in names if name.startswith(PARTIAL_PREFIX)
             ):
-                with suppress(FileNotFoundError):  # A young one may belong to another shard.
+                with suppress(FileNotFoundError):  # A recent one may belong to another shard.
                     if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
                         partial.unlink()
         for key in {entry.key for entry in study.entries} - self.keys():
@@ -175,7 +175,7 @@ class Store:
         arrays: Arrays,
         made_by: Mapping[str, str],
     ) -> None:
-        """`made_by` names the engine and the library versions that computed the arrays."""
+        """Write a result or checkpoint. `made_by` names the engine and the library versions."""
         name = hashlib.sha256(seeds.astype("<i8").tobytes()).hexdigest()[:12]
         about = {
             "format_version": CHECKPOINT_VERSION if kind == "checkpoint" else FORMAT_VERSION,
@@ -194,7 +194,7 @@ class Store:
             npz.write_arrays(file, contents)
 
     def keys(self) -> set[str]:
-        """Those of the cells that have a folder."""
+        """The keys of the cells that have a subfolder."""
         with suppress(FileNotFoundError, NotADirectoryError):
             return set(os.listdir(self._cells))
         return set()
@@ -210,12 +210,12 @@ class Store:
         return sorted(found, reverse=True)
 
     def read(self, path: Path, repair: bool) -> Stored | None:
-        """A file's content, or `None` with a notice if it is damaged. `repair` moves it aside.
+        """A file's content, or `None` with a warning if it is damaged. `repair` moves it aside.
 
-        A file that cannot be read is not damaged: that raises `OSError`, and the file stays.
+        An I/O error does not count as damage: it raises `OSError`, and the file stays.
         """
         try:
-            arrays = _unpacked(path) or _unpacked(path) or {}  # one bad read proves nothing
+            arrays = _unpacked(path) or _unpacked(path) or {}  # retry: a bad read can be transient
         except FileNotFoundError:  # another shard has set it aside
             return None
         with suppress(KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError):
@@ -234,7 +234,7 @@ class Store:
 
 
 def _unpacked(path: Path) -> Arrays | None:
-    """An npz file's arrays, or `None` if its bytes are wrong."""
+    """An npz file's arrays, or `None` if it is corrupt."""
     with suppress(InputError):
         return npz.read_arrays(io.BytesIO(read_patiently(path)))
     return None
@@ -248,7 +248,7 @@ def _as_json(value: Any) -> Any:
 
 @contextmanager
 def claiming(folder: Path, shard: tuple[int, int]) -> Iterator[None]:
-    """One process for each shard of a folder."""
+    """Lock one shard of a folder. Raise `InputError` if another process holds it."""
     if (lock := _acquired(folder, _name(shard))) is None:
         raise InputError(f"another process is running this sweep in {folder}")
     try:
@@ -273,13 +273,13 @@ def _name(shard: tuple[int, int]) -> str:
 def _acquired(folder: Path, name: str) -> BaseFileLock | None:
     try:
         try:
-            # The second allows for `others_are_running` in another process.
+            # Wait a second, as `others_are_running` in another process takes the lock briefly.
             lock: BaseFileLock = FileLock(folder / f".lock-{name}", fallback_to_soft=False)
             lock.acquire(timeout=1)
         except OSError as error:
             if error.errno not in _NO_FLOCK:
                 raise
-            # A plain marker file would outlive a killed job. A lease must be renewed.
+            # A plain marker file would outlive a killed job, whereas a lease expires.
             lock = SoftFileLease(folder / f".lease-{name}", lease_duration=_LEASE_SECONDS)
             lock.acquire(timeout=1.2 * _LEASE_SECONDS)
     except Timeout:
@@ -308,7 +308,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
-    """The results that a folder holds for one study, whichever study it shows."""
+    """The results in a folder for the study of `manifest`, whatever its study.json says."""
     grid, seeds, stops = manifest["grid"], np.array(manifest["seeds"]), manifest["stops"]
     shape, begun = tuple(map(len, grid.values())), store.keys()
     cells = {int(np.ravel_multi_index(c["place"], shape)): c for c in manifest["cells"]}
@@ -351,7 +351,7 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
             "are done"
         )
     if outdated.any():
-        notify(f"{store.folder}: {OLD_FLAGS}; run the sweep again to judge them afresh")
+        notify(f"{store.folder}: {OLD_FLAGS}; run the sweep again to re-evaluate them")
 
     config = manifest["config"]
     about = {"title": config.get("title"), "config": config, "until": config.get("until")}
