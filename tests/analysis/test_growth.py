@@ -15,7 +15,7 @@ def as_runs(totals, name="regret"):
     return xr.Dataset({name: (("seed", "step"), totals)}, coords)
 
 
-def test_a_power_law_has_its_exponent_and_a_bend_its_local_slopes():
+def test_recovers_the_exponent_and_the_local_slopes_of_a_piecewise_power_law():
     sizes = np.linspace(1, 3, 8)[:, None]
     fit = analysis.fit_scaling(as_runs(sizes * STEPS**0.5), "step")
     assert (fit.exponent, fit.prefactor, fit.runs) == pytest.approx((0.5, 2, 8))
@@ -24,8 +24,8 @@ def test_a_power_law_has_its_exponent_and_a_bend_its_local_slopes():
 
 
 @pytest.mark.parametrize("seeds", [8, 32])
-def test_intervals_cover_although_each_run_has_a_course_of_its_own(seeds):
-    """Each increment has the mean of √t's, times a log-normal walk that lasts through the run."""
+def test_intervals_cover_despite_correlation_within_runs(seeds):
+    """Increments are those of √t, times a log-normal random walk with mean 1."""
     generator, hits = np.random.default_rng(0), []
     for _ in range(150):
         walk = np.cumsum(generator.normal(-(0.1**2) / 2, 0.1, (seeds, len(STEPS))), axis=1)
@@ -36,13 +36,13 @@ def test_intervals_cover_although_each_run_has_a_course_of_its_own(seeds):
     assert (np.mean(hits, axis=0) >= 0.9).all()
 
 
-def test_a_mean_that_noise_has_drowned_has_no_slope():
+def test_a_mean_that_is_not_significantly_positive_has_no_slope():
     noise = np.random.default_rng(0).normal(size=(16, 1)) * STEPS**0.5
-    by_chance = 1e4 * (abs(np.arange(len(STEPS)) - 35) < 3)
-    runs = as_runs(100 + by_chance + noise - noise.mean(axis=0), "average_regret")
+    spike = 1e4 * (abs(np.arange(len(STEPS)) - 35) < 3)
+    runs = as_runs(100 + spike + noise - noise.mean(axis=0), "average_regret")
     slopes = analysis.local_slopes(runs, "step")["slope"]
     assert slopes[:5].tolist() == pytest.approx([0] * 5, abs=1e-9) and slopes[30:].isna().all()
-    with pytest.raises(ucb.InputError, match="at step 1e6 its mean cannot be told from 0"):
+    with pytest.raises(ucb.InputError, match="at step 1e6 its mean is not significantly above 0"):
         analysis.fit_scaling(runs, "step")
     ax = plots.scaling(runs, "step", plots.new_axes())
     steps, means = ax.lines[0].get_data()

@@ -11,7 +11,7 @@ from tests.helpers import warned
 from ucbms_jax import analysis
 
 pytestmark = warned
-LAWS = {
+DISTRIBUTIONS = {
     "normal": stats.norm(3),
     "exponential": stats.expon(),
     "log-normal": stats.lognorm(1),
@@ -20,13 +20,13 @@ LAWS = {
 }
 
 
-def draws(law, seeds, trials=500):
-    values = law.rvs(size=(trials, seeds), random_state=np.random.default_rng(seeds))
+def samples(distribution, seeds, trials=500):
+    values = distribution.rvs(size=(trials, seeds), random_state=np.random.default_rng(seeds))
     return xr.DataArray(values.astype(float), dims=("trial", "seed"))
 
 
-def holds(found, truth, enough_seeds=True):
-    """A NaN interval does not cover."""
+def covers(found, truth, enough_seeds=True):
+    """Whether coverage is at least 90% (NaN is a miss), or all is NaN with too few seeds."""
     if not enough_seeds:
         return bool(found["low"].isnull().all() and found["high"].isnull().all())
     return float(((found["low"] <= truth) & (truth <= found["high"])).mean()) >= 0.9
@@ -34,30 +34,32 @@ def holds(found, truth, enough_seeds=True):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seeds", [2, 3, 5, 8, 16, 50])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_means_medians_and_pac_quantiles(name, seeds):
-    law = LAWS[name]
-    values = draws(law, seeds)
-    assert holds(analysis.bootstrap(values), law.mean(), seeds >= 8)
-    assert holds(analysis.bootstrap(values, np.median), law.median(), seeds >= 8)
+    distribution = DISTRIBUTIONS[name]
+    values = samples(distribution, seeds)
+    assert covers(analysis.bootstrap(values), distribution.mean(), seeds >= 8)
+    assert covers(analysis.bootstrap(values, np.median), distribution.median(), seeds >= 8)
     runs = xr.Dataset({"mistakes": values, "settled": values > -np.inf})
-    assert holds(analysis.pac_quantile(runs), law.ppf(0.95))
+    assert covers(analysis.pac_quantile(runs), distribution.ppf(0.95))
 
 
 def test_a_pac_quantiles_interval_is_finite_from_72_seeds():
-    law = stats.lognorm(1)
+    distribution = stats.lognorm(1)
     for seeds in 71, 72, 200:
-        values = draws(law, seeds)
+        values = samples(distribution, seeds)
         found = analysis.pac_quantile(xr.Dataset({"mistakes": values, "settled": values > 0}))
-        assert holds(found, law.ppf(0.95)) and (found["low"] > law.median()).all()
+        assert (
+            covers(found, distribution.ppf(0.95)) and (found["low"] > distribution.median()).all()
+        )
         assert (np.isfinite(found["high"]) == (seeds >= 72)).all()
 
 
 @pytest.mark.parametrize("seeds", [2, 8, 30])
 def test_paired_differences(seeds):
-    first, second = draws(stats.lognorm(1), seeds), draws(stats.expon(), seeds)[::-1]
+    first, second = samples(stats.lognorm(1), seeds), samples(stats.expon(), seeds)[::-1]
     runs = xr.Dataset({"mistakes": xr.concat([first, second], "agent")}, {"agent": ["a", "b"]})
-    assert holds(analysis.compare(runs, "a", "b"), np.exp(0.5) - 1, seeds >= 8)
+    assert covers(analysis.compare(runs, "a", "b"), np.exp(0.5) - 1, seeds >= 8)
 
 
 @pytest.mark.slow
@@ -74,7 +76,7 @@ def test_real_counts(agent):
     counts = runs["mistakes"].isel(step=-1, drop=True)
     for seeds in 4, 8, 16, 32:
         studies = counts.drop_vars("seed").coarsen(seed=seeds).construct(seed=("trial", "seed"))
-        assert holds(analysis.bootstrap(studies), counts.mean(), seeds >= 16)
+        assert covers(analysis.bootstrap(studies), counts.mean(), seeds >= 16)
 
 
 def test_one_doubled_count_does_not_explode_the_interval():
@@ -84,9 +86,9 @@ def test_one_doubled_count_does_not_explode_the_interval():
 
 
 def test_other_statistics_need_more_seeds_and_say_so():
-    law, values = stats.norm(3), draws(stats.norm(3), 30, 200)
-    with pytest.warns(ucb.Notice, match="can cover too seldom"):
-        assert holds(analysis.bootstrap(values, np.std), law.std())
+    distribution, values = stats.norm(3), samples(stats.norm(3), 30, 200)
+    with pytest.warns(ucb.Notice, match="can undercover"):
+        assert covers(analysis.bootstrap(values, np.std), distribution.std())
     with pytest.warns(ucb.Notice, match="needs 30 seeds"):
         assert analysis.bootstrap(values[:, :29], np.std)["low"].isnull().all()
     assert analysis.bootstrap(values, np.max)["high"].isnull().all()
@@ -130,7 +132,7 @@ def test_exponents_over_random_mdps_of_each_size(mdps):
     assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(wanted, rel=0.15, nan_ok=True)
 
 
-def test_exponents_when_each_mdp_has_a_slope_of_its_own():
+def test_exponents_with_a_random_slope_for_each_mdp():
     generator = np.random.default_rng(0)
     x, mdp = np.broadcast_arrays(np.geomspace(5, 80, 7)[:, None, None], np.arange(4)[:, None])
     fits = [

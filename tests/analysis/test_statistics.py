@@ -22,9 +22,9 @@ def test_the_fit_is_the_maximum_of_the_censored_likelihood():
     fit = analysis.fit_power_law(X, counts, counts < 900)
 
     def loss(p):
-        law, y = stats.norm(p[0] + p[1] * np.log(X), np.exp(p[2])), np.log(np.maximum(counts, 1))
+        normal, y = stats.norm(p[0] + p[1] * np.log(X), np.exp(p[2])), np.log(np.maximum(counts, 1))
         return -np.select(
-            [counts == 0, counts == 900], [law.logcdf(y), law.logsf(y)], law.logpdf(y)
+            [counts == 0, counts == 900], [normal.logcdf(y), normal.logsf(y)], normal.logpdf(y)
         ).sum()
 
     best = optimize.minimize(loss, [-5, 3, 0]).x
@@ -49,9 +49,17 @@ def test_recovers_exponents_with_intervals_that_cover(exponent, scatter):
     "x, counts, settled",
     [(X, X, X < 15), (X, 0 * X, True), (0 * X + 2, X, True), (-X, X, True), (X, X[:3], True)],
 )
-def test_refuses_what_cannot_support_a_slope(x, counts, settled):
+def test_rejects_data_that_cannot_support_a_slope(x, counts, settled):
     with pytest.raises(ValueError, match=r"needs|one shape"):
         analysis.fit_power_law(x, counts, settled)
+
+
+def test_a_printed_fit_has_caveats_only_when_they_apply():
+    fit = analysis.PowerLaw(2, 1.9, 2.1, 1, 0.1, 40, 0, 0)
+    assert str(fit) == "2.00 [1.90, 2.10]"
+    assert str(fit._replace(low=np.nan, high=np.nan)) == "2.00 (no interval)"
+    assert str(fit._replace(censored=3)).endswith("]; 3 of 40 runs censored (unsettled)")
+    assert str(fit._replace(zeros=2)).endswith("]; 2 of 40 runs censored (no mistakes)")
 
 
 def test_slopes_along_each_axis():

@@ -29,10 +29,10 @@ either_way = pytest.mark.parametrize("join", [by_concat, analysis.join])
 
 
 @either_way
-def test_each_part_has_the_row_that_it_has_alone(join, tmp_path):
+def test_joining_leaves_each_parts_summary_row_unchanged(join, tmp_path):
     published = UCBMultiStage(epsilon=0.02, failure_prob=0.25)
     scaled = ucb.MDP.from_arrays(RIVER.to_arrays()[0], 7 * RIVER.to_arrays()[1], 0.8)
-    with pytest.warns(ucb.Notice, match="mapped"):
+    with pytest.warns(ucb.Notice, match="normalised"):
         parts = {"first": run(published), "second": run(epsilon=0.3), "third": run(mdp=scaled)}
     ucb.save_results(join(parts), tmp_path / "joined.nc")
     for joined in join(parts), ucb.open_results(tmp_path / "joined.nc"):
@@ -53,7 +53,7 @@ def test_each_part_has_the_row_that_it_has_alone(join, tmp_path):
 
 
 @either_way
-def test_joined_discounts_give_the_points_of_one_call_and_one_family_only(join):
+def test_joined_discounts_match_a_single_call_and_must_be_one_family(join):
     mdps = {str(gamma): ucb.mdps.river_swim(gamma=gamma) for gamma in (0.7, 0.8, 0.9)}
     parts = {label: run(mdp=mdp) for label, mdp in mdps.items()}
     wanted = analysis.scaling_points(run(mdp=list(mdps.values())))
@@ -64,7 +64,7 @@ def test_joined_discounts_give_the_points_of_one_call_and_one_family_only(join):
 
 
 @either_way
-def test_more_seeds_make_the_result_of_one_call(join):
+def test_joined_seeds_match_a_single_call(join):
     joined = join([run(seeds=range(4)), run(seeds=range(4, 8), engine="batch")], "seed")
     pd.testing.assert_frame_equal(analysis.summary_table(joined), analysis.summary_table(run()))
 
@@ -99,7 +99,7 @@ def test_a_repeated_seed_counts_once(analyse):
     assert repeated.equals(analyse(run()))
 
 
-def test_two_runs_under_one_seed_are_refused():
+def test_different_runs_with_the_same_seed_are_rejected():
     with pytest.raises(ucb.InputError, match="more than once, with different runs"):
         analysis.join([run(), run(seeds=range(8, 16)).assign_coords(seed=range(8))], "seed")
 
@@ -131,7 +131,7 @@ def test_a_join_that_drops_the_settings_gets_a_warning():
     assert table["epsilon"].tolist() == [0.01, 0.3]
 
 
-def test_an_attribute_that_the_user_has_edited_stands():
+def test_an_attribute_edited_by_the_user_is_respected():
     assert analysis.summary_table(run().assign_attrs(failure_prob=0.5))["p"].item() == 0.5
 
 

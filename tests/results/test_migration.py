@@ -1,4 +1,4 @@
-"""What earlier releases stored opens whole and resumes, and their keys and import paths hold."""
+"""Files from earlier releases open and resume, and their keys and import paths stay valid."""
 
 import json
 import pickle
@@ -40,7 +40,7 @@ def test_version_1_files_open_and_resume(tmp_path):
 
 
 @pytest.mark.parametrize("bits", ["64", slow("32")])
-def test_version_1_checkpoints_of_single_steps_resume(bits, tmp_path, steps_taken):
+def test_version_1_checkpoints_of_step_by_step_runs_resume(bits, tmp_path, steps_taken):
     shutil.copytree(DATA / "stepped_version_1" / bits, tmp_path / "old")
     stored = ucb.open_sweep(tmp_path / "old")
     config = json.loads(stored.attrs["config"]) | {"steps": 20_000}
@@ -60,7 +60,7 @@ def stored_sweep(name, folder):
 def test_version_1_checkpoints_resume_from_within_merged_stages(tmp_path):
     folder, config = stored_sweep("leapt_version_1/leap", tmp_path)
     stored = ucb.open_sweep(folder)
-    assert run_sweep(config, folder) == 0  # though N0 is no longer stored as 2^62
+    assert run_sweep(config, folder) == 0  # although version 1 caps the stored N0 at 2^62
     resumed = ucb.sweep(config | {"steps": 3 * 10**7}, folder)
     assert resumed["regret"].sel(step=stored["step"]).equals(stored["regret"])
     assert not resumed["type_one_lowered"].any() and not resumed["lapsed_skips"].any()
@@ -70,7 +70,7 @@ def test_version_1_checkpoints_resume_from_within_merged_stages(tmp_path):
         assert_every_stage_is_counted(runs, constants["horizon"], constants["stage_repeats"])
 
 
-def test_a_sweep_that_auto_once_walked_keeps_its_runs(tmp_path):
+def test_stored_walk_runs_are_reused_although_auto_would_choose_leap(tmp_path):
     folder, config = stored_sweep("leapt_version_1/auto", tmp_path)
     assert "leap, 1 seeds" in ucb.sweeps.dry_run(config)
     assert run_sweep(config, folder) == 0 and ucb.sweep(config, folder).attrs["engine"] == "walk"
@@ -90,9 +90,9 @@ def earlier(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("engine", ["walk", "batch"])
-def test_earlier_flags_are_judged_afresh_from_their_checkpoints(earlier, engine):
+def test_earlier_flags_are_recomputed_from_their_checkpoints(earlier, engine):
     old, config = earlier("level")
-    with pytest.warns(ucb.Notice, match="2 stored runs .* judged afresh"):
+    with pytest.warns(ucb.Notice, match="2 stored runs .* re-evaluated"):
         assert run_sweep(config | {"engine": engine}, "level") == 0
     new = ucb.open_sweep("level")
     xr.testing.assert_equal(new["regret"], old["regret"])
@@ -100,15 +100,15 @@ def test_earlier_flags_are_judged_afresh_from_their_checkpoints(earlier, engine)
 
 
 @pytest.mark.slow
-def test_runs_that_an_earlier_rule_stopped_go_on(earlier):
+def test_runs_stopped_by_an_earlier_rule_resume(earlier):
     old, config = earlier("stopped")
-    with pytest.warns(ucb.Notice, match="judged afresh"):
+    with pytest.warns(ucb.Notice, match="re-evaluated"):
         new = ucb.sweep(config, "stopped")
     xr.testing.assert_equal(new, ucb.sweep(config, "fresh"))
     assert (last(new) > 2 * last(old)).all()
 
 
-def test_an_earlier_file_opens_whole_and_gains_its_agents_settings():
+def test_an_earlier_file_opens_intact_and_gains_its_agents_settings():
     with pytest.warns(ucb.Notice, match="from an earlier rule"):
         runs = ucb.open_results(DATA / "earlier_flags/agents.nc")
     stored = xr.load_dataset(DATA / "earlier_flags/agents.nc")
@@ -117,7 +117,7 @@ def test_an_earlier_file_opens_whole_and_gains_its_agents_settings():
     assert analysis.summary_table(runs)["p"].tolist() == [0.05, 0.05, 0.2]
 
 
-def test_the_old_rule_keeps_the_key_that_the_first_release_gave_it():
+def test_q_learning_with_ties_first_keeps_its_first_release_key():
     config = {"steps": 100, "seeds": 1, "gamma": 0.9, "mdps": ["river_swim"]}
     old, new = Study.load(
         config | {"agents": [{"name": "QLearning", "ties": ["first", "random"]}]}
@@ -144,7 +144,7 @@ def test_later_checkpoints_resume_with_nothing_recomputed(name, tmp_path, steps_
     longer = config | {"steps": 3 * config["steps"]}
     resumed = ucb.sweep(longer, folder)
     assert sum(steps_taken) == stored["done"].sum() * 2 * config["steps"]
-    if config.get("engine") == "leap":  # the draws after a checkpoint depend on the release
+    if config.get("engine") == "leap":  # samples after a checkpoint depend on the release
         assert resumed["regret"].sel(step=stored["step"]).equals(stored["regret"])
         for cell in json.loads(resumed.attrs["cells"]):
             runs, constants = resumed.sel(agent=cell["agent"]).squeeze(), cell["constants"]
@@ -154,7 +154,7 @@ def test_later_checkpoints_resume_with_nothing_recomputed(name, tmp_path, steps_
         xr.testing.assert_allclose(resumed[names], ucb.sweep(longer, tmp_path / "new")[names])
 
 
-def test_each_public_name_keeps_its_place_in_a_custom_agents_digest():
+def test_each_public_name_keeps_its_digest_in_custom_agents():
     pinned = {name: pkgutil.resolve_name(name) for name in DIGESTS["references"]}
     found = {name: custom_code(object, value).digest for name, value in pinned.items()}
     assert found == DIGESTS["references"]
@@ -166,7 +166,7 @@ def test_each_public_name_keeps_its_place_in_a_custom_agents_digest():
 @same_bytecode
 @pytest.mark.parametrize("name", DIGESTS["subclasses"])
 def test_a_subclass_keeps_its_digest(name):
-    """It covers each inherited parameter and annotated `ClassVar`, so add neither to a class."""
+    """The digest covers inherited parameters and annotated `ClassVar`s, so do not add either."""
     variant = type("Variant", (pkgutil.resolve_name(name),), {"__module__": "lab"})
     assert custom_code(variant).digest == DIGESTS["subclasses"][name]
 
@@ -180,5 +180,5 @@ def test_a_subclass_keeps_its_digest(name):
         ("sweeps.study", "Study", Study),
     ],
 )
-def test_a_pickle_may_name_a_module_as_it_was_released(module, name, now):
+def test_pickles_with_old_module_paths_load(module, name, now):
     assert pickle.loads(f"cucbms_jax.{module}\n{name}\n.".encode()) is now

@@ -1,7 +1,7 @@
-"""How the mean of a total, such as regret, grows with the steps.
+"""The growth of a cumulative measure, such as mean regret, with the number of steps.
 
-Snapshots of one run are dependent, so every interval takes whole runs as its units. A slope is a
-weighted sum of the logarithms of means, and each run's influence on it is one number.
+Snapshots of one run are dependent, so confidence intervals treat whole runs as the independent
+units. A slope is a weighted sum of log means, so its interval comes from the delta method.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from ucbms_jax.errors import InputError, check_real, notify
 from ucbms_jax.results.reading import check_selected, variable, was_stopped
 
 STEP_AXES = ("step", "steps")
-_CLEAR = 3  # standard errors by which the mean of a signed total must exceed 0
+_LEAST_Z_SCORE = 3  # standard errors by which the mean of a signed measure must exceed 0
 
 
 def measure_of(runs: xr.Dataset, name: str | None) -> str:
@@ -34,17 +34,17 @@ class Growth:
     name: str
     steps: NDArray[Any]
     totals: NDArray[Any]  # [seeds, steps]
-    least_seeds: int  # for an interval
+    least_seeds: int  # needed for a confidence interval
 
     @classmethod
     def of(cls, runs: xr.Dataset, name: str | None) -> "Growth":
-        """One cell's runs, up to the last snapshot that all of them reached."""
+        """Collect one cell's runs, up to the last snapshot that all of them reached."""
         values = variable(runs, name := measure_of(runs, name))
         if "step" not in values.dims:
             raise InputError(f"a slope against steps needs {name} at several steps")
         check_selected(values, but=("seed", "step"))
         least = least_seeds(values)
-        if (stopped := was_stopped(runs)).any():  # mistakes are carried on past a stop
+        if (stopped := was_stopped(runs)).any():  # mistakes are forward-filled after a stop
             values = values.where(runs["step"] <= runs["stopped_at"].where(stopped).min())
         values = usable(values if "seed" in values.dims else values.expand_dims("seed"))
         values = values.sortby("step").transpose(..., "seed", "step")
@@ -55,23 +55,23 @@ class Growth:
 
     @cached_property
     def means(self) -> NDArray[Any]:
-        """NaN where a mean cannot be told from 0, and so has no logarithm."""
+        """The mean at each snapshot, or NaN where it is not significantly above 0."""
         seeds = max(len(self.totals), 1)
         means = self.totals.sum(axis=0) / seeds
         if self.name != "average_regret" and not (self.totals < 0).any():
             return np.where(means > 0, means, np.nan)
         freedom = max(seeds - 1, 1)
         error = np.sqrt(((self.totals - means) ** 2).sum(axis=0) / (seeds * freedom))
-        is_clear = means > max(_CLEAR, special.stdtrit(freedom, 0.995)) * error
-        if not is_clear.all():  # among so many snapshots, noise clears that bar for a while
+        is_positive = means > max(_LEAST_Z_SCORE, special.stdtrit(freedom, 0.995)) * error
+        if not is_positive.all():  # noise can pass the test briefly, so require a decade
             stretches = pd.Series(np.log10(self.steps)).groupby(
-                np.cumsum(np.diff(is_clear, prepend=0) != 0)
+                np.cumsum(np.diff(is_positive, prepend=0) != 0)
             )
-            is_clear &= stretches.transform(np.ptp).to_numpy() >= 1
-        return np.where(is_clear, means, np.nan)
+            is_positive &= stretches.transform(np.ptp).to_numpy() >= 1
+        return np.where(is_positive, means, np.nan)
 
     def slope(self, places: Any, confidence: float) -> tuple[float, float, float, float]:
-        """Of ln(mean) on ln(steps) over those snapshots, with its standard error and interval."""
+        """The least-squares slope of ln(mean) on ln(steps), its standard error and interval."""
         x, means = np.log(self.steps[places]), self.means[places]
         if np.isnan(means).any():
             return np.nan, np.nan, np.nan, np.nan
@@ -83,7 +83,7 @@ class Growth:
 
     @property
     def first_fitted(self) -> int:
-        """A fit takes the snapshots after the last whose mean has no logarithm."""
+        """The index of the first snapshot in a fit: the one after the last NaN in `means`."""
         return int(np.flatnonzero(np.isnan(self.means)).max(initial=-1)) + 1
 
     def fit(self, confidence: float = 0.95) -> PowerLaw:
@@ -92,10 +92,13 @@ class Growth:
             cause = f"it has {len(self.steps)}"
             if first:
                 cause = (
-                    f"at step {numeral(self.steps[first - 1])} its mean cannot be told from 0; "
-                    "select other steps, as in runs.sel(step=slice(1e3, 1e6)), or add seeds"
+                    f"at step {numeral(self.steps[first - 1])} its mean is not significantly "
+                    "above 0; select other steps, as in runs.sel(step=slice(1e3, 1e6)), "
+                    "or add seeds"
                 )
-            raise InputError(f"a slope needs three last snapshots of {self.name} above 0: {cause}")
+            raise InputError(
+                f"a slope needs {self.name} to be positive at the last three snapshots: {cause}"
+            )
         exponent, _, low, high = self.slope(slice(first, None), confidence)
         rest = np.log(self.means[first:]) - exponent * np.log(self.steps[first:])
         numbers = exponent, low, high, np.exp(rest.mean()), rest.std()
@@ -113,7 +116,7 @@ def fit_growth(runs: xr.Dataset, name: str | None, confidence: float) -> PowerLa
     if first := growth.first_fitted:
         notify(
             f"the fit begins at step {numeral(growth.steps[first])}, as the mean {growth.name} "
-            "before it cannot be told from 0"
+            "just before it is not significantly above 0"
         )
     if fit.runs < growth.least_seeds:
         notify(f"an interval for this slope needs {growth.least_seeds} seeds, so it is NaN")

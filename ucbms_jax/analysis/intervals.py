@@ -11,12 +11,13 @@ from scipy import special
 
 from ucbms_jax.errors import InputError
 
-# With fewer, the intervals of skewed counts cover far less often than they claim.
+# Minimum sample sizes. With fewer seeds, coverage on skewed counts is far below the nominal level.
 LEAST_FOR_A_MEAN, LEAST_FOR_ANOTHER = 8, 30
-# One stuck run can outweigh all the rest. So many seeds nearly always meet a share of one in six.
+# One stuck run can dominate the mean. With 16 seeds, an outcome of probability 1/6 appears at least
+# once 95% of the time.
 LEAST_IF_RUNS_STICK = 16
-_SKEW_CAUTION = 150  # calibrated on log-normal counts with a log deviation of 1.5
-_WIDEST = 4  # in units of range/√n; Hoeffding's bound, if that range held every run, has 1.4
+_SKEW_CAUTION = 150  # calibrated on log-normal counts with σ = 1.5
+_WIDEST = 4  # cap on the half-width, in units of range/√n; Hoeffding's 95% bound would give 1.4
 _ROWS_TRIED = 16
 _MEANS, _MEDIANS = (np.mean, np.nanmean), (np.median, np.nanmedian)
 Interval = tuple[float, float]
@@ -30,7 +31,7 @@ def least_seeds(statistic: Callable[..., Any], may_stick: bool) -> int:
 
 
 def estimate(statistic: Any, values: NDArray[Any]) -> float:
-    """The statistic of one sample."""
+    """Evaluate the statistic on one sample."""
     try:
         value = statistic(values, axis=0)
     except TypeError:  # it takes no axis
@@ -40,8 +41,8 @@ def estimate(statistic: Any, values: NDArray[Any]) -> float:
     return float(np.asarray(value).item())
 
 
-def _of_each_row(statistic: Any, batch: NDArray[Any]) -> NDArray[Any]:
-    """A statistic can accept `axis` and ignore it, in whole or in part, so rows are tried alone."""
+def _row_statistics(statistic: Any, batch: NDArray[Any]) -> NDArray[Any]:
+    """The statistic of each row. It may accept `axis` and ignore it, so some rows are checked."""
     with suppress(TypeError, ValueError):
         together = np.asarray(statistic(batch, axis=1))
         alone = [estimate(statistic, row) for row in batch[:_ROWS_TRIED]]
@@ -55,30 +56,30 @@ def _of_each_row(statistic: Any, batch: NDArray[Any]) -> NDArray[Any]:
 def interval(
     values: NDArray[Any], statistic: Any, least: int, confidence: float, resamples: int, seed: int
 ) -> Interval:
-    """NaN if the values are fewer than `least`, or all equal, which hides their spread."""
+    """A confidence interval; NaN if there are fewer than `least` values, or all are equal."""
     if len(values) < least or np.ptp(values) == 0:
         return _NONE
     tail, batches = (1 - confidence) / 2, _resampled(values, resamples, seed)
     if statistic in _MEANS:
-        low, high = _of_mean(values, tail, batches)
+        low, high = _bootstrap_t(values, tail, batches)
     elif statistic in _MEDIANS:
         ranked = np.concatenate([[-np.inf], np.sort(values), [np.inf]])
         low, high = ranked[list(quantile_ranks(len(values), 0.5, tail))]
     else:
-        low, high = _of_another(values, statistic, tail, batches)
+        low, high = _percentile_bootstrap(values, statistic, tail, batches)
     return (float(low), float(high)) if math.isfinite(high - low) else _NONE
 
 
 def about(
     estimate: float, influences: NDArray[Any], least: int, confidence: float = 0.95
 ) -> Interval:
-    """For a smooth function of means, from each run's influence on it (the delta method)."""
+    """The delta-method interval for a smooth function of means, given each run's influence."""
     low, high = interval(influences - influences.mean(), np.mean, least, confidence, 2000, 0)
     return estimate + low, estimate + high
 
 
 def quantile_ranks(size: int, level: float, tail: float) -> tuple[int, int]:
-    """The ranks, from 1, of two values that enclose a quantile; 0 or size + 1 if none does."""
+    """The 1-based ranks of the order statistics that bracket a quantile; 0 or size + 1 if none."""
     below = special.bdtr(np.arange(size + 1), size, level)
     low, high = np.searchsorted(below, [tail, 1 - tail])
     return int(low), int(high) + 1
@@ -91,9 +92,9 @@ def _resampled(values: NDArray[Any], resamples: int, seed: int) -> Iterator[NDAr
         yield values[generator.integers(size, size=(min(batch, resamples - done), size))]
 
 
-def _of_mean(values: NDArray[Any], tail: float, batches: Iterator[NDArray[Any]]) -> Interval:
-    """The bootstrap-t interval, which follows skew, widened to hold Student's."""
-    mean, deviation = values.mean(), values.std(ddof=1)
+def _bootstrap_t(values: NDArray[Any], tail: float, batches: Iterator[NDArray[Any]]) -> Interval:
+    """The bootstrap-t interval, which adapts to skew, widened to contain Student's t interval."""
+    mean, std = values.mean(), values.std(ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         pivots = np.concatenate(
             [
@@ -102,26 +103,26 @@ def _of_mean(values: NDArray[Any], tail: float, batches: Iterator[NDArray[Any]])
                 for b in batches
             ]
         )
-    # A small sample understates a long tail, so the skewed side is given more room.
-    skew = np.mean(((values - mean) / deviation) ** 3) / math.sqrt(len(values))  # of the mean
+    # A small sample underestimates a heavy tail, so the interval is widened on the skewed side.
+    skew = np.mean(((values - mean) / std) ** 3) / math.sqrt(len(values))  # of the mean
     tails = tail / (1 + _SKEW_CAUTION * np.maximum([skew, -skew], 0) ** 2)
     least, most = np.nanquantile(pivots, [tails[0], 1 - tails[1]], method="inverted_cdf")
     student = special.stdtrit(len(values) - 1, 1 - tail) / math.sqrt(len(values))
-    # Counts that take two values make the pivots explode.
-    widest = _WIDEST * np.ptp(values) / deviation / math.sqrt(len(values))
+    # The t statistics blow up when the counts take only two values, so cap the width.
+    widest = _WIDEST * np.ptp(values) / std / math.sqrt(len(values))
     below, above = np.maximum(np.minimum([most, -least], widest), student)
-    return mean - deviation * below, mean + deviation * above
+    return mean - std * below, mean + std * above
 
 
-def _of_another(
+def _percentile_bootstrap(
     values: NDArray[Any], statistic: Any, tail: float, batches: Iterator[NDArray[Any]]
 ) -> Interval:
-    """The percentile bootstrap, widened as t would (Hesterberg), and mirrored against bias."""
+    """Hesterberg's expanded percentile interval, made symmetric to guard against bias."""
     size, centre = len(values), estimate(statistic, values)
-    estimates = np.concatenate([_of_each_row(statistic, batch) for batch in batches])
+    estimates = np.concatenate([_row_statistics(statistic, batch) for batch in batches])
     width = special.stdtrit(size - 1, 1 - tail) * math.sqrt(size / (size - 1))
     low, high = np.quantile(estimates, special.ndtr([-width, width]))
-    if low == values.min() or high == values.max():  # it needs values beyond the sample's
+    if low == values.min() or high == values.max():  # the true limit may lie outside the sample
         return _NONE
     reach = max(centre - low, high - centre)
     return centre - reach, centre + reach

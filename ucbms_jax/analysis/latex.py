@@ -1,4 +1,4 @@
-"""A table as LaTeX that fits the page of an `article`. Widths are in digits, of half an em each."""
+"""LaTeX tables that fit the page of an `article`. Widths are in digit widths (half an em)."""
 
 import math
 import re
@@ -80,14 +80,14 @@ class _Column(NamedTuple):
 
 
 def to_latex(table: pd.DataFrame) -> str:
-    """LaTeX for a table. It needs only the booktabs package, and fits the width of an `article`.
+    """Format a table as LaTeX that fits the width of an `article` and needs only booktabs.
 
-    A small table is one `tabular`. In a larger one, text wraps, and notes and the columns that
-    never change go underneath. If it is still too wide or too long it goes on in further
-    ones, between which a page can break unless they are inside a float.
+    A small table is one `tabular`. In a larger one, text wraps, and notes and constant columns are
+    moved below the table. If it is still too wide or too long, it is split into several `tabular`
+    environments, between which a page can break unless they are inside a float.
 
     Args:
-        table: Such as one from `summary_table` or `fit_table`.
+        table: A table, such as one from `summary_table` or `fit_table`.
 
     Returns:
         The LaTeX source.
@@ -112,12 +112,12 @@ def to_latex(table: pd.DataFrame) -> str:
 
 
 def _panels(columns: list[_Column]) -> Iterator[list[tuple[_Column, float]]]:
-    """Columns with their widths, in groups that fit. Each begins with those that name the rows."""
+    """Split the columns, with their widths, into groups that fit. Each repeats the key columns."""
     sized = [(column, column.wrapped_width()) for column in columns]
     if sum(size + _GAP for _, size in sized) <= _PAGE:
         yield sized
         return
-    count = _naming_columns(columns)
+    count = _key_columns(columns)
     most = next(
         most
         for most in range(_WIDEST_TEXT, 0, -1)
@@ -138,8 +138,8 @@ def _panels(columns: list[_Column]) -> Iterator[list[tuple[_Column, float]]]:
     yield panel
 
 
-def _naming_columns(columns: list[_Column]) -> int:
-    """How many of the first columns tell the rows apart, if up to four do."""
+def _key_columns(columns: list[_Column]) -> int:
+    """The number of leading columns that identify a row uniquely; 1 if four are not enough."""
     for count in range(1, 5):
         rows = list(zip(*(column.texts for column in columns[:count]), strict=True))
         if len(set(rows)) == len(rows):
@@ -194,7 +194,10 @@ def _number(text: str) -> str:
 
 
 def escaped(text: str, longest_word: float = float("inf")) -> str:
-    """A character that pdflatex lacks becomes its code point. Longer words may break anywhere."""
+    """Escape text for pdflatex. Unsupported characters are written as code points.
+
+    Words wider than `longest_word` may break anywhere.
+    """
     words = []
     for word in _printable(text).split(" "):
         joint = r"\allowbreak{}" if width(word) > longest_word else ""
@@ -203,7 +206,7 @@ def escaped(text: str, longest_word: float = float("inf")) -> str:
 
 
 def width(text: str) -> float:
-    """In digits' widths, on the generous side."""
+    """A generous estimate of the printed width, in digit widths."""
     return sum(map(_character_width, _printable(text)))
 
 
@@ -221,7 +224,7 @@ def _printable(text: str) -> str:
 
 
 def _character(character: str) -> str:
-    """Empty if there is no way to print it."""
+    """The LaTeX for a character, or "" if it is unsupported."""
     if character in _ESCAPES:
         return _ESCAPES[character]
     if character.isascii():

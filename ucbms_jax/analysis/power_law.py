@@ -1,4 +1,4 @@
-"""A power law through counts of which some are only lower bounds."""
+"""Power-law fits to censored counts (Tobit regression on log-log axes)."""
 
 import math
 from collections.abc import Iterator
@@ -13,24 +13,25 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from ucbms_jax._util.hardware import on_host
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, check_real
 
-_LEAST_SCATTER = 1e-6  # in ln(count); exact data would otherwise have no maximum
+_LEAST_SCATTER = 1e-6  # in ln(count); the likelihood of noise-free data is otherwise unbounded
 _MOST_ITERATIONS = 500
 
 
 class PowerLaw(NamedTuple):
-    """ln(count) is normal about ln(prefactor) + exponent·ln(x), with deviation `scatter`.
+    """A fitted power law: ln(count) ~ Normal(ln(prefactor) + exponent·ln(x), scatter²).
 
     Attributes:
         exponent: The fitted slope on log-log axes.
-        low: The lower end of its interval.
+        low: The lower end of its confidence interval; NaN if there is no interval.
         high: The upper end.
         prefactor: The fitted count at x = 1.
-        scatter: The deviation of ln(count) about the line.
-        runs: How many runs there were.
-        censored: How many of them had not settled.
-        zeros: How many had settled with no mistake.
+        scatter: The residual standard deviation of ln(count).
+        runs: The number of runs.
+        censored: The number that had not settled, and so are right-censored.
+        zeros: The number that settled with no mistake, and so are left-censored.
     """
 
     exponent: float
@@ -43,13 +44,18 @@ class PowerLaw(NamedTuple):
     zeros: int
 
     def __str__(self) -> str:
-        return f"{self.exponent:.2f} [{self.low:.2f}, {self.high:.2f}]"
+        interval = "(no interval)" if math.isnan(self.low) else f"[{self.low:.2f}, {self.high:.2f}]"
+        text = f"{self.exponent:.2f} {interval}"
+        for count, reason in (self.censored, "unsettled"), (self.zeros, "no mistakes"):
+            if count:
+                text += f"; {numeral(count)} of {numeral(self.runs)} runs censored ({reason})"
+        return text
 
 
 class _Data(NamedTuple):
     x: Any
     y: Any
-    side: Any  # 0: seen; 1: the true value is higher; -1: it is lower
+    side: Any  # 0: observed; 1: right-censored; -1: left-censored
     weight: Any  # 0 for padding
 
 
@@ -62,20 +68,21 @@ def fit_power_law(
 ) -> PowerLaw:
     """Fit count ∝ x^exponent by maximum likelihood, with one entry for each run.
 
-    An unsettled count is right-censored. A settled 0 is left-censored at 1. The interval is the
-    wider of the model's own and the jackknife's, which allows the scatter to vary with x.
+    An unsettled count is right-censored. A settled 0 is left-censored at 1. The confidence
+    interval is the wider of the model-based (Wald) interval and a jackknife interval, which allows
+    the residual variance to depend on x.
 
     >>> x = np.repeat([2.0, 4.0, 8.0], 2)
     >>> round(fit_power_law(x, 5 * x**3).exponent, 6)
     3.0
 
     Args:
-        x: Each run's place on the axis, above 0.
-        counts: Its final count. Runs with NaN are left out.
+        x: Each run's value of the independent variable, which must be positive.
+        counts: Each run's final count. Runs with NaN are left out.
         settled: Whether that count is final, for each run or for all.
-        confidence: The level of the interval.
-        groups: Each run's MDP, if the MDPs are a sample. The interval then allows for their spread,
-            which more seeds do not shrink.
+        confidence: The confidence intercept.
+        groups: Each run's MDP, if the MDPs are a sample. The interval then includes the variance
+            between MDPs, which more seeds do not reduce.
 
     Returns:
         A `PowerLaw`.
@@ -106,20 +113,22 @@ def fit_power_law(
             f"of {len(np.unique(sizes))} have them; {remedy}"
         )
 
-    # Work about the least-squares line, in units of its error, so that the problem is well scaled.
+    # Fit the standardised residuals of the least-squares line, so that the problem is well scaled.
     useful = final | (totals > 0)
     side = np.where(seen, 0, np.where(final, -1, 1))[useful]
     log_x, log_y = np.log(sizes[useful]), np.log(np.where(totals > 0, totals, 1)[useful])
     centre, spread = log_x.mean(), log_x.std()
     scaled = (log_x - centre) / spread
-    slope, level = np.polyfit(scaled[side == 0], log_y[side == 0], 1)
-    errors = log_y - level - slope * scaled
+    slope, intercept = np.polyfit(scaled[side == 0], log_y[side == 0], 1)
+    errors = log_y - intercept - slope * scaled
     unit = np.sqrt(np.mean(errors[side * errors >= 0] ** 2)) + _LEAST_SCATTER
     padding = max(1 << (len(side) - 1).bit_length(), 1024) - len(side)
     columns = scaled, errors / unit, side, np.ones(len(side))
     with on_host():
         data = _Data(*(np.pad(column, (0, padding)) for column in columns))
-        best, scores, bends, information = jax.device_get(_maximise(data, _LEAST_SCATTER / unit))
+        best, scores, curvatures, information = jax.device_get(
+            _maximise(data, _LEAST_SCATTER / unit)
+        )
 
     if not (np.isfinite(information).all() and abs(scores.sum(axis=0)).max() < 1e-4 * len(side)):
         raise InputError("the fit did not converge: the counts are too far from any power law")
@@ -127,7 +136,7 @@ def fit_power_law(
     level_of_t = (1 + confidence) / 2
     margins = [special.stdtrit(free, level_of_t) * np.sqrt(covariance[1, 1] * seen.sum() / free)]
     for clusters in _clusterings(scaled, None if groups is None else labels[useful]):
-        runs = scaled, scores[: len(side)], bends[: len(side)]
+        runs = scaled, scores[: len(side)], curvatures[: len(side)]
         error, freedom = _jackknife(*runs, covariance[1], clusters)
         margins.append(special.stdtrit(freedom, level_of_t) * error)
     margin = np.max(margins)
@@ -136,7 +145,7 @@ def fit_power_law(
         float(exponent),
         float(exponent - margin),
         float(exponent + margin),
-        float(np.exp(level + unit * best[0] - exponent * centre)),
+        float(np.exp(intercept + unit * best[0] - exponent * centre)),
         float(unit * np.exp(best[2]) + _LEAST_SCATTER),
         len(totals),
         int((~final).sum()),
@@ -145,52 +154,58 @@ def fit_power_law(
 
 
 def _clusterings(x: NDArray[Any], groups: NDArray[Any] | None) -> Iterator[NDArray[Any]]:
-    """Ways to number the runs so that those which may err together share a number."""
+    """Candidate cluster labels for the runs. Errors within a cluster may be correlated."""
     yield np.arange(len(x))
     if groups is not None:
         by_group, by_x = (np.unique(key, return_inverse=True)[1] for key in (groups, x))
         by_both = np.unique(by_group * len(x) + by_x, return_inverse=True)[1]
         yield by_both
-        # One MDP at several values of x may have a slope of its own.
+        # One MDP at several values of x may have its own slope.
         if 0 < by_group.max() < by_both.max():
             yield by_group
 
 
 def _jackknife(
-    x: NDArray[Any], scores: Any, bends: Any, slope_row: NDArray[Any], clusters: NDArray[Any]
+    x: NDArray[Any], scores: Any, curvatures: Any, slope_row: NDArray[Any], clusters: NDArray[Any]
 ) -> tuple[float, float]:
-    """The slope's standard error from leaving out each cluster, and its degrees of freedom.
+    """The slope's leave-one-cluster-out standard error, and its degrees of freedom.
 
-    Each refit is one Newton step. The error is NaN if some cluster alone decides the slope.
+    Each refit is one Newton step. The error is NaN if the slope is not identified without some
+    cluster.
     """
 
     def by_cluster(*columns: Any) -> NDArray[Any]:
         return np.stack([np.bincount(clusters, column) for column in columns], axis=-1)
 
-    pulls = by_cluster(*scores.T)
-    weights = by_cluster(bends, bends * x, bends * x, bends * x**2).reshape(-1, 2, 2)
+    cluster_scores = by_cluster(*scores.T)
+    weights = by_cluster(curvatures, curvatures * x, curvatures * x, curvatures * x**2).reshape(
+        -1, 2, 2
+    )
     whole = weights.sum(axis=0)
     if np.linalg.det(whole - weights).min() <= 1e-9 * np.linalg.det(whole):
         return math.nan, 1
-    pulls[:, :2] = np.linalg.solve(whole - weights, pulls[:, :2, None])[..., 0] @ whole
-    shifts = (pulls @ slope_row) ** 2
+    cluster_scores[:, :2] = (
+        np.linalg.solve(whole - weights, cluster_scores[:, :2, None])[..., 0] @ whole
+    )
+    shifts = (cluster_scores @ slope_row) ** 2
 
-    # Satterthwaite's approximation, twice: from each cluster's leverage, and from the scatter seen
-    # at each x, where one value of x may hold nearly all the noise.
-    shares = slope_row[:2] @ weights @ slope_row[:2]
+    # Two Satterthwaite approximations: from the clusters' leverages, and from the observed variance
+    # at each x, since one value of x may contribute nearly all the noise.
+    leverages = slope_row[:2] @ weights @ slope_row[:2]
     centres = np.round(np.bincount(clusters, x) / np.bincount(clusters), 9)
     place = np.unique(centres, return_inverse=True)[1]
     noise, sizes = np.bincount(place, shifts) + 1e-100, np.bincount(place)
-    by_leverage = shares.sum() ** 2 / (shares**2).sum()
+    by_leverage = leverages.sum() ** 2 / (leverages**2).sum()
     by_scatter = noise.sum() ** 2 / (noise**2 / np.maximum(sizes - 1, 1)).sum()
     return math.sqrt(shifts.sum()), max(min(by_leverage, by_scatter, len(shifts) - 2), 1)
 
 
 @jax.jit
 def _maximise(data: _Data, floor: Array) -> tuple[Array, Array, Array, Array]:
-    """The best (level, slope, log scatter), and the derivatives of the loss there.
+    """The maximum-likelihood (intercept, slope, log scatter), and derivatives at that point.
 
-    Those are each run's score, its second derivative in the level, and the information matrix.
+    The derivatives are of the negative log-likelihood: each run's gradient, each run's second
+    derivative in the intercept, and the observed information matrix.
     """
 
     def losses(parameters: Array) -> Array:

@@ -57,12 +57,12 @@ def axis_values(runs: xr.Dataset, against: str) -> xr.DataArray:
 
 
 def axis_dims(runs: xr.Dataset, against: str) -> list[str]:
-    """The dimensions that a fit runs along."""
+    """The dimensions along which that axis varies."""
     return list(map(str, axis_values(runs, "gamma" if against == "horizon" else against).dims))
 
 
 def each_series(runs: xr.Dataset, against: str) -> Iterator[tuple[str, xr.Dataset]]:
-    """The parts of a result in which only that axis varies, each with a name."""
+    """Split a result into named series, in each of which only that axis varies."""
     along = axis_dims(runs, against)
     for name, cell in each_cell(runs, keep=along):
         kinds = _families(cell, against)
@@ -74,7 +74,7 @@ def each_series(runs: xr.Dataset, against: str) -> Iterator[tuple[str, xr.Datase
 
 
 def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
-    """The places along a list of agents or of MDPs, by what they share besides the axis."""
+    """Group the indices along the axis by family: agents or MDPs that differ only in that axis."""
     along = axis_dims(series, against)
     if along == ["agent"]:
         kinds = _along(series, "agent_family", "agent")
@@ -86,7 +86,7 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
             values = series[other].values
             if len(set(values)) > 1:
                 kinds = [f"{kind}, {other}={v:g}" for kind, v in zip(kinds, values, strict=True)]
-    elif len(along) == 1:  # a sweep's own axes vary one number
+    elif len(along) == 1:  # a sweep's gamma or epsilon dimension varies nothing else
         kinds = [""] * series.sizes[along[0]]
     else:
         return {"": []}
@@ -104,29 +104,29 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
 
 
 def _along(series: xr.Dataset, name: str, dim: str) -> list[str]:
-    """An annotation at each place along a dimension."""
+    """The value of a coordinate or attribute at each index along a dimension."""
     if name in series.coords:
         return list(map(str, xr.broadcast(series[name], series[dim])[0].values.ravel()))
     if name in series.attrs or not stored_cells(series):
         return [series.attrs.get(name, "")] * series.sizes[dim]
-    return list(map(str, series[dim].values))  # unknown, so no two are taken to be alike
+    return list(map(str, series[dim].values))  # unknown, so treat them all as different
 
 
 def is_rescored(runs: xr.Dataset, against: str) -> bool:
-    """Whether the axis is a threshold that was scored, and not the agent's own ε."""
+    """Whether the axis is a scoring threshold that differs from the agent's own ε."""
     return against == "epsilon" and bool((agent_epsilon(runs) != scored_epsilon(runs)).any())
 
 
 def check_fit(runs: xr.Dataset, against: str) -> None:
     if is_rescored(runs, against):
         raise InputError(
-            "these runs were scored again at thresholds that are not the agent's own epsilon; "
+            "these runs were rescored at thresholds that are not the agent's own epsilon; "
             "simulate one agent for each epsilon"
         )
 
 
 def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, list[str]]:
-    """`scaling_points`, and what their reader should know."""
+    """The table of `scaling_points`, and its warnings as a list."""
     counts, along = final(runs), axis_dims(runs, against)
     check_selected(counts, but=(*along, "seed"))
     if len(kinds := _families(runs, against)) > 1:
@@ -136,7 +136,7 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
         )
     families = np.unique(runs.coords.get("agent_family", runs.attrs.get("agent_family", "")))
     if against == "horizon" and any("horizon" in Call.parse(one).parameters for one in families):
-        raise InputError("the agent was given its own horizon, so the paper's H plays no part")
+        raise InputError("the agent was given its own horizon, so it does not use the paper's H")
 
     caveats, columns = [], {"x": axis_values(runs, against), "mistakes": counts}
     columns["settled"] = final(runs, "settled")
@@ -147,7 +147,7 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
         if several or (varied and any(origin.is_random for origin in parsed)):
             columns["mdp"] = xr.DataArray(origins if varied else runs["mdp"].values, dims="mdp")
         if varied and any(origin.digest for origin in parsed):
-            caveats.append("the MDPs are taken to be one family because their names are alike")
+            caveats.append("the MDPs are assumed to be one family because their names are alike")
     present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
     if missing := int((runs.sizes.get("seed", 0) - present).where(present > 0, 0).sum()):
         caveats.append(f"{numeral(missing)} runs are missing, and may be the slower ones")
@@ -170,7 +170,7 @@ def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
 
     Returns:
         A table with `x`, `mistakes` and `settled` for each run. Where the MDPs are a sample, such
-        as several at one x, a column `mdp` tells them apart.
+        as several at one x, a column `mdp` identifies them.
     """
     points, caveats = points_and_caveats(restored(runs), against)
     for caveat in caveats:
@@ -181,21 +181,22 @@ def scaling_points(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
 def fit_scaling(
     runs: xr.Dataset, against: str = "gamma", confidence: float = 0.95, name: str | None = None
 ) -> PowerLaw:
-    """Fit a power law to the final mistakes along one axis, or to a total against steps.
+    """Fit a power law to final mistakes along one axis, or to a cumulative measure against steps.
 
-    Against steps it fits the mean over seeds at each snapshot of `runs`, so first select the steps
-    that matter. Its interval is then over whole runs, whose snapshots are dependent.
+    Against steps it fits the mean over seeds at every snapshot of `runs`, so select the range of
+    steps first. The interval then treats whole runs as the independent units, since the snapshots
+    of one run are dependent.
 
     Args:
         runs: A result in which only that axis and the seed vary.
         against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
             "pairs" for SA, or "step".
-        confidence: The level of the interval.
-        name: Against steps, the total; by default "average_regret" if it was recorded, and
+        confidence: The confidence level.
+        name: The measure to fit against steps; by default "average_regret" if it was recorded, and
             otherwise "regret".
 
     Returns:
-        A `PowerLaw`, from `fit_power_law`.
+        A `PowerLaw`. Except against steps, it comes from `fit_power_law`.
 
     Raises:
         InputError: If anything else varies along the axis, or too few counts have settled.
@@ -215,20 +216,21 @@ def fit_points(points: pd.DataFrame, confidence: float = 0.95) -> PowerLaw:
 def local_slopes(runs: xr.Dataset, against: str = "gamma", name: str | None = None) -> pd.DataFrame:
     """Find the log-log slope of the geometric mean between neighbouring values of x.
 
-    It is NaN next to a value with an unsettled or zero count, whose mean is unknown. Where the MDPs
-    are a sample, the error is over MDPs. Against steps it is the slope of the plain mean, NaN
-    where that cannot be told from 0, and its error is over whole runs.
+    A slope is NaN next to an x with an unsettled or zero count, where that mean is unknown. If the
+    MDPs are a sample, the standard error is over MDPs. Against steps, the slope is that of the
+    arithmetic mean, it is NaN where the mean is not significantly above 0, and its standard error
+    is over whole runs.
 
     Args:
         runs: A result in which only that axis and the seed vary.
         against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
             "pairs" for SA, or "step".
-        name: Against steps, the total; by default "average_regret" if it was recorded, and
+        name: The measure to use against steps; by default "average_regret" if it was recorded, and
             otherwise "regret".
 
     Returns:
-        A table with `from`, `to`, `slope` and `standard_error` for each two neighbours. Against
-        steps it also has a 95% interval, `low` and `high`.
+        A table with `from`, `to`, `slope` and `standard_error` for each adjacent pair. Against
+        steps it also has a 95% confidence interval, `low` and `high`.
     """
     runs = restored(runs)
     if is_against_steps(against, name):

@@ -1,4 +1,4 @@
-"""Statistics over seeds. What the seeds cannot support is NaN, with a notice."""
+"""Statistics over seeds. With too few seeds, a statistic is NaN and a warning says so."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,14 +25,14 @@ _COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
 
 
 def without_survivors(values: xr.DataArray) -> xr.DataArray:
-    """NaN for every seed wherever some have stopped: those that go on are no fair sample."""
+    """Set all seeds to NaN at steps where any run has stopped, to avoid survivorship bias."""
     if not values.attrs.get(ENDS_AT_STOP):
         return values
     return values.where(values.notnull().all("seed")).assign_attrs(values.attrs)
 
 
 def usable(values: xr.DataArray) -> xr.DataArray:
-    """`without_survivors`, with a notice if any runs are missing."""
+    """Drop repeated seeds, apply `without_survivors`, and warn if any runs are missing."""
     if "seed" not in values.dims:
         raise InputError("statistics over seeds need a `seed` dimension")
     values = with_distinct_seeds(values)
@@ -47,7 +47,7 @@ def usable(values: xr.DataArray) -> xr.DataArray:
         else:
             notify(
                 f"as few as {numeral(fewest)} of {numeral(seeds)} runs have a value, and the "
-                "statistics are of those only; runs that are missing may be the slower ones"
+                "statistics use only those; the missing runs may be the slower ones"
             )
     return without_survivors(values)
 
@@ -82,18 +82,18 @@ def bootstrap(
     resamples: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Estimate a statistic over seeds, with an interval.
+    """Estimate a statistic over seeds, with a confidence interval.
 
-    The interval is NaN when all seeds have one value, and below 8 seeds; below 16 for the mean of
-    an agent without its guarantee, and below 30 for anything but a mean or a median. It cannot
-    allow for an outcome that no seed has met.
+    The interval is NaN if all seeds give the same value, or if there are too few seeds. A mean or a
+    median needs 8, the mean for an agent without its guarantee needs 16, and any other statistic
+    needs 30. The interval cannot account for rare outcomes that are missing from the sample.
 
     Args:
         values: A variable of a result, with a `seed` dimension.
         statistic: A function of an array, such as `np.median`. It is faster if it takes an `axis`.
-        confidence: The level of the interval.
-        resamples: How many times to resample the seeds.
-        seed: Fixes the resampling.
+        confidence: The confidence level.
+        resamples: The number of bootstrap resamples.
+        seed: The random seed for resampling.
 
     Returns:
         An `xarray.Dataset` with `estimate`, `low` and `high`, over the other dimensions.
@@ -104,12 +104,12 @@ def bootstrap(
     if ((present > 0) & (present < least)).any():
         notify(f"an interval for this statistic needs {least} seeds, so it is NaN")
     if least == intervals.LEAST_FOR_ANOTHER and result["low"].notnull().any():
-        notify("on skewed counts this interval can cover too seldom, unlike a mean's or a median's")
+        notify("on skewed counts this interval can undercover, unlike that of a mean or a median")
     return result
 
 
 def least_seeds(values: xr.DataArray, statistic: Callable[..., Any] = np.mean) -> int:
-    """The fewest seeds that give an interval."""
+    """The minimum number of seeds for a confidence interval."""
     return intervals.least_seeds(statistic, bool(values.attrs.get(MAY_STICK)))
 
 
@@ -120,7 +120,7 @@ def quiet_bootstrap(
     resamples: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    """`bootstrap` for a caller that shows the caveats itself."""
+    """`bootstrap` without warnings, for callers that report the caveats themselves."""
     options = check_real("confidence", confidence, 0, 1), check_count("resamples", resamples), seed
     least = least_seeds(values, statistic)
     return _over_seeds(
@@ -140,8 +140,8 @@ def summarize(
 
     Args:
         values: A variable of a result, with a `seed` dimension.
-        quantiles: Their levels. A quantile is NaN if not even one seed is expected beyond it.
-        **options: Those of `bootstrap`, such as `confidence`.
+        quantiles: The quantile levels. One is NaN if less than one seed is expected beyond it.
+        **options: Passed to `bootstrap`, such as `confidence`.
 
     Returns:
         An `xarray.Dataset` with the number of `seeds`, the `mean` with its `low` and `high`, and
@@ -160,12 +160,12 @@ def summarize(
 
 
 def seeds_for_quantile(level: float) -> int:
-    """The fewest with which one is expected beyond a quantile. The ends and the middle need one."""
+    """The sample size at which one seed is expected beyond a quantile; 1 for levels 0, 0.5, 1."""
     return 1 if level in (0, 0.5, 1) else math.ceil(1 / min(level, 1 - level) - 1e-9)
 
 
 def seed_quantiles(values: xr.DataArray, levels: Sequence[float]) -> xr.DataArray:
-    # NumPy warns of slices that are all NaN, which an unfinished sweep is full of.
+    # NumPy warns about all-NaN slices, which are common in an unfinished sweep.
     present = values.notnull().any("seed")
     return values.where(present, 0).quantile(list(levels), "seed").where(present)
 
@@ -173,29 +173,29 @@ def seed_quantiles(values: xr.DataArray, levels: Sequence[float]) -> xr.DataArra
 def pac_quantile(
     runs: xr.Dataset, failure_prob: float | None = None, confidence: float = 0.95
 ) -> xr.Dataset:
-    """Estimate the (1-p) quantile of the final mistakes, which is what a PAC bound limits.
+    """Estimate the (1-p) quantile of the final mistakes, the quantity that a PAC bound controls.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
-        failure_prob: p; by default each agent's own.
-        confidence: The level of the interval.
+        failure_prob: The failure probability p; by default each agent's own.
+        confidence: The confidence level.
 
     Returns:
         An `xarray.Dataset` with p as a coordinate. Its `estimate` is NaN with fewer than 1/p seeds.
-        `low` and `high` are order statistics, so the interval assumes nothing; `high` is inf when
-        there are too few seeds to bound the quantile. `lower_bound` is true if an unsettled run
-        could still raise the estimate.
+        `low` and `high` are order statistics, so the interval is distribution-free; `high` is inf
+        when there are too few seeds to bound the quantile. `lower_bound` is true if an unsettled
+        run could still raise the estimate.
     """
     runs = restored(runs)
-    chance = agent_failure_prob(runs)
+    probability = agent_failure_prob(runs)
     if failure_prob is not None:
-        chance = xr.DataArray(check_real("failure_prob", failure_prob, 0, 1))
-    if chance.isnull().any():
+        probability = xr.DataArray(check_real("failure_prob", failure_prob, 0, 1))
+    if probability.isnull().any():
         raise InputError("this slice has dropped its agent's failure_prob; give it")
     counts = usable(final(runs))
-    result = quiet_pac_quantile(counts, final(runs, "settled"), chance, confidence)
+    result = quiet_pac_quantile(counts, final(runs, "settled"), probability, confidence)
     if (unsupported := result["estimate"].isnull() & counts.notnull().any("seed")).any():
-        level = 1 - float(chance.where(unsupported).min())
+        level = 1 - float(probability.where(unsupported).min())
         notify(
             f"the {numeral(level)} quantile needs {numeral(seeds_for_quantile(level))} seeds, so "
             "it is NaN"
@@ -204,9 +204,9 @@ def pac_quantile(
 
 
 def quiet_pac_quantile(
-    counts: xr.DataArray, settled: xr.DataArray, chance: xr.DataArray, confidence: float = 0.95
+    counts: xr.DataArray, settled: xr.DataArray, probability: xr.DataArray, confidence: float = 0.95
 ) -> xr.Dataset:
-    """`pac_quantile` for a caller that shows the caveats itself."""
+    """`pac_quantile` without warnings, for callers that report the caveats themselves."""
     tail = (1 - check_real("confidence", confidence, 0, 1)) / 2
 
     def of_cell(counts: NDArray[Any], settled: NDArray[Any], p: NDArray[Any]) -> Sequence[float]:
@@ -221,8 +221,10 @@ def quiet_pac_quantile(
         return estimate, seen[low], at_worst[high], at_worst[rank] > seen[rank]
 
     names = "estimate", "low", "high", "lower_bound"
-    result = _over_seeds(of_cell, names, counts.where(chance.notnull()), settled, chance)
-    return result.assign(lower_bound=result["lower_bound"] != 0).assign_coords(failure_prob=chance)
+    result = _over_seeds(of_cell, names, counts.where(probability.notnull()), settled, probability)
+    return result.assign(lower_bound=result["lower_bound"] != 0).assign_coords(
+        failure_prob=probability
+    )
 
 
 def compare(
@@ -232,17 +234,17 @@ def compare(
 
     Args:
         runs: A result with an `agent` dimension.
-        first: One agent's label along it.
-        second: The other's.
+        first: The label of one agent along that dimension.
+        second: The label of the other.
         name: The variable to compare.
-        **options: Those of `bootstrap`, such as `confidence`.
+        **options: Passed to `bootstrap`, such as `confidence`.
 
     Returns:
-        An `xarray.Dataset`. `difference` (first less second) has an interval from `low` to `high`.
-        `first_lower` is the share of seeds where the first is lower, counting ties as half. Unless
-        `unsettled` is 0, this compares the counts so far and not the sample complexities.
-        Coordinates give the `epsilon` that was scored, and each agent's own ε, p and source of
-        constants.
+        An `xarray.Dataset`. `difference` is the mean of first - second, with a confidence interval
+        from `low` to `high`. `first_lower` is the fraction of seeds on which the first is lower,
+        counting ties as half. Unless `unsettled` is 0, this compares the counts so far and not the
+        sample complexities. Coordinates give the `epsilon` used for scoring, and each agent's own
+        ε, p and source of constants.
 
     Raises:
         InputError: If the two agents' mistakes were counted against different values of ε.
@@ -250,7 +252,7 @@ def compare(
     runs = restored(runs)
     known = runs["agent"].values.tolist() if "agent" in runs.dims else []
     if max(known.count(first), known.count(second)) > 1:
-        raise InputError("several agents have one label; tell them apart with assign_coords")
+        raise InputError("several agents have the same label; rename them with assign_coords")
     sides = {
         side: runs.sel(agent=check_choice("agent", agent, known))
         for side, agent in (("first", first), ("second", second))

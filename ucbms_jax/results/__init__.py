@@ -1,1 +1,1 @@
-"""Results as datasets: writing, reading and joining them, and all code for older formats."""
+"""Results as datasets: writing, reading and joining them, and migrating older formats."""

@@ -1,4 +1,4 @@
-"""What a result must carry, through any slicing, for analysis to read it rightly."""
+"""The metadata that analysis needs from a result, stored so that it survives slicing."""
 
 import hashlib
 import json
@@ -16,17 +16,20 @@ from ucbms_jax.errors import OffPolicyNotice, notify
 from ucbms_jax.results.migration import with_family_and_origin
 
 OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
-"""The entries of a stored cell that `annotated` alone turns into attributes or coordinates."""
+"""The entries of a stored cell that only `annotated` turns into attributes or coordinates."""
 ENDS_AT_STOP = "ends_at_stop"
-"""An attribute of the variables that are NaN once a run has stopped."""
+"""The attribute that marks variables which are NaN once a run has stopped."""
 MAY_STICK = "may_stick"
-"""An attribute of the variables of agents without their guarantee, whose runs can get stuck."""
+"""The attribute that marks variables of agents without their guarantee, which can get stuck."""
 MARKS = ENDS_AT_STOP, MAY_STICK
 SETTINGS, PART = "settings", "part"
-"""A coordinate that repeats the attributes which analysis reads, as `xarray.concat` keeps only the
-first part's. It has a dimension of its own, of length 1, so that no variable carries it."""
+"""A coordinate that duplicates the attributes which analysis reads, and its dimension.
+
+`xarray.concat` keeps the attributes of only its first input, but the coordinates of all. The
+dimension has length 1 and belongs to no variable, so no variable inherits the coordinate.
+"""
 SETTINGS_DIGEST, GRID_SIZE = "settings_digest", "grid_size"
-"""Attributes that say which part the others belong to, and how many cells it had."""
+"""Attributes that identify the result that the other attributes describe, and count its cells."""
 COORDINATES = {
     "scored_epsilon": "epsilon",
     **{
@@ -35,20 +38,20 @@ COORDINATES = {
     },
     **{name: name for name in ("pairs", "agent_code", *OWN_TRAITS)},
 }
-"""Such attributes, and the coordinate that each becomes where it varies."""
+"""The attributes that analysis reads, each with the coordinate that it becomes if it varies."""
 WITHIN_A_CELL = ("seed", "step", "state", "action", PART)
 OLD_FLAGS = (
-    "its `settled` and `certified` flags are from an earlier rule, which was often too early"
+    "its `settled` and `certified` flags are from an earlier rule, which often set them too early"
 )
 
 
 def annotated(
     runs: xr.Dataset, dims: Sequence[str], cells: Mapping[tuple[int, ...], Mapping[str, Any]]
 ) -> xr.Dataset:
-    """Add each cell's traits: as a coordinate where they vary, and otherwise as an attribute.
+    """Add each cell's settings: as a coordinate where they vary, and otherwise as an attribute.
 
     Args:
-        cells: the stored record for each place along `dims` that has a cell.
+        cells: The stored record for each index along `dims` that has a cell.
     """
     traits = {place: _traits(cell) for place, cell in cells.items()}
     for name in next(iter(traits.values()), ()):
@@ -83,7 +86,7 @@ def digest_of(settings: Any) -> str:
 
 
 def with_settings(runs: xr.Dataset) -> xr.Dataset:
-    """The result with its coordinate `SETTINGS`."""
+    """Add the `SETTINGS` coordinate to a result."""
     grid = {dim: runs[dim].values.tolist() for dim in sorted(grid_dims(runs))}
     names = *COORDINATES, "agent", "mdp", "steps", "finality_rule"
     shared = {name: np.asarray(runs.attrs[name]).tolist() for name in names if name in runs.attrs}
@@ -119,7 +122,7 @@ def source_of_constants(cell: Mapping[str, Any]) -> str:
 
 
 def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list[int]:
-    """The fewest axes of the grid that decide the value."""
+    """A minimal set of grid axes that determines the value."""
     axes = list(range(count))
     for axis in reversed(range(count)):
         rest, seen = [other for other in axes if other != axis], dict[tuple[int, ...], Any]()
@@ -130,11 +133,11 @@ def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list
 
 
 def off_policy_share(runs: xr.Dataset) -> xr.DataArray:
-    """Each cell's share of steps on which `act` left the scored policy; NaN if it has no `act`."""
+    """Each cell's fraction of steps on which `act` left the scored policy; NaN without `act`."""
     counts = runs["off_policy_steps"]
     steps = runs["step"].where(counts.notnull())
     within = [dim for dim in ("seed", "step") if dim in counts.dims]
-    if "step" in within:  # each run's last
+    if "step" in within:  # take each run's last snapshot
         counts, steps, within = counts.max("step"), steps.max("step"), within[:-1]
     return counts.sum(within) / steps.sum(within, min_count=1)
 
@@ -146,7 +149,7 @@ def notice_off_policy(runs: xr.Dataset) -> None:
         notify(
             OffPolicyNotice(
                 f"an agent left its policy on {numeral(100 * most, 2)}% of its steps "
-                "(off_policy_steps); mistakes and regret leave their cost out, and "
-                'record="gap_regret" counts it'
+                "(off_policy_steps); mistakes and regret exclude the cost of those steps, and "
+                'record="gap_regret" includes it'
             )
         )

@@ -1,4 +1,4 @@
-"""Records as an `xarray.Dataset`, and netCDF files of them."""
+"""Assembling run records into an `xarray.Dataset`, and saving it as netCDF."""
 
 import json
 import math
@@ -42,10 +42,10 @@ def versions() -> dict[str, str]:
 
 
 class Assembler:
-    """Puts the records of runs in their places in a grid of cells.
+    """Collects the records of runs into arrays over a grid of cells.
 
-    Entries that nothing fills are NaN, false, or -1 in a policy: states that an MDP lacks, counts
-    that an agent lacks, and runs that are not done.
+    Unfilled entries are NaN, false, or -1 in a policy. They arise from states that an MDP lacks,
+    counters that an agent lacks, and unfinished runs.
     """
 
     def __init__(
@@ -79,10 +79,10 @@ class Assembler:
             len(kinds) > 1,
         )
         self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
-        self.order: dict[str, tuple[int, int]] = {}  # by cell, whichever block ends first
+        self.order: dict[str, tuple[int, int]] = {}  # by cell, not by which block finishes first
 
     def add(self, cells: Any, runs: Any, records: Records, rows: Any = slice(None)) -> None:
-        """Store `records[rows]`. Each has the index of its cell, and that of its seed."""
+        """Store `records[rows]`. `cells` and `runs` give each row's cell and seed indices."""
         cells, rows = np.broadcast_to(cells, len(runs)), np.arange(records.size)[rows]
         kinds = self.label_kinds[cells]
         for kind in set(kinds.tolist()):
@@ -107,7 +107,10 @@ class Assembler:
                     blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
                     self.variables[name] = dims, np.full(shape, blank, values.dtype)
                 elif (held := self.variables[name][1]).itemsize < values.itemsize:
-                    self.variables[name] = dims, held.astype(values.dtype)  # a cell in 64 bits
+                    self.variables[name] = (
+                        dims,
+                        held.astype(values.dtype),
+                    )  # widen for a 64-bit cell
                 index: Any = cells, runs
                 if "state" in dims and self.labels_differ:
                     inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
@@ -131,7 +134,7 @@ class Assembler:
 
 
 def _blanks_as_nan(name: str, array: np.ndarray) -> np.ndarray:
-    """A -1 among counts would slip into a mean unnoticed."""
+    """Replace the fill value -1 in counts by NaN, so that it cannot enter a mean unnoticed."""
     if array.dtype.kind != "i" or name == "policy" or array.min() >= 0:
         return array
     return np.where(array >= 0, array, np.nan)
@@ -150,7 +153,7 @@ def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def shared_settings(descriptions: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """The constants and settings on which all cells agree, flat, and every cell's under `cells`."""
+    """A flat dict of the settings that all cells share, with each cell's own under `cells`."""
     flat = []
     for description in descriptions:
         settings = dict(description["constants"]) | dict(description)
@@ -166,7 +169,7 @@ def shared_settings(descriptions: Sequence[Mapping[str, Any]]) -> dict[str, Any]
 
 
 def save_results(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a netCDF file. An earlier file of that name survives any failure.
+    """Write a netCDF file. The write is atomic, so a failure leaves any existing file intact.
 
     Args:
         runs: A result of `simulate`, `trace` or `sweep`.
@@ -188,7 +191,7 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
         The result as it was saved.
     """
     try:
-        with open(os.path.expanduser(path), "rb") as file:  # HDF5 would want a lock on a path
+        with open(os.path.expanduser(path), "rb") as file:  # given a path, HDF5 would lock it
             runs = xr.load_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         cause = "no such file" if not os.path.exists(path) else " ".join(str(error).split())
@@ -198,17 +201,17 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     check_format(path, np.asarray(runs.attrs["format_version"]).item(), FORMAT_VERSION)
     if SETTINGS in runs.coords or "stopped_at" not in runs:  # a trace has no cells or flags
         return runs
-    return with_settings(runs if "finality_rule" in runs.attrs else _of_first_rule(runs, path))
+    return with_settings(runs if "finality_rule" in runs.attrs else _from_legacy(runs, path))
 
 
-def _of_first_rule(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
+def _from_legacy(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
     if "settled" in runs and runs["settled"].any():
-        notify(f"{path}: {OLD_FLAGS}; simulate again to judge them afresh")
+        notify(f"{path}: {OLD_FLAGS}; simulate again to recompute them")
     if "agent_family" in runs.attrs or "agent_family" in runs.coords:
         return runs
     cells = json.loads(runs.attrs.get("cells", "[]"))
     dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
     dims += ["gamma", "epsilon"] if "done" in runs else []
     shape = [runs.sizes.get(dim, 0) for dim in dims]
-    whole = math.prod(shape) == len(cells)  # a slice no longer says which cells it holds
+    whole = math.prod(shape) == len(cells)  # a slice does not record which cells it holds
     return annotated(runs, dims, dict(zip(np.ndindex(*shape), cells, strict=True)) if whole else {})

@@ -1,4 +1,4 @@
-"""Results that were joined from several, each of whose parts keeps its own settings."""
+"""Joining results so that each part keeps its own settings."""
 
 import json
 import math
@@ -76,12 +76,12 @@ def _along(dim: str, label: Any, part: xr.Dataset) -> xr.Dataset:
     if label is None:
         label = part[dim].values[()] if dim in part.coords else part.attrs.get(_LABELS.get(dim))
     if label is None or np.ndim(label):
-        raise InputError(f"a result has no one {dim}; give a mapping from labels to results")
+        raise InputError(f"a result has no single {dim}; give a mapping from labels to results")
     return part.drop_vars(dim, errors="ignore").expand_dims({dim: [label]})
 
 
 def _with_coordinate(name: Any, part: xr.Dataset) -> xr.Dataset:
-    """`xarray.concat` needs each coordinate in every part."""
+    """Add a coordinate that a part lacks, as `xarray.concat` needs it in every part."""
     if name in part.coords:
         return part
     attribute = next((key for key, value in COORDINATES.items() if value == name), name)
@@ -89,9 +89,10 @@ def _with_coordinate(name: Any, part: xr.Dataset) -> xr.Dataset:
 
 
 def restored(runs: xr.Dataset, check_size: bool = True) -> xr.Dataset:
-    """A result as analysis must read it, whether or not it was joined by `xarray.concat`.
+    """Prepare a result for analysis, restoring each part's settings if it was concatenated.
 
-    That keeps the attributes of the first part alone, but the coordinate `settings` of each.
+    `xarray.concat` keeps the attributes of only the first part, but every part's `settings`
+    coordinate.
     """
     if not isinstance(runs, xr.Dataset):
         raise InputError(f"expected a result of simulate or sweep, got {type(runs).__name__}")
@@ -106,8 +107,8 @@ def restored(runs: xr.Dataset, check_size: bool = True) -> xr.Dataset:
     for name in set(COORDINATES.values()) & set(runs.coords):
         if "seed" in runs[name].dims:
             raise InputError(
-                f"these seeds were run with different values of {name}, so they are no sample of "
-                'one cell; join such results along "agent" or "mdp"'
+                f"these seeds were run with different values of {name}, so they cannot be pooled; "
+                'join such results along "agent" or "mdp"'
             )
     unlabelled = (dim for dim in grid_dims(runs) if dim not in runs.coords)
     runs = runs.assign_coords({dim: np.arange(runs.sizes[dim]) for dim in unlabelled})
@@ -137,22 +138,22 @@ def _with_settings_of_parts(
         elif coordinate and coordinate not in runs.coords:
             blank = "" if any(isinstance(value, str) for value in values) else math.nan
             table = np.array([blank if value is None else value for value in values] + [blank])
-            runs.coords[coordinate] = _without_level_dims(
+            runs.coords[coordinate] = _without_constant_dims(
                 records.copy(data=table[places].reshape(records.shape))
             )
     return runs
 
 
 def _check_size(runs: xr.Dataset, most: int, apart: Sequence[Any] = ()) -> None:
-    """Warn if one part's settings stand for more cells than it had."""
+    """Warn if one part's settings are being applied to more cells than that part had."""
     if math.prod(runs.sizes[dim] for dim in grid_dims(runs) if dim not in apart) > most:
         notify(
-            "this has more cells than the result whose settings it carries, and all are taken to "
-            "have its epsilon, p and agent; join results with ucbms_jax.analysis.join"
+            "this has more cells than the result whose settings it carries, so all are assumed to "
+            "share its epsilon, p and agent; join results with ucbms_jax.analysis.join"
         )
 
 
-def _without_level_dims(values: xr.DataArray) -> xr.DataArray:
+def _without_constant_dims(values: xr.DataArray) -> xr.DataArray:
     for dim in values.dims:
         first = values.isel({dim: 0}, drop=True)
         values = (
@@ -162,7 +163,7 @@ def _without_level_dims(values: xr.DataArray) -> xr.DataArray:
 
 
 def with_distinct_seeds(data: Data) -> Data:
-    """Each seed once: it fixes the run, so a repeat is no further sample."""
+    """Drop repeated seeds. A seed determines its run, so a repeat is not an independent sample."""
     if "seed" not in data.indexes or data.indexes["seed"].is_unique:
         return data
     distinct = data.drop_duplicates("seed")
@@ -170,11 +171,11 @@ def with_distinct_seeds(data: Data) -> Data:
         repeated = data["seed"].values[data.indexes["seed"].duplicated()]
         raise InputError(
             f"seeds such as {repeated[0]} occur more than once, with different runs; give each "
-            "result seeds of its own, as in seeds=range(100, 200)"
+            "result distinct seeds, as in seeds=range(100, 200)"
         )
     notify(
         f"seeds occur more than once, so these {numeral(data.sizes['seed'])} runs count as "
-        f"{numeral(distinct.sizes['seed'])}; give each result seeds of its own, as in "
+        f"{numeral(distinct.sizes['seed'])}; give each result distinct seeds, as in "
         "seeds=range(100, 200)"
     )
     return distinct

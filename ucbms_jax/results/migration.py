@@ -1,4 +1,4 @@
-"""What earlier releases stored, as today's: checkpoints, the settings of cells, and their keys."""
+"""Migration of checkpoints, cell settings and sweep keys from older formats."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,24 +16,28 @@ from ucbms_jax.mdp import Task
 from ucbms_jax.results.naming import agent_family, agent_label
 from ucbms_jax.results.records import Arrays
 
-_ONCE_FIXED: dict[type, dict[str, Any]] = {agents.QLearning: {"ties": "first"}}
-"""Parameters that the first release lacked, with the value that gives its behaviour."""
+_LEGACY_DEFAULTS: dict[type, dict[str, Any]] = {agents.QLearning: {"ties": "first"}}
+"""Parameters that the first release lacked, with the values that reproduce its behaviour."""
 
 
 def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
-    """A checkpoint's arrays, under the names of `fresh` and in their order."""
+    """Convert a checkpoint's arrays to the current format, with the names and order of `fresh`."""
     if "lane.extra.last_trigger" in saved:
         saved = saved | _leap_state_of_version_2(saved, fresh)
         if isinstance(agent, UCBMultiStage):
             saved |= _unmerged(saved["lane.state.clocks"])
     name = "lane.tally.off_policy_steps"
-    if name in fresh and name not in saved:  # never counted, and a negative count reads as unknown
+    if name in fresh and name not in saved:  # not recorded; a negative count means unknown
         saved = saved | {name: np.full_like(fresh[name], np.iinfo(fresh[name].dtype).min)}
     return {name: _array_of_version_1(name, saved, like) for name, like in fresh.items()}
 
 
 def _array_of_version_1(name: str, saved: Arrays, like: NDArray[Any]) -> NDArray[Any]:
-    """Nothing waited, and float64 sums had one part. Later ones may lack a carry or a watch."""
+    """One array of a checkpoint, with zeros for the parts that older formats lack.
+
+    Version 1 has no `waiting` arrays, and its float64 sums have one component instead of two. Later
+    versions may lack `carry` or `fault` arrays.
+    """
     starts_at_zero = name.startswith(("lane.waiting", "lane.fault")) or name.endswith(".carry")
     if starts_at_zero and name not in saved:
         return np.zeros_like(like)
@@ -50,9 +54,10 @@ def _leap_state_of_version_2(saved: Arrays, fresh: Arrays) -> Arrays:
 
 
 def _unmerged(clocks: NDArray[Any]) -> Arrays:
-    """Up to version 2, `leap` merged type-I stages on the clock itself.
+    """Convert the stage clocks of format versions 1 and 2, which include merged type-I stages.
 
-    The column that is now `earlier` held how many, negated after a lapse.
+    In those versions the `earlier` column holds the number of merged stages, negated after a lapsed
+    skip.
     """
     clock: Any = Clock(*np.moveaxis(clocks, -1, 0))
     merged = clock.earlier
@@ -67,7 +72,7 @@ def _unmerged(clocks: NDArray[Any]) -> Arrays:
 
 
 def with_family_and_origin(cell: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A stored cell with the two entries that the first release left out."""
+    """Add `agent_family` and `mdp_origin` to a stored cell, if it lacks them."""
     return {
         **cell,
         "agent_family": cell.get("agent_family") or _inferred_family(cell),
@@ -83,18 +88,18 @@ def _inferred_origin(cell: Mapping[str, Any]) -> str:
 
 
 def _inferred_family(cell: Mapping[str, Any]) -> str:
-    """`agent_family` for a stored cell that holds only its resolved constants."""
+    """Infer `agent_family` for a stored cell that holds only its resolved constants."""
     constants, kind = cell["constants"], agents.CATALOGUE.get(cell["agent"])
     if kind is None:
         return agent_label(cell["agent"], {k: v for k, v in constants.items() if k != "epsilon"})
-    constants = _ONCE_FIXED.get(kind, {}) | constants
+    constants = _LEGACY_DEFAULTS.get(kind, {}) | constants
     task = Task(cell["gamma"], np.ones((cell["states"], cell["actions"]), bool))
     given = {k: v for k, v in constants.items() if getattr(kind, k, None) is not None}
-    # In the order of their declaration, each constant is derived from those before it.
+    # Each constant's default is derived from those declared before it.
     for name, value in constants.items():
         if name not in given and name in kind().parameters():
             derived = getattr(kind(**given).resolve(task), name)
-            if value == NEVER_64_BIT:  # derived counts were once stored as at most that
+            if value == NEVER_64_BIT:  # older files cap derived counts at this value
                 derived = min(derived, value)
             if abs(derived - value) > 1e-9 * abs(value):
                 given[name] = value
@@ -102,9 +107,12 @@ def _inferred_family(cell: Mapping[str, Any]) -> str:
 
 
 def in_keys(agent: Agent[Any], constants: Mapping[str, Any]) -> dict[str, Any]:
-    """The constants without those that came after keys were first stored, and change no run."""
-    fixed = _ONCE_FIXED.get(type(agent), {})
-    idle = {name for name, value in fixed.items() if constants[name] == value}
+    """The constants that enter a sweep's key.
+
+    Newer parameters are omitted where they do not change the runs, so that stored keys stay valid.
+    """
+    fixed = _LEGACY_DEFAULTS.get(type(agent), {})
+    omitted = {name for name, value in fixed.items() if constants[name] == value}
     if isinstance(agent, agents.DelayedQ | agents.MoRMax):
-        idle.add("from_source")  # it acts only through the other constants
-    return {name: value for name, value in constants.items() if name not in idle}
+        omitted.add("from_source")  # it acts only through the other constants
+    return {name: value for name, value in constants.items() if name not in omitted}

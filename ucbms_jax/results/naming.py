@@ -1,7 +1,7 @@
-"""Labels for agents and MDPs, and which of them are the same but for one setting.
+"""Labels for agents and MDPs, and their families: sets that differ in only one setting.
 
-A fit may run only along such a family. Both are written as calls, such as "RMax(m=100)", so that
-they can be coordinates of a result.
+A scaling fit must stay within one family. Labels and families are written as calls, such as
+"RMax(m=100)", so that they can be coordinates of a result.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ _SIZES = ("states", "actions", "copies", "size", "length", "rows", "columns")
 
 
 def members_of(kind: str, given: Any) -> tuple[list[Any], list[str] | None]:
-    """The things given, and their names: `None` for a single one, and empty for a list."""
+    """The items given, and their names: `None` for a single item, and empty for a list."""
     if not isinstance(given, Mapping | list | tuple):
         return [given], None
     if not given:
@@ -36,7 +36,7 @@ def members_of(kind: str, given: Any) -> tuple[list[Any], list[str] | None]:
 
 
 def briefly(value: Any) -> str:
-    """A parameter for a label. A table goes by its digest."""
+    """Format a parameter value for a label. A large array is replaced by its hash."""
     if not isinstance(value, list | np.ndarray) or np.size(value) <= _MOST_SHOWN:
         return " ".join(str(value).split())
     return f"table#{hashlib.sha256(str(np.asarray(value).tolist()).encode()).hexdigest()[:8]}"
@@ -82,7 +82,7 @@ def agent_family(kind: type[agents.Agent[Any]], given: Mapping[str, Any]) -> str
 
 
 def mdp_origin(mdp: MDP, undiscounted: str) -> str:
-    """The built-in call without its γ; or else the name, and its fingerprint at γ = 0."""
+    """Identify an MDP up to γ: its built-in call, or else its name and its fingerprint at γ = 0."""
     if mdp.origin:
         return _without_gamma(mdp.origin)
     return f"{mdp.name}#{undiscounted[:8]}"
@@ -94,10 +94,10 @@ def _without_gamma(call: str) -> str:
 
 
 class Origin(NamedTuple):
-    """An `mdp_origin`, read back."""
+    """A parsed `mdp_origin`."""
 
     call: Call
-    digest: str  # none for a built-in MDP
+    digest: str  # empty for a built-in MDP
 
     @classmethod
     def parse(cls, text: str) -> "Origin":
@@ -110,7 +110,7 @@ class Origin(NamedTuple):
         return str(self.call.parameters.get("seed")).isdigit()
 
     def family(self, against: str) -> str:
-        """What is left without its random draw, and without what sets that axis."""
+        """The origin without its seed and without the parameters that set that axis."""
         if self.digest:
-            return re.sub(r"\d+(\.\d+)?", "*", self.call.name)  # chain_10 and chain_20 are alike
+            return re.sub(r"\d+(\.\d+)?", "*", self.call.name)  # chain_10 matches chain_20
         return str(self.call.without("seed", *(_SIZES if against == "pairs" else [against])))

@@ -1,4 +1,4 @@
-"""What a result, or any slice of one, says at its last step and of its settings."""
+"""Accessors for the final values and the settings of a result, or of any slice of one."""
 
 import json
 import math
@@ -23,7 +23,7 @@ def variable(runs: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def check_selected(values: xr.DataArray, but: Sequence[Any]) -> None:
-    """Refuse values that have several entries along any axis but those."""
+    """Raise `InputError` if any dimension not in `but` has several entries."""
     if others := [dim for dim, size in values.sizes.items() if size > 1 and dim not in but]:
         raise InputError(f"select one {others[0]} first, as in runs.isel({others[0]}=0)")
 
@@ -37,7 +37,7 @@ def final(runs: xr.Dataset, name: str = "mistakes") -> xr.DataArray:
 
 
 def flag_by_step(runs: xr.Dataset, name: str) -> xr.DataArray:
-    """`settled` or `certified`, which speak of the end of a run and of no step before it."""
+    """`settled` or `certified` at each step. A flag is false before the end of its run."""
     flags, end = variable(runs, name), runs.get("stopped_at", runs.attrs.get("steps"))
     flags = flags.fillna(False).astype(bool)  # `where` turns flags into floats
     if end is None:
@@ -45,12 +45,12 @@ def flag_by_step(runs: xr.Dataset, name: str) -> xr.DataArray:
     if "step" in runs.coords:
         return flags & (runs["step"] >= end)
     if flags.any():
-        notify("this slice has dropped `step`; its flags hold only if it is of the last one")
+        notify("this slice has dropped `step`; its flags are valid only at the last step")
     return flags
 
 
 def each_cell(data: Any, keep: Sequence[str] = ()) -> Iterator[tuple[str, Any]]:
-    """Each combination along the grid's dimensions but those in `keep`, named by what varies."""
+    """Iterate over the grid's dimensions, except `keep`. Each slice is named by what varies."""
     dims = [dim for dim in grid_dims(data) if dim not in keep]
     for place in np.ndindex(*(data.sizes[dim] for dim in dims)):
         cell = data.isel(dict(zip(dims, place, strict=True)))
@@ -85,7 +85,7 @@ def agent_epsilon(runs: xr.Dataset) -> xr.DataArray:
 
 
 def epsilon_statement(runs: xr.Dataset) -> str:
-    """A sentence on the ε that was scored, and on the agents' own if that is another."""
+    """A sentence that gives the ε used for scoring, and the agents' own ε if it differs."""
     scored, own = (
         [value for value in epsilons.values.ravel().tolist() if not math.isnan(value)]
         for epsilons in (scored_epsilon(runs), agent_epsilon(runs))
@@ -98,18 +98,18 @@ def epsilon_statement(runs: xr.Dataset) -> str:
 
 
 def agent_failure_prob(runs: xr.Dataset) -> xr.DataArray:
-    """The agents' p, or 0.05 for one that has none. NaN if a slice has dropped which is whose."""
+    """Each agent's p, or 0.05 if it has none. NaN if a slice has lost which agent has which."""
     own = setting(runs, "failure_prob")
     if "failure_prob" not in runs.coords and own.isnull():
         cells = stored_cells(runs)
-        chances = {cell["constants"].get("failure_prob", DEFAULT_FAILURE_PROB) for cell in cells}
-        if len(chances) > 1:
+        found = {cell["constants"].get("failure_prob", DEFAULT_FAILURE_PROB) for cell in cells}
+        if len(found) > 1:
             return own
     return own.fillna(DEFAULT_FAILURE_PROB)
 
 
 def constants_from(runs: xr.Dataset) -> xr.DataArray | None:
-    """Where each agent's constants come from, unless the result does not say."""
+    """The source of each agent's constants, or `None` if the result does not record it."""
     if "constants_from" in runs.coords:
         return runs["constants_from"].reset_coords(drop=True).rename(None)
     return xr.DataArray(runs.attrs["constants_from"]) if "constants_from" in runs.attrs else None
@@ -123,7 +123,7 @@ def was_stopped(runs: xr.Dataset) -> xr.DataArray:
 
 
 def is_too_coarse(runs: xr.Dataset) -> xr.DataArray:
-    """Where the scored ε would let a failed run look perfect."""
+    """Whether the scored ε is so large that a poor policy can make no mistakes."""
     return scored_epsilon(runs) >= setting(runs, "coarse_epsilon")
 
 

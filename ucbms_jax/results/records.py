@@ -1,4 +1,4 @@
-"""What runs leave behind, as NumPy arrays: their records, and their checkpoints."""
+"""The records and checkpoints of runs, as NumPy arrays."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ LEAP_COUNTS = ("leaps", "leapt_steps", "discarded_leaps", "lapsed_skips")
 
 @dataclasses.dataclass
 class Records:
-    """What some runs leave behind. Every array has one row for each run."""
+    """The outputs of a set of runs. Every array has one row for each run."""
 
     history: Arrays  # [runs, snapshots, ...]
     final: Arrays  # [runs, ...]
@@ -39,7 +39,7 @@ class Records:
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoints:
-    """Where a block's progress is kept. A checkpoint can also begin a longer run."""
+    """How a block of runs resumes and saves its progress. A checkpoint can also be extended."""
 
     resume: Arrays | None
     save: Callable[[Arrays], None]
@@ -47,5 +47,5 @@ class Checkpoints:
 
 
 def as_steps(stops: Sequence[int]) -> NDArray[Any]:
-    """Step numbers as a run that ends with the last of them counts them."""
+    """Step numbers as int64, or as float64 if the last of them needs float64 counters."""
     return np.array(stops, float if needs_wide_counts(stops[-1]) else np.int64)
