@@ -1,4 +1,4 @@
-"""Figures and the report, fit for a paper."""
+"""Figures, their legends and their captions."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,7 @@ RIVER, STEPS = ucb.mdps.river_swim(), np.logspace(0, 18, 181)
 
 
 def made_up(levels, settled=True, stopped_at=1e18):
-    """Agents that err on every step up to a level, which is [agent, gamma]. It has two seeds."""
+    """A two-seed result with a mistake at every step up to the plateau `levels[agent, gamma]`."""
     levels = xr.DataArray(levels, dims=("agent", "gamma")) * xr.DataArray([1, 1.1], dims="seed")
     mistakes = np.minimum(levels, xr.DataArray(STEPS, dims="step"))
     like = xr.ones_like(levels, bool)
@@ -28,7 +28,7 @@ def made_up(levels, settled=True, stopped_at=1e18):
     return xr.Dataset(data, coords, {"scored_epsilon": 0.1})
 
 
-def said(ax):
+def legend_text(ax):
     texts = ax.get_legend().get_title(), *ax.get_legend().get_texts()
     return " | ".join(" ".join(text.get_text().split()) for text in texts)
 
@@ -36,8 +36,8 @@ def said(ax):
 def test_a_scaling_plot_names_its_epsilon_and_shows_a_bend():
     ax = plots.scaling(made_up([[4, 100, 1e4], [1e3, 1e3, 1e9]]), ax=plots.new_axes())
     assert ax.get_title() == "ε = 0.1"
-    assert said(ax) == " | a | b"
-    assert "of a: 2.00 [" in plots.caption(ax) and "(locally 0.0 to 6.0)" in plots.caption(ax)
+    assert legend_text(ax) == " | a | b"
+    assert "of a: 2.00 [" in plots.caption(ax) and "(local slopes 0.0 to 6.0)" in plots.caption(ax)
 
 
 def test_an_exponent_beside_the_bounds_allows_for_logarithms():
@@ -75,7 +75,7 @@ def test_where_constants_come_from(agent, source):
     assert CREDITS.keys() == agents.CATALOGUE.keys()
 
 
-def test_the_sourced_constants():
+def test_constants_with_from_source():
     assert agents.MoRMax(failure_prob=0.1, from_source=True).resolve(RIVER.task).m == pytest.approx(
         3.45e10, rel=2e-3
     )
@@ -90,18 +90,20 @@ def test_results_tables_and_legends_name_the_agent_and_its_constants():
     assert analysis.summary_table(runs)["constants"].tolist() == sources
     assert analysis.tidy(runs)["constants_from"].unique().tolist() == sources
     ax = plots.learning_curves(runs, ax=plots.new_axes())
-    assert said(ax) == " | R-max* | my RMax*"
+    assert legend_text(ax) == " | R-max* | my RMax*"
     assert "Constants of R-max: derived here; of my RMax: user-set. * marks" in plots.caption(ax)
     alone = ucb.simulate(agents.RMax(m=30), [RIVER, RIVER.with_gamma(0.8)], 1000, 2)
     assert alone.attrs["constants_from"] == "user-set"
-    assert said(plots.learning_curves(alone, ax=plots.new_axes())).startswith("R-max (m=30)* |")
+    assert legend_text(plots.learning_curves(alone, ax=plots.new_axes())).startswith(
+        "R-max (m=30)* |"
+    )
     paper = runs.assign_coords(constants_from=("agent", ["published"] * 2))
     ax = plots.learning_curves(paper, ax=plots.new_axes())
-    assert "*" not in said(ax) + plots.caption(ax)
+    assert "*" not in legend_text(ax) + plots.caption(ax)
 
 
 @pytest.mark.parametrize("levels", [[1e3, 1e9, 1e17], [1e5] * 3, [1e9, 1e6, 1e3]])
-def test_guide_slopes_keep_beneath_the_data(levels):
+def test_reference_slopes_stay_below_the_data(levels):
     ax = plots.scaling(made_up([levels]), ax=plots.new_axes())
     guides = [line for line in ax.lines if line.get_linestyle() == ":"]
     assert [text.get_text() for text in ax.texts] == [f" slope {s}" for s in (8, 7, 5.5, 3)]
@@ -111,7 +113,7 @@ def test_guide_slopes_keep_beneath_the_data(levels):
     assert "median and range" in text and "unsettled" not in text and "stopped" not in text
 
 
-def test_equal_curves_all_show():
+def test_coinciding_curves_all_stay_visible():
     runs = made_up([[1e3, 1e5, 1e7]] * 4 + [[1e9, 1e11, 1e13]])
     for ax in (
         plots.scaling(runs, ax=plots.new_axes()),
@@ -137,7 +139,7 @@ def test_unsettled_and_stopped_runs_are_marked():
     ]
 
 
-def test_learning_curves_look_where_learning_happens():
+def test_learning_curves_zoom_in_on_the_decades_of_learning():
     ax = plots.learning_curves(made_up([[1e9, 1e10, 1e11]]), ax=plots.new_axes())
     left, right = np.log10(ax.get_xlim())
     assert 8 <= left < 9 and 12 < right < 15 and ax.get_ylim()[0] > 1e7
@@ -179,8 +181,8 @@ def test_plots_of_one_run():
         plots.policy_map(runs.drop_vars("policy"))
 
 
-def crowd(agents, mdps, exponents=2.0):
-    """Two seeds each. A count is (1/(1-γ))^exponent times the MDP's number, from 1."""
+def many_cells(agents, mdps, exponents=2.0):
+    """A two-seed result whose counts are (1/(1-γ))^exponent times the MDP's number, from 1."""
     gammas = xr.DataArray([0.5, 0.9, 0.99], dims="gamma")
     levels = xr.DataArray(np.arange(1.0, mdps + 1), dims="mdp") * xr.DataArray([1, 1], dims="seed")
     levels = levels / (1 - gammas) ** xr.DataArray(exponents + np.zeros(len(agents)), dims="agent")
@@ -191,17 +193,19 @@ def crowd(agents, mdps, exponents=2.0):
 
 
 def test_many_mdps_are_drawn_as_one_distribution_for_each_agent():
-    ax = plots.learning_curves(crowd(["a", "b"], 99, [2, 3]).sel(gamma=0.9), ax=plots.new_axes())
-    assert said(ax) == " | a, 99 MDPs | b, 99 MDPs"
+    ax = plots.learning_curves(
+        many_cells(["a", "b"], 99, [2, 3]).sel(gamma=0.9), ax=plots.new_axes()
+    )
+    assert legend_text(ax) == " | a, 99 MDPs | b, 99 MDPs"
     assert "median and middle 80% of 198 runs" in plots.caption(ax)
     assert [line.get_ydata()[-1] for line in ax.lines[:2]] == pytest.approx([5000, 50_000])
 
 
 def test_many_constants_are_pooled_within_their_class():
     names = [f"{kind}(m={m})" for kind in ("RMax", "DelayedQ") for m in range(20)]
-    runs = crowd(names, 1, np.r_[np.linspace(1, 2, 20), np.full(20, 3)]).isel(mdp=0)
+    runs = many_cells(names, 1, np.r_[np.linspace(1, 2, 20), np.full(20, 3)]).isel(mdp=0)
     ax = plots.learning_curves(runs.sel(gamma=0.9), ax=plots.new_axes())
-    assert said(ax) == " | R-max, 20 agents | Delayed Q-learning, 20 agents"
+    assert legend_text(ax) == " | R-max, 20 agents | Delayed Q-learning, 20 agents"
     assert "of 40 runs" in plots.caption(ax)
     ax = plots.scaling(runs, ax=plots.new_axes())
     assert "R-max, 20 series: 1.50 (1.10 to 1.90; 20 fitted); Delayed" in plots.caption(ax)
@@ -214,7 +218,7 @@ def test_many_constants_are_pooled_within_their_class():
 )
 def test_a_legend_sits_inside_the_axes_and_covers_no_line(plot, count, exponents, size):
     names = [f"UCBMultiStage(horizon={number})" for number in range(count)]
-    runs = crowd(names, 1, np.linspace(*exponents, count)).isel(mdp=0)
+    runs = many_cells(names, 1, np.linspace(*exponents, count)).isel(mdp=0)
     runs = runs if plot is plots.scaling else runs.isel(gamma=1)
     ax = plot(runs.assign(mistakes=1e3 * runs["mistakes"]), ax=plots.new_axes(size))
     ax.figure.draw_without_rendering()

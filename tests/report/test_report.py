@@ -8,7 +8,7 @@ import pandas as pd
 
 import ucbms_jax as ucb
 from tests.helpers import NASTY, RIVER
-from ucbms_jax import agents
+from ucbms_jax import agents, analysis
 from ucbms_jax.report import write_report
 
 
@@ -22,6 +22,15 @@ def test_the_report_opens_with_its_figure_in_three_formats(tmp_path):
         for kind in ("pdf", "svg")
     )
     assert b"/CIDFontType2" in pdf and b"/Type3" not in pdf and b"<svg" in svg
+
+
+def test_a_figures_title_is_its_captions_first_sentence_and_names_its_panel(tmp_path):
+    runs = ucb.simulate(agents.RMax(m=30), RIVER, 1000, 2)
+    page = write_report(analysis.join({"a": runs, "b": runs}, "copy"), tmp_path).read_text("utf-8")
+    captions = re.findall(r"<figcaption><b>(.*?)</b><br>(.*)", page)
+    opening = "Mistakes against steps, for river_swim, γ = 0.9, ε = 0.1"
+    assert [title for title, _ in captions] == [f"{opening} (copy = {label})." for label in "ab"]
+    assert all(rest.startswith("Lines and bands") for _, rest in captions)
 
 
 def test_the_report_is_self_contained_and_escaped(runs, tmp_path):

@@ -1,6 +1,6 @@
 """Plots. Each takes an optional matplotlib Axes, draws on it and returns it.
 
-A legend holds names only, and `caption` gives all else that a reader needs.
+Legends hold only names. `caption` returns the rest: what the marks mean, fits and caveats.
 """
 
 from ucbms_jax.plots.captions import caption

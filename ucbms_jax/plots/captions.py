@@ -1,4 +1,4 @@
-"""Captions: all that a figure's reader needs besides names. A plot leaves them on its Axes."""
+"""Figure captions. Each plot stores the sentences of its caption on its Axes."""
 
 import inspect
 
@@ -16,7 +16,7 @@ from ucbms_jax.results.reading import scored_epsilon, setting
 
 
 class _Sentence(Artist):
-    """It draws nothing. As an artist it is cleared and copied with the plot that it describes."""
+    """An invisible artist that holds a sentence, so that it is cleared and copied with the Axes."""
 
     def __init__(self, text: str) -> None:
         super().__init__()
@@ -28,14 +28,14 @@ def caption(ax: Axes | Figure) -> str:
     """The text to print beneath a plot: what its lines and marks mean, fits, and caveats.
 
     Args:
-        ax: What a plot returned; or a figure, for all of its panels.
+        ax: The Axes that a plot returned, or a figure to caption all of its panels.
 
     Returns:
         Plain text. It is empty if nothing there was drawn by `plots`.
     """
     if not isinstance(ax, Axes) and not hasattr(ax, "get_axes"):
         raise InputError(f"expected the Axes that a plot returned, got {type(ax).__name__}")
-    panels = {one: _sentences(one) for one in ([ax] if isinstance(ax, Axes) else ax.get_axes())}
+    panels = {one: sentences(one) for one in ([ax] if isinstance(ax, Axes) else ax.get_axes())}
     panels = {one: said for one, said in panels.items() if said}
     first = next(iter(panels.values()), [])
     shared = [text for text in first if all(text in said for said in panels.values())]
@@ -48,16 +48,16 @@ def caption(ax: Axes | Figure) -> str:
 
 
 def describe(ax: Axes, sentence: str) -> None:
-    """Add to the caption."""
+    """Append a sentence to the caption."""
     ax.add_artist(_Sentence(sentence))
 
 
-def _sentences(ax: Axes) -> list[str]:
+def sentences(ax: Axes) -> list[str]:
     return list(dict.fromkeys(one.text for one in ax.artists if isinstance(one, _Sentence)))
 
 
 def shared_setting(runs: xr.Dataset, opening: str = "") -> str:
-    """The MDP, γ and the scored ε, where all of `runs` has the same."""
+    """Text for whichever of the MDP, γ and the scored ε are the same throughout `runs`."""
     parts = [_without_defaults(trait(runs, "mdp"))]
     for symbol, values in ("γ", setting(runs, "gamma")), ("ε", scored_epsilon(runs)):
         if len(found := np.unique(values)) == 1 and np.isfinite(found[0]):
@@ -66,7 +66,7 @@ def shared_setting(runs: xr.Dataset, opening: str = "") -> str:
 
 
 def _without_defaults(mdp: str) -> str:
-    """A built-in MDP's call, less γ and what it would have had anyway."""
+    """A built-in MDP's call, without γ and without arguments at their defaults."""
     call = Call.parse(mdp)
     if call.name not in CATALOGUE:
         return mdp
@@ -83,5 +83,5 @@ def traits(series: xr.Dataset, name: str) -> list[str]:
 
 
 def trait(series: xr.Dataset, name: str) -> str:
-    """Its value, if it has only one."""
+    """The value of a coordinate or attribute, or "" unless it has exactly one."""
     return values[0] if len(values := traits(series, name)) == 1 else ""

@@ -32,10 +32,13 @@ from ucbms_jax.results.annotations import grid_dims
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import each_cell, final, variable, was_stopped
 
-_STEADY_FROM = 100  # earlier steps are too few to have a rate
+_STEADY_FROM = 100  # before this step, rates per step are too noisy
 _PLURALS = {"agent": "agents", "mdp": "MDPs", "gamma": "values of γ", "epsilon": "values of ε"}
 _AXIS_LABELS = {"suboptimality": r"suboptimality, $V^* - V^\pi$ at the start"}
-_SUBJECTS = {"suboptimality": "Suboptimality V* - V^π at the start", "optimism": "Least Q - Q*"}
+_SUBJECTS = {
+    "suboptimality": "Suboptimality V* - V^π under the start distribution",
+    "optimism": "Minimum of Q - Q*",
+}
 _MARKER_SPACING = 0.2  # of the Axes' diagonal
 
 
@@ -49,19 +52,20 @@ class _Curve(NamedTuple):
 def learning_curves(
     runs: xr.Dataset, name: str = "mistakes", ax: Axes | None = None, band: float = 0.8
 ) -> Axes:
-    """The median over seeds against steps, with a band that holds the middle share of seeds.
+    """Plot the median over seeds against steps, with a band between two central quantiles.
 
-    With too few seeds for that share, the band is their range. Where runs stopped early, a curve
-    of mistakes ends at the last stop, and any other at the first. The view leaves out the early
-    decades in which no curve bends, and the late ones in which all are level; `ax.set_xlim` and
-    `ax.set_ylim` bring them back. With more than 32 cells, the runs along the longest dimensions
-    are pooled, and the band shows their distribution. Classes of agents stay apart.
+    With too few seeds for those quantiles, the band is the range. If runs stopped early, a curve of
+    mistakes ends at the last stop, and any other curve at the first. The axis limits omit the early
+    decades in which every curve is linear, and the late ones in which all have plateaued; use
+    `ax.set_xlim` and `ax.set_ylim` to show them. With more than 32 cells, runs are pooled along the
+    longest dimensions, and the band shows the pooled distribution. Different agent classes are
+    kept separate, if there are at most 8.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
         name: The variable to draw, such as "regret", "reward" or "suboptimality".
         ax: Where to draw; by default on a new pyplot figure.
-        band: The share of seeds that the band holds.
+        band: The fraction of seeds inside the band.
 
     Returns:
         The Axes.
@@ -72,7 +76,7 @@ def learning_curves(
         raise InputError(f"a learning curve needs {name} over both `seed` and `step`")
     ax, recorded, values = axes_or_new(ax), values.count(), without_survivors(values)
     cut_short = bool(values.count() < recorded)
-    if "stopped_at" in runs:  # a stopped run's count is carried on, but was not seen to stay level
+    if "stopped_at" in runs:  # counts after a stop are forward-filled, not observed
         values = values.where(runs["step"] <= runs["stopped_at"].max("seed"))
     # A curve for each ε only if the variable has one.
     whole = runs.drop_dims([dim for dim in runs.dims if dim not in values.dims]).assign(
@@ -106,13 +110,13 @@ def learning_curves(
     legend(ax, lines, names, title)
     covered = depths(ax, [(curve.steps, curve.middle) for curve in curves], LINE)
     for line, depth in zip(lines, covered, strict=True):
-        width = line_width(depth, hidden_share=0.7)
+        width = line_width(depth, hidden_fraction=0.7)
         line.set(linewidth=width, markersize=3.7 + width)
     return ax
 
 
 def _dims_to_pool(runs: xr.Dataset) -> list[str]:
-    """As few as leave a readable number of curves. Agents are pooled last, unless they are many."""
+    """The fewest dimensions to pool for a readable plot. Agents go last, unless there are many."""
     few = len(COLOURS)
     kept = sorted(
         grid_dims(runs), key=lambda d: 0 if d == "agent" and runs.sizes[d] <= few else runs.sizes[d]
@@ -124,7 +128,7 @@ def _dims_to_pool(runs: xr.Dataset) -> list[str]:
 
 
 def _each_series(runs: xr.Dataset, pooled: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
-    """`each_cell`, with the runs along the `pooled` dimensions as further seeds."""
+    """`each_cell`, with the runs along the `pooled` dimensions treated as extra seeds."""
     if not pooled:
         yield from each_cell(runs)
         return
@@ -151,7 +155,7 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_total: bool) -> list
             curve.steps, curve.low, curve.high, color=style["color"], alpha=0.2, linewidth=0
         )
         lines += ax.plot(curve.steps, curve.middle, **style)
-        if len(curves) > 1:  # staggered, so that curves which share a stretch all show on it
+        if len(curves) > 1:  # staggered, so that overlapping curves all stay visible
             spacing = _MARKER_SPACING * (index + 0.5) / len(curves), _MARKER_SPACING
             lines[-1].set(marker=marker(index), markersize=5, markevery=spacing)
     ax.set(
@@ -165,22 +169,22 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_total: bool) -> list
         ax.update_datalim([(0, 0)], updatex=False)
     elif name == "average_regret":  # it can be negative
         ax.set_yscale("symlog", linthresh=1)
-        describe(ax, "The y axis is logarithmic on either side, and linear from -1 to 1.")
+        describe(ax, "The y axis is linear from -1 to 1, and logarithmic outside that range.")
     return lines
 
 
 def _frame(ax: Axes, curves: Sequence[_Curve]) -> None:
-    """Look from a decade before the first bend, to three after the last growth."""
+    """Set the limits from a decade before the first bend to three decades after the last growth."""
     steps = curves[0].steps
     drawn = steps[np.isfinite([curve.middle for curve in curves]).any(axis=0)]
     bends = [bend for curve in curves if (bend := _first_bend(curve)) is not None]
     left = max(min(bends, default=0) / 10, drawn.min())
     right = min(max(1000 * max(map(_last_growth, curves)), 1000 * left), drawn.max())
     if not all(np.isfinite(curve.middle[-1]) for curve in curves):
-        right = drawn.max()  # where runs stopped is marked
+        right = drawn.max()  # keep the stop marks in view
     if right < drawn.max():
-        level = f"within 1% of its last height, up to step {numeral(drawn.max())}"
-        describe(ax, f"Beyond the view, every curve stays {level}.")
+        plateau = f"within 1% of its final value, up to step {numeral(drawn.max())}"
+        describe(ax, f"Beyond the plotted range, every curve stays {plateau}.")
     if left < right:
         room = (right / left) ** 0.02
         ax.set_xlim(left, right * room)
@@ -190,13 +194,13 @@ def _frame(ax: Axes, curves: Sequence[_Curve]) -> None:
 
 
 def _first_bend(curve: _Curve) -> float | None:
-    """The first step at which a total has left its early proportion to the steps."""
+    """The first step at which a cumulative measure departs from its early linear growth."""
     late = curve.steps >= _STEADY_FROM
     rates = np.array([curve.low, curve.high])[:, late] / curve.steps[late]
     if not late.any():
         return None
     early = (curve.middle / curve.steps)[late][0]
-    # The edges of the band begin apart, by chance, so only the median can be said to rise.
+    # Noise makes the band wide at first, so an increase is detected on the median only.
     bent = (rates[0] < 0.7 * rates[0, 0]) | (curve.middle[late] / curve.steps[late] > 1.4 * early)
     return float(curve.steps[late][bent][0]) if bent.any() else None
 
@@ -208,7 +212,7 @@ def _last_growth(curve: _Curve) -> float:
 
 
 def _mark_ends(ax: Axes, cells: Sequence[xr.Dataset], curves: Sequence[_Curve], name: str) -> None:
-    """Mark stopped and unsettled runs, and the most mistakes that there can be."""
+    """Mark stopped and unsettled runs, and draw the upper bound mistakes = steps."""
     right = ax.get_xlim()[1]
     for index, (cell, curve) in enumerate(zip(cells, curves, strict=True)):
         look: dict[str, Any] = {"color": line_style(index)["color"], "linestyle": "", "zorder": 3}
@@ -229,4 +233,4 @@ def _mark_ends(ax: Axes, cells: Sequence[xr.Dataset], curves: Sequence[_Curve], 
     if name == "mistakes" and ax.get_yscale() == "log" and left < top:
         ends = [left, min(right, top)]
         ax.add_line(Line2D(ends, ends, color="0.6", linewidth=0.8, zorder=0))
-        describe(ax, "Grey diagonal: every step a mistake.")
+        describe(ax, "Grey diagonal: a mistake at every step.")

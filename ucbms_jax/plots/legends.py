@@ -1,4 +1,4 @@
-"""Legends: what they call each series, and where they sit."""
+"""Legends: naming the series, and placing the legend clear of the data."""
 
 import re
 import textwrap
@@ -23,19 +23,19 @@ from ucbms_jax.plots.style import COLOURS, SIZE, literal
 _CORNERS = "upper left", "lower right", "upper right", "lower left"
 _LOOK: dict[str, Any] = {"loc": "upper left", "frameon": False, "alignment": "left", "borderpad": 0}
 _LOOK |= {"labelspacing": 0.25, "columnspacing": 1, "handletextpad": 0.5}
-_MOST_NAMES = 3  # for the commonest source of constants, in a caption
+_MOST_NAMES = 3  # a caption lists at most this many agents for the commonest source of constants
 _MOST_COLUMNS = 4
 _FAIR_STRETCH, _MOST_STRETCH = 1.3, 2.0  # of the y axis, to make room
-_MARGIN = 9  # points between a legend and the data, and its own from the Axes' edge
+_MARGIN = 9  # in points: the legend's clearance from the data plus its offset from the Axes' edge
 _GROWTH, _MOST_GROWTHS = 1.25, 6
 
 
 def legend_names(
     ax: Axes, runs: xr.Dataset, series: Sequence[tuple[str, xr.Dataset]]
 ) -> tuple[list[str], str]:
-    """A name for each labelled part of `runs`, and the agent's name if it stands over them all.
+    """A name for each series, and a legend title: the agent's name, if all series share one.
 
-    The source of the agents' constants goes to the caption.
+    The source of the agents' constants is added to the caption.
     """
     labels = [label for label, _ in series]
     if runs.sizes.get("agent", 1) > 1:
@@ -58,7 +58,7 @@ def marked(name: str, sources: Iterable[str]) -> str:
 
 
 def describe_constants(ax: Axes, agents: Iterable[tuple[str, Sequence[str]]]) -> None:
-    """From each agent's name, with the sources of its constants."""
+    """Add the sources of the constants to the caption, given (agent name, sources) pairs."""
     by_source: dict[str, dict[str, None]] = defaultdict(dict)
     for name, sources in agents:
         if sources:
@@ -89,7 +89,7 @@ def series_name(label: str, series: xr.Dataset) -> str:
 
 
 def agent_kinds(families: Iterable[str]) -> dict[str, list[int]]:
-    """The places of each algorithm among `agent_family` values; all as one if there are many."""
+    """Group the indices of `agent_family` values by algorithm; one group if there are over 8."""
     places = defaultdict(list)
     for place, family in enumerate(families):
         kind = Call.parse(family).name
@@ -100,10 +100,10 @@ def agent_kinds(families: Iterable[str]) -> dict[str, list[int]]:
 def legend(
     ax: Axes, handles: Sequence[Any], names: Sequence[str], title: str = "", upper: bool = False
 ) -> None:
-    """A legend inside the Axes that covers no data. Call it once all is drawn.
+    """Add a legend inside the Axes that covers no data. Call this after drawing everything else.
 
-    The y axis is extended if no corner is free, and then a figure of the default size grows. If
-    that cannot make room either, the legend stands beside the Axes.
+    If no corner is free, the y axis is extended, and then a figure of the default size is enlarged.
+    If there is still no room, the legend goes beside the Axes.
     """
     if not any(names):
         return
@@ -147,7 +147,7 @@ def _legend(
 
 
 def _stretch(ax: Axes, shown: Legend, corner: str, drawn: NDArray[Any]) -> float:
-    """By what factor the y axis must grow, for the legend to clear the data in that corner."""
+    """The factor by which the y axis must grow for the legend to clear the data in that corner."""
     margin = _MARGIN * ax.figure.dpi / 72
     width, height = np.add(shown.get_window_extent().size, margin) / ax.bbox.size
     if width > 1 or height >= 1:
@@ -161,7 +161,7 @@ def _stretch(ax: Axes, shown: Legend, corner: str, drawn: NDArray[Any]) -> float
 
 
 def _drawn_points(ax: Axes) -> NDArray[Any]:
-    """Points all along what is drawn, in the Axes' coordinates."""
+    """Points sampled along everything that is drawn, in Axes coordinates."""
 
     def along(path: Path, transform: Any) -> Any:
         return Path(transform.transform(path.vertices)).interpolated(32).vertices

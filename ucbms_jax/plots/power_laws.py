@@ -1,4 +1,4 @@
-"""Final mistakes against 1/(1-γ), H, 1/ε or SA, and a total against steps."""
+"""Log-log plots: final mistakes against 1/(1-γ), H, 1/ε or SA, or a measure against steps."""
 
 import textwrap
 from collections.abc import Sequence
@@ -47,17 +47,17 @@ from ucbms_jax.results.annotations import grid_dims
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import each_cell, variable, was_stopped
 
-_FAN = 0.62, 0.86  # where the guides begin and end, along the x axis
+_FAN = 0.62, 0.86  # the extent of the reference slopes, as fractions of the x range
 _LABEL_POINTS = 9
 _CLEARANCE = 0.08  # of the y axis
-# Those of the published bounds.
+# The exponents in the published bounds.
 _SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
 _MOST_TICKS = 8
-_POINTS = 18  # against steps, about so many: one a decade in 10^18 steps
-_MOST_BEND = 2  # of the local slopes, past which one exponent alone would mislead
+_POINTS = 18  # the approximate number of points against steps: one per decade up to 10^18
+_MOST_BEND = 2  # if local slopes differ by more than this, a single exponent would mislead
 _ABOUT_BOUNDS = (
-    "Those are the powers in published worst-case bounds, which leave out the logarithmic factors "
-    "that a fitted exponent includes."
+    "Those slopes are the exponents in published worst-case bounds, which leave out the "
+    "logarithmic factors that a fitted exponent includes."
 )
 
 
@@ -88,7 +88,7 @@ def draw_series(
 
     curves = [(one.x, one.y) for one in series]
     for line, depth in zip(lines, depths(ax, curves, LINE), strict=True):
-        line.set_linewidth(line_width(depth, hidden_share=0.6))
+        line.set_linewidth(line_width(depth, hidden_fraction=0.6))
     for index, depth in enumerate(depths(ax, curves, MARKER)):
         one, colour = series[index], lines[index].get_color()
         for level, is_settled in sorted(set(zip(depth, one.settled, strict=True))):
@@ -107,7 +107,7 @@ def _add_keys(
     names: Sequence[str],
     title: str = "",
 ) -> None:
-    """The fan of slopes, the legend, and what the caption says of the marks."""
+    """Add the reference slopes, the legend, and the caption's explanation of the marks."""
     tips = _draw_fan(ax, series, slopes)
     legend(ax, handles, names, title, upper=bool(tips))
     spacing = _LABEL_POINTS * np.ptp(np.log(ax.get_ylim())) / height_in_points(ax)
@@ -124,7 +124,7 @@ def _add_keys(
 
 
 def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> dict[float, Any]:
-    """Short lines from one point, in the corner beneath the data. Returns where each ends."""
+    """Draw the reference slopes from one point below the data. Returns where each line ends."""
     logs = [np.log([one.x, np.where(one.low > 0, one.low, one.y)]) for one in series]
     logs = [points[:, np.isfinite(points[1])] for points in logs]
     logs = [points for points in logs if points.size]
@@ -155,11 +155,11 @@ def scaling(
     slopes: Sequence[float] | None = None,
     name: str | None = None,
 ) -> Axes:
-    """Final mistakes on log-log axes. `caption` gives each series' fitted exponent.
+    """Plot final mistakes on log-log axes. `caption` gives each series' fitted exponent.
 
     A point is the median over runs, and its bar their range. A hollow triangle marks a point with
-    unsettled runs, which is only a lower bound. Each family of agents or MDPs is a series of its
-    own. Where its local slopes differ by more than 2, the caption gives their range too. Over 32
+    unsettled runs, which is only a lower bound. Each family of agents or MDPs is a separate series.
+    If its local slopes differ by more than 2, the caption also gives their range. More than 32
     series are drawn as thin lines, and the caption gives the distribution of their exponents.
 
     Args:
@@ -167,9 +167,9 @@ def scaling(
         against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
             "pairs" for SA, or "step".
         ax: Where to draw; by default on a new pyplot figure.
-        slopes: Those of a grey fan in the corner; by default those of the published bounds.
-        name: Against steps, the total; by default "average_regret" if it was recorded, and
-            otherwise "regret". A point is then its mean, and the bar a 95% interval.
+        slopes: The reference slopes, drawn in grey; by default the exponents in published bounds.
+        name: The measure to plot against steps; by default "average_regret" if it was recorded, and
+            otherwise "regret". A point is then the mean, and its bar a 95% confidence interval.
 
     Returns:
         The Axes.
@@ -191,7 +191,9 @@ def scaling(
             series = Series(*map(np.asarray, (counts.index, median, least, most, settled)))
             families.append(_Family(label, part, series, _fit_of(part, points, against)))
     if not (drawn := [family.series for family in families]):
-        raise InputError("there are no positive counts to plot; if no run erred, lower epsilon")
+        raise InputError(
+            "there are no positive counts to plot; if no run made a mistake, lower epsilon"
+        )
 
     ax = axes_or_new(ax)
     ax.set(xscale="log", yscale="log", xlabel=AXES[against], ylabel="mistakes")
@@ -228,18 +230,19 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
         )
     growths = [Growth.of(cell, name) for _, cell in cells]
     if not (drawn := [k for k, one in enumerate(growths) if not np.isnan(one.means).all()]):
-        raise InputError(f"the mean {name} cannot be told from 0 at any step")
+        raise InputError(f"the mean {name} is not significantly above 0 at any step")
     ax, measure = axes_or_new(ax), name.replace("_", " ")
     ax.set(xscale="log", yscale="log", xlabel="steps", ylabel=literal(measure))
     describe(ax, f"{measure.capitalize()} against steps{shared_setting(runs, ', for ')}.")
     counts = " or ".join(map(numeral, sorted({len(growths[k].totals) for k in drawn})))
-    describe(ax, f"Points and bars: the mean of {counts} seeds, and any 95% interval.")
+    bars = "its 95% confidence interval where available"
+    describe(ax, f"Points and bars: the mean of {counts} seeds, and {bars}.")
     if any(np.isnan(one.means).any() for one in growths):
-        describe(ax, "A mean that cannot be told from 0 is not shown.")
+        describe(ax, "A mean that is not significantly above 0 is not shown.")
     if was_stopped(runs).any():
         describe(ax, "A curve ends where its first run stopped.")
     names, title = legend_names(ax, runs, [cells[k] for k in drawn])
-    series, fits = [], []
+    series, fits, has_interval = [], [], []
     for label, one in zip(names, (growths[k] for k in drawn), strict=True):
         spacing = max(min(len(one.steps) // _POINTS, int(np.isfinite(one.means).sum()) // 2), 1)
         places = np.arange(len(one.steps))[::-spacing][::-1]
@@ -252,13 +255,16 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
         with suppress(InputError):
             fit, first = one.fit(), numeral(one.steps[one.first_fitted])
             local = (np.diff(np.log(one.means)) / np.diff(np.log(one.steps)))[one.first_fitted :]
-            text = f"{fit.exponent:.2f}" if np.isnan(fit.low) else str(fit)
+            has_interval.append(not np.isnan(fit.low))
+            text = str(fit) if has_interval[-1] else f"{fit.exponent:.2f}"
             fits.append(
-                f"{label.removesuffix('*')}, from step {first}: {text}, locally "
+                f"{label.removesuffix('*')}, from step {first}: {text}, local slopes "
                 f"{local.min():z.1f} to {local.max():z.1f}"
             )
     if fits:
-        describe(ax, f"Fitted exponent, with any 95% interval, of {'; of '.join(fits)}.")
+        describe(ax, f"Fitted exponent of {'; of '.join(fits)}.")
+    if any(has_interval):
+        describe(ax, "In brackets: the exponent's 95% confidence interval.")
     draw_series(ax, series, names, title, slopes)
     return ax
 
@@ -284,7 +290,7 @@ def _fit_of(series: xr.Dataset, points: pd.DataFrame, against: str) -> _Fit:
         exponent, slopes = fit_points(points).exponent, slopes_of_points(points)["slope"]
         text = f"{exponent:.2f}"
         if slopes.max() - slopes.min() > _MOST_BEND:
-            text += f" (locally {slopes.min():.1f} to {slopes.max():.1f})"
+            text += f" (local slopes {slopes.min():.1f} to {slopes.max():.1f})"
         return _Fit(text, exponent)
     return _Fit("no fit")
 
@@ -316,7 +322,7 @@ def _draw_few(
 
 
 def _draw_many(ax: Axes, families: Sequence[_Family], slopes: Sequence[float]) -> None:
-    """With one colour and one name for each class of agents."""
+    """Draw many series as thin lines, with one colour and legend entry per agent class."""
     handles, texts, drawn = [], [], [one.series for one in families]
     kinds = agent_kinds(trait(one.runs, "agent_family") for one in families)
     for colour, (kind, places) in zip(COLOURS, kinds.items(), strict=False):

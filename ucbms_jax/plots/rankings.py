@@ -1,4 +1,4 @@
-"""Tuned agents side by side."""
+"""The plot that compares tuned agents."""
 
 import textwrap
 from collections.abc import Sequence
@@ -17,11 +17,12 @@ from ucbms_jax.results.reading import each_cell, final
 
 
 def ranking(runs: xr.Dataset, name: str, settings: Sequence[str], ax: Axes | None) -> Axes:
-    """A row for each agent, with its final mean on each MDP."""
+    """Plot a row for each agent, with its final mean on each MDP."""
     ax, measure, rows = axes_or_new(ax), name.replace("_", " "), np.arange(runs.sizes["agent"])
     steps, seeds = numeral(runs.attrs["steps"]), counted(runs.sizes["seed"], "fresh seed")
     describe(ax, f"Tuned agents' {measure} after {steps} steps{shared_setting(runs, ', for ')}.")
-    describe(ax, f"Points and bars: the mean of {seeds}, and its 95% interval where there is one.")
+    bars = "its 95% confidence interval where available"
+    describe(ax, f"Points and bars: the mean of {seeds}, and {bars}.")
     cases, handles, least = list(each_cell(runs, keep=["agent"])), [], np.inf
     is_many = len(cases) > len(COLOURS)
     for index, (_, case) in enumerate(cases):
@@ -36,7 +37,8 @@ def ranking(runs: xr.Dataset, name: str, settings: Sequence[str], ax: Axes | Non
         if not is_final.all():
             describe(ax, "Hollow points include unsettled runs, whose counts may still grow.")
     if is_many:
-        describe(ax, f"Each row has a point for each of {numeral(len(cases))} cases.")
+        count = numeral(len(cases))
+        describe(ax, f"Each row has a point for each of {count} combinations of MDP, γ and ε.")
 
     agents = [(label, runs.sel(agent=label)) for label in runs["agent"].values.tolist()]
     names, _ = legend_names(ax, runs, agents if len(agents) > 1 else [("", runs)])

@@ -1,4 +1,4 @@
-"""Plots of what one agent does."""
+"""Diagnostic plots for a single agent."""
 
 import textwrap
 from typing import Any
@@ -44,7 +44,7 @@ def _of_one_run(runs: xr.Dataset, name: str, seed: int | None) -> xr.DataArray:
 
 
 def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> None:
-    """A line where `until` ended the run."""
+    """Draw a line at the step where `until` ended the run."""
     if "stopped_at" not in runs:
         return
     if (stop := float(_of_one_run(runs, "stopped_at", seed))) < runs["step"].values.max():
@@ -68,7 +68,7 @@ def _name_ticks(axis: Any, names: xr.DataArray) -> None:
 def q_convergence(
     runs: xr.Dataset, mdp: MDP, ax: Axes | None = None, seed: int | None = None
 ) -> Axes:
-    """One run's Q over time, each pair with its Q* as a dotted line; at most 14 pairs.
+    """Plot one run's Q against steps, with Q* dotted, for at most 14 state-action pairs.
 
     Args:
         runs: A result of one agent on one MDP, made with `record="q_history"`.
@@ -101,7 +101,7 @@ def q_convergence(
 
 
 def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None) -> Axes:
-    """One run's greedy action in each state, at each snapshot.
+    """Plot one run's greedy action in each state, at each snapshot.
 
     Args:
         runs: A result of one agent on one MDP, made with `record="policy"`.
@@ -138,7 +138,7 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
 def visit_map(
     runs: xr.Dataset, ax: Axes | None = None, grid: tuple[int, int] | None = None
 ) -> Axes:
-    """Mean visits to each pair.
+    """Plot the mean number of visits to each state-action pair, as a heat map.
 
     Args:
         runs: A result of one agent on one MDP, made with `record="visits"`.
@@ -157,8 +157,8 @@ def visit_map(
     image = ax.imshow(np.ma.masked_equal(table, 0), norm=LogNorm(), cmap="viridis", aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="visits")
     until = " until each run was stopped" if was_stopped(runs).any() else ""
-    _introduce(ax, runs, f"Mean visits to each {'state' if grid else 'pair'}{until}")
-    describe(ax, "White: none.")
+    _introduce(ax, runs, f"Mean visits to each {'state' if grid else 'state-action pair'}{until}")
+    describe(ax, "White: never visited.")
     ax.set(xlabel="column" if grid else "state", ylabel="row" if grid else "action")
     _name_ticks(ax.xaxis, xr.DataArray(range(grid[1])) if grid else visits["state"])
     _name_ticks(ax.yaxis, xr.DataArray(range(grid[0])) if grid else visits["action"])
@@ -168,11 +168,11 @@ def visit_map(
 def stage_schedules(
     agent: UCBMultiStage, mdp: MDP, ax: Axes | None = None, visits: float = 1e7
 ) -> Axes:
-    """The lengths of a pair's type-I and type-II stages.
+    """Plot the lengths of a state-action pair's type-I and type-II stages.
 
     Args:
         agent: One of the two UCB-MultiStage agents.
-        mdp: Its γ decides H and B, unless the agent sets them.
+        mdp: The MDP whose γ determines H and B, unless the agent sets them.
         ax: Where to draw; by default on a new pyplot figure.
         visits: How many visits to the pair to show.
 
@@ -201,6 +201,6 @@ def stage_schedules(
     ax.set(xscale="log", yscale="log", xlabel="visits to the pair", ylabel="stage length")
     ax.grid(alpha=0.2)
     constants = f"H = {numeral(horizon)} and B = {numeral(repeats)}"
-    describe(ax, f"The lengths of one pair's stages, with {constants}.")
+    describe(ax, f"The stage lengths of one state-action pair, with {constants}.")
     legend(ax, handles, labels)
     return ax

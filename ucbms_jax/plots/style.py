@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""Colours, markers, sizes and file output shared by all plots."""
 
 import io
 import os
@@ -16,21 +16,21 @@ from ucbms_jax._util.storage import replacing
 from ucbms_jax.errors import check_choice
 from ucbms_jax.plots.captions import caption
 
-# Okabe and Ito's colour-blind safe set, less the yellow that vanishes on white, and Tol's wine.
+# Okabe and Ito's colour-blind safe palette, with Tol's wine in place of its faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255")
 _DASHES = ("-", "--", ":", "-.")
 MOST_SERIES = len(COLOURS) * len(_DASHES)
-"""More could not be told apart, so their distribution is drawn."""
+"""The number of distinct line styles. With more series, plots show their distribution."""
 _MARKERS = "osDvPXp<h"
 UNSETTLED: dict[str, Any] = {"marker": "^", "markerfacecolor": "w", "markersize": 8}
 STOPPED: dict[str, Any] = {"marker": "|", "markersize": 10}
-SIZE = (4.8, 3.6)  # its text is still 6 to 7 points in a journal's column
-LINE, MARKER = 1.3, 3.5  # how near one must be to hide another, in points
-_MOST_STEPS = 3  # deeper piles share this much growth
+SIZE = (4.8, 3.6)  # in inches; text is still 6 to 7 points when scaled to a journal column
+LINE, MARKER = 1.3, 3.5  # the distance in points within which one line or marker hides another
+_MOST_STEPS = 3  # a hidden curve is widened by at most this many increments
 
 
 def new_axes(size: tuple[float, float] = SIZE) -> Axes:
-    """Axes on a figure of their own, which needs no screen and which pyplot does not hold.
+    """Create Axes on a new figure that needs no display and is not managed by pyplot.
 
     Args:
         size: The width and height of the figure, in inches.
@@ -68,8 +68,8 @@ def save(ax: Axes, path: str | os.PathLike[str]) -> None:
     """Write a plot's figure to a file, with its caption in the file's metadata.
 
     Args:
-        ax: What a plot returned.
-        path: Ending in .png, .pdf or .svg. A PDF has TrueType fonts, as publishers ask.
+        ax: The Axes that a plot returned.
+        path: A .png, .pdf or .svg file. A PDF embeds TrueType fonts, as publishers require.
     """
     suffix = check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
     with replacing(path) as file:
@@ -109,8 +109,8 @@ def height_in_points(ax: Axes) -> float:
     return float(ax.bbox.height / ax.figure.dpi * 72)
 
 
-def line_width(depth: NDArray[Any], hidden_share: float) -> float:
-    """Wide enough to show beneath whatever covers that share of a curve."""
+def line_width(depth: NDArray[Any], hidden_fraction: float) -> float:
+    """A line width that stays visible under the curves that cover that fraction of this one."""
     seen = depth[~np.isnan(depth)]
-    steps = np.quantile(seen, 1 - hidden_share, method="higher") if len(seen) else 0
+    steps = np.quantile(seen, 1 - hidden_fraction, method="higher") if len(seen) else 0
     return 1.3 + 1.7 * float(steps)

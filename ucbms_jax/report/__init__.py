@@ -18,10 +18,11 @@ from ucbms_jax import plots
 from ucbms_jax._util.numerals import as_typed, numeral
 from ucbms_jax._util.storage import replacing
 from ucbms_jax.analysis.latex import to_latex
-from ucbms_jax.analysis.scaling import AXES, axis_dims
+from ucbms_jax.analysis.scaling import axis_dims
 from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
 from ucbms_jax.analysis.table_text import as_text, condensed
 from ucbms_jax.errors import InputError
+from ucbms_jax.plots.captions import sentences
 from ucbms_jax.plots.style import picture
 from ucbms_jax.results.annotations import GRID_SIZE, SETTINGS_DIGEST, grid_dims
 from ucbms_jax.results.joining import restored
@@ -35,6 +36,7 @@ from ucbms_jax.results.reading import (
 
 FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
 _MOST_FIGURES = 24  # of each kind
+_IN_CAPTIONS = ("mdp", "gamma", "epsilon")  # the first sentence of a caption names these
 
 
 def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
@@ -97,7 +99,7 @@ def _write(path: Path, text: str) -> None:
 
 
 def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:
-    """As files too, for use without a browser. Those of an earlier report would mislead."""
+    """Write the scaling figures as files, and delete stale ones from an earlier report."""
     for path in folder.iterdir():
         if re.fullmatch(r"report-scaling-\d+\.(pdf|png)", path.name):
             path.unlink()
@@ -111,20 +113,32 @@ def _data_url(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _figure(title: str, ax: Axes) -> dict[str, str]:
+def _figure(name: str, ax: Axes) -> dict[str, str]:
+    """A figure for the template. Its title is the first sentence of its caption."""
+    title, *rest = sentences(ax)
+    title = f"{title.removesuffix('.')} ({name})." if name else title
     sources = {"png": _data_url("image/png", picture(ax, "png"))}
     ax.figure.set_layout_engine("none")  # type: ignore[union-attr]  # it is laid out by now
     sources["pdf"] = _data_url("application/pdf", picture(ax, "pdf"))
     sources["svg"] = _data_url("image/svg+xml", picture(ax, "svg"))
-    return {"title": title, "caption": plots.caption(ax)} | sources
+    return {"title": title, "caption": " ".join(rest)} | sources
 
 
 def _panels(runs: xr.Dataset, keep: list[str]) -> list[tuple[str, Any]]:
-    """One for each combination of the other dimensions, or if they are many, one for all."""
+    """One panel per combination of the other dimensions, or a single panel if there are many.
+
+    A panel's name holds only the coordinates that its caption does not give.
+    """
     keep = ["agent", *keep]
-    if math.prod(runs.sizes[dim] for dim in grid_dims(runs) if dim not in keep) > _MOST_FIGURES:
+    others = [dim for dim in grid_dims(runs) if dim not in keep and runs.sizes[dim] > 1]
+    if math.prod(runs.sizes[dim] for dim in others) > _MOST_FIGURES:
         return [("", runs)]
-    return [cell for cell in each_cell(runs, keep) if cell[1]["reward"].notnull().any()]
+    named = [dim for dim in others if dim not in _IN_CAPTIONS]
+    return [
+        (", ".join(f"{dim} = {panel[dim].item()}" for dim in named), panel)
+        for _, panel in each_cell(runs, keep)
+        if panel["reward"].notnull().any()
+    ]
 
 
 def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
@@ -133,16 +147,12 @@ def _scaling_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
             continue
         for name, panel in _panels(runs, axis_dims(runs, against)):
             with suppress(InputError):  # the table of fits says why
-                ax = plots.scaling(panel, against, plots.new_axes())
-                title = f"Mistakes against {AXES[against]}"
-                yield _figure(f"{title}: {name}" if name else title, ax)
+                yield _figure(name, plots.scaling(panel, against, plots.new_axes()))
 
 
 def _curve_figures(runs: xr.Dataset) -> Iterator[dict[str, str]]:
     total = "mistakes" if "mistakes" in runs else "reward"
     for name, panel in _panels(runs, []):
-        ax = plots.learning_curves(panel, total, plots.new_axes())
-        yield _figure(name or f"Cumulative {total}", ax)
+        yield _figure(name, plots.learning_curves(panel, total, plots.new_axes()))
         if "suboptimality" in runs:
-            ax = plots.learning_curves(panel, "suboptimality", plots.new_axes())
-            yield _figure(f"Suboptimality: {name}" if name else "Suboptimality", ax)
+            yield _figure(name, plots.learning_curves(panel, "suboptimality", plots.new_axes()))
