@@ -43,8 +43,8 @@ def test_advantage_reaches_the_rate_of_its_theorem(gamma, epsilon):
     assert found.decided_by == "reference variance" and "not a simulation" in repr(found)
 
 
-def test_below_two_thirds_steps_in_the_good_and_bad_states_are_no_mistakes():
-    """A wrong policy's suboptimality there is 2γ²ε/(1-γ²/4), and they take γ/(1-γ) steps."""
+def test_for_gamma_below_two_thirds_the_good_and_bad_states_have_no_mistakes():
+    """Suboptimality there is at most 2γ²ε/(1-γ²/4), and they take γ/(1-γ) steps."""
     found = ucb.fluid_limit(Advantage(epsilon=1e-60), "hard", 0.6)
     assert found.scaled == pytest.approx((3 - 2 * 0.6) / 128, rel=0.01)
 
@@ -63,10 +63,10 @@ def test_on_the_bandit_the_count_is_the_cube_of_the_horizon_over_the_squared_gap
     [
         (MultiStage(epsilon=0.01), "hard", 0.7, 2, "type-II bonus", 1e-4),
         (MultiStage(epsilon=0.01), "river_swim", 0.7, 2, "type-II bonus", 1e-4),
-        # The bad action's first targets equal its Q, and rounding must not lower it.
+        # The suboptimal action's first targets equal its Q, and rounding must not lower it.
         (Advantage(epsilon=0.01), "rare_trap", 0.5, 2, "type-II bonus", 1e-2),
         (Advantage(epsilon=2e-9), "bandit", 0.3, 1, "reference bias", 3e-3),
-        # Runs spread by 10% here, so this is four standard errors.
+        # The standard deviation of runs is 10% here, so this is four standard errors.
         (
             Advantage(epsilon=1e-8, horizon=3, union_bound=True),
             "hard",
@@ -77,7 +77,7 @@ def test_on_the_bandit_the_count_is_the_cube_of_the_horizon_over_the_squared_gap
         ),
     ],
 )
-def test_it_agrees_with_leap_whichever_term_decides(agent, family, gamma, seeds, term, tolerance):
+def test_it_agrees_with_leap_whichever_term_dominates(agent, family, gamma, seeds, term, tolerance):
     found = ucb.fluid_limit(agent, family, gamma)
     mdp = ucb.catalogue.make_mdp(family, {}, gamma, agent.epsilon)
     runs = ucb.simulate(agent, mdp, 1e36, seeds, until="settled")
@@ -107,9 +107,10 @@ def test_a_family_may_be_lists_an_mdp_or_a_built_in_function():
     assert count(lambda g, e: ([[[1], [1]]], [[Fraction(1, 2) - e / 100, 0.5]]), 1e-60) == 0
 
 
-def test_a_wrong_action_that_outlasts_n0_makes_endless_mistakes():
+def test_a_suboptimal_action_still_greedy_at_n0_makes_infinitely_many_mistakes():
     found = ucb.fluid_limit(MultiStage(epsilon=0.01, max_visits=1000), "bandit", 0.9)
     assert (found.mistakes, found.decided_by) == (math.inf, "N0")
+    assert repr(found).startswith("Infinitely many mistakes") and "not a simulation" in repr(found)
 
 
 class Eager(MultiStage):
@@ -121,8 +122,8 @@ class Eager(MultiStage):
     "changes, message",
     [
         ({"agent": RMax()}, "needs a UCBMultiStage or UCBMultiStageAdvantage agent, not RMax"),
-        ({"agent": Eager()}, "Eager has its own close"),
-        ({"agent": Advantage(bonus_scale=0.5)}, "with a reduced bonus, noise decides"),
+        ({"agent": Eager()}, "Eager overrides close"),
+        ({"agent": Advantage(bonus_scale=0.5)}, "with a reduced bonus, noise determines"),
         ({"agent": MultiStage(log_term=0.1)}, "needs log_term of at least 3.6"),
         ({"agent": MultiStage(epsilon=1e-81)}, "down to 1e-80"),
         ({"family": "combination_lock"}, "several recurrent classes"),
@@ -138,7 +139,7 @@ class Eager(MultiStage):
         ({"gamma": 1 - 1e-7}, "events, and its limit is 2e9"),
     ],
 )
-def test_what_it_cannot_do_is_refused_before_any_work(changes, message, monkeypatch):
+def test_unsupported_input_is_rejected_before_any_work(changes, message, monkeypatch):
     monkeypatch.delattr("ucbms_jax.fluid.limit.advance")
     with pytest.raises(ucb.InputError, match=message):
         ucb.fluid_limit(

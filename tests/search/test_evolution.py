@@ -17,19 +17,19 @@ ON_THE_BANDIT = 4.11e9  # at γ = 0.8
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 0.9, 0.999]))
-def test_candidates_have_one_shape_and_reach_gaps_that_only_just_matter(seed, gamma):
+def test_candidates_share_a_shape_and_reach_suboptimality_just_over_epsilon(seed, gamma):
     space = Candidates(2, 2, gamma, 0.05)
     point = np.random.default_rng(seed).random(space.dimensions)
     mdp = space.mdp_at(point)
     assert mdp.successors.shape == (2, 2, 2) and mdp.reward_map == (0, 1)
-    point[:8], point[-4:] = 0.5, [0.5, 0.5, 0, 0]  # even rows and rewards, and the least loss
+    point[:8], point[-4:] = 0.5, [0.5, 0.5, 0, 0]  # uniform MDP, least suboptimality
     mdp = space.mdp_at(point)
     values = ucb.evaluate(mdp, [[0, 0], [0, 1], [1, 0], [1, 1]])[:, 0]
     assert np.ptp(values) == pytest.approx(1.001 * 0.05, rel=1e-6)
 
 
 @pytest.mark.slow
-def test_the_search_matches_the_bandit_and_judges_on_fresh_seeds(compilations, tmp_path, capsys):
+def test_the_search_matches_the_bandit_and_evaluates_on_fresh_seeds(compilations, tmp_path, capsys):
     found = ucb.worst_case(AGENT, 0.8, budget=70, seeds=2)
     assert found.mistakes > ON_THE_BANDIT / 2 and len(found.history) == 64
     assert "lower bound on the worst case" in repr(found)
@@ -52,7 +52,7 @@ def test_the_search_matches_the_bandit_and_judges_on_fresh_seeds(compilations, t
 
 
 @pytest.mark.slow
-def test_the_search_finds_the_bad_action_that_ucrl_first_tries_late():
+def test_the_search_finds_a_suboptimal_action_that_ucrl_first_tries_late():
     agent = agents.UCRLGamma(epsilon=0.05)
     by_hand = ucb.simulate(agent, ucb.mdps.rare_trap(0.9, 0.05), 1e24, 2, until="settled")
     assert by_hand["mistakes"][:, -1].values == pytest.approx(1.47e10, rel=0.02)
@@ -66,9 +66,9 @@ def test_the_search_finds_the_bad_action_that_ucrl_first_tries_late():
         ({"states": 17}, "states must be at most 16"),
         ({"actions": 1}, "actions must be at least 2"),
         ({"budget": 0}, "budget must be at least 1"),
-        ({"agent": agents.RMax(epsilon=11)}, "no policy can lose more than"),
+        ({"agent": agents.RMax(epsilon=11)}, "suboptimality is at most"),
     ],
 )
-def test_a_search_that_cannot_work_is_refused(changes, message):
+def test_an_impossible_search_is_rejected(changes, message):
     with pytest.raises(ucb.InputError, match=message):
         ucb.worst_case(**{"agent": AGENT, "gamma": 0.9} | changes)

@@ -3,10 +3,21 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from experiments.studies.__main__ import main as run_study
 from ucbms_jax.cli import parser
 from ucbms_jax.studies import STUDIES
+from ucbms_jax.studies.workbench import Workbench
+
+
+@pytest.mark.parametrize("lapsed", [0, 1])
+def test_leap_counts_are_always_written_but_printed_only_if_inexact(lapsed, tmp_path, capsys):
+    counts = {"leaps": 9, "discarded_leaps": 0, "lapsed_skips": lapsed}
+    runs = xr.Dataset({k: (("agent", "seed"), [[n]]) for k, n in counts.items()}, {"agent": ["a"]})
+    Workbench("regret", tmp_path, quick=True).leaps("leaps", runs)
+    assert pd.read_csv(tmp_path / "leaps.csv")["lapsed_skips"].item() == lapsed
+    assert ("lapsed_skips" in capsys.readouterr().out) == bool(lapsed)
 
 
 @pytest.mark.slow

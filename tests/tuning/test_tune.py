@@ -16,7 +16,7 @@ ARMS = ucb.MDP.from_arrays([[[1], [1]]], [[0.2, 0.9]], 0.9, name="arms")
 
 
 class Patient(agents.Agent):
-    """It takes the bad arm for 10·|log10(wait/3)| steps, rounded, and breaks past a wait of 500."""
+    """Takes the suboptimal arm for round(10·|log10(wait/3)|) steps. Q turns NaN if wait > 500."""
 
     wait: float = agents.parameter(default=1.0, check=agents.positive)
     caution = "wait"
@@ -33,7 +33,7 @@ class Patient(agents.Agent):
 
 
 @pytest.mark.parametrize("best, edges", [((2, 6), {}), ((0, 3), {"m": "smaller"})])
-def test_a_search_spends_its_budget_and_knows_an_optimum_at_an_edge(best, edges):
+def test_a_search_spends_its_budget_and_detects_an_optimum_at_an_edge(best, edges):
     ranges = {"m": list(range(2, 10)), "margin": [0.1 * k for k in range(1, 9)], "tolerance": 1}
     search = GridSearch("A", agents.MoRMax, ranges, budget=30)
     while points := search.next_points():
@@ -44,13 +44,13 @@ def test_a_search_spends_its_budget_and_knows_an_optimum_at_an_edge(best, edges)
     )
 
 
-def test_the_least_valid_value_is_no_edge():
+def test_the_smallest_valid_value_is_not_an_edge():
     search = GridSearch("A", agents.RMax, {"m": [1, 2, 3]}, budget=3)
     search.costs = {(0,): 0, (1,): 1, (2,): 2}
     assert search.edges((0,)) == {} and search.edges((2,)) == {"m": "larger"}
 
 
-def test_every_agent_brings_ranges_that_can_take_the_whole_budget():
+def test_every_default_grid_is_at_least_as_large_as_the_budget():
     class Variant(agents.UCBMultiStage):
         pass
 
@@ -79,6 +79,9 @@ def test_it_finds_the_known_optimum_on_fresh_seeds_and_resumes(tmp_path, steps_t
         seeds = [set(ucb.open_sweep(tmp_path / n)["seed"].values) for n in ("search", "play_off")]
     assert len(set.union(*seeds, tuned.runs["seed"].values)) == 2 + 3 + 4
     assert pd.read_csv(tmp_path / "tuning.csv")["agent"][0] == f"'{NASTY}"
+    heading, *_, note = str(tuned).splitlines()
+    assert heading.endswith("gamma = 0.9 and epsilon = 0.1 (mean of 4 fresh seeds):")
+    assert note.startswith("Note") and "an interval needs 16 seeds." in str(tuned)
     assert "R-max: m=7" in (tmp_path / "tuning.txt").read_text("utf-8")
 
     steps_taken.clear()
@@ -128,7 +131,7 @@ def test_the_command_takes_lists_and_ranges(tmp_path, capsys):
         ({"budget": 0}, "budget must be at least 1"),
     ],
 )
-def test_bad_input_is_refused_before_any_run(changes, message, steps_taken):
+def test_bad_input_is_rejected_before_any_run(changes, message, steps_taken):
     with pytest.raises(ucb.InputError, match=message):
         ucb.tune(**{"agents": "RMax", "mdps": RIVER, "steps": 100} | changes)
     assert not steps_taken

@@ -1,8 +1,11 @@
-"""The noise-free run: visits flow at the greedy policy's stationary rates, from event to event.
+"""Event-driven integration of the fluid limit: visits accrue at the policy's stationary rates.
 
-Q, V and Vref are held less V*(s), and the reference's sums as deviations from the present Vref. So
-nothing cancels, and a target is γ·P·V + excess - gap. An event ends a block of one pair's stages,
-of which only the last updates Q. Or it sets a state's Vref.
+Q, V and Vref are stored relative to V*(s), and the sums of reference values relative to the current
+Vref, which avoids catastrophic cancellation. An update's target is then γ·P·V + excess - action
+gap, where the *excess* is the bonus plus any bias.
+
+A *block* is a sequence of consecutive stages of one pair and type, of which only the last updates
+Q. An event here is the end of a block, or the moment when a state's Vref is set.
 """
 
 from functools import cache, partial
@@ -23,12 +26,13 @@ from ucbms_jax.fluid.model import Centred
 
 TYPE_ONE, TYPE_TWO = range(2)
 _LISTED_LENGTHS = 2**16
-EVENTS_A_CALL = 2**20  # so that Ctrl-C is felt
-# As fractions of a pair's visits, over 1-γ. Larger blocks would leave V ever further behind.
+EVENTS_A_CALL = 2**20  # return to Python regularly, so that Ctrl-C works
+# Block sizes, as fractions of a pair's visits, in units of 1-γ. With larger blocks, V would lag
+# further and further behind.
 COARSE_BLOCK, _FINE_BLOCK = 1 / 4, 1 / 1000
-_IDLE_BLOCK = 0.02  # not over 1-γ
+_IDLE_BLOCK = 0.02  # a plain fraction, not in units of 1-γ
 _ROUNDING = 1e-14
-_NEAR = 3  # excesses within this many gaps, or visits within this factor of N1 or N0
+_NEAR = 3  # "near": an excess under this many action gaps, or visits within this factor of N1 or N0
 
 
 class Setting(NamedTuple):
@@ -36,8 +40,8 @@ class Setting(NamedTuple):
     constants: Constants  # with floats for counts
     reference_visits: Array  # N1; infinite for UCB-MultiStage
     block_scale: Array
-    lengths: Array  # d_j, the first of them
-    starts: Array  # the sum of those before each
+    lengths: Array  # a table of the first stage lengths d_j
+    starts: Array  # their exclusive cumulative sum
     last_listed: Array
 
     @classmethod
@@ -50,13 +54,13 @@ class Setting(NamedTuple):
         return cls(jax.tree.map(jnp.asarray, model), constants, *numbers, lengths, starts, last)
 
     def stage(self, kind: Array, number: Array) -> tuple[Array, Array]:
-        """The visit that ends a stage, counted from 1, and its length."""
+        """The visit count at which stage `number` (from 1) ends, and the stage's length."""
         horizon, repeats, _ = self.constants.schedule
         repeats = jnp.where(kind == TYPE_ONE, jnp.maximum(repeats, 1), 1)
         group = jnp.floor((number - 1) / repeats)
         listed = jnp.minimum(group, self.last_listed)
         length, start = (get(t, listed.astype(jnp.int32)) for t in (self.lengths, self.starts))
-        # Past the list, lengths grow geometrically, less what ⌊d/H⌋ drops on average.
+        # Beyond the table, lengths grow geometrically, minus the mean rounding loss of ⌊d/H⌋.
         dropped = (horizon - 1) / 2
         growth = (length - dropped) * (jnp.exp((group - listed) * jnp.log1p(1 / horizon)) - 1)
         length, start = length + growth, start + horizon * growth + dropped * (group - listed)
@@ -64,7 +68,7 @@ class Setting(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What one stage's target adds to Q*, besides γ·P·V."""
+    """The excess of one stage's target, and the statistics from which it was computed."""
 
     excess: Any
     stage: Any  # ň or n̄
@@ -85,17 +89,17 @@ class Block(NamedTuple):
 class Flow(NamedTuple):
     q: Array  # [S, A]
     values: Array  # [S]
-    policy: Array  # its number
+    policy: Array  # the index of the greedy policy
     visits: Array  # [S, A]
     left: Array  # [2, S, A], visits until each block ends
     lengths: Array  # [2, S, A], of each block's last stage
-    sums: Array  # [2, S, A], of P·V over that stage, less P·(Vref then - Vref now) in type I
+    sums: Array  # [2, S, A], of P·V over that stage, minus P·(old Vref - current Vref) in type I
     blocks: Array  # [2, S, A, 3], a packed `Block`
     updates: Array  # [2, S, A, 6], the latest `Update`, packed
-    is_critical: Array  # [S, A], whether a wrong action is within `_NEAR` gaps of being dropped
+    is_critical: Array  # [S, A], whether a suboptimal action's excess has come near its action gap
     reference: Array  # [S]
     until_reference: Array  # [S]
-    drift: Array  # [S, A, 2, S], the sums over all visits of Vref then - Vref now, and its square
+    drift: Array  # [S, A, 2, S], sums over all visits of (old Vref - current Vref) and its square
     mistakes: Array  # [S, A], made while each pair was in use
     total: Array
     is_over: Array
@@ -203,9 +207,11 @@ def _end_block(is_advantage: bool, setting: Setting, event: Array, flow: Flow) -
 def _following(
     setting: Setting, kind: Array, block: Block, is_careful: Array, is_near: Array, is_idle: Array
 ) -> Block:
-    """A careful block is as long as a type-II stage, and those of a near wrong action are finer.
+    """Choose the next block of a pair's stages of one type.
 
-    A type is idle while the other has a far smaller excess.
+    With `is_careful`, a block is at most about one type-II stage long. With `is_near`, a suboptimal
+    action is about to be dropped, and blocks are finer. With `is_idle`, the other stage type has a
+    far smaller excess, so this type takes long blocks.
     """
     gamma, horizon = setting.constants.gamma, setting.constants.schedule.horizon
     fraction = jnp.where(is_near, _FINE_BLOCK, COARSE_BLOCK) * (1 - gamma)
@@ -238,7 +244,7 @@ def _advantage_update(
 
 
 def _set_reference(setting: Setting, s: Array, flow: Flow) -> Flow:
-    """Vref(s) ← V(s), and the earlier samples are restated as deviations from it."""
+    """Set Vref(s) ← V(s), and re-express the earlier samples relative to the new Vref."""
     here = jnp.arange(len(flow.values)) == s
     fall = jnp.where(here, flow.reference - flow.values, 0)
     seen = jnp.maximum(flow.lengths - flow.left, 0)[TYPE_ONE]
@@ -266,5 +272,5 @@ def _program(is_advantage: bool, is_native: bool) -> Any:
 
 
 def advance(is_advantage: bool, setting: Setting, flow: Flow) -> Flow:
-    """Go on for some events, or until `is_over`. It needs float64 on a CPU."""
+    """Process `EVENTS_A_CALL` events, or fewer if `is_over`. This needs float64 on a CPU."""
     return _program(is_advantage, native.hints_enabled())(setting, flow)

@@ -1,4 +1,4 @@
-"""`fluid_limit`: what it accepts, and what it reports."""
+"""The entry point `fluid_limit`, its input checks and its result."""
 
 import dataclasses
 import math
@@ -37,24 +37,26 @@ LABEL = "a calculation without noise, not a simulation"
 LEAST_EPSILON = 1e-80
 _MOST_EVENTS = 2e9  # about ten minutes
 _RULE = ("init", "_constants", *STAGED_RULE, "update", "q_values", "policy", "act")
-# The error may fall as slowly as the root of the blocks' size, and is then this many differences.
+# The error may shrink as slowly as √(block size). It is then this multiple of the difference
+# between the results for two block sizes, one twice the other.
 _ERROR_PER_DIFFERENCE = 1 / (math.sqrt(2) - 1)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class FluidLimit:
-    """A count of mistakes, from a calculation without noise. It is not a simulation.
+    """The number of mistakes in the fluid limit: a calculation without noise, not a simulation.
 
-    It says nothing of the spread between runs, or of how often optimism fails.
+    It says nothing about the variance between runs, or about how often optimism fails.
 
     Attributes:
-        mistakes: The count in an endless run; infinite if a wrong policy outlasts N0.
-        error: An estimate of its numerical error, in mistakes, from blocks of twice the size;
-            and at least one stage. It leaves out the effect of noise.
-        decided_by: The largest term in the last target of the wrong action that was in use for
-            most mistakes: "type-II bonus", or for a type-I stage "type-I bonus" (Algorithm 1),
-            "reference variance", "advantage variance", "lower-order terms" or "reference bias".
-            It is "nothing" if there are no mistakes, and "N0" if they never end.
+        mistakes: The count in an infinite run. It is infinite if the policy still makes mistakes
+            after its state-action pairs have reached N0 visits and stopped updating.
+        error: An estimate of the discretisation error, in mistakes, from repeating the calculation
+            with blocks of twice the size. It is at least one stage's worth, and excludes noise.
+        decided_by: The largest term in the last update target of the suboptimal action that was in
+            use for the most mistakes: "type-II bonus", or for a type-I stage "type-I bonus"
+            (Algorithm 1), "reference variance", "advantage variance", "lower-order terms" or
+            "reference bias". It is "nothing" if there are no mistakes, and "N0" if they never end.
         agent: The agent, with its constants resolved.
         gamma: The discount γ.
     """
@@ -74,10 +76,12 @@ class FluidLimit:
 
     def __repr__(self) -> str:
         error = f" (numerical error about {numeral(self.error, 1)})" if self.error else ""
-        return (
-            f"{numeral(self.mistakes, 3)} mistakes{error}, decided by {self.decided_by}. This is "
-            f"the fluid limit: {LABEL}."
-        )
+        result = f"{numeral(self.mistakes, 3)} mistakes{error}, decided by {self.decided_by}"
+        if self.mistakes == 0:
+            result = "No mistakes"
+        elif self.mistakes == math.inf:
+            result = "Infinitely many mistakes: updates stop at N0 before the policy is ε-optimal"
+        return f"{result}. This is the fluid limit: {LABEL}."
 
 
 def fluid_limit(
@@ -90,25 +94,25 @@ def fluid_limit(
 ) -> FluidLimit:
     """Calculate an agent's mistakes without noise, for ε down to 1e-80. It is not a simulation.
 
-    Visits flow at the stationary rates of the greedy policy, and each sample is replaced by its
+    Visits accrue at the stationary rates of the greedy policy, and each sample is replaced by its
     mean and variance.
 
     Args:
         agent: `UCBMultiStage` or `UCBMultiStageAdvantage`, with a bonus no smaller than the
-            paper's. Its ε is the one that is scored, and that the family is built for.
-        family: The name of a built-in MDP, or a function of (γ, ε). That is called with exact
-            fractions, and returns (P, R) as nested lists, or an MDP.
+            paper's. Its ε is used both for scoring and to build the MDP.
+        family: The name of a built-in MDP, or a function of (γ, ε). The function is called with
+            exact fractions, and returns (P, R) as nested lists, or an MDP.
         gamma: The discount γ.
-        resolution: Blocks of stages are smaller by this factor, from 1 to 100. It lowers the
-            error, and takes more time.
-        progress: Whether to show a bar; by default in a terminal or a notebook.
+        resolution: From 1 to 100. Stages are processed in blocks, which are smaller by this factor.
+            A higher resolution lowers the error and takes longer.
+        progress: Whether to show a progress bar; by default in a terminal or a notebook.
 
     Returns:
         A `FluidLimit`, with `mistakes`, `error` and `decided_by`.
 
     Raises:
-        InputError: For another agent or rule, a reduced bonus, over 256 deterministic policies,
-            or a policy with several recurrent classes.
+        InputError: For any other agent or update rule, a reduced bonus, over 256 deterministic
+            policies, or a policy with several recurrent classes.
     """
     check_not_forked()
     agent, gamma = checked_agent(agent), check_gamma(gamma)
@@ -151,7 +155,7 @@ def checked_agent(agent: Any) -> UCBMultiStage:
     kind, parent = type(agent), built_in_parent(agent)
     if changed := [name for name in _RULE if getattr(kind, name) is not getattr(parent, name)]:
         raise InputError(
-            f"the fluid limit follows {parent.__name__}'s rule, and {kind.__name__} has its own "
+            f"the fluid limit follows {parent.__name__}'s rule, and {kind.__name__} overrides "
             f"{' and '.join(changed)}; change only the constants, or use simulate"
         )
     if agent.epsilon < LEAST_EPSILON:
@@ -167,7 +171,7 @@ def _check_bonus(agent: UCBMultiStage) -> None:
         if (given := getattr(agent, name)) < value * (1 - 1e-9):
             raise InputError(
                 f"the fluid limit needs {name} of at least {numeral(value)}, got {numeral(given)}: "
-                "with a reduced bonus, noise decides the count; use simulate"
+                "with a reduced bonus, noise determines the count; use simulate"
             )
 
 
@@ -186,7 +190,7 @@ def _family(family: Any) -> Family:
 
 
 def _events(model: Centred, constants: Constants, resolution: float) -> float:
-    """About how many there are, if that is within the limit."""
+    """Estimate the number of events. Raises `InputError` if it is over the limit."""
     per_e_fold = resolution / (COARSE_BLOCK * (1 - float(constants.gamma)))
     e_folds = math.log(float(constants.schedule.max_visits))
     careful = 10 * float(constants.schedule.horizon)
@@ -216,7 +220,7 @@ def _run(
 
 
 def _largest_term(agent: UCBMultiStage, constants: Constants, one: Update) -> str:
-    """That of a type-I stage's excess."""
+    """The name of the largest term in a type-I stage's excess."""
     if not isinstance(agent, UCBMultiStageAdvantage):
         return "type-I bonus"
     with on_host():

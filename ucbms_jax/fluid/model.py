@@ -1,4 +1,4 @@
-"""A family's MDP, solved in exact fractions and then centred on V*, so that floats can hold it."""
+"""A family's MDP, solved in exact fractions and centred on V*, so that float64 is enough."""
 
 import inspect
 import itertools
@@ -24,9 +24,9 @@ _fractions = np.vectorize(lambda value: Fraction(exact(value)), otypes=[object])
 
 
 class Centred(NamedTuple):
-    """Each entry is rounded only after whatever would cancel has cancelled.
+    """An MDP relative to V*. Differences are taken exactly, and only then rounded to float64.
 
-    x stands for an outcome's V*(s') + r/γ, less its mean over the pair's outcomes.
+    Below, x is an outcome's V*(s') + r/γ, minus its mean over the pair's outcomes.
     """
 
     allowed: Any  # [S, A]
@@ -35,7 +35,7 @@ class Centred(NamedTuple):
     headroom: Any  # [S], Vmax - V*
     deviations: Any  # [S, A, S], the mean of x given s'
     noise: Any  # [S, A], the variance of x that s' does not explain
-    places: Any  # [S, A], which add up to a policy's number
+    places: Any  # [S, A], summed over a policy's pairs, these give its index
     rates: Any  # [policies, S, A], the stationary fraction of steps
     mistake_rates: Any  # [policies]
 
@@ -90,7 +90,7 @@ def centred(family: Family, gamma: float, epsilon: float) -> Centred:
 
 
 def _member(family: Family, gamma: float, epsilon: float) -> tuple[Transitions, Any, bool]:
-    """Its transitions and allowed actions, and whether γ and ε have reached them unrounded."""
+    """Build the MDP: its transitions, its allowed actions, and whether its entries are exact."""
     arguments = {"gamma": exact(gamma), "epsilon": exact(epsilon)}
     if (family.func if isinstance(family, partial) else family) in mdps.CATALOGUE.values():
         taken = inspect.signature(family).parameters
@@ -120,7 +120,7 @@ def _from_arrays(made: Any) -> tuple[Transitions, Any, bool]:
         raise InputError(f"{wanted}; got the shapes {P.shape} and {R.shape}")
     _check_size(allowed := np.ones(P.shape[:2], bool))
     index = np.nonzero(P)
-    is_exact = all(np.asarray(table).dtype.kind != "f" or _is_typed(table) for table in made)
+    is_exact = all(np.asarray(t).dtype.kind != "f" or _is_nested_lists(t) for t in made)
     return (
         Transitions(index[0], index[1], index[2], P[index], R[index[: R.ndim]]),
         allowed,
@@ -128,9 +128,11 @@ def _from_arrays(made: Any) -> tuple[Transitions, Any, bool]:
     )
 
 
-def _is_typed(table: Any) -> bool:
-    """Floats in a list were written as such. An array may have rounded what was put in it."""
-    return isinstance(table, list | tuple) and all(np.ndim(x) == 0 or _is_typed(x) for x in table)
+def _is_nested_lists(table: Any) -> bool:
+    """Whether a table is nested lists. Their floats count as exact; an array may have rounded."""
+    return isinstance(table, list | tuple) and all(
+        np.ndim(x) == 0 or _is_nested_lists(x) for x in table
+    )
 
 
 def _check_size(allowed: Any) -> None:
@@ -155,14 +157,14 @@ def _check_tables(probabilities: Any, totals: Any, rewards: Any, allowed: Any) -
 
 
 def _check_resolved(gaps: Any, allowed: Any, gamma: float, epsilon: float) -> None:
-    """Rounding may have made a gap, or closed one."""
+    """Reject near-ties at a tiny ε, where rounding may have created or removed an action gap."""
     least = resolution(gamma, 64)
     ties = ((gaps < least) & allowed).sum(axis=1) > 1
     if epsilon * (1 - gamma) < least and ties.any():
         raise InputError(
             f"the family's floats cannot tell whether two actions in state {ties.argmax()} are "
             f"equal, to within epsilon = {numeral(epsilon)}; return (P, R) as nested lists, "
-            "worked out from its gamma and epsilon, which are exact"
+            "computed from its gamma and epsilon, which are exact"
         )
 
 
@@ -173,8 +175,8 @@ def _stationary(chain: Any, policy: Any) -> Any:
         return _solved(balance, 1 * (np.arange(len(chain)) == 0))
     except ZeroDivisionError:
         raise InputError(
-            f"the policy {policy.tolist()} has several recurrent classes, so its visits have no "
-            "one rate; the fluid limit needs a single class under every policy"
+            f"the policy {policy.tolist()} has several recurrent classes, so its stationary "
+            "distribution is not unique; the fluid limit needs a single class under every policy"
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""The search for the MDP on which an agent errs most."""
+"""The search for the MDP on which an agent makes the most mistakes."""
 
 from ucbms_jax.search.evolution import WorstCase, worst_case
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.threads import one_bar_for_all
 from ucbms_jax.agents import Agent, StagedAgent
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
@@ -24,28 +24,29 @@ from ucbms_jax.simulation.choice import lost_skips
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
 from ucbms_jax.simulation.runner import groups_of, run_groups
 
-_LEAST_EXCESS = 1e-3  # of the worst policy's loss over ε, as a share of ε
-# This share at each end of a coordinate's range stands for the end itself, so a search can meet it.
+_LEAST_EXCESS = 1e-3  # the worst policy's suboptimality is at least ε·(1 + this)
+# This fraction at each end of a coordinate's range maps to the endpoint, so a search can hit it.
 _PLATEAU = 0.1
 MOST_STATES = MOST_ACTIONS = 16  # a candidate is dense, and has S²A numbers to search
 _STEPS_WITHOUT_LEAPS = 10**6
 _GENERATION, _PARENTS = 32, 8
-_PLAY_OFF_SHARE = 16  # one generation in so many runs the leaders again, as one run can be lucky
-_MUTATED_SHARE = 0.35
+# The last 1 in 16 generations rerun the best candidates, since a single run can be lucky.
+_VALIDATION_PERIOD = 16
+_MUTATION_RATE = 0.35
 
 
 @dataclasses.dataclass(frozen=True)
 class Candidates:
-    """The MDPs of one size, for one γ and ε. They start in state 0, and have one shape.
+    """The search space: MDPs of one size, γ and ε, which start in state 0 and share array shapes.
 
-    They are points of the unit cube, on scales that reach the least probabilities and gaps that
-    matter.
+    Each is a point of the unit cube. Log scales reach the smallest transition probabilities and
+    action gaps that can matter.
 
-    A point fixes the transitions, each state's best action and its reward, and the other actions'
-    gaps relative to each other. The gaps are then scaled together, so that the worst policy loses
-    a chosen amount at the start: between just over ε and Vmax. The other rewards follow from them.
-    The last coordinate can move all the best rewards to just under 1. An optimist then takes long
-    to doubt them, and so first tries another action late.
+    A point fixes the transitions, each state's optimal action and its reward, and the relative
+    action gaps of the other actions. The gaps are then scaled together, so that the worst policy
+    has a chosen suboptimality in the start state, between just over ε and Vmax. The other rewards
+    follow from the gaps. The last coordinate can move all optimal actions' rewards to just under 1.
+    An optimistic agent then lowers their Q slowly, and so first tries another action late.
     """
 
     states: int
@@ -56,8 +57,8 @@ class Candidates:
     def __post_init__(self) -> None:
         if self.epsilon * (1 - self.gamma) >= 1:
             raise InputError(
-                f"no policy can lose more than 1/(1-gamma) = {numeral(1 / (1 - self.gamma))}, so "
-                f"none makes a mistake at epsilon = {numeral(self.epsilon)}"
+                f"suboptimality is at most 1/(1-gamma) = {numeral(1 / (1 - self.gamma))}, so no "
+                f"policy makes a mistake at epsilon = {numeral(self.epsilon)}"
             )
 
     @property
@@ -97,7 +98,7 @@ class Candidates:
         return [dataclasses.replace(mdp, name="found") for mdp in found]
 
     def _stack(self, kernels: NDArray[Any], rewards: NDArray[Any]) -> MDP:
-        """Every transition has a positive probability, so each pair lists all states."""
+        """Build a stack of dense MDPs: every transition has a positive probability."""
         successors = np.broadcast_to(np.arange(self.states, dtype=np.int32), kernels.shape)
         starts, gammas = 1.0 * (successors[:, 0, 0] == 0), np.full(len(kernels), self.gamma)
         tables: Any = successors, kernels, rewards[..., None] + 0 * kernels, rewards >= 0, starts
@@ -106,13 +107,13 @@ class Candidates:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class WorstCase:
-    """The hardest MDP that a search found. A harder one may exist, so it is a lower bound.
+    """The hardest MDP that a search found. Its mistakes are only a lower bound on the worst case.
 
     Attributes:
         mdp: That MDP.
-        runs: The agent on `mdp`, with seeds that the search did not use.
-        history: The count of each run of the search, in order.
-        leaders: The best candidates as points, from which another search can start.
+        runs: The agent's runs on `mdp`, with seeds that the search did not use.
+        history: The number of mistakes in each run of the search, in order.
+        leaders: The best candidates, as points of the unit cube, to warm-start another search.
     """
 
     mdp: MDP
@@ -122,17 +123,17 @@ class WorstCase:
 
     @property
     def mistakes(self) -> float:
-        """The mean final count of `runs`."""
+        """The mean final number of mistakes in `runs`."""
         return float(final(self.runs).mean())
 
     def __repr__(self) -> str:
         seeds, unsettled = self.runs.sizes["seed"], int((~self.runs["settled"]).sum())
-        caveat = f", of which {numeral(unsettled)} had not settled" if unsettled else ""
+        caveat = f", {numeral(unsettled)} unsettled" if unsettled else ""
         return (
-            f"{numeral(self.mistakes, 3)} mistakes, the mean of {numeral(seeds)} fresh "
-            f"seeds{caveat}, on the hardest MDP found in {numeral(len(self.history))} runs. This "
-            f"is a lower bound on the worst case with {self.mdp.num_states} states and "
-            f"{self.mdp.num_actions} actions."
+            f"{'≥' if unsettled else ''}{numeral(self.mistakes, 3)} mistakes (mean of "
+            f"{counted(seeds, 'fresh seed')}{caveat}) on the hardest MDP found in "
+            f"{counted(len(self.history), 'run')}. This is a lower bound on the worst case with "
+            f"{counted(self.mdp.num_states, 'state')} and {self.mdp.num_actions} actions."
         )
 
 
@@ -151,21 +152,22 @@ def worst_case(
 ) -> WorstCase:
     """Search the MDPs of one size for the one on which an agent makes most mistakes.
 
-    Each candidate gets one run, until its count settles. The best are changed at random to make
-    the next ones, and the winner is then run on fresh seeds.
+    This is an evolutionary search. Each candidate gets one run, until its count settles. The best
+    are mutated to make the next generation, and the hardest MDP is then evaluated on fresh seeds.
 
     Args:
-        agent: Its own ε is the one that is scored.
+        agent: The agent. Mistakes are counted against its own ε.
         gamma: The discount of every candidate.
-        states: From 1 to 16.
-        actions: From 2 to 16.
-        seed: Fixes the search, and the seeds of all its runs.
-        budget: The most runs that the search may make. They are made 32 at a time.
-        seeds: How many fresh seeds judge the winner.
-        steps: The longest run. By default it is as far as the agent can leap, or else 10^6.
+        states: The number of states, from 1 to 16.
+        actions: The number of actions, from 2 to 16.
+        seed: The random seed of the search, which also determines the seeds of all its runs.
+        budget: The maximum number of runs in the search. They are made 32 at a time.
+        seeds: The number of fresh seeds on which the hardest MDP is evaluated.
+        steps: The maximum length of a run. By default it is as long as `leap` can efficiently
+            simulate this agent, or else 10^6.
         start_from: An earlier result of this size, perhaps at another γ or ε, whose best MDPs
             replace some of the random starts.
-        progress: Whether to show a bar; by default in a terminal or a notebook.
+        progress: Whether to show a progress bar; by default in a terminal or a notebook.
 
     Returns:
         The `mdp`, and its mean `mistakes` on the fresh seeds: a lower bound on the worst case.
@@ -182,14 +184,14 @@ def worst_case(
     size = min(budget, _GENERATION)
     first = generator.random((size, space.dimensions))
     if start_from is not None:
-        earlier = start_from.leaders[:size]  # those of earlier releases lack the last coordinate
+        earlier = start_from.leaders[:size]  # older stored points lack the last coordinate
         first[: len(earlier)] = np.pad(earlier, [(0, 0), (0, space.dimensions - earlier.shape[1])])
     steps = _longest_run(agent, space.mdp_at(first[0])) if steps is None else steps
     steps = check_count("steps", steps, 1, MAX_STEPS)
     generations = budget // size
-    # Each generation has a seed of its own, and the judging goes on from the last of them.
+    # Each generation uses a new seed, and the final evaluation uses the seeds that follow.
     unused_seeds = itertools.count(int(generator.integers(2**31)))
-    # Deciding whether a run has settled costs more than leaping a decade.
+    # Deciding whether a run has settled costs more than simulating a decade with `leap`.
     options = Options.checked(steps, until="settled", snapshots=_decades(steps))
     history: list[float] = []
 
@@ -218,16 +220,16 @@ def _evolve(
     generations: int,
     generator: np.random.Generator,
 ) -> NDArray[Any]:
-    """As many points as were given, with the one of most mistakes first."""
-    size, counts, play_offs = len(points), mistakes_at(points), generations // _PLAY_OFF_SHARE
-    for _ in range(generations - play_offs - 1):
+    """Evolve the population. Returns as many points as were given, with the most mistakes first."""
+    size, counts, validations = len(points), mistakes_at(points), generations // _VALIDATION_PERIOD
+    for _ in range(generations - validations - 1):
         children = _mutated(_best(points, counts, _PARENTS), size, generator)
         points = np.concatenate([points, children])
         counts = np.concatenate([counts, mistakes_at(children)])
     leaders = _best(points, counts, size)
-    if not play_offs:
+    if not validations:
         return leaders
-    totals = np.sum([mistakes_at(leaders) for _ in range(play_offs)], axis=0)
+    totals = np.sum([mistakes_at(leaders) for _ in range(validations)], axis=0)
     return _best(leaders, totals, size)
 
 
@@ -254,12 +256,13 @@ def _best(points: NDArray[Any], counts: NDArray[Any], how_many: int) -> NDArray[
 
 
 def _mutated(parents: NDArray[Any], size: int, generator: np.random.Generator) -> NDArray[Any]:
-    """Children of `parents`, which are in order of merit.
+    """Mutate `parents`, which are sorted best first.
 
-    The count rises to a cliff where losses fall below ε, so steps come in all sizes. On such
-    cliffs SciPy's differential evolution finds fewer mistakes for the same budget.
+    The count rises and then drops abruptly where suboptimality falls below ε, so step sizes are
+    log-uniform. On such cliffs SciPy's differential evolution finds fewer mistakes for the same
+    budget.
     """
     chosen = parents[generator.integers(len(parents), size=(2, size)).min(axis=0)]
     reach = 10 ** generator.uniform(-2, 0, (size, 1))
-    moved = generator.random(chosen.shape) < _MUTATED_SHARE
+    moved = generator.random(chosen.shape) < _MUTATION_RATE
     return np.asarray(np.clip(chosen + reach * moved * generator.normal(size=chosen.shape), 0, 1))

@@ -42,7 +42,7 @@ def run_study(name: str, folder: Path, quick: bool = False) -> None:
     if not quick:
         (folder / f"{name}.toml").write_text(config_text(name), "utf-8")
     with warnings.catch_warnings():
-        # A search tries settings that are too cautious on purpose, and gap_regret is recorded.
+        # These are expected: tuning tries over-cautious settings, and gap_regret is recorded.
         for expected in LittleLearningNotice, AbsorbingStatesNotice, OffPolicyNotice:
             warnings.simplefilter("ignore", expected)
         study(Workbench(name, folder, quick))

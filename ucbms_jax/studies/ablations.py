@@ -1,4 +1,4 @@
-"""What each of the paper's ideas contributes."""
+"""Ablations of the paper's ideas: type-I stages, the reference values and the bonus."""
 
 import json
 
@@ -58,7 +58,7 @@ def _table(runs: xr.Dataset) -> pd.DataFrame:
 def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
     ax, handles, labels = axes_or_new(plots.new_axes()), [], []
     for index, (name, rows) in enumerate(table.groupby("agent")):
-        size = 3.0 if index == 0 else 1.3  # the two agree at both ends
+        size = 3.0 if index == 0 else 1.3  # the two curves overlap at both ends
         look = line_style(index)
         look.update(marker=marker(index), markersize=3 * size, linewidth=size)
         handles += ax.plot(rows["c"], rows["optimism fails"], **look)
@@ -68,8 +68,9 @@ def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
     legend(ax, handles, labels)
     describe(
         ax,
-        f"How often optimism fails on RiverSwim, with γ = 0.9, ε = 0.01 and {table['seeds'].max()} "
-        "seeds at each point. * marks constants that are published but for the bonus scale.",
+        "The fraction of runs in which optimism fails on RiverSwim, with γ = 0.9, ε = 0.01 and "
+        f"{table['seeds'].max()} seeds at each point. * marks constants that are as published, "
+        "except for the bonus scale.",
     )
     bench.figure("optimism", ax)
 

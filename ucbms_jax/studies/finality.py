@@ -1,4 +1,4 @@
-"""How often a count that is called settled grows later, and how often a final one is missed."""
+"""Error rates of the `settled` flag: settled counts that grow later, and final ones unflagged."""
 
 import math
 from pathlib import Path
@@ -14,7 +14,7 @@ _QUICK = {"seeds": 2, "gamma": 0.7, "mdps": ["river_swim"], "agents": [{"name": 
 
 
 def misleading_mdps(folder: Path) -> list[str]:
-    """Files of MDPs on which a count stays level for long before it grows."""
+    """Write MDPs on which the mistakes plateau for a long time and then grow. Returns the paths."""
     late, rare = np.zeros((2, 2, 2, 2))
     late[:, :, 1] = 1
     rare[0], rare[1] = [1 - 1e-4, 1e-4], [1, 0]
@@ -36,7 +36,7 @@ def finality(bench: Workbench) -> None:
         config = bench.config(part)
         mdps, longest = [*config["mdps"], *misleading_mdps(bench.out)], config["steps"]
         decades = range(4, round(math.log10(longest)), 2 if longest > 1e9 else 1)
-        # In this order each sweep goes on from the checkpoints of the last.
+        # In this order each sweep resumes from the checkpoints of the one before.
         shorter = [bench.sweep(part, _QUICK, mdps=mdps, steps=10**power) for power in decades]
         truth = bench.sweep(part, _QUICK, mdps=mdps)
         stopped = bench.sweep(part, _QUICK, mdps=mdps, until="settled")
@@ -51,16 +51,16 @@ def _rates(shorter: list[xr.Dataset], stopped: xr.Dataset, truth: xr.Dataset) ->
     def grew(runs: xr.Dataset) -> xr.DataArray:
         return runs["settled"] & (last(truth) > 1.1 * last(runs))
 
-    # The truth cannot be seen past the longest run. A count that is level by then stands for it.
-    level = last(truth) <= 1.01 * truth["mistakes"].sel(step=truth["step"][-1] // 100, drop=True)
+    # The true final count is unknown. Treat the longest run's count as final if it has plateaued.
+    flat = last(truth) <= 1.01 * truth["mistakes"].sel(step=truth["step"][-1] // 100, drop=True)
     columns = {
         "runs": truth["done"],
         "settled at a fixed length": sum(runs["settled"].astype(int) for runs in shorter),
         "of those, grew": sum(grew(runs).astype(int) for runs in shorter),
         "stopped early": stopped["stopped_at"] < truth["step"].values[-1],
         "of these, grew": grew(stopped),
-        "level at the end": level,
-        "of those, settled": level & truth["settled"],
+        "level at the end": flat,
+        "of those, settled": flat & truth["settled"],
     }
     totals = {
         name: flags.sum(["mdp", "gamma", "epsilon", "seed"]).values

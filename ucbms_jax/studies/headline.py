@@ -1,4 +1,4 @@
-"""Each algorithm's mistakes against 1/(1-γ), at the worst MDP that is known for it."""
+"""Each algorithm's mistakes against 1/(1-γ), on the hardest MDP found for it."""
 
 import json
 import textwrap
@@ -65,7 +65,7 @@ def headline(bench: Workbench) -> None:
 def _searches(
     bench: Workbench, entry: dict[str, Any], config: dict[str, Any]
 ) -> Iterator[WorstCase]:
-    """One agent's search at each γ. One that is stored with the same settings is not made again."""
+    """Run one agent's worst-case search at each γ, or load a stored one with the same settings."""
     agent = agent_of(entry, config["epsilon"])
     shared = {key: config[key] for key in ("states", "actions", "seeds", "steps")}
     space = Candidates(config["states"], config["actions"], 0.9, agent.epsilon).dimensions
@@ -94,7 +94,7 @@ def _searches(
 
 
 def _plot_worst(bench: Workbench, worst: xr.Dataset) -> None:
-    """Several curves are too close to tell apart on so many decades, so a panel enlarges them."""
+    """Plot the worst cases, with a panel of ratios to separate the curves that nearly coincide."""
     figure = Figure((SIZE[0], 6), layout="constrained")
     whole, near = figure.subplots(2, sharex=True, height_ratios=(5, 2))
     counts, settled = final(worst), final(worst, "settled").all("seed")
@@ -105,8 +105,12 @@ def _plot_worst(bench: Workbench, worst: xr.Dataset) -> None:
     near.set_ylabel(f"relative to\n{first}")
     draw_series(near, [Series(x, *rows) for rows in zip(*parts, settled, strict=True)])
     plots.scaling(worst, "gamma", whole).set(xlabel="", ylabel="mistakes on the worst MDP found")
-    describe(whole, "Each point is on the worst MDP found for it: a lower bound on the worst case.")
-    describe(whole, f"The lower panel shows the nearest curves as multiples of {first}'s.")
+    describe(
+        whole,
+        "Each point uses the hardest MDP found for that algorithm and γ, so it estimates a lower "
+        "bound on the worst case.",
+    )
+    describe(whole, f"The lower panel shows the closest curves, divided by {first}'s median.")
     bench.figure("headline", whole)
 
 

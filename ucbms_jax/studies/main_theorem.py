@@ -50,7 +50,7 @@ def main_theorem(bench: Workbench) -> None:
 
 
 def _limits(bench: Workbench, config: dict[str, Any]) -> pd.DataFrame:
-    """A row for each agent, γ and ε. Each is stored as it is found, and not calculated again."""
+    """A row for each agent, γ and ε. Each row is cached on disk as soon as it is computed."""
     path, [family], rows = bench.out / "fluid_limit.json", config["mdps"], []
     stored = json.loads(path.read_text("utf-8")) if path.exists() else {}
     grid = itertools.product(config["agents"], config["gamma"], config["decades"])
@@ -103,9 +103,10 @@ def _plot(above: Axes, below: Axes, limits: pd.DataFrame, leap: pd.DataFrame) ->
 
     describe(
         above,
-        "Mistakes on the lower bound's MDP, at the published constants with union bounds. Lines "
-        f"are the fluid limit: {LABEL}. Above: a level line is the rate of the paper's Theorem 2, "
-        "and Advantage tends to (3-γ)/128. Below: the slope of ln(mistakes/ι) against "
-        "ln(1/(1-γ)), from the next smaller γ to this one; the dotted line is 3. Where the lines "
-        "fall depends on the unnamed constant in N1, which is taken as 1.",
+        "Mistakes on the hard MDP of the lower bound, at the published constants with union "
+        f"bounds. Lines are the fluid limit: {LABEL}. Top: a horizontal line corresponds to the "
+        "rate in the paper's Theorem 2, and UCB-MultiStage-Advantage tends to (3-γ)/128. Bottom: "
+        "the slope of ln(mistakes/ι) against ln(1/(1-γ)), between each γ and the next smaller one; "
+        "the dotted line is at 3. The ε at which the curves drop depends on the unspecified "
+        "constant in N1, which is set to 1.",
     )

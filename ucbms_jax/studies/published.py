@@ -1,4 +1,4 @@
-"""Strehl and Littman's rewards on RiverSwim and SixArms, rerun."""
+"""A replication of Strehl and Littman's cumulative rewards on RiverSwim and SixArms."""
 
 import pandas as pd
 

@@ -1,9 +1,10 @@
-"""Where each agent's regret stops being linear: the last step at half its peak rate or more."""
+"""Where each agent's regret stops being linear: the last t with regret/t above half its peak."""
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ucbms_jax import analysis, plots
+from ucbms_jax._util.numerals import counted
 from ucbms_jax.analysis.table_text import HIGH, LOW
 from ucbms_jax.plots.style import SIZE
 from ucbms_jax.results.reading import each_cell
@@ -27,8 +28,8 @@ def regret(bench: Workbench) -> None:
         rows.append(row | {"late exponent": late.exponent, LOW: late.low, HIGH: late.high})
     bench.table("regret", pd.DataFrame(rows))
     bench.leaps("leaps", runs)
-    unfinished = int(runs["unfinished_plans"].isel(step=-1).sum())
-    print(f"\nUCRL2 left {unfinished} plans unfinished.")
+    if unfinished := int(runs["unfinished_plans"].isel(step=-1).sum()):
+        print(f"\nUCRL2's planning stopped before convergence {counted(unfinished, 'time')}.")
 
     figure = Figure((SIZE[0], 6.4), layout="constrained")
     for ax, name in zip(figure.subplots(2, sharex=True), _MEASURES, strict=True):

@@ -1,4 +1,4 @@
-"""Every agent with the same tuning budget, judged on fresh seeds."""
+"""All agents, tuned with an equal budget and evaluated on fresh seeds."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What the studies share: running the sweeps of a config, and writing tables and figures."""
+"""Shared code for the studies: running the sweeps of a config, and writing tables and figures."""
 
 import dataclasses
 import tomllib
@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from ucbms_jax import analysis, plots
 from ucbms_jax.agents import Agent
-from ucbms_jax.analysis.table_text import as_text
+from ucbms_jax.analysis.table_text import as_text, condensed
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.sweeps import Study, sweep
 
@@ -22,7 +22,7 @@ def config_text(study: str) -> str:
 
 
 def agent_of(entry: dict[str, Any], epsilon: float) -> Agent[Any]:
-    """The agent of an entry in a study's config, for work that is not a sweep."""
+    """Build the agent for an entry of a study's config, for use outside a sweep."""
     parameters = {key: value for key, value in entry.items() if key not in ("name", "label")}
     return make_agent(entry["name"], parameters | {"epsilon": epsilon})
 
@@ -32,16 +32,16 @@ class Workbench:
     name: str
     out: Path
     quick: bool
-    stated: str = ""  # the latest statement of ε
+    stated: str = ""  # the last sentence printed about ε
 
     def config(self, part: str | None = None) -> dict[str, Any]:
-        """One sweep of the study: a table of its config, over the top-level keys."""
+        """The config of one sweep: the TOML table `part`, with the top-level keys as defaults."""
         whole = tomllib.loads(config_text(self.name))
         shared = {key: value for key, value in whole.items() if not isinstance(value, dict)}
         return dict(shared | (whole[part] if part else {}))
 
     def sweep(self, part: str | None, quick: dict[str, Any], **changes: Any) -> xr.Dataset:
-        """Run a sweep, with the keys in `quick` replaced at the quick size."""
+        """Run a sweep. In quick mode, the keys in `quick` override its config."""
         config = self.config(part) | changes | (quick if self.quick else {})
         study = Study.load(config)
         if (statement := study.epsilon_statement()) != self.stated:
@@ -53,16 +53,18 @@ class Workbench:
         analysis.to_csv(table, self.out / f"{name}.csv")
         (self.out / f"{name}.tex").write_text(analysis.to_latex(table), "utf-8")
         if show:
-            print(f"\n{name}\n{as_text(table).to_string(index=False)}", flush=True)
+            texts, notes = condensed(as_text(table))
+            print(f"\n{name}", texts.to_string(index=False), *notes, sep="\n", flush=True)
 
     def leaps(self, name: str, runs: xr.Dataset) -> None:
-        """A table of each agent's leaps, and of the events that make a leap inexact."""
+        """Write each agent's counts of leaps and of inexact ones. Print them if any was inexact."""
         counts = runs[["leaps", "discarded_leaps", "lapsed_skips"]].reset_coords(drop=True)
         totals = counts.sum([dim for dim in counts.dims if dim != "agent"])
-        self.table(name, totals.to_dataframe().reset_index())
+        is_inexact = bool(totals["discarded_leaps"].any() or totals["lapsed_skips"].any())
+        self.table(name, totals.to_dataframe().reset_index(), show=is_inexact)
 
     def figure(self, name: str, ax: Axes, opening: str = "") -> None:
-        """Write the figure, and its caption with these opening words."""
+        """Write the figure and its caption, with `opening` prepended to the caption."""
         text = f"{opening} {plots.caption(ax.figure)}".strip()  # type: ignore[arg-type]
         (self.out / f"{name}.txt").write_text(f"{text}\n", "utf-8")
         for kind in "png", "pdf":

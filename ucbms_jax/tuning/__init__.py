@@ -1,4 +1,4 @@
-"""Tuning any agents with an equal budget."""
+"""Hyperparameter tuning with an equal budget for every agent."""
 
 from ucbms_jax.tuning.comparison import Tuning, tune
 

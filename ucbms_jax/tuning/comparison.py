@@ -1,4 +1,4 @@
-"""`tune`: a search, a validation round and a verdict on fresh seeds. Each is a sweep."""
+"""`tune`: a search, a validation round and a test round on fresh seeds. Each is a sweep."""
 
 import dataclasses
 import os
@@ -32,7 +32,7 @@ from ucbms_jax.errors import (
     check_count,
     notify,
 )
-from ucbms_jax.results.reading import epsilon_statement, final
+from ucbms_jax.results.reading import final
 from ucbms_jax.simulation.options import RECORDS
 from ucbms_jax.sweeps import Study, run_sweep, sweep
 from ucbms_jax.sweeps.driver import results_of
@@ -46,18 +46,18 @@ _Trial = tuple[GridSearch, Point]
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """Each agent's chosen setting, and how it did on seeds that played no part in the choice.
+    """Each agent's selected hyperparameter setting, and its score on held-out seeds.
 
-    A score is the geometric mean over the MDPs of 1 + the mean over seeds, less 1. So no one MDP
-    decides it, and on a single MDP it is the plain mean.
+    The score is exp(mean over MDPs of ln(1 + x)) - 1, where x is the mean over seeds. This shifted
+    geometric mean keeps any one MDP from dominating, and equals x on a single MDP.
 
     Attributes:
-        table: A row for each agent, best first: its setting, and its score with a 95% interval.
-            The interval is over seeds, and does not extend to other MDPs.
+        table: A row for each agent, best first: its setting, and its score with a 95% confidence
+            interval. The interval is over seeds, and does not generalise to other MDPs.
         agents: The tuned agents, by label.
-        runs: Their runs on the fresh seeds, as `sweep` gives them.
+        runs: Their runs in the test round, as `sweep` returns them.
         tried: Each setting of the search, with its score on the search's seeds.
-        measure: What was scored.
+        measure: The name of the measure that was optimised.
     """
 
     table: pd.DataFrame
@@ -83,14 +83,14 @@ class Tuning:
     def __repr__(self) -> str:
         texts, notes = condensed(as_text(self.table))
         cases = self.runs.sizes["mdp"] * self.runs.sizes["gamma"] * self.runs.sizes["epsilon"]
-        over = f", as a geometric mean over {cases} cases" if cases > 1 else ""
+        over = f", then geometric mean over {cases} cases of MDP, gamma and epsilon" * (cases > 1)
         heading = (
             f"{self.measure} after {numeral(self.runs.attrs['steps'])} steps at gamma = "
-            f"{listed(self.runs['gamma'].values)}, on "
-            f"{counted(self.runs.sizes['seed'], 'fresh seed')}{over}:"
+            f"{listed(self.runs['gamma'].values)} and epsilon = "
+            f"{listed(self.runs['epsilon'].values)} (mean of "
+            f"{counted(self.runs.sizes['seed'], 'fresh seed')}{over}):"
         )
-        lines = texts.replace("", "-").to_string(index=False), *notes
-        return "\n".join([heading, *lines, epsilon_statement(self.runs)])
+        return "\n".join([heading, texts.replace("", "-").to_string(index=False), *notes])
 
 
 def tune(
@@ -111,31 +111,34 @@ def tune(
 ) -> Tuning:
     """Tune agents with an equal budget, and compare them on fresh seeds.
 
-    Each tries `budget` settings: a quarter at random, and then neighbours of the best so far. Its
-    best few run again on other seeds, and the winner of that validation round on fresh ones.
+    Each agent tries `budget` hyperparameter settings: a quarter at random, and then neighbours of
+    the best so far. A validation round reruns the best few on other seeds and selects one. A test
+    round evaluates that setting on fresh seeds.
 
     Args:
         agents: As in a sweep: names, classes, agents, or tables such as
             `{"name": Mine, "rate": [0.1, 0.3, 1]}`. A list is a range, and a single value is held
-            fixed. With no list, a built-in agent or its variant has its own ranges, and a custom
-            agent's `caution` is tried over three decades on either side of its value.
-        mdps: As in a sweep. An agent gets one setting for them all.
+            fixed. With no list, a built-in agent or a subclass of one uses its default ranges. For
+            a custom agent, the main hyperparameter (named by `caution`) is searched over three
+            decades on either side of its value.
+        mdps: As in a sweep. One setting is selected for all the MDPs together.
         steps: The length of each run.
-        out: A folder, from which the same call resumes. It also gets the table as tuning.csv and
-            tuning.tex, the figure as tuning.png and tuning.pdf, and its caption as tuning.txt.
+        out: A folder for the runs; repeating the call resumes from it. The table is written there
+            as tuning.csv and tuning.tex, the figure as tuning.png and tuning.pdf, and its caption
+            as tuning.txt.
         measure: "mistakes", "regret", "gap_regret", "average_regret", "pseudo_regret" or
             "suboptimality" at the last step, to minimise; or "reward", to maximise.
-        budget: The settings that each agent tries, or all of them if it has fewer.
+        budget: The number of settings that each agent tries, unless its grid has fewer.
         finalists: How many of them go to the validation round.
-        seeds: How many the search, the validation round and the verdict have. None is shared.
+        seeds: The numbers of seeds for the search, validation and test rounds. They are disjoint.
         gamma: As in a sweep; by default that of the MDPs, if they are objects.
         epsilon: As in a sweep; by default that of the agents if they are objects, or else 0.1.
-        record: More to record in the fresh runs.
+        record: Extra variables to record in the test round.
         engine: As for `simulate`.
-        progress: Whether to show bars; by default in a terminal or a notebook.
+        progress: Whether to show progress bars; by default in a terminal or a notebook.
 
     Returns:
-        A `Tuning`, with the `table`, the tuned `agents` and their fresh `runs`.
+        A `Tuning`, with the `table`, the tuned `agents` and their test `runs`.
     """
     check_choice("measure", measure, MEASURES)
     searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
@@ -155,7 +158,7 @@ def tune(
             return Study.load(shared | own)
 
         def costs_of(name: str, trials: Sequence[_Trial]) -> list[float]:
-            """Infinite for a setting whose runs fail, as a custom agent's may diverge."""
+            """Each trial's cost; infinite if its runs fail, as when a custom agent diverges."""
             entries = [s.entry(point, f"{s.label}: {s.as_text(point)}") for s, point in trials]
             failure, is_first = None, not searches[0].costs
             with warnings.catch_warnings():
@@ -178,25 +181,25 @@ def tune(
                 search.costs[point] = cost
         trials = [(search, point) for search in searches for point in search.ranked()[:finalists]]
         costs = dict(zip(trials, costs_of("play_off", trials), strict=True))
-        winners = [
+        selected = [
             min((t for t in trials if t[0] is one), key=costs.__getitem__) for one in searches
         ]
-        chosen = [search.entry(point, search.label) for search, point in winners]
+        chosen = [search.entry(point, search.label) for search, point in selected]
         fresh = sweep(study("fresh", chosen, extras), folder / "fresh", progress=progress)
 
-    table = _table(winners, [sign * costs[winner] for winner in winners], fresh, measure)
+    table = _table(selected, [sign * costs[trial] for trial in selected], fresh, measure)
     tried = [
         {"agent": search.label, "setting": search.as_text(point), measure: sign * cost}
         for search in searches
         for point, cost in search.costs.items()
     ]
     own = {"epsilon": fresh["epsilon"].item()} if fresh.sizes["epsilon"] == 1 else {}
-    tuned = {search.label: search.agent(point, **own) for search, point in winners}
+    tuned = {search.label: search.agent(point, **own) for search, point in selected}
     table = table.sort_values(measure, ascending=sign > 0, kind="stable", ignore_index=True)
     result = Tuning(table, tuned, fresh, pd.DataFrame(tried), measure)
     if out is not None:
         _write(result, folder)
-    for search, point in winners:
+    for search, point in selected:
         for key, side in search.edges(point).items():
             setting = f"{key}={numeral(search.setting(point)[key])}"
             why = f"no {side} value was tried, so it may be under-tuned"
@@ -206,7 +209,7 @@ def tune(
 
 
 def _seeds_of_rounds(seeds: Any) -> dict[str, dict[str, int]]:
-    """A round's first seed stays put as the counts change, so that its runs can be kept."""
+    """Each round's seeds. First seeds are fixed where possible, so stored runs can be reused."""
     if np.shape(seeds) != (3,):
         raise InputError(f"seeds must be three counts, such as (8, 48, 64), got {seeds!r}")
     rounds, first = {}, 0
@@ -219,13 +222,16 @@ def _seeds_of_rounds(seeds: Any) -> dict[str, dict[str, int]]:
 
 
 def _totals(runs: xr.Dataset, name: str) -> NDArray[Any]:
-    """[agents, seeds, cases], at the last step."""
+    """Final values as [agents, seeds, cases]. A case is a combination of MDP, γ and ε."""
     values = final(runs, name).transpose("agent", "seed", ...).values
     return values.reshape(*values.shape[:2], -1).astype(float)
 
 
 def _mean_logarithm(totals: NDArray[Any]) -> Any:
-    """Over the cases, of the means over seeds. It is odd, as an average regret has a sign."""
+    """The mean over cases of sign(x)·ln(1 + |x|), where x is the mean over seeds.
+
+    The sign is kept because average regret can be negative.
+    """
     means = totals.mean(axis=0)
     return np.mean(np.sign(means) * np.log1p(abs(means)))
 
@@ -235,12 +241,12 @@ def _exponential(logarithms: Any) -> Any:
 
 
 def _scores(runs: xr.Dataset, name: str) -> NDArray[Any]:
-    """Each agent's; NaN if a run is missing."""
+    """Each agent's score; NaN if a run is missing."""
     return np.asarray(_exponential([_mean_logarithm(totals) for totals in _totals(runs, name)]))
 
 
 def _intervals(runs: xr.Dataset, name: str) -> Iterable[tuple[float, float]]:
-    """Of each agent's score."""
+    """The 95% confidence interval of each agent's score."""
     least = least_seeds(final(runs, name))
     for totals in _totals(runs, name):
         if np.isnan(totals).any():
@@ -258,10 +264,10 @@ def _intervals(runs: xr.Dataset, name: str) -> Iterable[tuple[float, float]]:
 
 
 def _table(
-    winners: Sequence[_Trial], validated: Sequence[float], fresh: xr.Dataset, measure: str
+    selected: Sequence[_Trial], validated: Sequence[float], fresh: xr.Dataset, measure: str
 ) -> pd.DataFrame:
     table = pd.DataFrame(
-        [(s.label, s.as_text(p)) for s, p in winners], columns=["agent", "setting"]
+        [(s.label, s.as_text(p)) for s, p in selected], columns=["agent", "setting"]
     )
     table[measure] = _scores(fresh, measure)
     table[[LOW, HIGH]] = list(_intervals(fresh, measure))
@@ -269,14 +275,18 @@ def _table(
     for other in _RECORDED:
         if other in fresh and other != measure:
             table[other] = _scores(fresh, other)
-    table["tried"] = [len(search.costs) for search, _ in winners]
-    notes = []
-    for (search, point), low in zip(winners, table[LOW], strict=True):
+    table["tried"] = [len(search.costs) for search, _ in selected]
+    notes, least = [], least_seeds(fresh[measure])
+    for (search, point), low in zip(selected, table[LOW], strict=True):
         own = [f"no {side} {key} was tried" for key, side in search.edges(point).items()]
         if measure == "mistakes" and not fresh["settled"].sel(agent=search.label).all():
-            own.append("some counts are unsettled, so this ranks runs of this length only")
-        if np.isnan(low):
-            own.append(f"an interval needs {least_seeds(fresh[measure])} seeds that differ")
+            own.append(
+                "some counts are unsettled, so the ranking holds only for runs of this length"
+            )
+        if fresh.sizes["seed"] < least:
+            own.append(f"an interval needs {least} seeds")
+        elif np.isnan(low):
+            own.append("there is no interval, as all seeds gave the same value")
         notes.append("; ".join(own))
     return table.assign(note=notes)
 

@@ -1,4 +1,4 @@
-"""One agent's ranges, and the search over them."""
+"""An agent's hyperparameter grid, and a local search over it."""
 
 import math
 import tomllib
@@ -17,13 +17,13 @@ from ucbms_jax.errors import InputError, within
 from ucbms_jax.sweeps.config import entries_of, is_table, source_of, values_of
 
 Point = tuple[int, ...]
-_RANDOM_FRACTION = 4  # one setting in so many is a random start
+_RANDOM_FRACTION = 4  # 1 in 4 settings is a random start
 _DECADES = 3  # on either side of a custom agent's default
 _MOST_LISTED = 10**5
 
 
 def log_spaced(low: float, high: float, count: int) -> list[Any]:
-    """Round values from `low` to `high`; whole ones if both are integers."""
+    """Log-spaced values from `low` to `high`, to 3 digits; integers if both ends are integers."""
     values = [float(f"{value:.3g}") for value in np.geomspace(low, high, max(count, 2))]
     is_whole = isinstance(low, int) and isinstance(high, int)
     return sorted({low, high, *(round(value) if is_whole else value for value in values[1:-1])})
@@ -62,7 +62,7 @@ class GridSearch:
         return ", ".join(f"{key}={as_typed(value)}" for key, value in self.setting(point).items())
 
     def entry(self, point: Point, label: str) -> dict[str, Any]:
-        """For a sweep's config."""
+        """The agent entry of a sweep's config for this grid point."""
         return {"name": self.source, "label": label} | self.parameters | self.setting(point)
 
     def agent(self, point: Point, **changes: Any) -> Agent[Any]:
@@ -96,7 +96,7 @@ class GridSearch:
 
 
 def searches_of(agents: Any, budget: int) -> list[GridSearch]:
-    """One for each entry. Every value of every range is checked now, before any work."""
+    """A search for each agent entry. Every value of every range is validated before any run."""
     searches = []
     for number, entry in enumerate(entries_of("agents", agents), 1):
         with within(f"agents, entry {number}"):
@@ -104,10 +104,10 @@ def searches_of(agents: Any, budget: int) -> list[GridSearch]:
             label = parameters.pop("label", None)
             source, name = source_of("agents", parameters.pop("name", None), Path())
             if "epsilon" in parameters:
-                raise InputError("epsilon is one for all agents; give it to tune itself")
+                raise InputError("epsilon is shared by all agents; pass it to tune itself")
             fixed = {key: value for key, value in parameters.items() if not _is_range(value)}
             ranges = {k: values_of(k, v) for k, v in parameters.items() if k not in fixed}
-            ranges = ranges or _usual_ranges(source, fixed, budget)
+            ranges = ranges or _default_ranges(source, fixed, budget)
             ranges = {k: sorted(v) if all(map(_is_number, v)) else v for k, v in ranges.items()}
             if label is None and fixed:
                 label = f"{name}({', '.join(f'{k}={as_typed(v)}' for k, v in fixed.items())})"
@@ -121,16 +121,16 @@ def searches_of(agents: Any, budget: int) -> list[GridSearch]:
     return searches
 
 
-def _usual_ranges(source: Any, fixed: Mapping[str, Any], budget: int) -> dict[str, list[Any]]:
-    """Those of the nearest built-in class, and one for its `caution` if that is not among them."""
+def _default_ranges(source: Any, fixed: Mapping[str, Any], budget: int) -> dict[str, list[Any]]:
+    """The ranges of the nearest built-in class, plus one for `caution` if it is not among them."""
     kind = source if isinstance(source, type) else type(source)
     known = tomllib.loads(files("ucbms_jax.tuning").joinpath("ranges.toml").read_text("utf-8"))
     parents = (known.get(base.__name__) for base in kind.__mro__ if is_built_in(base))
     ranges, name = dict(next(filter(None, parents), {})), kind.caution  # type: ignore[attr-defined]
-    usual: Any = (defaults_of(kind) if source is kind else source.parameters()).get(name)
-    if name not in ranges and _is_number(usual) and usual > 0:
-        low, high = usual / 10**_DECADES, usual * 10**_DECADES
-        values = log_spaced(math.ceil(low) if isinstance(usual, int) else low, high, budget)
+    default: Any = (defaults_of(kind) if source is kind else source.parameters()).get(name)
+    if name not in ranges and _is_number(default) and default > 0:
+        low, high = default / 10**_DECADES, default * 10**_DECADES
+        values = log_spaced(math.ceil(low) if isinstance(default, int) else low, high, budget)
         check = kind.__dataclass_fields__[name].metadata.get("check")  # type: ignore[attr-defined]
         ranges[name] = [value for value in values if _passes(check, name, value)]
     if not (ranges := {key: values for key, values in ranges.items() if key not in fixed}):
