@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import tomllib
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import ucbms_jax as ucb
 from tests.helpers import ROOT, run_ucbms, slow
 from ucbms_jax.catalogue import parameters_of
 from ucbms_jax.cli import main
+from ucbms_jax.cli.output import print_result
 from ucbms_jax.simulation.group import Group
 
 TABLE = """state,action,next_state,probability,reward
@@ -61,6 +63,37 @@ def test_several_agents_on_the_same_seeds(ucbms):
     assert "notice: UCBMultiStage can learn little" in done.err and "m=12" in done.out
 
 
+def test_a_run_leads_with_its_result_and_prints_only_what_applies(ucbms):
+    def columns_and_notes(flags):
+        lines = ucbms(f"run --agent RMax{flags}").out.splitlines()
+        assert lines[3].lstrip().startswith("mean mistakes")
+        return lines[3], "".join(line for line in lines if line.startswith("Note"))
+
+    columns, notes = columns_and_notes(":m=20 --steps 1e3 --seeds 3")
+    assert not re.search("PAC|certified|inf", columns + notes) and "lower bounds" in notes
+    columns, notes = columns_and_notes(":m=20 --steps 1e6 --seeds 80 --until settled")
+    assert "PAC high" in columns and "uncertified counts could still grow" in notes
+    assert "probability below 3.7% may be missing" in notes  # 0.963^80 = 0.05
+    columns, notes = columns_and_notes(" --steps 1e18 --seeds 2 --until settled")
+    assert "certified" in columns and not re.search("grow|lower bound|leaps", notes)
+
+
+@pytest.mark.parametrize(
+    "name, said", [("discarded_leaps", ": 2 of"), ("lapsed_skips", "2 lapsed")]
+)
+def test_a_departure_of_leap_is_printed(name, said, capsys):
+    runs = ucb.open_results(ROOT / "tests/data/version_1/runs.nc")
+    print_result(runs.assign({name: runs["leaps"] * 0 + 1}))
+    assert re.search(f"not exact.*{said}", capsys.readouterr().out)
+
+
+def test_the_version_is_stated_once_and_recorded(ucbms):
+    assert "version" not in tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert ucbms("--version").out == f"ucbms-jax {ucb.__version__}\n"
+    ucbms(f"run {QUICK} --out a.nc")
+    assert ucb.open_results("a.nc").attrs["ucbms_jax_version"] == ucb.__version__
+
+
 def test_solve(ucbms):
     answer = json.loads(ucbms("solve table.csv --gamma 0.9 --json").out)
     assert answer["values"] == pytest.approx({"low": 17, "high": 20})
@@ -69,7 +102,7 @@ def test_solve(ucbms):
     assert all(
         part in out
         for part in (
-            "smallest gap: 1.7 (0.566667 on",
+            "smallest action gap: 1.7 (0.566667 on",
             "optimal: 1 of 3",
             "diameter: infinite",
             "trivial",
@@ -92,7 +125,7 @@ def test_an_agents_own_epsilon_is_scored_unless_another_is_given(ucbms):
         assert runs["seed"].values.tolist() == [3, 100]
 
 
-def test_a_name_with_two_meanings_is_refused(ucbms, tmp_path):
+def test_a_name_with_two_meanings_is_rejected(ucbms, tmp_path):
     (tmp_path / "hard").write_text(TABLE)
     assert "write ./hard" in ucbms("solve hard --gamma 0.9", status=2).err
     assert "low" in ucbms("solve ./hard --gamma 0.9").out
@@ -327,7 +360,7 @@ def test_devices_fails_where_a_device_gives_other_runs(ucbms, monkeypatch):
     ],
     ids=range(5),
 )
-def test_an_absurd_study_is_refused_in_a_line(extreme, ucbms, tmp_path):
+def test_an_absurd_study_is_rejected_in_a_line(extreme, ucbms, tmp_path):
     base = 'steps = 9\ngamma = 0.9\nagents = ["RMax"]\nmdps = ["hard"]\n'
     (tmp_path / "s.toml").write_text(base + extreme)
     said = ucbms("sweep s.toml --dry-run", 2).err

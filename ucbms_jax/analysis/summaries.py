@@ -38,7 +38,7 @@ _MOST_SLOPES = 32  # of more, a table gives the range
 
 
 def tidy(runs: xr.Dataset) -> pd.DataFrame:
-    """Lay a result out as one long table.
+    """Convert a result to a long-format table.
 
     Args:
         runs: A result of `simulate` or `sweep`, or a slice of one.
@@ -72,11 +72,36 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
 
     Returns:
         A table with a row for each agent, MDP, γ and ε. It has the mean with its 95% interval, the
-        median, the PAC quantile, and how many seeds have settled. `epsilon` is the ε that was
-        scored, and `p` that of the PAC quantile. `constants` says where the agent's come from, and
-        `note` holds whatever limits the row's numbers.
+        median, the PAC quantile (the 1 - p quantile over seeds), and how many seeds have settled.
+        `epsilon` is the ε that was scored. `constants` gives the source of the agent's constants,
+        and `note` the caveats that apply to the row.
     """
     runs = restored(runs)
+    return _with_notes(_statistics(runs), runs)
+
+
+def brief_summary(runs: xr.Dataset) -> pd.DataFrame:
+    """`summary_table` for a terminal: estimates first, and no column that has nothing to show."""
+    runs = restored(runs)
+    table = _statistics(runs)
+    if "PAC quantile" in table and table["PAC quantile"].isna().all():
+        table = table.drop(columns=["p", "PAC quantile", "PAC high"])
+    table = _with_notes(table, runs)
+    says_nothing = {
+        "epsilon": lambda column: column.nunique() == 1,  # the commands state it in a sentence
+        "PAC high": lambda column: np.isinf(column).all(),
+        "certified": lambda column: not column.any(),
+    }
+    unneeded = [name for name, test in says_nothing.items() if name in table and test(table[name])]
+    table = table.drop(columns=[*unneeded, "stopped", "constants"], errors="ignore")
+    for name, before in ("p", "PAC quantile"), ("seeds", "settled"):
+        if before in table:
+            column = table.pop(name)
+            table.insert(table.columns.get_loc(before), name, column)
+    return table
+
+
+def _statistics(runs: xr.Dataset) -> pd.DataFrame:
     name = "mistakes" if "mistakes" in runs else "reward"
     values = final(runs, name)
     if "seed" not in values.dims:
@@ -118,9 +143,13 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
     table = (
         cells.to_dataframe(dims).reset_index() if dims else cells.expand_dims("row").to_dataframe()
     )
-    table = table[table["seeds"] > 0].reset_index(drop=True)
-    table["note"] = ["; ".join(_caveats(row, runs, values)) for row in table.to_dict("records")]
-    return table.drop(columns=["coarse", "off policy"], errors="ignore")
+    return table[table["seeds"] > 0].reset_index(drop=True)
+
+
+def _with_notes(table: pd.DataFrame, runs: xr.Dataset) -> pd.DataFrame:
+    values = final(runs, "mistakes" if "mistakes" in runs else "reward")
+    notes = ["; ".join(_caveats(row, runs, values)) for row in table.to_dict("records")]
+    return table.assign(note=notes).drop(columns=["coarse", "off policy"], errors="ignore")
 
 
 def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -141,24 +170,25 @@ def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Ite
             "quicker ones"
         )
     yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0)
-    if (share := row.get("off policy", 0)) > 0:
+    if (fraction := row.get("off policy", 0)) > 0:
         yield (
-            f"{numeral(100 * share, 2)}% of steps left the scored policy, at a cost not in mistakes"
+            f"{numeral(100 * fraction, 2)}% of steps left the scored policy, and mistakes do not "
+            "count their cost"
         )
     if row.get("settled", seeds) < seeds:
         yield "unsettled counts are lower bounds"
     if row.get("stopped"):
-        yield "runs were stopped once settled, and could have grown a little"
+        if row["certified"] < row["settled"]:
+            yield "runs were stopped once settled, and uncertified counts could still grow"
+        if any(math.isnan(value) for name, value in row.items() if name.startswith("mean ")):
+            yield "stopped runs have no final regret or suboptimality"
     if seeds < least_seeds(values):
         yield f"an interval needs {least_seeds(values)} seeds"
     elif math.isnan(row["95% low"]):
-        yield "equal seeds give no interval"
+        yield "all seeds agree, so there is no interval"
     else:
-        unseen = 100 * (1 - 0.05 ** (1 / seeds))
-        yield (
-            f"up to {numeral(unseen, 2)}% of runs may be unlike every seed here, unseen by the "
-            "interval"
-        )
+        unseen = numeral(100 * (1 - 0.05 ** (1 / seeds)), 2)  # all seeds miss it 5% of the time
+        yield f"outcomes with probability below {unseen}% may be missing from this sample"
     if math.isnan(row.get("p", 0)):
         yield "this slice has dropped the agent's p"
     elif math.isnan(row.get("PAC quantile", 0)):
@@ -225,7 +255,7 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
 
 
 def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a CSV file with every digit. Text like a formula gets an apostrophe.
+    """Write a CSV file at full precision. Text like a spreadsheet formula gets an apostrophe.
 
     Args:
         data: A table, or a result, which is written as `tidy` gives it.

@@ -20,32 +20,32 @@ _DIGITS_WITHOUT_INTERVAL, _MOST_DIGITS = 3, 6
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """Cells rounded for reading. Grid values keep all their digits.
 
-    An estimate is the column before "95% low". It ends at the first digit of the interval's
-    half-width, or at the second if that begins with 1 or 2, and the interval is rounded outwards.
-    It has "≥" if some of its runs are unsettled.
+    An estimate is the column before "95% low". It is rounded to the first significant digit of the
+    interval's half-width (the second, if the first is 1 or 2), and the interval is rounded
+    outwards. It has "≥" if some of its runs are unsettled.
     """
     rows = [_row_as_text(row) for row in table.to_dict("records")]
     return pd.DataFrame(rows, columns=table.columns)
 
 
 def numbered_notes(texts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """A table of texts with its notes as sentences. Those of only some rows leave a number."""
+    """Turn the `note` column into footnotes, numbered if they apply to only some rows."""
     if "note" not in texts:
         return texts, []
-    lists = [list(filter(None, text.split("; "))) for text in texts["note"]]
-    distinct = list(dict.fromkeys(note for own in lists for note in own))
-    varying = [note for note in distinct if not all(note in own for own in lists)]
+    per_row = [list(filter(None, text.split("; "))) for text in texts["note"]]
+    distinct = list(dict.fromkeys(note for notes in per_row for note in notes))
+    varying = [note for note in distinct if not all(note in notes for notes in per_row)]
     numbers = {note: str(number) for number, note in enumerate(varying, 1)}
     sentences = [f"Note: {note}." for note in distinct if note not in numbers]
     sentences += [f"Note {number}: {note}." for note, number in numbers.items()]
     if not numbers:
         return texts.drop(columns="note"), sentences
-    marks = [", ".join(numbers[note] for note in own if note in numbers) for own in lists]
+    marks = [", ".join(numbers[note] for note in notes if note in numbers) for notes in per_row]
     return texts.assign(note=marks), sentences
 
 
 def condensed(texts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """A table of texts less its notes and the columns that never change, and sentences for them."""
+    """Move the notes and the constant columns of a table of texts into footnotes."""
     texts, notes = numbered_notes(texts)
     kept: list[Any] = []
     shared = []

@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("default", Notice)
             warnings.showwarning = partial(_show_warning, options)
-            # Called from a program, its settings are its own. An empty variable turns it off.
+            # Leave a calling program's JAX settings alone. An empty variable turns the cache off.
             if "jax" not in sys.modules and os.environ.get("JAX_COMPILATION_CACHE_DIR") != "":
                 with suppress(InputError):
                     keep_compilations()
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             import_module(f"ucbms_jax.cli.{options.command.replace('-', '_')}").execute(options)
             sys.stdout.flush()
     except InputError as error:
-        _fail(_in_own_terms(str(error), options), 2)
+        _fail(_in_command_syntax(str(error), options), 2)
     except BrokenPipeError:
         os._exit(1)
     except OSError as error:
@@ -71,11 +71,11 @@ def _fail(message: str, status: int) -> None:
 
 def _show_warning(options: Namespace, message: Any, category: type, *_: Any, **__: Any) -> None:
     kind = "notice" if issubclass(category, Notice) else "warning"
-    print(f"{kind}: {_in_own_terms(str(message), options)}", file=sys.stderr)
+    print(f"{kind}: {_in_command_syntax(str(message), options)}", file=sys.stderr)
 
 
-def _in_own_terms(message: str, options: Namespace) -> str:
-    """Remedies are written as Python's arguments. This spells them as the command takes them."""
+def _in_command_syntax(message: str, options: Namespace) -> str:
+    """Rewrite the keyword arguments that a message suggests as this command's flags or keys."""
 
     def spelled(match: re.Match[str]) -> str:
         key, value = match.groups()

@@ -27,7 +27,7 @@ from ucbms_jax.simulation.runner import run_block
 _AGENTS = agents.UCBMultiStage(bonus_scale=0.001), agents.RMax(m=20), agents.QLearning()
 _CHECKED_RUNS, _CHECKED_STEPS = 64, 2000
 _BATCH_SIZES = 64, 1024, 16384
-# Where two actions tie, rounding picks one, and a device may round otherwise than the CPU.
+# Rounding breaks ties between actions, and a device may round differently from the CPU.
 _LEAST_EQUAL = 0.9
 
 
@@ -94,7 +94,7 @@ def _equal_runs(cell: Cell, devices: Sequence[Any]) -> Iterator[int]:
 
 
 def _timed(cell: Cell, engine: str, runs: int, seconds: float) -> tuple[int, float]:
-    """The step that the runs reach in stretches that double until the time is up, and when."""
+    """Double the runs' length until `seconds` have passed. Returns that length and the time."""
     group, seeds = Group([cell], runs, engine), np.arange(runs)
 
     def advance(block: Block, _: Any) -> None:
@@ -105,7 +105,7 @@ def _timed(cell: Cell, engine: str, runs: int, seconds: float) -> tuple[int, flo
     with group.scope():
         cuts = group.blocks(0 * seeds, group.workers)
         blocks = [Block(group, 0 * seeds[cut], seeds[cut]) for cut in cuts]
-        blocks[0].advance(0 * blocks[0].cell_indices)  # compiling is no part of a rate
+        blocks[0].advance(0 * blocks[0].cell_indices)  # compilation is not timed
     stop, began = 8, time.perf_counter()
     with progress_bar(0, False, "") as bar:
         while (stop == 8 or time.perf_counter() - began < seconds) and 2 * stop < MAX_STEPS_32_BIT:

@@ -33,7 +33,7 @@ def execute(options: Namespace) -> None:
             row = _ROW.format(as_typed(gamma), as_typed(agent.epsilon), *figures, found.decided_by)
             print(heading + row, flush=True)
             heading = ""
-    print("\nThe error is an estimate, and leaves out noise. Scaled is ε²(1-γ)³·mistakes/ι.")
+    print("\nThe error is a numerical estimate, without noise. Scaled is ε²(1-γ)³·mistakes/ι.")
 
 
 def _family(text: str) -> Family:

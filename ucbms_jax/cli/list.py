@@ -20,9 +20,9 @@ from ucbms_jax.errors import check_choice
 
 _WIDTH = 100
 _UNDESCRIBED = "Not described under Args in the docstring."
-_OWN_EPSILON = (
-    "The epsilon shown is the default in Python. Unless they are given one, ucbms run takes 0.01,\n"
-    "worst-case 0.05, and solve and sweep 0.1."
+_DEFAULT_EPSILONS = (
+    "The epsilon shown is the default in Python. That of ucbms run and tune is 0.01, of\n"
+    "worst-case 0.05, and of solve and sweep 0.1."
 )
 
 
@@ -36,16 +36,16 @@ def execute(options: Namespace) -> None:
         kind = agent_class(name)
         _show_agent(kind.__name__ if is_built_in(kind) else name, kind, explain=True)
     if not options.names:
-        print("Agents (auto: worked out from the MDP, epsilon and failure_prob)")
+        print("Agents (auto: derived from the MDP, epsilon and failure_prob)")
         for name, kind in agents.CATALOGUE.items():
             _show_agent(name, kind, explain=False)
-        print("\nMDPs (a CSV, npz or .mat file, or a Gymnasium id, also serves)")
+        print("\nMDPs (or give a CSV, xlsx, npz or .mat file, or a Gymnasium id)")
         for name in mdps.CATALOGUE:
             _show_mdp(name, explain=False)
         print("\nucbms list NAME explains each parameter.")
-        print("Name an agent of your own as package.module.Class.")
+        print("Name a custom agent as package.module.Class.")
     print("\nSet parameters as in: ucbms run garnet:states=50,actions=4 --agent RMax:m=20")
-    print(_OWN_EPSILON)
+    print(_DEFAULT_EPSILONS)
 
 
 def _show_agent(name: str, kind: type[agents.Agent[Any]], explain: bool) -> None:
@@ -54,7 +54,7 @@ def _show_agent(name: str, kind: type[agents.Agent[Any]], explain: bool) -> None
     if name in CREDITS:
         facts.append(f"constants: {CREDITS[name].constants}")
     if kind.caution:
-        facts.append(f"tune: {kind.caution}")
+        facts.append(f"main hyperparameter: {kind.caution}")
     can_leap = issubclass(kind, agents.StagedAgent)
     facts.append("engines: walk, batch, leap" if can_leap else "engines: walk, batch")
     bound = bounds.BOUNDS[name].label if name in bounds.BOUNDS else "none"
@@ -69,7 +69,7 @@ def _show_mdp(name: str, explain: bool) -> None:
 
 def _default(value: Any, unset: str) -> str:
     if value is MISSING:
-        return "(needed)"
+        return "(required)"
     return unset if value is None else as_typed(value)
 
 

@@ -1,13 +1,13 @@
 """What the commands print, and the files that they write.
 
-Files are checked before the work, and never lost by writing others.
+Output paths are checked before the work, and an earlier result is never overwritten.
 """
 
 import itertools
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ import xarray as xr
 
 from ucbms_jax._util.numerals import as_typed, counted, numeral
 from ucbms_jax.analysis.statistics import without_survivors
-from ucbms_jax.analysis.summaries import summary_table
+from ucbms_jax.analysis.summaries import brief_summary
 from ucbms_jax.analysis.table_text import as_text, numbered_notes
 from ucbms_jax.cli.specs import describe_mdp
 from ucbms_jax.errors import InputError, Notice
@@ -30,15 +30,42 @@ from ucbms_jax.simulation import open_results
 _MOST_DECADES = 5
 
 
+def print_result(runs: xr.Dataset, *notes: str) -> None:
+    """The final figures and their caveats, under a heading that names the MDP and ε."""
+    cell = stored_cells(runs)[0]
+    print(describe_mdp(*(cell[key] for key in ("mdp", "states", "actions", "gamma"))))
+    print(epsilon_statement(runs), end="\n\n")
+    print_table(brief_summary(runs))
+    for note in *notes, *_departures_of_leap(runs):
+        print(f"Note: {note}.")
+    for name, title in ("mistakes", "mistakes so far"), ("suboptimality", "suboptimality"):
+        if name in runs:
+            print(f"\nMean {title}:\n{_by_decade(runs, name).to_string()}")
+
+
+def _departures_of_leap(runs: xr.Dataset) -> Iterator[str]:
+    if "leaps" in runs:
+        leaps, discarded, lapsed = (
+            int(runs[name].sum()) for name in ("leaps", "discarded_leaps", "lapsed_skips")
+        )
+        if discarded or lapsed:
+            yield (
+                f"these runs are not exact: {numeral(discarded)} of {numeral(leaps)} leaps were "
+                f"discarded, and there were {counted(lapsed, 'lapsed skip')}"
+            )
+
+
 def print_settings(runs: xr.Dataset, seconds: float | None = None) -> None:
-    cells = stored_cells(runs)
-    print(describe_mdp(*(cells[0][key] for key in ("mdp", "states", "actions", "gamma"))))
-    for cell in cells:
+    """How the runs were made: their length, the engine, and each agent's constants."""
+    steps = f"{numeral(runs.attrs['steps'])} steps"
+    if runs.attrs.get("until"):
+        ends = (numeral(pick(runs["stopped_at"].values), 3) for pick in (np.min, np.max))
+        steps = f"{' to '.join(dict.fromkeys(ends))} steps"
+    took = "" if seconds is None else f", in {numeral(seconds, 3)} s including compilation"
+    print(f"\n{counted(runs.sizes['seed'], 'seed')} of {steps} with {runs.attrs['engine']}{took}.")
+    for cell in stored_cells(runs):
         constants = (f"{name}={_constant(value)}" for name, value in cell["constants"].items())
         print(f"{cell['agent']} (constants: {source_of_constants(cell)}): {', '.join(constants)}")
-    size = f"{counted(runs.sizes['seed'], 'seed')} of {numeral(runs.attrs['steps'])} steps"
-    took = "" if seconds is None else f", in {numeral(seconds, 3)} s with compiling"
-    print(f"{size} by {runs.attrs['engine']}{took}.\n{epsilon_statement(runs)}")
 
 
 def _constant(value: Any) -> str:
@@ -48,25 +75,6 @@ def _constant(value: Any) -> str:
 def print_table(table: pd.DataFrame) -> None:
     texts, notes = numbered_notes(as_text(table))
     print(texts.replace("", "-").to_string(index=False), *notes, sep="\n")
-
-
-def print_summary(runs: xr.Dataset) -> None:
-    for name, title in ("mistakes", "mistakes so far"), ("suboptimality", "suboptimality"):
-        if name in runs:
-            print(f"\nMean {title}:\n{_by_decade(runs, name).to_string()}")
-    print("\nAt the end:")
-    print_table(summary_table(runs).drop(columns="constants"))
-    if runs.attrs.get("until"):
-        first, last = (numeral(pick(runs["stopped_at"].values), 3) for pick in (np.min, np.max))
-        when = f"at step {last}" if first == last else f"between steps {first} and {last}"
-        print(f"Runs ended {when}.")
-        if not runs["certified"].all():
-            print("A count that settled without a certificate could still grow in a longer run.")
-    if "leaps" in runs:
-        leaps, discarded, lapsed = (
-            numeral(int(runs[name].sum())) for name in ("leaps", "discarded_leaps", "lapsed_skips")
-        )
-        print(f"{leaps} leaps, {discarded} discarded; {lapsed} lapsed skips.")
 
 
 def _by_decade(runs: xr.Dataset, name: str) -> pd.DataFrame:
@@ -85,7 +93,7 @@ def _by_decade(runs: xr.Dataset, name: str) -> pd.DataFrame:
 
 
 def check_writable(*paths: Path) -> None:
-    """Make the files' folders. Finding out after a run that one cannot be written would lose it."""
+    """Create the files' folders and test them, as a failure after the run would lose its result."""
     for path in paths:
         target = Path(os.path.realpath(path)) if os.path.islink(path) else path
         try:
@@ -111,7 +119,7 @@ def check_is_no_input(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def keep_earlier(path: Path, runs: xr.Dataset, companions: Sequence[Path] = ()) -> None:
-    """Give a number to the file at `path` and to its companions, unless it holds these `runs`."""
+    """Rename the file at `path` and its companions with a number, unless it holds these `runs`."""
     if _holds(path, runs):
         return
     present = [file for file in (path, *companions) if file.exists()]

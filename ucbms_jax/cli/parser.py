@@ -1,4 +1,4 @@
-"""The command line's grammar, and what was probably meant by a line that is almost right."""
+"""The command line's grammar, with suggestions for mistyped commands."""
 
 import argparse
 import difflib
@@ -20,7 +20,7 @@ FILE_OPTIONS = {
     "decimal": "a CSV file's decimal mark, if it is ambiguous",
     "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
     "reward_layout": "the axes of R, if they are not those of P",
-    "columns": "a table's own headings, as in next_state=to,probability=Pr",
+    "columns": "a table's column headings, as in next_state=to,probability=Pr",
     "sheet": "which sheet of a workbook",
 }
 STUDIES = (
@@ -62,8 +62,8 @@ examples:
 """
 _TUNE_HELP = """\
 An agent's parameter may be fixed (m=100), a list (m=10/30/100) or a range (m=1..1000), which is
-spaced evenly in the logarithm. With no list or range, a built-in agent or its variant has its own
-ranges, and a custom agent's `caution` is tried over three decades on either side of its default.
+log-spaced. With no list or range, a built-in agent or a subclass of one has built-in ranges. For a
+custom agent, the parameter that `caution` names is tried over ±3 decades from its default.
 
 example:
     ucbms tune river_swim six_arms --agent mine.Mine:rate=0.01..1 RMax UCRL2 --out results/tuned
@@ -72,7 +72,7 @@ _STRAY = re.compile(r"([A-Za-z_][\w-]*)?=")
 
 
 class _Parser(argparse.ArgumentParser):
-    """It takes no abbreviations: `--seed 3` would mean `--seeds 3`, which is three seeds."""
+    """A parser without abbreviations: `--seed 3` would mean `--seeds 3`, which is three seeds."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)
@@ -124,7 +124,7 @@ def build_parser() -> argparse.ArgumentParser:
         ).add_argument
 
     _run(command("run", "run agents on an MDP over many seeds; by default, a demo", _RUN_HELP))
-    _solve(command("solve", "print an MDP's optimal values and policy, and how hard it is"))
+    _solve(command("solve", "print an MDP's optimal values, policy and hardness measures"))
     _sweep(command("sweep", "run or resume the study in a TOML file", _SWEEP_HELP))
     _report(command("report", "write an HTML page, with figures and tables, for stored results"))
     _tune(command("tune", "tune agents with an equal budget, and compare them", _TUNE_HELP))
@@ -147,15 +147,15 @@ def _run(add: Add) -> None:
         action="extend",
         metavar="NAME[:key=value,...]",
         help="one or more agents, with their default constants unless set (see ucbms list); "
-        "package.module.Class names your own",
+        "package.module.Class names a custom agent",
     )
-    add("--gamma", help="the discount (default 0.9, or a file's own)")
+    add("--gamma", help="the discount factor (default 0.9, or the one in the file)")
     add(
         "--epsilon",
         nargs="+",
         action="append",
-        help="the accuracy to score, and that of agents without their own (default 0.01); any "
-        "further values are scored too",
+        help="mistakes are counted against each value; the first is also the epsilon of agents "
+        "that set none (default 0.01)",
     )
     add("--steps", default="1e6", help="steps in each run, up to 1e36 (default 1e6)")
     add("--seeds", default="100", help="a count, or a list such as 3,7 (default 100)")
@@ -164,13 +164,13 @@ def _run(add: Add) -> None:
     add(
         "--engine",
         default="auto",
-        help="walk takes each step on CPU cores, batch does so on a GPU or TPU, and leap draws "
-        "long stretches at once; auto, the default, chooses",
+        help="walk simulates every step on CPU cores, batch does so on a GPU or TPU, and leap "
+        "samples all steps between updates at once; auto, the default, chooses",
     )
     add(
         "--until",
         metavar="settled",
-        help="stop each run once its mistakes have stopped growing and none is in prospect",
+        help="stop each run once its count of mistakes has settled; --steps is then a ceiling",
     )
     add(
         "--record",
@@ -194,11 +194,11 @@ def _run(add: Add) -> None:
 
 def _solve(add: Add) -> None:
     add("mdp", metavar="MDP", help=_MDP_HELP)
-    add("--gamma", help="the discount")
+    add("--gamma", help="the discount factor")
     add(
         "--epsilon",
         default="0.1",
-        help="the accuracy to judge hardness at, and that of an MDP such as `hard` (default 0.1)",
+        help="the accuracy for the hardness measures, and of an MDP such as `hard` (default 0.1)",
     )
     add("--average", action="store_true", help="solve for the average reward, without a discount")
     add("--json", action="store_true", help="print values and policy as JSON")
@@ -224,7 +224,7 @@ def _report(add: Add) -> None:
 def _tune(add: Add) -> None:
     add("mdps", nargs="*", metavar="MDP", help=f"{_MDP_HELP} (default river_swim)")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    about = "one or more agents; package.module.Class names your own"
+    about = "one or more agents; package.module.Class names a custom agent"
     add("--agent", "--agents", required=True, metavar="NAME[:key=value,...]", help=about, **several)
     add("--out", required=True, help="a folder for the table and figure; the same command resumes")
     add(
@@ -238,21 +238,21 @@ def _tune(add: Add) -> None:
     add("--epsilon", default="0.01", help="the accuracy (default 0.01)")
     add("--budget", default="30", help="the settings that each agent tries (default 30)")
     add("--finalists", default="6", help="how many of them are validated (default 6)")
-    add("--seeds", default="8,48,64", help="for search, validation and verdict (default 8,48,64)")
+    add("--seeds", default="8,48,64", help="for search, validation and test (default 8,48,64)")
     add("--engine", default="auto", help="walk, batch, leap or auto, the default")
 
 
 def _worst_case(add: Add) -> None:
     add("agent", metavar="NAME[:key=value,...]", help="the agent (see ucbms list)")
-    add("--gamma", default="0.9", help="the discount (default 0.9)")
+    add("--gamma", default="0.9", help="the discount factor (default 0.9)")
     add("--epsilon", help="the accuracy (default 0.05)")
     add("--states", default="2", help="from 1 to 16 (default 2)")
     add("--actions", default="2", help="from 2 to 16 (default 2)")
     add("--budget", default="1024", help="the most runs that the search may make (default 1024)")
-    add("--seed", default="0", help="fixes the search (default 0)")
-    add("--seeds", default="16", help="how many fresh seeds judge the winner (default 16)")
-    add("--steps", help="the longest run (default: as far as the agent can leap, or else 1e6)")
-    add("--out", help="a folder for the winner as mdp.npz and mdp.csv, and its runs as runs.nc")
+    add("--seed", default="0", help="the seed of the search (default 0)")
+    add("--seeds", default="16", help="fresh seeds that evaluate the MDP found (default 16)")
+    add("--steps", help="the longest run (default up to 1e36 with leap, and otherwise 1e6)")
+    add("--out", help="a folder for the MDP found (mdp.npz, mdp.csv) and its runs (runs.nc)")
 
 
 def _fluid_limit(add: Add) -> None:
@@ -275,7 +275,7 @@ def _devices(add: Add) -> None:
 
 
 def _list(add: Add) -> None:
-    add("names", nargs="*", metavar="NAME", help="agents or MDPs to explain, or your own agent")
+    add("names", nargs="*", metavar="NAME", help="agents or MDPs to explain, or a custom agent")
 
 
 def _add_file_options(add: Add) -> None:
@@ -317,7 +317,7 @@ def _is_stray(word: str) -> bool:
 
 
 def for_unknown_flag(given: str, words: Sequence[str], flags: Collection[str]) -> list[str]:
-    """Flags like it, after any agent or MDP among `words` that has it as a parameter."""
+    """Suggestions for an unknown flag: agents or MDPs with that parameter, then similar flags."""
     flag, _, value = given.partition("=")
     nearest = [known for known in flags if known.startswith(flag)]
     nearest = nearest or difflib.get_close_matches(flag, flags, n=1)

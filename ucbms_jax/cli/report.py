@@ -26,9 +26,9 @@ def execute(options: Namespace) -> None:
     folder = Path(options.out or (path if path.is_dir() else path.parent))
     check_writable(*(folder / name for name in FILES))
     page = write_report(runs, folder)
-    print(epsilon_statement(runs))
     if len(fits := fit_table(runs).query("against != 'H'")):
-        print("\nFitted exponents:")
+        print("Fitted exponents:")
         print_table(fits)
         print()
+    print(epsilon_statement(runs))
     print(f"Wrote {page}, with its tables and any scaling figures beside it.")

@@ -13,7 +13,7 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call, meant
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
-from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
+from ucbms_jax.cli.output import check_writable, keep_earlier, print_result, print_settings
 from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
@@ -22,12 +22,18 @@ from ucbms_jax.simulation.options import Options
 
 DEFAULT_EPSILON, DEMO_BONUS_SCALE = 0.01, 0.001
 _DEMO_STEPS = 10**9  # longer runs can afford the paper's constants
+_DEMO_NOTE = (
+    f"this demo uses bonus scale {DEMO_BONUS_SCALE}; for the paper's, add --bonus-scale 1 "
+    "--steps 1e18 --seeds 8 --until settled"
+)
 
 
 def execute(options: Namespace) -> None:
     mdp_spec = _taken_mdp(options)
     if len(options.epsilon or []) > 1:
-        raise InputError("--epsilon is given twice; give it once, with the agents' own value first")
+        raise InputError(
+            "--epsilon is given twice; give it once, with the value for the agents first"
+        )
     given = options.epsilon[0] if options.epsilon else []
     epsilons = [check_real("epsilon", value) for value in given]
     epsilon = epsilons[0] if epsilons else DEFAULT_EPSILON
@@ -62,19 +68,15 @@ def execute(options: Namespace) -> None:
         precision=options.precision,
         devices=options.devices,
     )
-    print_settings(runs, time.perf_counter() - began)
-    if demo:
-        print(
-            f"This uses bonus scale {DEMO_BONUS_SCALE}, to learn within seconds. For the paper's, "
-            "add --bonus-scale 1 --steps 1e15 --seeds 8."
-        )
-    print_summary(runs)
+    seconds = time.perf_counter() - began
+    print_result(runs, *[_DEMO_NOTE] * demo)
+    print_settings(runs, seconds)
     if path:
         _write(runs, path)
 
 
 def _taken_mdp(options: Namespace) -> str:
-    """The MDP. One that follows an option with several values is taken out of those values."""
+    """The MDP's spec. One that follows a multi-valued option is removed from its values."""
     if options.mdp and built_in_agent(meant(options.mdp)[0]) and not Path(options.mdp).exists():
         raise InputError(f"{options.mdp} is an agent; write --agent {options.mdp}")
     found = [spec for spec in (options.mdp, options.named_mdp) if spec]
@@ -104,7 +106,7 @@ def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Ag
 
 
 def _pictures(path: Path, recorded: Collection[Any]) -> dict[Path, str]:
-    """Each file, with the variable that it shows."""
+    """The path of each figure, with the variable that it shows."""
     pictures = {path.with_suffix(".png"): "mistakes" if "mistakes" in recorded else "reward"}
     if "suboptimality" in recorded:
         pictures[path.with_suffix(".suboptimality.png")] = "suboptimality"

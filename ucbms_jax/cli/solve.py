@@ -51,7 +51,7 @@ def execute(options: Namespace) -> None:
 
 
 def _aligned(values: list[float]) -> list[str]:
-    """Padded on the right, so that their decimal points line up."""
+    """The values as text, padded on the right so that their decimal points line up."""
     parts = [numeral(value, 10).partition(".") for value in values]
     longest = max(len(point + rest) for _, point, rest in parts)
     return [whole + (point + rest).ljust(longest) for whole, point, rest in parts]
@@ -66,16 +66,16 @@ def _print_hardness(mdp: MDP, epsilon: float, best: Solution) -> None:
             gap += f" ({numeral(measures.smallest_gap / scale)} on the scale of epsilon)"
     if measures.diameter is not None:
         diameter = "infinite" if math.isinf(measures.diameter) else numeral(measures.diameter)
-    wrong = int((real_gaps(mdp, best.values, best.q_values) > 0).sum())
+    suboptimal = int((real_gaps(mdp, best.values, best.q_values) > 0).sum())
     units = "" if scale == 1 else f" ({numeral(epsilon * scale)} in these reward units)"
     print(
-        f"\nsmallest gap: {gap}\n"
+        f"\nsmallest action gap: {gap}\n"
         f"span of V*: {numeral(measures.span)}\n"
         f"diameter: {diameter}\n"
         f"closed classes: {numeral(measures.closed_classes)}\n"
-        f"largest loss of any policy: {numeral(measures.worst_loss)}\n"
-        f"actions that are not optimal: {numeral(wrong)} of {numeral(measures.pairs)}\n"
-        f"actions worse than epsilon = {numeral(epsilon)}{units}: "
+        f"largest suboptimality of any policy: {numeral(measures.worst_loss)}\n"
+        f"actions that are not optimal: {numeral(suboptimal)} of {numeral(measures.pairs)}\n"
+        f"actions with a gap above epsilon = {numeral(epsilon)}{units}: "
         f"{numeral(measures.bad_actions)} of {numeral(measures.pairs)}"
     )
     if measures.trivial:

@@ -39,7 +39,7 @@ def parse_spec(text: str) -> tuple[str, dict[str, Any]]:
 
 
 def _check_spelling(text: str) -> None:
-    """Refuse such as RMax(m=100) or RMax:100, and give the right form."""
+    """Reject a spelling such as RMax(m=100) or RMax:100, and suggest the right one."""
     name, settings = spelling.meant(text)
     rest, kind = text[len(name) :], built_in_agent(name)
     if kind and re.fullmatch(r"[:=( ]\d[\d.e+-]*\)?", rest):
@@ -53,7 +53,7 @@ def _check_spelling(text: str) -> None:
 
 
 def parse_agent(options: Namespace) -> tuple[str, dict[str, Any]]:
-    """The one agent of a command whose --epsilon is the agent's own."""
+    """The name and parameters of a command's single agent, whose ε is set by --epsilon."""
     name, parameters = parse_spec(options.agent)
     if options.epsilon is not None and "epsilon" in parameters:
         raise InputError("epsilon is given twice, for the agent and as --epsilon")

@@ -32,7 +32,7 @@ def execute(options: Namespace) -> None:
 
 
 def _range(key: str, value: Any, budget: int) -> Any:
-    """a/b/c lists its values, and a..b spaces them evenly in the logarithm."""
+    """A parameter's grid: a/b/c is a list, and a..b is a log-spaced range."""
     if not isinstance(value, str):
         return value
     if ends := re.fullmatch(r"(.+?)\.\.(.+)", value):

@@ -9,7 +9,7 @@ import pandas as pd
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.bellman import solve
 from ucbms_jax.catalogue import make_agent
-from ucbms_jax.cli.output import check_writable, keep_earlier, print_settings, print_summary
+from ucbms_jax.cli.output import check_writable, keep_earlier, print_result, print_settings
 from ucbms_jax.cli.specs import parse_agent
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.simulation import save_results
@@ -28,10 +28,10 @@ def execute(options: Namespace) -> None:
     found = worst_case(
         agent, options.gamma, options.states, options.actions, options.seed, **settings
     )
+    pairs = _pairs(found).to_string(index=False, float_format=partial(numeral, digits=4))
+    print(found, pairs, sep="\n\n", end="\n\n")
+    print_result(found.runs)
     print_settings(found.runs)
-    print(f"\n{_pairs(found).to_string(index=False, float_format=partial(numeral, digits=4))}")
-    print_summary(found.runs)
-    print(f"\n{found}")
     if paths:
         keep_earlier(paths[0], found.runs, paths[1:])
         save_results(found.runs, paths[0])
@@ -41,7 +41,7 @@ def execute(options: Namespace) -> None:
 
 
 def _pairs(found: WorstCase) -> pd.DataFrame:
-    (chances, _), best = found.mdp.to_arrays(), solve(found.mdp)
+    (transitions, _), best = found.mdp.to_arrays(), solve(found.mdp)
     return pd.DataFrame(
         {
             "state": state,
@@ -49,7 +49,7 @@ def _pairs(found: WorstCase) -> pd.DataFrame:
             "reward": float(found.mdp.mean_rewards[state, action]),
             "gap": max(best.values[state] - best.q_values[state, action], 0),
         }
-        | {f"to {following}": chance for following, chance in enumerate(row)}
-        for state, rows in enumerate(chances)
+        | {f"to {following}": probability for following, probability in enumerate(row)}
+        for state, rows in enumerate(transitions)
         for action, row in enumerate(rows)
     )
