@@ -56,7 +56,7 @@ def many_cells(repeats: int, scale: float) -> list[Row]:
 
 
 def rollouts(repeats: int, scale: float) -> list[Row]:
-    """256 seeds under `jit(vmap(...))`, in millions of steps for each second of CPU time."""
+    """256 seeds under `jit(vmap(...))`, in millions of steps per CPU second."""
     rows, seeds = [], np.arange(256)
     for states, length in itertools.product((6, 50), (4000, 40_000)):
         mdp, steps = garnet(states), int(length * scale)
@@ -92,7 +92,7 @@ def searching(repeats: int, scale: float) -> list[Row]:
         )
         rows.append(
             {
-                "Runs": f"R-max, m = 100, {steps:,} steps" if steps else "R-max, by leaps",
+                "Runs": f"R-max, m = 100, {steps:,} steps" if steps else "R-max, with `leap`",
                 "Candidates a second": budget / wall.seconds,
                 "Cores in use": cpu.seconds / wall.seconds,
             }

@@ -1,4 +1,4 @@
-"""What `batch` would ask of an A100. It is compiled for one, and its loops are counted on a CPU."""
+"""The cost of `batch` on an A100: compiled for one, with its loop iterations counted on a CPU."""
 
 import itertools
 import time
@@ -67,7 +67,7 @@ def _needing_cuda(section: Callable[[int, float], Iterator[Row]]) -> Callable[..
 def gpu_steps(repeats: int, scale: float) -> Iterator[Row]:
     """UCB-MultiStage, 1,024 seeds with scoring: batch compiled for an A100, not run on one."""
     agent, river = AGENT.replace(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim(gamma=0.9)
-    yield {"Run": "The README's"} | _for_each_step(agent, river, 1e6 * scale)
+    yield {"Run": "RiverSwim"} | _for_each_step(agent, river, 1e6 * scale)
     for states in 6, 50:
         figures = _for_each_step(AGENT, garnet(states), 125_000 * scale)
         yield {"Run": f"Garnet, S = {states}"} | figures
@@ -116,7 +116,7 @@ def _for_each_step(agent: agents.Agent[Any], mdp: ucb.MDP, length: float, bits: 
 
 
 def _turns(cell: Cell) -> Counter[int]:
-    """How often each loop turns while the cell's runs are made, stopping at every snapshot."""
+    """The iterations of each loop over the cell's runs, stopping at every snapshot."""
     group, turns = Group([cell], SEEDS, at_least=SEEDS), Counter[int]()
     group.devices, group.capacity = [host_device()], SEEDS
     counted = jax.jit(
@@ -149,7 +149,7 @@ def _compiled(cell: Cell, runs: int) -> Program:
 
 
 def _tagged(count: Callable[[int], None] | None) -> Callable[..., Any]:
-    """`batch.advance`, with a number on each of its loops. `count` is told of every turn."""
+    """`batch.advance`, with its loops numbered. Every iteration calls `count`."""
     plain = jax.lax.while_loop
 
     def advance(*arguments: Any) -> Any:

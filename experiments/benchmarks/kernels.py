@@ -46,7 +46,7 @@ class Program:
                 self.entry = name
 
     def cost(self, calls: int, turns: Mapping[int, int]) -> Cost:
-        """Of so many calls, in which the loop with each tag took so many `turns` in all."""
+        """The cost of some calls, given the total iterations (`turns`) of each tagged loop."""
         return self._cost(self.entry, calls, turns)
 
     def _cost(self, computation: str, times: float, turns: Mapping[int, int]) -> Cost:
@@ -72,7 +72,7 @@ class Program:
         )
 
     def _traffic(self, kernel: Instruction, around: dict[str, Instruction]) -> float:
-        """Its operands and results, once each. Only the touched part of an indexed table counts."""
+        """The bytes of its operands and results. Of an indexed table, only the touched part."""
         if kernel.kind != "fusion":
             return sum(_bytes(around[name].shape) for name in [kernel.name, *kernel.operands])
         inside = self.computations[kernel.called("calls")]

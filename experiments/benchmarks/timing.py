@@ -25,7 +25,7 @@ def race(
     /,
     **contestants: Callable[[], Any],
 ) -> dict[str, Timing]:
-    """Time each in turn, round after round, so that a busy machine slows all alike."""
+    """Time the candidates interleaved, so that a busy machine slows all alike."""
     times: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(1 + repeats):
         for name, run in contestants.items():
@@ -38,7 +38,7 @@ def race(
 
 @contextmanager
 def on_one_core() -> Iterator[None]:
-    """Confine every thread to one core, as two that share a physical core each read slower."""
+    """Pin every thread to one core: two that share a physical core would each time slower."""
 
     def confine(cores: set[int]) -> None:
         for thread in psutil.Process().threads():

@@ -113,7 +113,7 @@ def command_line(repeats: int, scale: float) -> list[Row]:
 
 
 def first_call(repeats: int, scale: float) -> list[Row]:
-    """Whole new processes, by the clock, with an empty compilation cache and then a full one."""
+    """Wall-clock time of new processes, with an empty compilation cache and then a full one."""
     code = """
 import ucbms_jax as ucb
 ucb.keep_compilations()

@@ -292,7 +292,7 @@ def test_an_epsilon_that_hides_the_gaps_is_named_and_marked(mdp, units, tmp_path
     ucb.save_results(runs, tmp_path / "runs.nc")
     row = analysis.summary_table(ucb.open_results(tmp_path / "runs.nc")).iloc[0]
     assert "too coarse" in row["note"] and row.get("epsilon in MDP's units") == pytest.approx(units)
-    assert "exceeds the gaps" in write_report(runs, tmp_path).read_text("utf-8")
+    assert "ε is too coarse" in write_report(runs, tmp_path).read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -188,19 +188,16 @@ def test_counts_stay_exact_at_the_limit():
     ],
 )
 def test_sample_complexity_on_the_hard_mdp_matches_recorded_values(gamma, mean, std, digit):
-    """The expected means are regression values, not published ones.
-
-    They were recorded from an earlier implementation that is not in the repository. `fluid_limit`,
-    a deterministic calculation, agrees with each to 0.5%. The tolerance is three standard
-    deviations, plus half a unit in the last recorded digit.
-    """
-    runs = ucb.simulate(UCBMultiStage(epsilon=0.05), ucb.mdps.hard(gamma, 0.05), 10**17, 4)
+    """The means are regression values, which the fluid limit confirms independently."""
+    agent = UCBMultiStage(epsilon=0.05)
+    assert ucb.fluid_limit(agent, "hard", gamma).mistakes == pytest.approx(mean, rel=0.01)
+    runs = ucb.simulate(agent, ucb.mdps.hard(gamma, 0.05), 10**17, 4)
     assert runs.attrs["engine"] == "leap" and runs["settled"].all()
     assert abs(runs["mistakes"][:, -1].mean() - mean) < 3 * std + digit / 2
 
 
 def test_mistakes_on_river_swim_match_the_recorded_value():
-    """The regression value is from an earlier implementation that is not in the repository."""
+    """A regression value, with three standard deviations and half of its last digit."""
     mdp = ucb.mdps.river_swim(0.9, start=0, mean_rewards=True)
     runs = ucb.simulate(UCBMultiStage(epsilon=0.01), mdp, 10**15, 4)
     assert abs(runs["mistakes"][:, -1].mean() - 7.4338e10) < 3 * 2e5 + 5e5

@@ -40,7 +40,9 @@ def numbered_notes(texts: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     sentences += [f"Note {number}: {note}." for note, number in numbers.items()]
     if not numbers:
         return texts.drop(columns="note"), sentences
-    marks = [", ".join(numbers[note] for note in notes if note in numbers) for notes in per_row]
+    marks = [
+        ", ".join(mark for note, mark in numbers.items() if note in notes) for notes in per_row
+    ]
     return texts.assign(note=marks), sentences
 
 

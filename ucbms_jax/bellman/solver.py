@@ -72,7 +72,7 @@ class Solution(NamedTuple):
 def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     """Solve an MDP, a stack or a list of them, to a relative error of 1e-9 up to γ = 0.9999.
 
-    The bound holds in each state, relative to its value under the absolute rewards |r|.
+    The bound holds in each state, relative to its value under the absolute rewards `|r|`.
     The result is NumPy float64 whatever JAX's x64 flag says. It also works under `jit` and `vmap`.
 
     >>> from ucbms_jax import mdps

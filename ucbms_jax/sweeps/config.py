@@ -156,7 +156,7 @@ def _combinations(
         table = {key: [value] if is_table(value) else value for key, value in table.items()}
     axes = {key: values_of(key, value) for key, value in table.items()}
     if math.prod(map(len, axes.values())) > room:
-        raise InputError(f"has more combinations than the limit of {numeral(MAX_CELLS)} cells")
+        raise InputError(f"brings more combinations than the limit of {numeral(MAX_CELLS)} cells")
     shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
