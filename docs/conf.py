@@ -8,9 +8,10 @@ from ucbms_jax import __version__
 # Sphinx reads only what is under this folder.
 _HERE = Path(__file__).parent
 shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
-shutil.copytree(
-    _HERE.parent / "notebooks", _HERE / "notebooks", ignore=shutil.ignore_patterns(".*")
-)
+(_HERE / "notebooks").mkdir()
+for _notebook in (_HERE.parent / "notebooks").glob("*.ipynb"):
+    _text = _notebook.read_text("utf-8").replace("](../docs/", "](../")
+    (_HERE / "notebooks" / _notebook.name).write_text(_text, "utf-8")
 
 project = "ucbms-jax"
 release = __version__

@@ -40,7 +40,7 @@ def refreshed(path: Path) -> nbformat.NotebookNode:
 
 
 def _cleaned(output: nbformat.NotebookNode) -> nbformat.NotebookNode:
-    """Of the error stream, only the words of notices stay."""
+    """Keep only the text of `Notice` warnings from stderr."""
     if output.get("name") == "stderr":
         output.text = "".join(re.findall(r"Notice: .*\n", output.text))
     return output

@@ -17,7 +17,7 @@ from ucbms_jax.simulation.options import Options
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
 SOURCES = sorted(ROOT.glob("ucbms_jax/**/*.py"))
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 # Most of a test's time is compiling, so use these where any agent or MDP would do.
 AGENT = ucb.agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001)
 RIVER = ucb.mdps.river_swim()
@@ -34,7 +34,7 @@ def slow(*values):
 
 
 def irregular_mdp(seed=0, gamma=0.8):
-    """Four states, rewards that depend on s', and unavailable actions. Nothing ties by chance."""
+    """Four states, rewards that depend on s', and unavailable actions. No two actions tie."""
     generator = np.random.default_rng(seed)
     P, R = generator.dirichlet(np.ones(4) * 0.7, (4, 3)), generator.random((4, 3, 4))
     allowed = [[0, 1, 1], [1, 1, 1], [1, 0, 1], [1, 1, 0]]

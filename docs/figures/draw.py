@@ -1,4 +1,4 @@
-"""Draw the manual's MDPs from their own tables, and its diagram. It needs Graphviz's `dot`."""
+"""Draw the manual's MDPs from their tables, and its diagram. It needs Graphviz's `dot`."""
 
 import subprocess
 from collections import defaultdict
@@ -30,17 +30,17 @@ GREY = "#555555"
 
 
 def arrows(mdp: MDP) -> Iterator[str]:
-    """One from each state to each next one, with a line for each action that can lead there."""
+    """An edge for each (s, s'), labelled with each action that can make that transition."""
     actions_of = defaultdict(lambda: defaultdict(list))
-    for state, action, following, chance, reward in zip(*mdp.transitions(), strict=True):
-        actions_of[state, following][chance, reward].append(action)
+    for state, action, following, probability, reward in zip(*mdp.transitions(), strict=True):
+        actions_of[state, following][probability, reward].append(action)
     digits = 6 if mdp.name in ("bandit", "rare_trap") else 3
     for (state, following), outcomes in actions_of.items():
         lines = []
-        for (chance, reward), actions in outcomes.items():
+        for (probability, reward), actions in outcomes.items():
             text = "any" if len(actions) == mdp.num_actions else " ".join(f"a{a}" for a in actions)
-            text += f": {numeral(chance, 3)}" if chance < 1 else ""
-            text += f", pays {numeral(reward, digits)}" if reward else ""
+            text += f": {numeral(probability, 3)}" if probability < 1 else ""
+            text += f", r = {numeral(reward, digits)}" if reward else ""
             colour = COLOURS[actions[0]] if len(actions) == 1 else GREY
             lines.append(f'<font color="{colour}"> {text} </font>')
         colour = colour if len(lines) == 1 else GREY
@@ -55,9 +55,9 @@ def source(mdp: MDP) -> str:
         'node [shape=circle fontname="DejaVu Sans" fontsize=11 margin=0.02]',
         'edge [fontname="DejaVu Sans" fontsize=10 arrowsize=0.7]',
     ]
-    for state, chance in enumerate(mdp.start):
+    for state, probability in enumerate(mdp.start):
         label = f"{state}\\n{STATE_NAMES[mdp.name][state]}" if mdp.name in STATE_NAMES else state
-        lines.append(f'{state} [label="{label}" peripheries={2 if chance else 1}]')
+        lines.append(f'{state} [label="{label}" peripheries={2 if probability else 1}]')
     if mdp.name == "deep_sea":
         lines.append("{ rank=same; 2; 3 } 2 -> 1 [style=invis]")
     return "\n".join(["digraph {", *lines, *arrows(mdp), "}"])

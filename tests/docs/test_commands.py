@@ -18,7 +18,10 @@ pytestmark = [
     pytest.mark.skipif(sys.platform == "win32", reason="no POSIX shell"),
 ]
 # These are followed from top to bottom.
-IN_ORDER = [ROOT / page for page in ("README.md", "docs/tutorial.md", "docs/new-agent.md")]
+IN_ORDER = [
+    ROOT / page
+    for page in ("README.md", "docs/tutorial.md", "docs/new-agent.md", "docs/variants.md")
+]
 # Only sizes are changed, and the names that a reader is meant to fill in.
 SMALLER = {
     r"--seeds \d+": "--seeds 2",
@@ -130,7 +133,7 @@ def follow(page, folder, resize=str):
         elif language == "text":
             for line in block.splitlines():
                 assert is_printed(line, printed), (line, printed)
-        else:
+        elif language != "bibtex" and "pytest" not in block:
             program = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
             done = subprocess.run(
                 [*program, resize(block)],
@@ -145,8 +148,11 @@ def follow(page, folder, resize=str):
 
 def test_the_readme_from_top_to_bottom(folder):
     follow(IN_ORDER[0], folder)
-    assert pd.read_csv(folder / "results/horizon/fits.csv")["exponent"].notnull().all()
-    assert (folder / "results/river/runs.png").exists()
+    runs = ucb.open_results(folder / "results/first/runs.nc")
+    means = runs["mistakes"].isel(step=-1).mean("seed")
+    assert runs["settled"].all() and set(runs["constants_from"].values.ravel()) == {"published"}
+    assert means[2] / means[0] == pytest.approx(140, abs=5)
+    assert (folder / "results/first/runs.png").exists()
 
 
 def test_the_tutorial_from_a_csv_file_to_a_scaling_figure(tmp_path):
@@ -167,6 +173,13 @@ def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):
     assert "NoisyBatches(noise=50)" in (tmp_path / "compared/report.html").read_text("utf-8")
     tuned = pd.read_csv(tmp_path / "tuned/tuning.csv")
     assert set(tuned["agent"]) == {"NoisyBatches", "UCBMultiStage", "UCRL2"}
+
+
+def test_the_page_on_variants_from_top_to_bottom(tmp_path):
+    follow(IN_ORDER[3], tmp_path, smaller)
+    tuned = pd.read_csv(tmp_path / "tuned/tuning.csv")
+    assert set(tuned["agent"]) == {"PowerBonus", "UCBMultiStage", "RMax"}
+    assert (tmp_path / "tuned/tuning.png").stat().st_size > 10_000
 
 
 def test_both_forms_of_dask_are_documented():

@@ -14,16 +14,13 @@ from ucbms_jax.studies import STUDIES
 from ucbms_jax.studies.workbench import config_text
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+FOLLOWED_IN_A_SHELL = "new-agent", "tutorial", "variants"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [
-        p
-        for p in PAGES
-        if "```python" in p.read_text("utf-8") and p.stem not in ("new-agent", "tutorial")
-    ],
+    [p for p in PAGES if "```python" in p.read_text("utf-8") and p.stem not in FOLLOWED_IN_A_SHELL],
     ids=lambda p: p.name,
 )
 def test_the_code_on_each_page_runs(page, tmp_path, monkeypatch):
@@ -46,13 +43,14 @@ def test_links_lead_somewhere():
             assert (ROOT / target).exists(), (source.name, target)
 
 
-def test_the_architecture_page_names_what_exists():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_a_page_for_developers_names_what_exists(page):
+    text = (ROOT / page).read_text("utf-8")
     for path in re.findall(r"`([\w/]+(?:\.py|/))`", text):
         assert any((ROOT / top / path).exists() for top in ("", "ucbms_jax", "ucbms_jax/engines"))
     code = "".join(source.read_text("utf-8") for source in SOURCES)
     for name in re.findall(r"`([A-Z]\w+)`", text):
-        assert re.search(rf"^class {name}\b", code, re.MULTILINE), name
+        assert re.search(rf"^(class )?{name}\b", code, re.MULTILINE), name
 
 
 def test_each_mdp_of_a_study_has_a_picture():
