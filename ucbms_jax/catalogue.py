@@ -5,14 +5,17 @@ import inspect
 import os
 import re
 import sys
+import tomllib
 import traceback
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from functools import lru_cache
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from ucbms_jax import agents, mdps
+from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import InputError, MissingGammaError, check_choice
 from ucbms_jax.mdp import MDP
@@ -78,6 +81,13 @@ def make_agent(source: Any, parameters: Mapping[str, Any]) -> agents.Agent[Any]:
 
 def built_in_agent(name: str) -> str | None:
     return _find(name, agents.CATALOGUE)
+
+
+def built_in_ranges(kind: type) -> dict[str, list[Any]]:
+    """The values that `tune` tries for the nearest built-in class of an agent, if it has one."""
+    known = tomllib.loads(files("ucbms_jax").joinpath("tuning/ranges.toml").read_text("utf-8"))
+    parents = (known.get(base.__name__) for base in kind.__mro__ if is_built_in(base))
+    return dict(next(filter(None, parents), {}))
 
 
 def parameters_of(name: str) -> list[str]:

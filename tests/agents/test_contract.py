@@ -135,3 +135,18 @@ def test_the_native_loop_supports_the_primitives_of_newer_jax():
     with as_on_a_device():
         plain = ucb.simulate(Exotic(), ucb.mdps.river_swim(), 300, 2)
     np.testing.assert_allclose(native["q_values"], plain["q_values"], rtol=1e-9)
+
+
+class Unmasked(agents.UCBMultiStage):
+    def close(self, state, s, a, due):
+        target = 1000 * self.bonus_scale  # above Vmax unless the bonus is small
+        state, info = super().close(state, s, a, due)
+        return state.with_q(s, a, jnp.minimum(agents.get(state.table.q, s, a), target)), info
+
+
+@pytest.mark.slow
+def test_a_check_that_saw_no_update_says_so():
+    with pytest.warns(ucb.Notice, match="Q never changed in 400 steps.*lower bonus_scale"):
+        ucb.check_agent(Unmasked())
+    with pytest.raises(agents.ContractError):
+        ucb.check_agent(Unmasked(bonus_scale=0.001))

@@ -286,7 +286,8 @@ def test_list_explains_every_parameter(ucbms):
         out = ucbms(f"list {name}").out
         explained = re.findall(r"^    (\w+)=\S+  +\S", out, re.MULTILINE)
         assert explained == parameters_of(name) and "Not described" not in out
-    assert "The samples after which a pair is known" in ucbms("list r-max").out
+    out = ucbms("list r-max").out
+    assert "The samples after which a pair is known" in out and "m=2/3/4/6/8/" in out
 
 
 def test_the_config_in_the_help_of_sweep_is_whole(ucbms, tmp_path):
@@ -314,7 +315,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():
     with subprocess.Popen(command, cwd=ROOT, stderr=terminal) as process:
         try:
             shown = b""
-            while shown.count(b"gone") < 30 and select.select([screen], [], [], 120)[0]:
+            while shown.count(b"%") < 30 and select.select([screen], [], [], 120)[0]:
                 shown += os.read(screen, 4096)
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 130

@@ -180,6 +180,7 @@ def test_the_page_on_variants_from_top_to_bottom(tmp_path):
     tuned = pd.read_csv(tmp_path / "tuned/tuning.csv")
     assert set(tuned["agent"]) == {"PowerBonus", "UCBMultiStage", "RMax"}
     assert (tmp_path / "tuned/tuning.png").stat().st_size > 10_000
+    assert "PowerBonus" in (tmp_path / "tuned/fresh/report.html").read_text("utf-8")
 
 
 def test_both_forms_of_dask_are_documented():

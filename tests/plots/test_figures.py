@@ -113,6 +113,19 @@ def test_reference_slopes_stay_below_the_data(levels):
     assert "median and range" in text and "unsettled" not in text and "stopped" not in text
 
 
+@pytest.mark.parametrize("levels, is_crowded", [([1e5] * 3, False), ([1, 1e30, 1e90], True)])
+def test_a_slopes_label_is_at_its_line_or_has_a_leader_to_it(levels, is_crowded):
+    runs = made_up([[1, 1, 1]])
+    runs["mistakes"] = runs["mistakes"] * xr.DataArray(levels, dims="gamma")
+    ax = plots.scaling(runs, ax=plots.new_axes())
+    guides = [np.log(line.get_data()) for line in ax.lines if line.get_linestyle() == ":"]
+    tips = {f" slope {np.ptp(y) / np.ptp(x):.3g}": np.exp(y[1]) for x, y in guides}
+    for label in ax.texts:
+        assert label.xy[1] == pytest.approx(tips[label.get_text()])
+        assert (label.arrow_patch is not None) == is_crowded
+        assert is_crowded or label.xyann[1] == label.xy[1]
+
+
 def test_coinciding_curves_all_stay_visible():
     runs = made_up([[1e3, 1e5, 1e7]] * 4 + [[1e9, 1e11, 1e13]])
     for ax in (

@@ -135,3 +135,12 @@ def test_bad_input_is_rejected_before_any_run(changes, message, steps_taken):
     with pytest.raises(ucb.InputError, match=message):
         ucb.tune(**{"agents": "RMax", "mdps": RIVER, "steps": 100} | changes)
     assert not steps_taken
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_an_mdp_on_which_the_selected_setting_does_not_learn_is_named():
+    reverse = ucb.MDP.from_arrays([[[1], [1]]], [[0.9, 0.2]], 0.9, name="reverse")
+    fixed = {"name": Patient, "wait": [3]}  # it always takes the second arm
+    [note] = ucb.tune([fixed], [ARMS, reverse], 1000, seeds=(2, 2, 2)).table["note"]
+    assert "on reverse, most runs make mistakes on over 90%" in note and "arms" not in note

@@ -213,6 +213,7 @@ def _covers_reward_noise(agent: UCBMultiStageAdvantage, mdp: MDP) -> bool:
 
 
 def reference_of(state: MultiStageState) -> Reference:
+    """The reference function, whose `values` [S] are Vref."""
     assert state.reference is not None
     return state.reference
 

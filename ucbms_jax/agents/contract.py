@@ -18,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ucbms_jax._util.code_digest import present_code
+from ucbms_jax._util.code_digest import is_built_in, present_code
 from ucbms_jax._util.hardware import on_host
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
 from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.indexing import CAST_BY_PUT
 from ucbms_jax.arrays.random_keys import keys_as_data
-from ucbms_jax.errors import InputError, OffPolicyNotice, check_count, notify
+from ucbms_jax.errors import InputError, LittleLearningNotice, OffPolicyNotice, check_count, notify
 from ucbms_jax.mdp import MDP, Task
 
 _DRAWS = ("random_bits", "random_gamma")
@@ -188,11 +188,10 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
     It runs the agent and checks that it is pure, works under `jit`, `scan` and `vmap`, keeps its
     shapes and dtypes, takes only allowed actions, and satisfies its class flags, such as
     `local_updates`. For a staged agent it also checks the rules of `absorb`, `visits_left` and
-    `close`. Choose parameters with which the agent learns within `steps`, or its updates go
-    untested.
+    `close`. Choose parameters with which the agent learns within `steps`.
 
-    It warns if `act` departs from the scored `policy`, and about suspicious uses of PRNG keys and
-    float-to-integer casts.
+    It warns if a custom agent's Q never changed, if `act` departs from the scored `policy`, and
+    about suspicious uses of PRNG keys and float-to-integer casts.
 
     Args:
         agent: An instance of a subclass of `Agent`.
@@ -323,6 +322,13 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
         cases = jax.jit(jax.vmap(lambda *step: _staged_cases(agent, *step)))(before, transitions)
         for rule, (got, wanted) in cases.items():
             require(_same(got, wanted), rule)
+    if (q_after == q_before).all() and not is_built_in(type(agent)):
+        notify(
+            LittleLearningNotice(
+                f"{type(agent).__name__}'s Q never changed in {len(old)} steps, so its updates "
+                f"were not checked; lower {agent.caution or 'its constants'}, or give more steps"
+            )
+        )
 
 
 def _staged_cases(agent: StagedAgent[Any], state: Any, transition: Transition) -> dict[str, Any]:

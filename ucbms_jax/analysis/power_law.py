@@ -80,7 +80,7 @@ def fit_power_law(
         x: Each run's value of the independent variable, which must be positive.
         counts: Each run's final count. Runs with NaN are left out.
         settled: Whether that count is final, for each run or for all.
-        confidence: The confidence intercept.
+        confidence: The confidence level.
         groups: Each run's MDP, if the MDPs are a sample. The interval then includes the variance
             between MDPs, which more seeds do not reduce.
 

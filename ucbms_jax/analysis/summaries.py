@@ -89,13 +89,14 @@ def brief_summary(runs: xr.Dataset) -> pd.DataFrame:
     table = _with_notes(table, runs)
     says_nothing = {
         "epsilon": lambda column: column.nunique() == 1,  # the commands state it in a sentence
+        "p": lambda column: column.nunique() == 1,  # and this among the constants
         "PAC high": lambda column: np.isinf(column).all(),
         "certified": lambda column: not column.any(),
     }
     unneeded = [name for name, test in says_nothing.items() if name in table and test(table[name])]
     table = table.drop(columns=[*unneeded, "stopped", "constants"], errors="ignore")
     for name, before in ("p", "PAC quantile"), ("seeds", "settled"):
-        if before in table:
+        if name in table and before in table:
             column = table.pop(name)
             table.insert(table.columns.get_loc(before), name, column)
     return table

@@ -14,7 +14,13 @@ from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import as_typed
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.agents.base import argument_docs
-from ucbms_jax.catalogue import agent_class, built_in_agent, built_in_mdp, defaults_of
+from ucbms_jax.catalogue import (
+    agent_class,
+    built_in_agent,
+    built_in_mdp,
+    built_in_ranges,
+    defaults_of,
+)
 from ucbms_jax.cli.specs import parse_spec
 from ucbms_jax.errors import check_choice
 
@@ -59,6 +65,10 @@ def _show_agent(name: str, kind: type[agents.Agent[Any]], explain: bool) -> None
     facts.append("engines: walk, batch, leap" if can_leap else "engines: walk, batch")
     bound = bounds.BOUNDS[name].label if name in bounds.BOUNDS else "none"
     _show(name, kind, defaults, explain, notes=("; ".join(facts), f"bound: {bound}"))
+    if explain and (ranges := built_in_ranges(kind)):
+        print("\n    The default ranges of ucbms tune:")
+        for key, values in ranges.items():
+            _print(f"  {key}={'/'.join(map(as_typed, values))}", hanging=4)
 
 
 def _show_mdp(name: str, explain: bool) -> None:

@@ -74,7 +74,9 @@ def _constant(value: Any) -> str:
 
 def print_table(table: pd.DataFrame) -> None:
     texts, notes = numbered_notes(as_text(table))
-    print(texts.replace("", "-").to_string(index=False), *notes, sep="\n")
+    # Headings hold spaces, so columns need a wider gap.
+    widths = {name: max(map(len, [name, *texts[name]])) + 1 for name in texts.columns[1:]}
+    print(texts.replace("", "-").to_string(index=False, col_space=widths), *notes, sep="\n")
 
 
 def _by_decade(runs: xr.Dataset, name: str) -> pd.DataFrame:

@@ -65,10 +65,8 @@ def describe_constants(ax: Axes, agents: Iterable[tuple[str, Sequence[str]]]) ->
             by_source[" or ".join(sources)][name or "the agents"] = None
     parts: list[str] = []
     for source, names in sorted(by_source.items(), key=lambda entry: len(entry[1])):
-        is_the_rest = len(parts) == len(by_source) - 1 and len(names) > (
-            _MOST_NAMES if parts else 1
-        )
-        whose = "the others" if parts else "all agents"
+        whose, most_names = ("the others", _MOST_NAMES) if parts else ("all agents", 1)
+        is_the_rest = len(parts) == len(by_source) - 1 and len(names) > most_names
         parts.append(f"of {whose if is_the_rest else ' and of '.join(names)}: {source}")
     if parts:
         describe(ax, f"Constants {'; '.join(parts)}.")

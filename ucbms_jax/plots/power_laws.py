@@ -111,10 +111,25 @@ def _add_keys(
     tips = _draw_fan(ax, series, slopes)
     legend(ax, handles, names, title, upper=bool(tips))
     spacing = _LABEL_POINTS * np.ptp(np.log(ax.get_ylim())) / height_in_points(ax)
-    height = np.inf
-    for slope, (x, y) in sorted(tips.items(), reverse=True):
-        height = min(y, height / np.exp(spacing))  # clear of the one above
-        ax.text(x, height, f" slope {numeral(slope)}", color="0.35", size="x-small", va="center")
+    heights, height = {}, np.inf
+    for slope, (_, y) in sorted(tips.items(), reverse=True):
+        heights[slope] = height = min(y, height / np.exp(spacing))  # clear of the one above
+    # A label that had to move could be read as another line's, so it gets a leader line.
+    is_crowded = any(heights[slope] < y for slope, (_, y) in tips.items())
+    leader = {"arrowstyle": "-", "color": "0.7", "linewidth": 0.5, "relpos": (0, 0.5)}
+    for slope, height in heights.items():
+        ax.annotate(
+            f" slope {numeral(slope)}",
+            tips[slope],
+            (_LABEL_POINTS * is_crowded, height),
+            textcoords=("offset points", "data"),
+            arrowprops=leader | {"shrinkA": 0, "shrinkB": 1, "patchA": None}
+            if is_crowded
+            else None,
+            color="0.35",
+            size="x-small",
+            va="center",
+        )
     if not all(np.all(one.settled) for one in series):
         describe(ax, "Hollow triangle: some runs are unsettled, so the point is a lower bound.")
     if tips:

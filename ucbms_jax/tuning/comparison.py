@@ -83,7 +83,9 @@ class Tuning:
     def __repr__(self) -> str:
         texts, notes = condensed(as_text(self.table))
         cases = self.runs.sizes["mdp"] * self.runs.sizes["gamma"] * self.runs.sizes["epsilon"]
-        over = f", then geometric mean over {cases} cases of MDP, gamma and epsilon" * (cases > 1)
+        over = f", then geometric mean over {cases} combinations of MDP, gamma and epsilon" * (
+            cases > 1
+        )
         heading = (
             f"{self.measure} after {numeral(self.runs.attrs['steps'])} steps at gamma = "
             f"{listed(self.runs['gamma'].values)} and epsilon = "
@@ -283,12 +285,20 @@ def _table(
             own.append(
                 "some counts are unsettled, so the ranking holds only for runs of this length"
             )
+        if failed := _failures(fresh.sel(agent=search.label)):
+            own.append(f"on {failed}, most runs make mistakes on over 90% of their steps")
         if fresh.sizes["seed"] < least:
             own.append(f"an interval needs {least} seeds")
         elif np.isnan(low):
             own.append("there is no interval, as all seeds gave the same value")
         notes.append("; ".join(own))
     return table.assign(note=notes)
+
+
+def _failures(runs: xr.Dataset) -> str:
+    """The MDPs on which one agent hardly learns, which a geometric mean over MDPs can hide."""
+    fails = final(runs, "mistakes").median("seed") > 0.9 * float(runs["step"].max())
+    return " and ".join(mdp for mdp in runs["mdp"].values.tolist() if fails.sel(mdp=mdp).any())
 
 
 def _write(result: Tuning, folder: Path) -> None:

@@ -1,23 +1,20 @@
 """An agent's hyperparameter grid, and a local search over it."""
 
 import math
-import tomllib
 from collections.abc import Iterator, Mapping
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import as_typed
 from ucbms_jax.agents import Agent
-from ucbms_jax.catalogue import defaults_of, make_agent
+from ucbms_jax.catalogue import built_in_ranges, defaults_of, make_agent
 from ucbms_jax.errors import InputError, within
 from ucbms_jax.sweeps.config import entries_of, is_table, source_of, values_of
 
 Point = tuple[int, ...]
-_RANDOM_FRACTION = 4  # 1 in 4 settings is a random start
+_SETTINGS_PER_RANDOM_START = 4
 _DECADES = 3  # on either side of a custom agent's default
 _MOST_LISTED = 10**5
 
@@ -42,7 +39,7 @@ class GridSearch:
     def next_points(self) -> list[Point]:
         if not self.costs:
             generator, size = np.random.default_rng(0), math.prod(self.shape)
-            starts = -(-self.budget // _RANDOM_FRACTION)
+            starts = -(-self.budget // _SETTINGS_PER_RANDOM_START)
             if size > _MOST_LISTED:
                 return [*{(*generator.integers(self.shape).tolist(),): 0 for _ in range(starts)}]
             points = list(np.ndindex(self.shape))
@@ -122,11 +119,9 @@ def searches_of(agents: Any, budget: int) -> list[GridSearch]:
 
 
 def _default_ranges(source: Any, fixed: Mapping[str, Any], budget: int) -> dict[str, list[Any]]:
-    """The ranges of the nearest built-in class, plus one for `caution` if it is not among them."""
+    """The built-in ranges, plus one for `caution` if it is not among them."""
     kind = source if isinstance(source, type) else type(source)
-    known = tomllib.loads(files("ucbms_jax.tuning").joinpath("ranges.toml").read_text("utf-8"))
-    parents = (known.get(base.__name__) for base in kind.__mro__ if is_built_in(base))
-    ranges, name = dict(next(filter(None, parents), {})), kind.caution  # type: ignore[attr-defined]
+    ranges, name = built_in_ranges(kind), kind.caution  # type: ignore[attr-defined]
     default: Any = (defaults_of(kind) if source is kind else source.parameters()).get(name)
     if name not in ranges and _is_number(default) and default > 0:
         low, high = default / 10**_DECADES, default * 10**_DECADES

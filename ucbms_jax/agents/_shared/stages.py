@@ -157,6 +157,8 @@ class Reference(NamedTuple):
 
 
 class MultiStageState(NamedTuple):
+    """The agent state of both UCB-MultiStage agents."""
+
     table: QTable  # Q and V
     clocks: Array  # [S, A, 8], a packed `Clock`: n, ň, n̄ and where the stages end
     sums: Array  # [S, A, places, 2], in the two-part form of `exact_sums`
@@ -175,6 +177,7 @@ class MultiStageState(NamedTuple):
         return Clock.unpack(self.clocks).visits
 
     def clock(self, s: Array, a: Array) -> Clock:
+        """The pair's visit count and stages."""
         return Clock.unpack(get(self.clocks, s, a))
 
     def totals(self, s: Array, a: Array) -> Array:
@@ -217,6 +220,7 @@ class MultiStageState(NamedTuple):
 
 
 def stage_info(one_ends: Array, one_lowers: Array, two_ends: Array, two_lowers: Array) -> Info:
+    """The counters that `close` returns: whether each type of stage ended, and lowered Q."""
     return {
         "type_one_updates": one_ends,
         "type_one_lowered": one_lowers,

@@ -80,10 +80,10 @@ def are_lost(agent: Any) -> bool:
 def how_lost(agent: Any) -> str:
     parent = built_in_parent(agent).__name__
     changed = " and ".join(name for name in traits_of(agent).changed if name in STAGED_RULE)
-    return (
-        f"the proofs that let leap skip {parent}'s idle triggers do not cover its own {changed}; "
-        "make the change through the constants, in `resolve`, or define skip_idle_triggers"
-    )
+    remedy = "change only the constants, in `resolve`, or define skip_idle_triggers"
+    if hasattr(agent, "stage_repeats"):
+        remedy = f"for fewer triggers lower stage_repeats (the paper's B), or else {remedy}"
+    return f"it overrides {changed}, which the proofs for {parent} do not cover; {remedy}"
 
 
 def pass_skipped(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
