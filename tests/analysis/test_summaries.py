@@ -1,4 +1,4 @@
-"""A number is computed from what its label says, or is refused, or carries a notice."""
+"""A number is computed from what its label says, or raises, or carries a warning."""
 
 import warnings
 

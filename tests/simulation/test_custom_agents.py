@@ -385,7 +385,7 @@ def test_a_variant_without_trigger_skipping_gets_a_warning_and_a_longer_estimate
     slow, fast = (cell_of(kind(), steps=10**12) for kind in (changed, Relaying))
     assert seconds_by_leaps(slow) > 1000 * seconds_by_leaps(fast)
     text = warnings_of(changed(), steps=10**12)
-    assert "its own close" in text and "skip_idle_triggers" in text
+    assert "its own close" in text and "skip_idle_triggers" in text and "stage_repeats" in text
     assert not warnings_of(Relaying(), steps=10**12)
 
 

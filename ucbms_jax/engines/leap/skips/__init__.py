@@ -83,7 +83,7 @@ def how_lost(agent: Any) -> str:
     remedy = "change only the constants, in `resolve`, or define skip_idle_triggers"
     if hasattr(agent, "stage_repeats"):
         remedy = f"for fewer triggers lower stage_repeats (the paper's B), or else {remedy}"
-    return f"it overrides {changed}, which the proofs for {parent} do not cover; {remedy}"
+    return f"it defines its own {changed}, which the proofs for {parent} do not cover; {remedy}"
 
 
 def pass_skipped(env: Environment, setup: Setup, run: Run, position: Array) -> Run:
