@@ -150,7 +150,7 @@ def test_the_readme_from_top_to_bottom(folder):
     follow(IN_ORDER[0], folder)
     runs = ucb.open_results(folder / "results/first/runs.nc")
     means = runs["mistakes"].isel(step=-1).mean("seed")
-    assert runs["settled"].all() and set(runs["constants_from"].values.ravel()) == {"published"}
+    assert runs["settled"].all() and runs.attrs["constants_from"] == "published"
     assert means[2] / means[0] == pytest.approx(140, abs=5)
     assert (folder / "results/first/runs.png").exists()
 

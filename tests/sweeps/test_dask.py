@@ -117,7 +117,9 @@ def test_workers_are_checked_and_recorded(start, scheduler, tmp_path):
         shutil.copytree(ROOT / "ucbms_jax", tmp_path / "edited/ucbms_jax") / "engines/scoring.py"
     )
     edited.write_text(edited.read_text("utf-8") + "# changed", "utf-8")
-    with pytest.raises(ValueError, match=r"has version 0\.1.*install the same version"):
+    with pytest.raises(
+        ValueError, match=rf"has version {ucb.__version__}.*install the same version"
+    ):
         sweep_with(PYTHONPATH=str(tmp_path / "edited"))
     with pytest.raises(ucb.SweepError, match="start it with --memory-limit 0"):
         sweep_with("--memory-limit 100MB", DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="False")
