@@ -11,6 +11,7 @@ from tests.helpers import warned
 from ucbms_jax import agents, analysis, plots
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.table_text import as_text
+from ucbms_jax.plots.rankings import ranking
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.simulation.cell import make_cell, record_of
 from ucbms_jax.simulation.options import Options
@@ -253,3 +254,15 @@ def test_a_caption_stays_with_its_panel_and_goes_into_the_file(tmp_path):
     assert Image.open(tmp_path / "both.png").text["Description"] == whole
     ax.clear()
     assert plots.caption(ax) == ""
+
+
+@pytest.mark.parametrize("best", [57.0, 570.0, 5.7e5, 1.1e12])
+@pytest.mark.parametrize("ratio", [1.01, 8, 15, 90, 1e4])
+def test_a_ranking_has_two_tick_labels_and_none_overlap(best, ratio):
+    runs = made_up([[best] * 3, [best * ratio] * 3]).isel(gamma=0).assign_attrs(steps=10**18)
+    ax = ranking(runs, "mistakes", ["", ""], plots.new_axes())
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_xlim()
+    labels = [t for t in ax.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
+    boxes = sorted(tuple(t.get_window_extent().intervalx) for t in labels if t.get_text())
+    assert len(boxes) >= 2 and (np.diff(np.ravel(boxes)) > 0).all()

@@ -75,9 +75,9 @@ def can_be_native(jaxpr: Jaxpr) -> bool:
     """Whether a jaxpr can be compiled into one native function. If not, it warns and says why."""
     if obstacles := {step.primitive.name for step in operations(jaxpr) if not _is_native(step)}:
         notify(
-            f"the agent uses {', '.join(sorted(obstacles))}, which cannot be compiled into a "
-            "native CPU loop, so it will run many times slower; avoid sorts, matrix products and "
-            "callbacks, and read and write single entries with agents.get and agents.put"
+            f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
+            "so it will run many times slower; avoid sorts, matrix products and callbacks, and "
+            "read and write single entries with agents.get and agents.put"
         )
     return not obstacles
 

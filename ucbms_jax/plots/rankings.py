@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import quiet_bootstrap
@@ -48,6 +49,11 @@ def ranking(runs: xr.Dataset, name: str, settings: Sequence[str], ax: Axes | Non
     ax.tick_params(axis="y", which="both", length=0)
     ax.grid(axis="y", which="minor", alpha=0.3)
     ax.set(xscale="log" if least > 0 else "symlog", xlabel=measure, ylim=(len(rows) - 0.5, -0.5))
+    low, high = ax.get_xlim()
+    if least > 0 and high < 100 * low:  # matplotlib would label minor ticks, which overlap
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)) if high > 10 * low else MaxNLocator(3))
+        ax.xaxis.set_major_formatter(lambda value, _: numeral(value))
+        ax.xaxis.set_minor_formatter(NullFormatter())
     if not is_many:
         legend(ax, handles, [label for label, _ in cases], upper=True)
     chosen = (f"{n.removesuffix('*')}: {one}" for n, one in zip(names, settings, strict=True))
