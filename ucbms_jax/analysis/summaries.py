@@ -76,17 +76,12 @@ def summary_table(runs: xr.Dataset) -> pd.DataFrame:
         `epsilon` is the ε that was scored. `constants` gives the source of the agent's constants,
         and `note` the caveats that apply to the row.
     """
-    runs = restored(runs)
-    return _with_notes(_statistics(runs), runs)
+    return _summary(runs, keep_empty_quantile=True)
 
 
 def brief_summary(runs: xr.Dataset) -> pd.DataFrame:
     """`summary_table` for a terminal: estimates first, and no column that has nothing to show."""
-    runs = restored(runs)
-    table = _statistics(runs)
-    if "PAC quantile" in table and table["PAC quantile"].isna().all():
-        table = table.drop(columns=["p", "PAC quantile", "PAC high"])
-    table = _with_notes(table, runs)
+    table = _summary(runs, keep_empty_quantile=False)
     says_nothing = {
         "epsilon": lambda column: column.nunique() == 1,  # the commands state it in a sentence
         "p": lambda column: column.nunique() == 1,  # and this among the constants
@@ -102,7 +97,8 @@ def brief_summary(runs: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def _statistics(runs: xr.Dataset) -> pd.DataFrame:
+def _summary(runs: xr.Dataset, keep_empty_quantile: bool) -> pd.DataFrame:
+    runs = restored(runs)
     name = "mistakes" if "mistakes" in runs else "reward"
     values = final(runs, name)
     if "seed" not in values.dims:
@@ -144,11 +140,9 @@ def _statistics(runs: xr.Dataset) -> pd.DataFrame:
     table = (
         cells.to_dataframe(dims).reset_index() if dims else cells.expand_dims("row").to_dataframe()
     )
-    return table[table["seeds"] > 0].reset_index(drop=True)
-
-
-def _with_notes(table: pd.DataFrame, runs: xr.Dataset) -> pd.DataFrame:
-    values = final(runs, "mistakes" if "mistakes" in runs else "reward")
+    table = table[table["seeds"] > 0].reset_index(drop=True)
+    if name == "mistakes" and not keep_empty_quantile and table["PAC quantile"].isna().all():
+        table = table.drop(columns=["p", "PAC quantile", "PAC high"])  # and so their notes
     notes = ["; ".join(_caveats(row, runs, values)) for row in table.to_dict("records")]
     return table.assign(note=notes).drop(columns=["coarse", "off policy"], errors="ignore")
 

@@ -30,7 +30,7 @@ from ucbms_jax.simulation import open_results
 _MOST_DECADES = 5
 
 
-def print_result(runs: xr.Dataset, *notes: str) -> None:
+def print_result(runs: xr.Dataset, notes: Sequence[str] = ()) -> None:
     """The final figures and their caveats, under a heading that names the MDP and ε."""
     cell = stored_cells(runs)[0]
     print(describe_mdp(*(cell[key] for key in ("mdp", "states", "actions", "gamma"))))

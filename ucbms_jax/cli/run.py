@@ -69,7 +69,7 @@ def execute(options: Namespace) -> None:
         devices=options.devices,
     )
     seconds = time.perf_counter() - began
-    print_result(runs, *[_DEMO_NOTE] * demo)
+    print_result(runs, [_DEMO_NOTE] if demo else [])
     print_settings(runs, seconds)
     if path:
         _write(runs, path)

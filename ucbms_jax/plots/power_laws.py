@@ -49,6 +49,15 @@ from ucbms_jax.results.reading import each_cell, variable, was_stopped
 
 _FAN = 0.62, 0.86  # the extent of the reference slopes, as fractions of the x range
 _LABEL_POINTS = 9
+_LEADER = {
+    "arrowstyle": "-",
+    "color": "0.7",
+    "linewidth": 0.5,
+    "relpos": (0, 0.5),
+    "shrinkA": 0,
+    "shrinkB": 1,
+    "patchA": None,
+}
 _CLEARANCE = 0.08  # of the y axis
 # The exponents in the published bounds.
 _SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
@@ -116,16 +125,13 @@ def _add_keys(
         heights[slope] = height = min(y, height / np.exp(spacing))  # clear of the one above
     # A label that had to move could be read as another line's, so it gets a leader line.
     is_crowded = any(heights[slope] < y for slope, (_, y) in tips.items())
-    leader = {"arrowstyle": "-", "color": "0.7", "linewidth": 0.5, "relpos": (0, 0.5)}
     for slope, height in heights.items():
         ax.annotate(
             f" slope {numeral(slope)}",
             tips[slope],
-            (_LABEL_POINTS * is_crowded, height),
+            (_LABEL_POINTS if is_crowded else 0, height),
             textcoords=("offset points", "data"),
-            arrowprops=leader | {"shrinkA": 0, "shrinkB": 1, "patchA": None}
-            if is_crowded
-            else None,
+            arrowprops=_LEADER if is_crowded else None,
             color="0.35",
             size="x-small",
             va="center",
@@ -257,7 +263,7 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
     if was_stopped(runs).any():
         describe(ax, "A curve ends where its first run stopped.")
     names, title = legend_names(ax, runs, [cells[k] for k in drawn])
-    series, fits, has_interval = [], [], []
+    series, fits, any_interval = [], [], False
     for label, one in zip(names, (growths[k] for k in drawn), strict=True):
         spacing = max(min(len(one.steps) // _POINTS, int(np.isfinite(one.means).sum()) // 2), 1)
         places = np.arange(len(one.steps))[::-spacing][::-1]
@@ -270,15 +276,16 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
         with suppress(InputError):
             fit, first = one.fit(), numeral(one.steps[one.first_fitted])
             local = (np.diff(np.log(one.means)) / np.diff(np.log(one.steps)))[one.first_fitted :]
-            has_interval.append(not np.isnan(fit.low))
-            text = str(fit) if has_interval[-1] else f"{fit.exponent:.2f}"
+            has_interval = not np.isnan(fit.low)
+            any_interval |= has_interval
+            text = str(fit) if has_interval else f"{fit.exponent:.2f}"
             fits.append(
                 f"{label.removesuffix('*')}, from step {first}: {text}, local slopes "
                 f"{local.min():z.1f} to {local.max():z.1f}"
             )
     if fits:
         describe(ax, f"Fitted exponent of {'; of '.join(fits)}.")
-    if any(has_interval):
+    if any_interval:
         describe(ax, "In brackets: the exponent's 95% confidence interval.")
     draw_series(ax, series, names, title, slopes)
     return ax

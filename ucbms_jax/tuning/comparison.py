@@ -83,9 +83,9 @@ class Tuning:
     def __repr__(self) -> str:
         texts, notes = condensed(as_text(self.table))
         cases = self.runs.sizes["mdp"] * self.runs.sizes["gamma"] * self.runs.sizes["epsilon"]
-        over = f", then geometric mean over {cases} combinations of MDP, gamma and epsilon" * (
-            cases > 1
-        )
+        over = ""
+        if cases > 1:
+            over = f", then geometric mean over {cases} combinations of MDP, gamma and epsilon"
         heading = (
             f"{self.measure} after {numeral(self.runs.attrs['steps'])} steps at gamma = "
             f"{listed(self.runs['gamma'].values)} and epsilon = "

@@ -41,19 +41,23 @@ class Rule(NamedTuple):
     uses_least_targets: bool = False
     slows_at: Callable[[Any, MDP, int], float | None] = lambda *_: None
     is_essential: bool = False  # whether a long run is infeasible without it
+    fewer_triggers: str = ""  # how a variant that has lost the rule can run faster
 
 
+_LOWER_B = "for fewer triggers lower stage_repeats (the paper's B)"
 RULES: dict[type, Rule] = {
     UCBMultiStage: Rule(
         partial(idle_stages.put_off, idle_stages.of_multistage),
         idle_stages.pass_skipped,
         uses_least_targets=True,  # Advantage's targets mix stages, so have no such lower bound
+        fewer_triggers=_LOWER_B,
     ),
     UCBMultiStageAdvantage: Rule(
         partial(idle_stages.put_off, idle_stages.of_advantage),
         idle_stages.pass_skipped,
         slows_at=idle_stages.advantage_slows_at,
         is_essential=True,
+        fewer_triggers=_LOWER_B,
     ),
     MoRMax: Rule(),
 }
@@ -81,8 +85,8 @@ def how_lost(agent: Any) -> str:
     parent = built_in_parent(agent).__name__
     changed = " and ".join(name for name in traits_of(agent).changed if name in STAGED_RULE)
     remedy = "change only the constants, in `resolve`, or define skip_idle_triggers"
-    if hasattr(agent, "stage_repeats"):
-        remedy = f"for fewer triggers lower stage_repeats (the paper's B), or else {remedy}"
+    if fewer_triggers := inherited_rule(agent).fewer_triggers:
+        remedy = f"{fewer_triggers}, or else {remedy}"
     return f"it defines its own {changed}, which the proofs for {parent} do not cover; {remedy}"
 
 
