@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of, warned
+from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of, slow, warned
 from tests.references import baselines, multistage, values
 from ucbms_jax import agents
 from ucbms_jax.arrays.indexing import put
@@ -84,8 +84,8 @@ def test_falling_back_from_the_native_loop_warns_and_gives_the_same_run(monkeypa
     monkeypatch.setattr(programs.native, "as_one_function", fail)
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     with pytest.warns(ucb.Notice, match="could not compile a native CPU loop .UNIMPLEMENTED"):
-        slow = ucb.simulate(AGENT, RIVER, 3000, 3, engine="batch")
-    xr.testing.assert_allclose(slow, wanted, rtol=1e-12)
+        fallen = ucb.simulate(AGENT, RIVER, 3000, 3, engine="batch")
+    xr.testing.assert_allclose(fallen, wanted, rtol=1e-12)
 
 
 def assert_walk_matches_trace(agent, mdp, steps, **options):
@@ -129,12 +129,31 @@ def test_sampling_resolves_probabilities_to_a_trillionth():
 
 
 @warned
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "states, outcomes, precision", [(1, 1, 64), (6, 3, 32), (70, 64, 32), (40_000, 3, 32)]
+    "states, outcomes, precision",
+    [
+        slow(1, 1, 64),
+        # A step's code takes ⌈log₂S⌉ + ⌈log₂K⌉ bits. Three, two or one fit in a turn's integer.
+        *(slow(states, 4, 32) for states in (256, 257, 2**14, 2**14 + 1)),
+        *(slow(states, 64, 64) for states in (2**15, 2**15 + 1)),
+        # A state and the next code span 32 bits at these sizes, and more with one more state.
+        *(slow(states, 64, 64) for states in (2**13, 2**13 + 1)),
+        slow(2**15, 3, 64),
+        (2**15 + 1000, 3, 64),
+        slow(17_000, 6, 64),
+    ],
 )
-def test_turns_of_every_length(states, outcomes, precision):
-    """The more bits a step's code takes, the fewer steps fit in one turn's integer."""
+def test_steps_are_packed_without_loss_at_every_size(states, outcomes, precision):
     mdp, agent = ucb.mdps.garnet(states, 2, outcomes), AGENT.replace(horizon=2)
     assert counts_first(agent, mdp, score=False)
     assert_walk_matches_trace(agent, mdp, 3000, precision=precision, score=False)
+
+
+@warned
+@pytest.mark.slow
+def test_rollout_counts_each_visit_under_its_own_state_on_a_large_mdp():
+    mdp, agent = ucb.mdps.garnet(40_000, 2, 3), AGENT.replace(horizon=2)
+    with jax.enable_x64(True):
+        run = ucb.rollout(agent, mdp, 3000, score=False, snapshots=1)
+    path = ucb.trace(agent, mdp, 3000, score=False)
+    assert run.reward.item() == pytest.approx(path["reward"].sum().item(), rel=1e-12)

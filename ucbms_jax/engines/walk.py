@@ -102,7 +102,7 @@ class _Turn:
     def slot(self, index: Any) -> Array:
         """s·W + k, the index of a step in the flattened counts."""
         size, width = self.sizes
-        above_state = self._codes_until(index) >> (size.bit_length() - 1)
+        above_state = self._codes_until(index, without=size.bit_length() - 1)
         if isinstance(index, int) and index:  # s and k are adjacent bit fields
             return above_state & (size * width - 1)
         return self.state(index) * width | above_state & (width - 1)
@@ -119,8 +119,9 @@ class _Turn:
             path = path << self.code_bits | code
         return _Turn(self.path, path, self.sizes)
 
-    def _codes_until(self, index: Any) -> Array:
-        shift = (len(self) - 1 - index) * self.code_bits
+    def _codes_until(self, index: Any, without: int = 0) -> Array:
+        """The codes up to step `index`, shifted down by `without` bits and only then cut to 32."""
+        shift = (len(self) - 1 - index) * self.code_bits + without
         if isinstance(index, int):
             return (self.before if index < 0 else self.path >> shift).astype(jnp.uint32)
         codes = jnp.where(index < 0, self.before, self.path >> shift.astype(self.path.dtype))
