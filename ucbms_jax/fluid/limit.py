@@ -69,7 +69,7 @@ class FluidLimit:
 
     @property
     def scaled(self) -> float:
-        """ε²(1-γ)³·mistakes/ι, which is constant at the rate of the paper's Theorem 2."""
+        """ε²(1-γ)³·mistakes/ι, which is constant at the rate of the paper's Theorem 1."""
         assert self.agent.log_term
         rate = self.agent.log_term / (self.agent.epsilon**2 * (1 - self.gamma) ** 3)
         return float(self.mistakes / rate)

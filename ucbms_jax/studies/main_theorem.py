@@ -1,4 +1,4 @@
-"""The paper's Theorem 2: the fluid limit down to ε = 1e-60, and `leap` where it can run."""
+"""The paper's Theorem 1: the fluid limit down to ε = 1e-60, and `leap` where it can run."""
 
 import itertools
 import json
@@ -105,7 +105,7 @@ def _plot(above: Axes, below: Axes, limits: pd.DataFrame, leap: pd.DataFrame) ->
         above,
         "Mistakes on the hard MDP of the lower bound, at the published constants with union "
         f"bounds. Lines are the fluid limit: {LABEL}. Top: a horizontal line corresponds to the "
-        "rate in the paper's Theorem 2, and UCB-MultiStage-Advantage tends to (3-γ)/128. Bottom: "
+        "rate in the paper's Theorem 1, and UCB-MultiStage-Advantage tends to (3-γ)/128. Bottom: "
         "the slope of ln(mistakes/ι) against ln(1/(1-γ)), between each γ and the next smaller one; "
         "the dotted line is at 3. The ε at which the curves drop depends on the unspecified "
         "constant in N1, which is set to 1.",
