@@ -3,6 +3,8 @@
 import io
 import itertools
 import json
+import re
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -10,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
-from jax.experimental.sparse import BCOO
+from jax.experimental.sparse import BCOO, BCSR
 from scipy import io as matlab
 from scipy import sparse
 
@@ -166,7 +168,7 @@ def test_a_workbooks_table_is_found_or_chosen():
         MDP.load(workbook(model=table, other=other), 0.9)
     chosen = MDP.load(workbook(model=table, other=other), 0.9, sheet="other")
     assert (chosen.state_ids, chosen.rewards.item()) == (("NA",), 0.125)
-    with pytest.raises(ucb.InputError, match="sheet 'model': line 10: the reward is empty"):
+    with pytest.raises(ucb.InputError, match="sheet 'model': line 10: the reward is a formula"):
         MDP.load(workbook(model=[*table, [0, 0, 0, 1, "=1/0"]]), 0.9)
 
 
@@ -205,3 +207,98 @@ def test_unused_variables_are_not_unpacked_and_two_discounts_must_agree(
 def test_the_error_for_octaves_format_says_how_to_convert_it():
     with pytest.raises(ucb.InputError, match="save -v7"):
         MDP.load(io.StringIO("# Created by Octave 7.3.0\n# name: P\n"), 0.9)
+
+
+@pytest.mark.parametrize("decimal", [",", None])
+def test_a_typed_number_keeps_its_value_beside_text_with_a_decimal_comma(decimal):
+    rows = [[0, 0, 0, 1, 1.125], [0, "1", 0, "1,0", "2,5"], [0, 2, 0, 1.0, 1e-20]]
+    for source in workbook(model=[HEADER, *rows]), pd.DataFrame(rows, columns=HEADER):
+        mark = decimal or ("," if isinstance(source, pd.DataFrame) else None)
+        mdp = MDP.load(source, 0.9, decimal=mark)
+        assert mdp.mean_rewards.tolist() == [[1.125, 2.5, 1e-20]]
+        assert list(mdp.labels.actions) == [0, 1, 2]
+
+
+def test_text_that_reads_like_a_typed_number_is_still_text():
+    rows = [HEADER, [0, 0, 0, 1, 1.125], [0, 1, 0, 1, "1.125"], [0, 2, 0, 1, "1,125"]]
+    assert MDP.load(workbook(model=rows), 0.9, decimal=",").mean_rewards.tolist() == [
+        [1.125, 1125, 1.125]
+    ]
+    with pytest.raises(ucb.InputError, match="ambiguous"):
+        MDP.load(workbook(model=rows), 0.9)
+
+
+@pytest.mark.parametrize(
+    "rows, message",
+    [
+        ([HEADER, *ROWS, ["=A3", "=B3", "=C3", "=D3", "=E3"]], "the state is a formula"),
+        ([[*HEADER, "done"], [0, 0, 0, 1, 0.5, "=C2=0"]], "line 2: the end flag is a formula"),
+        ([[*HEADER, '="done"'], [0, 0, 0, 1, 0.5, True]], "line 1: a heading is a formula"),
+        ([HEADER, [0, "#REF!", 0, 1, 1]], "line 2: the action is the error #REF!"),
+    ],
+)
+def test_a_cell_without_a_value_is_an_error(rows, message):
+    with pytest.raises(ucb.InputError, match=message):
+        MDP.load(workbook(model=rows), 0.9)
+
+
+def with_stored_value(value, is_calculated):
+    """A workbook whose one reward is a formula, as other programs would have saved it."""
+    book, content = workbook(model=[HEADER, [0, 0, 0, 1, "=1/4"]]), io.BytesIO()
+    with zipfile.ZipFile(book) as given, zipfile.ZipFile(content, "w") as changed:
+        for name in given.namelist():
+            part = re.sub(rb"<v ?/>|<v></v>", b"<v>%r</v>" % value, given.read(name))
+            changed.writestr(
+                name, part.replace(b'fullCalcOnLoad="1"', b"") if is_calculated else part
+            )
+    return io.BytesIO(content.getvalue())
+
+
+def test_a_formula_is_read_by_its_stored_value_unless_that_is_a_placeholder():
+    for value, is_calculated in (0.25, True), (0, True), (0.25, False):
+        assert MDP.load(with_stored_value(value, is_calculated), 0.9).rewards.item() == value
+    with pytest.raises(ucb.InputError, match="never calculated"):
+        MDP.load(with_stored_value(0, False), 0.9)
+
+
+def test_formulas_outside_the_table_and_pasted_lines_are_accepted():
+    rows = [["=TODAY()"], [*HEADER, "check"], *([*row, "=D3"] for row in ROWS), [*[None] * 5, "=1"]]
+    with pytest.warns(ucb.Notice, match="not used: 'check'"):
+        assert is_plain(MDP.load(workbook(model=rows), 0.9))
+    assert is_plain(
+        MDP.load(workbook(model=[[";".join(map(str, row))] for row in (HEADER, *ROWS)]), 0.9)
+    )
+
+
+def test_a_dense_matrix_has_a_row_for_each_pair_as_a_sparse_one_has():
+    flat, full = P.reshape(-1, len(P)), np.broadcast_to(R[..., None], P.shape)
+    for rewards in R, R.ravel(), full.reshape(flat.shape):
+        assert is_plain(MDP.from_arrays(flat, rewards, 0.9))
+    assert is_plain(MDP.from_arrays(P.swapaxes(0, 1).reshape(flat.shape), R, 0.9, layout="ASS'"))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+def test_rewards_may_be_a_column_for_each_action(kind):
+    matrices = [sparse.csr_matrix(matrix) for matrix in P.swapaxes(0, 1)]
+    assert is_plain(MDP.from_arrays(matrices, [kind(column[:, None]) for column in R.T], 0.9))
+
+
+def test_a_list_of_another_librarys_sparse_matrices_names_the_remedy():
+    with pytest.raises(ucb.InputError, match=r"x\.todense"):
+        MDP.from_arrays([P[:, 0], BCSR.fromdense(P[:, 1])], R, 0.9, layout="ASS'")
+
+
+def test_scipy_is_not_given_the_unused_variables_of_a_mat_file(tmp_path):
+    """To find a variable's name, SciPy would unpack a whole block of it."""
+    matlab.savemat(
+        path := tmp_path / "big.mat",
+        {"zeros": np.zeros(2**22), "P": P, "R": R},
+        do_compression=True,
+    )
+    tracemalloc.start()
+    try:
+        with pytest.warns(ucb.Notice, match="not used: 'zeros'"):
+            assert is_plain(MDP.load(path, 0.9))
+        assert tracemalloc.get_traced_memory()[1] < 2**23
+    finally:
+        tracemalloc.stop()

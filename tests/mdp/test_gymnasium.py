@@ -214,3 +214,54 @@ def test_errors_for_vector_and_unimportable_environments():
     gym.register("Unimportable-v0", "no_such_module:Env")
     with pytest.raises(ucb.InputError, match=r"cannot make.*no_such_module"):
         MDP.from_gymnasium("Unimportable-v0", 0.9)
+
+
+class Corridor(gym.Env):
+    """Action 1 moves right, and the last state has reward 1. `step` may charge a toll before it."""
+
+    observation_space, action_space = gym.spaces.Discrete(30), gym.spaces.Discrete(2)
+
+    def __init__(self, toll=0.0, holder="s"):
+        self.toll, self.holder, self.isd = toll, holder, np.eye(30)[0]
+        self.P = {
+            s: {a: [(1.0, min(s + 1, 29) * a, float(s == 29), False)] for a in (0, 1)}
+            for s in range(30)
+        }
+
+    def reset(self, seed=None, options=None):
+        setattr(self, self.holder, 0)
+        return 0, {}
+
+    def step(self, action):
+        here = getattr(self, self.holder)
+        setattr(self, self.holder, there := min(here + 1, 29) * action)
+        return there, float(here == 29) - self.toll * (here == self.toll_at), False, False, {}
+
+    toll_at = 28
+
+
+@pytest.mark.parametrize("holder, toll_at", [("s", 28), ("state", 28), ("place", 2)])
+def test_a_direct_subclass_of_env_is_checked_against_its_step(holder, toll_at):
+    assert start_value(Corridor(holder=holder)) == pytest.approx(10 * 0.9**29)
+    (env := Corridor(0.25, holder)).toll_at = toll_at
+    with pytest.warns(ucb.Notice, match=f"step of Corridor does not follow.* state {toll_at} "):
+        MDP.from_gymnasium(env, 0.9)
+
+
+def test_a_table_whose_third_entry_is_a_flag_gets_a_warning():
+    env = Corridor()
+    env.P = {
+        s: {a: [(1.0, one[0][1], False)] for a, one in row.items()} for s, row in env.P.items()
+    }
+    with pytest.warns(ucb.Notice) as notices:
+        MDP.from_gymnasium(env, 0.9)
+    assert "is true or false" in str(notices[0].message) and "reward 1" in str(notices[1].message)
+    with pytest.warns(ucb.Notice, match="is true or false"):
+        MDP.from_gymnasium(env.P, 0.9, start=0)
+
+
+def test_a_step_that_fails_is_reported_and_the_table_is_read():
+    env = Corridor()
+    env.step = lambda action: 1 / 0
+    with pytest.warns(ucb.Notice, match="not checked against its step.*ZeroDivisionError"):
+        assert MDP.from_gymnasium(env, 0.9).num_states == 30

@@ -146,9 +146,9 @@ def as_floats(name: str, values: Any) -> NDArray[np.float64]:
         if not np.iscomplexobj(values):
             floats = np.asarray(values, float)
             return np.where(values.mask, np.nan, floats) if np.ma.isMaskedArray(values) else floats
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):  # a sparse array may raise the last
         pass
-    for part in values[:1] if isinstance(values, list | tuple) else [values]:
+    for part in values if isinstance(values, list | tuple) else [values]:
         for method in "todense", "to_dense":
             if hasattr(part, method):
                 raise InputError(

@@ -27,6 +27,7 @@ MAX_UNPACKED_BYTES = 4 * 2**30
 _USED = ("P", "R", "start", "allowed", "gamma", "discount")
 _NATIVE = ("about", "start", *Transitions._fields)
 _COMPRESSED = 15  # the type code of a compressed element in a MAT-file
+_HEAD_BYTES = 4096  # enough for a variable's type, shape and name
 
 
 def read_npz(file: IO[bytes], name: str, options: dict[str, Any]) -> RawMDP:
@@ -93,14 +94,14 @@ def _from_native_format(arrays: dict[str, NDArray[Any]]) -> RawMDP:
 
 
 def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
-    from scipy import io, sparse
+    from scipy import io as matlab
+    from scipy import sparse
 
     try:
         # SciPy warns that it will return sparse arrays in place of matrices; both work.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            listed = io.whosmat(file)
-            _check_unpacked(file, listed)
-            found = io.loadmat(file, variable_names=_USED)
+            names, in_use = _variables(file)
+            found = matlab.loadmat(in_use, variable_names=_USED)
     except InputError:
         raise
     except NotImplementedError:
@@ -109,7 +110,7 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
         raise InputError(f"not a readable MATLAB file ({error})") from None
 
     # MATLAB has no vectors or scalars, and drops trailing axes of length 1.
-    found = {name: found.get(name) for name, _, _ in listed if name[:2] != "__"}
+    found = {name: found.get(name) for name in names if name[:2] != "__"}
     for name, value in found.items():
         if value is None:
             continue
@@ -139,25 +140,38 @@ def read_matlab(file: IO[bytes], options: dict[str, Any]) -> RawMDP:
     return raw
 
 
-def _check_unpacked(file: IO[bytes], listed: list[tuple[str, Any, str]]) -> None:
-    """Check that the variables to be read fit in memory, by their shapes and declared lengths."""
-    file.seek(126)
-    order, total = {b"IM": "<", b"MI": ">"}.get(file.read(2)), 0.0  # version 4 has neither
-    for name, shape, kind in listed:
-        length = 0
-        if order:
-            element, length = struct.unpack(f"{order}2I", file.read(8))
-            next_offset = file.tell() + length
-            if element == _COMPRESSED:
-                tag = zlib.decompressobj().decompress(file.read(4096), 8)
-                length = struct.unpack(f"{order}2I", tag)[1]
-            file.seek(next_offset)
+def _variables(file: IO[bytes]) -> tuple[list[str], IO[bytes]]:
+    """The names in a MAT-file, and a file of just the variables to read, if they fit in memory.
+
+    SciPy sees only the head of any other, as it may unpack 100 MB to find a variable's name.
+    """
+    from scipy.io import whosmat
+
+    header = file.read(128)
+    if not (order := {b"IM": "<", b"MI": ">"}.get(header[126:])):  # version 4 is not compressed
+        return [name for name, *_ in whosmat(file)], file
+    whosmat(io.BytesIO(header))  # which rejects a later version
+    names, spans, total = [], [], 0.0
+    while tag := file.read(8):
+        (element, length), start = struct.unpack(f"{order}2I", tag), file.tell() - 8
+        head = tag + file.read(min(length, _HEAD_BYTES))
+        if element == _COMPRESSED:
+            head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
+        name, shape, kind = whosmat(io.BytesIO(header + head))[0]
+        names.append(name)
         if name in _USED:
-            total += max(length, 0 if kind in ("sparse", "logical") else 8.0 * math.prod(shape))
+            spans.append((start, 8 + length))
+            as_dense = 0 if kind in ("sparse", "logical") else 8.0 * math.prod(shape)
+            total += max(length, struct.unpack(f"{order}2I", head[:8])[1], as_dense)
+        file.seek(start + 8 + length)
     if total > MAX_UNPACKED_BYTES:
         raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
-    require_memory(2 * total, "unpacking it", "store P and R as sparse matrices")
-    file.seek(0)
+    require_memory(3 * total, "unpacking it", "store P and R as sparse matrices")
+    (in_use := io.BytesIO()).write(header)
+    for start, length in spans:
+        file.seek(start)
+        in_use.write(file.read(length))
+    return names, in_use
 
 
 def _shape_rewards(found: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
 
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Id, Transitions, as_floats, machine_epsilon
@@ -63,6 +64,9 @@ def read_arrays(
         if allowed.ndim == 2:
             P = _patched(P, _shape_in(layout, *allowed.shape))
             R = _patched(R, _reward_shape(R, allowed.shape, layout, reward_layout))
+    unit = machine_epsilon(P[0] if isinstance(P, list | tuple) and P else P)
+    if _is_dense_matrix("P", P):  # a row for each pair, as in a sparse matrix
+        P = coo_array(as_floats("P", P))
     p_entries = _entries("P", P, layout)
     size = p_entries.shape[:2]
     mask = np.ones(size) if allowed is None else allowed
@@ -70,6 +74,8 @@ def read_arrays(
         raise InputError(f"allowed must be booleans of shape {size}, got shape {mask.shape}")
     if _is_sparse(P) and P.ndim == 2 and layout.endswith("S'") and size[1] > 1:
         R, reward_layout = _along_rows(R, size, layout, reward_layout)
+    if _is_sparse(P) and _is_dense_matrix("R", R) and np.shape(R) == P.shape != size:
+        R = coo_array(as_floats("R", R))
     rewards = _rewards(R, p_entries, mask == 1, layout, reward_layout)
     if stated is None and size[0] == size[1] > 1:
         notify(
@@ -78,7 +84,6 @@ def read_arrays(
         )
     states, actions, next_states = p_entries.coords[:3]
     listed = Transitions(states, actions, next_states, p_entries.values, rewards)
-    unit = machine_epsilon(P[0] if isinstance(P, list | tuple) else P)
     return RawMDP(
         listed, mask == 1, "mdp", given.state_ids, given.action_ids, given.start, unit=unit
     )
@@ -143,6 +148,10 @@ def _is_sparse_list(array: Any) -> bool:
     return isinstance(array, list | tuple) and any(map(_is_sparse, array))
 
 
+def _is_dense_matrix(name: str, array: Any) -> bool:
+    return not (_is_sparse(array) or _is_sparse_list(array)) and as_floats(name, array).ndim == 2
+
+
 def _entries(name: str, array: Any, layout: str) -> _Entries:
     if _is_sparse_list(array):
         index, values, shape = _stacked_entries(name, array)
@@ -166,8 +175,6 @@ def _entries(name: str, array: Any, layout: str) -> _Entries:
 
 
 def _stacked_entries(name: str, matrices: Any) -> _Entries:
-    from scipy.sparse import coo_array
-
     shapes = {np.shape(matrix) for matrix in matrices if matrix is not None}
     if len(shapes) != 1 or len(shape := next(iter(shapes))) != 2:
         raise InputError(f"the matrices in {name} must have one shape, got {sorted(shapes)}")
@@ -211,8 +218,12 @@ def _rewards(
     by_pair = (size, actions), (actions, size), (size,)
     if _is_sparse(R) and R.shape in by_pair and reward_layout not in LAYOUTS:
         R = R.toarray()
+    if _is_sparse_list(R) and all(np.shape(part) == (size, 1) for part in R):
+        R = [part.toarray() if _is_sparse(part) else part for part in R]
     if not (_is_sparse(R) or _is_sparse_list(R)):
-        R = as_floats("R", R)
+        R, order = as_floats("R", R), reward_layout or layout
+        if R.ndim == 3 and size > 1 and order in LAYOUTS and R.shape[LAYOUTS[order][2]] == 1:
+            R, reward_layout = R.squeeze(LAYOUTS[order][2]), order.replace("S'", "")  # no s' in it
         if len(p_entries.shape) == 4 and R.shape == p_entries.shape[3:] != (1,):
             if len(R) == size:
                 notify(

@@ -1,4 +1,4 @@
-"""Parse the cells of a CSV file, detecting its encoding, delimiter and number format."""
+"""Parse the cells of a table: typed ones, or CSV in a detected encoding and number format."""
 
 import codecs
 import csv
@@ -6,7 +6,7 @@ import io
 import re
 import unicodedata
 from array import array
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from itertools import islice
@@ -36,6 +36,35 @@ class NoHeader(InputError):
     """The content has no transition table header."""
 
 
+class Number(str):
+    """A cell that holds a number, as Python prints it. It never equals a cell that holds text."""
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Number) and super().__eq__(other)
+
+
+class Unreadable(str):
+    """A cell without a value, which is an error only in a column that is read."""
+
+    why: str
+
+    def __new__(cls, why: str) -> "Unreadable":
+        cell = super().__new__(cls)
+        cell.why = why
+        return cell
+
+
+Rows = list[list[str]]
+
+
+def typed(value: Any) -> str:
+    """A cell of a workbook or a data frame."""
+    is_number = isinstance(value, int | float | Decimal | np.integer | np.floating)
+    return Number(value) if is_number and not isinstance(value, bool) else str(value)
+
+
 class Column(NamedTuple):
     """A dictionary-encoded column: its distinct cells, and each row's index into them."""
 
@@ -48,7 +77,7 @@ class Column(NamedTuple):
 class Sheet(NamedTuple):
     columns: dict[str, Column]
     lines: NDArray[np.int64]  # each row's line number
-    delimiter: str
+    delimiter: str  # empty for typed cells
 
     def place(self, column: Column, cell: int) -> str:
         line = self.lines[np.argmax(column.codes == cell)]
@@ -56,7 +85,7 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(
-    data: bytes,
+    data: bytes | Rows,
     names: Mapping[str, Sequence[str]],
     required: Mapping[str, Sequence[str]],
     encoding: str | None,
@@ -67,10 +96,17 @@ def read_sheet(
     The header is the first line with one of the headings of each entry in `required`. Only the
     columns in `blank` may have empty cells.
     """
-    text, guessed = _decode(data, encoding)
     heading = partial(heading_of, literal={one for some in names.values() for one in some})
-    delimiter, header_line, header = _find_header(text, required, heading)
-    places = _match(header, names, header_line, heading)
+    if isinstance(data, bytes):
+        text, guessed = _decode(data, encoding)
+        delimiter, header_line, header = _find_header(_split_lines(text), required, heading)
+        places = _match(header, names, header_line, heading)
+        rows = _rows(text, delimiter, header_line)
+    else:
+        candidates = (("", line, row) for line, row in enumerate(data[:_HEADER_WITHIN], 1))
+        delimiter, header_line, header = _find_header(candidates, required, heading)
+        places, guessed = _match(header, names, header_line, heading), False
+        rows = _readable_rows(data, header_line, places)
     if ignored := [cell for i, cell in enumerate(header) if cell and i not in places.values()]:
         notify(f"columns that were not used: {', '.join(map(repr, ignored))}")
 
@@ -80,7 +116,7 @@ def read_sheet(
     needed = max(place for name, place in places.items() if name not in blank) + 1
     width = max(i for i, cell in enumerate(header) if cell) + 1
     readers = [(place, seen[name], codes[name].append) for name, place in places.items()]
-    for line, row in _rows(text, delimiter, header_line):
+    for line, row in rows:
         if not "".join(row).strip():
             continue
         if row[0].startswith("#") and not "".join(row[needed - 1 :]).strip():
@@ -131,6 +167,8 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _tidy(cell: str) -> str:
+    if isinstance(cell, Number):
+        return cell
     return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b"))
 
 
@@ -145,6 +183,21 @@ def _rows(text: str, delimiter: str, after: int) -> Iterator[tuple[int, list[str
             yield after + reader.line_num, row
     except csv.Error as error:
         raise InputError(f"line {after + reader.line_num}: {error}") from None
+
+
+def _readable_rows(
+    rows: Rows, header_line: int, places: Mapping[str, int]
+) -> Iterator[tuple[int, list[str]]]:
+    for cell in rows[header_line - 1]:
+        if isinstance(cell, Unreadable):
+            raise InputError(f"line {header_line}: a heading {cell.why}")
+    width = len(rows[header_line - 1])
+    for line, row in enumerate(rows[header_line:], header_line + 1):
+        row = row + [""] * (width - len(row))
+        for name, place in places.items():
+            if isinstance(cell := row[place], Unreadable):
+                raise InputError(f"line {line}: the {name} {cell.why}")
+        yield line, row
 
 
 def literal_heading(cell: str) -> str:
@@ -174,22 +227,29 @@ def _match(
     return places
 
 
+def _split_lines(text: str) -> Iterator[tuple[str, int, list[str]]]:
+    """The first lines, each split at every possible delimiter."""
+    lines = islice(io.StringIO(text[: 2**20], newline=None), _HEADER_WITHIN)
+    for line, content in enumerate(lines, 1):
+        for delimiter in ",;\t| ":
+            yield delimiter, line, next(_rows(content[:10_000], delimiter, 0))[1]
+
+
 def _find_header(
-    text: str, required: Mapping[str, Sequence[str]], heading: Callable[[str], str]
+    candidates: Iterable[tuple[str, int, list[str]]],
+    required: Mapping[str, Sequence[str]],
+    heading: Callable[[str], str],
 ) -> tuple[str, int, list[str]]:
     """The delimiter, the line number and the cells of the first line that names every column."""
     nearest, nearest_line = list(required), 1
-    for line, content in enumerate(
-        islice(io.StringIO(text[: 2**20], newline=None), _HEADER_WITHIN), 1
-    ):
-        for delimiter in ",;\t| ":
-            cells = [_tidy(cell) for cell in next(_rows(content[:10_000], delimiter, 0))[1]]
-            headings = set(map(heading, cells))
-            missing = [name for name in required if headings.isdisjoint(required[name])]
-            if not missing:
-                return delimiter, line, cells
-            if len(missing) < len(nearest):
-                nearest, nearest_line = missing, line
+    for delimiter, line, row in candidates:
+        cells = [_tidy(cell) for cell in row]
+        headings = set(map(heading, cells))
+        missing = [name for name in required if headings.isdisjoint(required[name])]
+        if not missing:
+            return delimiter, line, cells
+        if len(missing) < len(nearest):
+            nearest, nearest_line = missing, line
     remedy = f'rename it, or give its heading as in columns="{nearest[0]}=HEADING"'
     if len(nearest) < len(required) - 1:
         absent = ", ".join(nearest)
@@ -225,7 +285,7 @@ def read_numbers(sheet: Sheet, names: Sequence[str], decimal: str | None) -> lis
 
     def read(column: Column, cell: int) -> Decimal:
         text = column.cells[cell]
-        if mark == "." and _PLAIN_NUMBER.fullmatch(text):
+        if isinstance(text, Number) or (mark == "." and _PLAIN_NUMBER.fullmatch(text)):
             return Decimal(text)
         text = text.replace("−", "-").replace("–", "-")
         if not text:
@@ -256,6 +316,8 @@ def _decimal_mark(sheet: Sheet, columns: list[Column]) -> str:
     ambiguous: Any = None
     for column in columns:
         for cell, text in enumerate(column.cells):
+            if isinstance(text, Number):
+                continue
             marks = re.findall(r"[.,]", text)
             if re.fullmatch(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}", text) and column is not columns[0]:
                 if marks != ["."] or sheet.delimiter == ";":

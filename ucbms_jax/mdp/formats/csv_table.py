@@ -14,6 +14,7 @@ from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.mdp.build import Id, Transitions, check_size
 from ucbms_jax.mdp.formats.csv_cells import (
     Column,
+    Rows,
     Sheet,
     heading_of,
     literal_heading,
@@ -76,7 +77,7 @@ def _headings(columns: Any) -> dict[str, list[str]]:
 
 
 def read_table(
-    data: bytes,
+    data: bytes | Rows,
     outcome: Id | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -217,7 +218,7 @@ def _ids(sheet: Sheet, *names: str) -> tuple[list[Any], list[NDArray[np.intp]]]:
         cells = [[int(match[1]) for match in matches if match] for matches in numbers]
         ids = sorted(set().union(*cells))
     else:
-        cells = [[from_cell(cell) for cell in column.cells] for column in columns]
+        cells = [[from_cell(str(cell)) for cell in column.cells] for column in columns]
         ids = list(dict.fromkeys(cell for column in cells for cell in column))
     index = {name: place for place, name in enumerate(ids)}
     places = (np.array([index[cell] for cell in column]) for column in cells)

@@ -13,9 +13,9 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import replacing
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.mdp.formats.archives import MAX_UNPACKED_BYTES, read_matlab, read_npz, write_npz
-from ucbms_jax.mdp.formats.csv_cells import NoHeader
+from ucbms_jax.mdp.formats.csv_cells import NoHeader, Rows
 from ucbms_jax.mdp.formats.csv_table import read_table, write_table
-from ucbms_jax.mdp.formats.frames import converted, is_pandas
+from ucbms_jax.mdp.formats.frames import converted, is_pandas, rows_of_frame
 from ucbms_jax.mdp.formats.workbooks import is_workbook, read_workbook
 from ucbms_jax.mdp.raw import RawMDP
 
@@ -62,9 +62,7 @@ def read(source: Any, options: dict[str, Any]) -> RawMDP:
         with Path(source).open("rb") as file:
             return _read_file(file if file.seekable() else _in_memory(file), Path(source), options)
     if is_pandas(source := converted(source)):
-        has_ids = any(name is not None for name in source.index.names)
-        text = source.to_csv(index=has_ids)
-        return _read_table(io.BytesIO(text.encode()), "", {"decimal": "."} | options)
+        return _read_table(rows_of_frame(source), "", {"decimal": "."} | options)
     if not hasattr(source, "read"):
         raise InputError(
             f"expected a path, an open file or a data frame, got {type(source).__name__}; "
@@ -127,17 +125,17 @@ def _read_file(file: IO[bytes], path: Path, options: dict[str, Any]) -> RawMDP:
             raise InputError(f"the {kind} format is not supported; {_SUPPORTED}")
     if re.match(rb"MATLAB \d\.\d MAT-file", head) or suffix == ".mat":
         return read_matlab(file, options)._replace(name=name)
-    return _read_table(file, suffix, options)._replace(name=name)
-
-
-def _read_table(file: IO[bytes], suffix: str, options: dict[str, Any]) -> RawMDP:
     if file.seek(0, os.SEEK_END) > MAX_CSV_BYTES:
         raise InputError(f"past the limit of {MAX_CSV_BYTES >> 20} MiB for CSV; use npz")
     file.seek(0)
+    return _read_table(file.read(), suffix, options)._replace(name=name)
+
+
+def _read_table(data: bytes | Rows, suffix: str, options: dict[str, Any]) -> RawMDP:
     for name in options:
         check_choice("option for a table", name, ("outcome", "encoding", "decimal", "columns"))
     try:
-        return read_table(file.read(), **options)
+        return read_table(data, **options)
     except NoHeader:
         if suffix in _TABLE_SUFFIXES:
             raise

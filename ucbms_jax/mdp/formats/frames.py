@@ -13,6 +13,7 @@ import numpy as np
 
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import plain_id
+from ucbms_jax.mdp.formats.csv_cells import Rows, typed
 from ucbms_jax.mdp.formats.csv_table import role_of
 
 Ids = Sequence[Any] | None
@@ -63,6 +64,20 @@ def converted(value: Any, is_part: bool = False) -> Any:
         return {key: converted(part, True) for key, part in value.items()}
     parts = [converted(part, True) for part in value]
     return tuple(parts) if isinstance(value, tuple) else parts
+
+
+def rows_of_frame(table: Any) -> Rows:
+    """A frame's header and rows as typed cells. A named index gives the first columns."""
+    import pandas as pd
+
+    table, columns = pd.DataFrame(table), []
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index(allow_duplicates=True)
+    for name, column in table.items():
+        codes, values = pd.factorize(column)  # a missing value has the code -1
+        cells = np.array([*map(typed, np.asarray(values)), ""], object)
+        columns.append([str(name[0] if isinstance(name, tuple) else name), *cells[codes]])
+    return list(map(list, zip(*columns, strict=True)))
 
 
 def _by_dimension(given: Arrays) -> Arrays:

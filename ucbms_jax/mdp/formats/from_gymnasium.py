@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Transitions, check_size, plain_id
@@ -84,6 +85,8 @@ def read_environment(env: Any, start: Any, options: dict[str, Any]) -> RawMDP:
     table = inner = _table(name, getattr(owner, "P", None), owner)
     if overrides_step(owner):
         check_steps(owner, owner, table, inner.states)
+    elif hasattr(owner, "step") and not (_is_stock(owner, "step") or is_built_in(type(owner))):
+        _check_custom_step(owner, table)
     for wrapper in reversed(wrappers):
         within, table = table, through(wrapper, table)
         if table is not within:
@@ -178,6 +181,17 @@ def _table(name: str, P: Any, owner: Any) -> Table:
         targets = []
     if not targets:
         raise InputError(f"{name} has no {_FORM}; MDP.from_arrays takes arrays P and R")
+    rewards = (
+        one[2]
+        for _, choices in rows
+        for _, listed in items(choices or {}, "")
+        for one in listed or ()
+    )
+    if all(isinstance(reward, bool | np.bool_) for reward in rewards):
+        notify(
+            f"the third entry of each outcome of {name} is true or false, and was read as a reward "
+            f"of 1 or 0; if it says that the episode ends, give a {_FORM}"
+        )
     return Table(states, actions, outcomes)
 
 
@@ -320,17 +334,52 @@ def _is_stock(env: Any, method: str) -> bool:
     return hasattr(env, method) and _is_gymnasium_env(_definer(env, method))
 
 
+def _check_custom_step(env: Any, table: Table) -> None:
+    """Warn if an environment that is not one of Gymnasium's does not step as its table says.
+
+    It is no error, as such a table can be meant as a model, with mean rewards for instance.
+    """
+    name = type(env).__name__
+    try:
+        start, own = first_state(env), {} if _is_wrapper(env) else vars(env)
+        holder = next((key for key in ("s", "state") if plain_id(own.get(key)) == start), None)
+        found = _contradiction(env, table, table.states, holder)
+    except NotImplementedError:
+        return
+    except Exception as error:  # its own code may raise anything
+        notify(f"the table of {name} was not checked against its step, which raised {error!r}")
+        return
+    if found:
+        notify(f"the step of {name} does not follow its table P, which is what was read: {found}")
+
+
 def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -> None:
     """Step the environment, and raise `InputError` for `suspect` if a step contradicts the table.
 
     This catches a stateful wrapper, or one that depends on more than its argument.
     """
+    holder = "s" if hasattr(getattr(env, "unwrapped", env), "s") else None  # as in toy-text ones
+    if found := _contradiction(env, table, inner_states, holder):
+        raise unsupported(suspect, f"does not follow its table: {found}")
+
+
+def _contradiction(
+    env: Any, table: Table, inner_states: list[Any], holder: str | None
+) -> str | None:
+    """Describe a step that the table rules out. Setting the attribute `holder` moves the state."""
     core, generator = getattr(env, "unwrapped", env), np.random.default_rng(0)
-    state, pairs = first_state(env), len(table.outcomes)
-    for probe in range(min(max(3 * pairs, _MIN_PROBES), _MAX_PROBES)):
-        if hasattr(core, "s"):  # toy-text environments can be put in any state
+    # Whether an episode ends makes no difference where nothing more can happen.
+    lively = {
+        state
+        for (state, _), listed in table.outcomes.items()
+        if any(target != state or reward for _, target, reward, _ in listed)
+    }
+    state, probes = first_state(env), min(max(3 * len(table.outcomes), _MIN_PROBES), _MAX_PROBES)
+    for probe in range(probes):
+        if holder:
             place = probe % len(inner_states)
-            core.s, state = inner_states[place], table.states[place]
+            setattr(core, holder, inner_states[place])
+            state = table.states[place]
         action = table.actions[generator.integers(len(table.actions))]
         if not (outcomes := table.outcomes.get((state, action))):
             continue
@@ -338,17 +387,19 @@ def check_steps(env: Any, suspect: Any, table: Table, inner_states: list[Any]) -
         next_state = plain_id(next_state)
         if not any(
             prob > 0
-            and (target, end) == (next_state, bool(ended))
+            and target == next_state
+            and (end == bool(ended) or target not in lively)
             and math.isclose(listed_reward, reward, rel_tol=1e-6, abs_tol=1e-9)
             for prob, target, listed_reward, end in outcomes
         ):
-            raise unsupported(
-                suspect,
-                f"does not follow its table: action {action!r} in state {state!r} led to "
-                f"{next_state!r} with reward {numeral(reward)}",
+            return (
+                f"action {action!r} in state {state!r} led to {next_state!r} with reward "
+                f"{numeral(reward)}{', and ended the episode' * bool(ended)}"
             )
-        state = first_state(env) if ended and not hasattr(core, "s") else next_state
+        is_over = ended or next_state not in lively
+        state = first_state(env, probe) if is_over and not holder else next_state
     first_state(env)
+    return None
 
 
 def first_state(env: Any, seed: int = 0) -> Any:
