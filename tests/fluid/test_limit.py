@@ -156,3 +156,45 @@ def test_the_command_labels_its_counts(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["fluid-limit", "UCBMultiStage", "hard:epsilon=0.1"])
     assert "give it as --epsilon" in capsys.readouterr().err
+
+
+def test_the_variance_of_a_random_reward_enters_the_bonus():
+    """Two coins. The worse is dropped once √(8σ²ι/n) is down to its gap, with σ² = 1/4."""
+    gap = 1e-10
+    P = np.array([[0.5 + gap, 0.5 - gap], [0.5, 0.5]])[None, :, None]
+    coins = ucb.MDP.from_arrays(P, np.zeros_like(P) + np.arange(2), 0.3)
+    found = ucb.fluid_limit(Advantage(epsilon=gap, horizon=3), lambda *_: coins, 0.3)
+    assert found.mistakes == pytest.approx(2 * IOTA / gap**2, rel=0.05)
+
+
+def shifted_coins(shift, half=0.5):
+    fair, worse = [half, half], [half + shift, half - shift]
+    return [[worse, fair], [fair, fair]], [[0, 0], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda g, e: shifted_coins(math.sqrt(e)),
+        lambda g, e: shifted_coins((e * (1 - g)) ** 0.5),
+        lambda g, e: shifted_coins(1e-20),
+        # One gap is exact, and a larger one is lost.
+        lambda g, e: ([[[1], [1], [1]]], [[0.5 - e / 100, 0.5 - math.sqrt(g * e), 0.5]]),
+    ],
+)
+def test_a_gap_that_a_float_has_rounded_away_is_an_error(family):
+    with pytest.raises(
+        ucb.InputError, match=r"cannot tell.*make every entry a fractions\.Fraction"
+    ):
+        ucb.fluid_limit(Advantage(epsilon=1e-40), family, 0.9)
+
+
+def test_fractions_keep_a_gap_that_comes_from_a_root():
+    def count(family):
+        return ucb.fluid_limit(Advantage(epsilon=1e-40), family, 0.9).mistakes
+
+    wanted = count(lambda g, e: shifted_coins(e * 10**20))
+    assert count(
+        lambda g, e: shifted_coins(Fraction(math.sqrt(e)), Fraction(1, 2))
+    ) == pytest.approx(wanted)
+    assert wanted > 1e40

@@ -13,7 +13,10 @@ def _keeping_exact(operation: Callable[[Any, Any], Any], reflected: bool = False
             return NotImplemented  # an array then applies it to each entry
         operands = Fraction(self), Fraction(exact(other))
         result = operation(*(operands[::-1] if reflected else operands))
-        return Exact(result) if isinstance(result, Fraction) else result
+        kind: Any = type(other) if isinstance(other, type(self)) else type(self)
+        if isinstance(result, float):  # a root, which a subclass sees as a conversion
+            return float(kind(result))
+        return kind(result) if isinstance(result, Fraction) else result
 
     return method
 
@@ -34,7 +37,7 @@ class Exact(Fraction):
         return max(self, -self)
 
     def __str__(self) -> str:
-        return str(float(self))
+        return str(self.numerator / self.denominator)
 
 
 def exact(value: Any) -> Exact:

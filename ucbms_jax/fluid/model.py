@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ucbms_jax import mdps
-from ucbms_jax._util.exact import exact
+from ucbms_jax._util.exact import Exact, exact
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.errors import InputError
@@ -91,7 +91,16 @@ def centred(family: Family, gamma: float, epsilon: float) -> Centred:
 
 def _member(family: Family, gamma: float, epsilon: float) -> tuple[Transitions, Any, bool]:
     """Build the MDP: its transitions, its allowed actions, and whether its entries are exact."""
-    arguments = {"gamma": exact(gamma), "epsilon": exact(epsilon)}
+    conversions = []
+
+    class Watched(Exact):
+        """ε, and whatever is computed from it."""
+
+        def __float__(self) -> float:
+            conversions.append(self)
+            return super().__float__()
+
+    arguments = {"gamma": exact(gamma), "epsilon": Watched(exact(epsilon))}
     if (family.func if isinstance(family, partial) else family) in mdps.CATALOGUE.values():
         taken = inspect.signature(family).parameters
         made = family(**{name: value for name, value in arguments.items() if name in taken})
@@ -106,10 +115,10 @@ def _member(family: Family, gamma: float, epsilon: float) -> tuple[Transitions, 
         if made.gamma != gamma:
             raise InputError(f"the family made an MDP with gamma = {made.gamma}, and not {gamma}")
         return made.normalised().transitions(), made.allowed, False
-    return _from_arrays(made)
+    return _from_arrays(made, has_rounded=bool(conversions))
 
 
-def _from_arrays(made: Any) -> tuple[Transitions, Any, bool]:
+def _from_arrays(made: Any, has_rounded: bool) -> tuple[Transitions, Any, bool]:
     wanted = "a family must return (P, R), with P[s][a][s'] and R[s][a] or R[s][a][s'], or one MDP"
     try:
         given = [np.asarray(table) for table in made]
@@ -120,7 +129,12 @@ def _from_arrays(made: Any) -> tuple[Transitions, Any, bool]:
         raise InputError(f"{wanted}; got the shapes {P.shape} and {R.shape}")
     _check_size(allowed := np.ones(P.shape[:2], bool))
     index = np.nonzero(P)
+    entries = [entry for table in made for entry in np.asarray(table, object).flat]
     is_exact = all(np.asarray(t).dtype.kind != "f" or _is_nested_lists(t) for t in made)
+    if any(isinstance(entry, float | np.floating) for entry in entries):
+        # Such a float is taken as written, unless it may hold ε or be all that is left of it.
+        is_all_tied = (P[:, :1] == P).all() and (R[:, :1] == R).all()
+        is_exact &= not (has_rounded or is_all_tied)
     return (
         Transitions(index[0], index[1], index[2], P[index], R[index[: R.ndim]]),
         allowed,
@@ -164,7 +178,8 @@ def _check_resolved(gaps: Any, allowed: Any, gamma: float, epsilon: float) -> No
         raise InputError(
             f"the family's floats cannot tell whether two actions in state {ties.argmax()} are "
             f"equal, to within epsilon = {numeral(epsilon)}; return (P, R) as nested lists, "
-            "computed from its gamma and epsilon, which are exact"
+            "computed from its gamma and epsilon by + - * / and whole powers, which are exact; "
+            "after a root or any other float of epsilon, make every entry a fractions.Fraction"
         )
 
 
