@@ -7,6 +7,7 @@ import pytest
 
 import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER
+from ucbms_jax._util.storage import LEDGER, sparing, write_sparing
 from ucbms_jax.cli import main
 
 
@@ -41,3 +42,13 @@ def test_results_open_without_a_lock_on_their_file(runs, tmp_path):
     with path.open() as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         assert ucb.open_results(path)["mistakes"].equals(runs["mistakes"])
+
+
+def test_a_file_of_unknown_origin_stays_if_the_write_fails_or_changes_nothing(tmp_path):
+    (path := tmp_path / "summary.tex").write_text("from an earlier release")
+    with pytest.raises(OSError), sparing(path):
+        raise OSError
+    assert os.listdir(tmp_path) == ["summary.tex"]
+    write_sparing(path, "from an earlier release")
+    write_sparing(path, "new")
+    assert sorted(os.listdir(tmp_path)) == [LEDGER, "summary.tex"] and path.read_text() == "new"

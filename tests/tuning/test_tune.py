@@ -1,5 +1,6 @@
 """`tune`, on agents whose best setting is known."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -144,3 +145,36 @@ def test_an_mdp_on_which_the_selected_setting_does_not_learn_is_named():
     fixed = {"name": Patient, "wait": [3]}  # it always takes the second arm
     [note] = ucb.tune([fixed], [ARMS, reverse], 1000, seeds=(2, 2, 2)).table["note"]
     assert "on reverse, most runs make mistakes on over 90%" in note and "arms" not in note
+
+
+class Gambler(Patient):
+    """Takes the suboptimal arm for 5 steps; or, with wait = 2, for 0 or 1,000, by the seed."""
+
+    def init(self, task, key):
+        return jnp.where(self.wait == 2, 1000 * (jax.random.uniform(key) < 0.5), 5.0)
+
+    def update(self, left, transition):
+        return left - 1, {}
+
+    def q_values(self, left):
+        return jnp.array([[2.0 * (left > 0), 1]])
+
+
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_the_validation_round_overrules_a_setting_that_was_lucky_in_the_search():
+    tuned = ucb.tune({"name": Gambler, "wait": [1, 2]}, ARMS, 100, seeds=(1, 16, 2))
+    searched = tuned.tried.set_index("setting")["mistakes"]
+    assert searched["wait=2"] == 0 < searched["wait=1"]
+    assert tuned.agents["Gambler"].wait == 1
+    assert tuned.table["in validation"].item() == pytest.approx(5)
+
+
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+@pytest.mark.parametrize("measure", ["reward", "mistakes"])
+def test_the_best_agent_is_first_whichever_way_the_measure_points(measure, tmp_path):
+    listed = [{"name": Patient, "label": f"wait {wait}", "wait": [wait]} for wait in (30, 3, 300)]
+    (tmp_path / "tuning.tex").write_text("mine")
+    with pytest.warns(ucb.Notice, match="kept as .*tuning.1.tex"):
+        tuned = ucb.tune(listed, ARMS, 100, tmp_path, measure=measure, seeds=(1, 1, 1))
+    assert tuned.table["agent"].tolist() == ["wait 3", "wait 30", "wait 300"]
+    assert (tmp_path / "tuning.1.tex").read_text() == "mine"

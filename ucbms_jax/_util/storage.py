@@ -1,17 +1,23 @@
-"""File helpers: atomic writes, retried reads, format version checks and CSV escaping."""
+"""File helpers: atomic writes that spare users' files, retried reads, versions and CSV escaping."""
 
+import filecmp
+import hashlib
+import itertools
 import os
+import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from ucbms_jax.errors import InputError
+from ucbms_jax.errors import InputError, notify
 
 PARTIAL_PREFIX = ".partial-"
+LEDGER = ".ucbms-written"
+"""A file in each folder of outputs, with a digest of the name and content of each that we wrote."""
 _PAUSES = (0.1, 0.4, 1.5)  # seconds
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -49,6 +55,67 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         if not is_moved:
             with suppress(OSError):
                 os.unlink(scratch)
+
+
+def is_scratch(name: str) -> bool:
+    """Whether a file has the name of one that `replacing` had not finished."""
+    return bool(re.match(rf"{re.escape(PARTIAL_PREFIX)}[0-9a-f]{{32}}", name))
+
+
+@contextmanager
+def sparing(*paths: Path) -> Iterator[None]:
+    """Write `paths` in this context without losing a file that is not as we wrote it.
+
+    Such a file is kept under a numbered name, with a warning, unless the new one is the same.
+    """
+    others = [
+        path for path in paths if path.is_file() and path.stat().st_size and not is_ours(path)
+    ]
+    spares = {path: set_aside([path])[path] for path in others}
+    try:
+        yield
+    finally:
+        for path in paths:
+            spare, file = spares.get(path), path.resolve()
+            if spare and not file.exists():  # the write has failed
+                spare.rename(file)
+                continue
+            if file.is_file():
+                with suppress(OSError), file.with_name(LEDGER).open("a") as ledger:
+                    ledger.write(f"{_digest(file)}\n")
+            if spare and filecmp.cmp(spare, file, shallow=False):
+                spare.unlink()
+            elif spare:
+                notify(f"{path} is not on record as written by ucbms-jax, so it is kept as {spare}")
+
+
+def write_sparing(path: Path, content: str | bytes) -> None:
+    with sparing(path), replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a file is as it was written under `sparing`."""
+    with suppress(OSError):
+        return _digest(file := path.resolve()).encode() in file.with_name(LEDGER).read_bytes()
+    return False
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(
+            content, lambda: hashlib.sha256(os.fsencode(file.name))
+        ).hexdigest()
+
+
+def set_aside(paths: Sequence[Path]) -> dict[Path, Path]:
+    """Rename the files that exist with one free number, as in runs.1.nc. Returns the new names."""
+    files = {path: path.resolve() if path.is_symlink() else path for path in paths if path.exists()}
+    for number in itertools.count(1):
+        spares = {path: file.with_suffix(f".{number}{file.suffix}") for path, file in files.items()}
+        if not any(map(os.path.lexists, spares.values())):
+            break
+    return {path: files[path].rename(spare) for path, spare in spares.items()}
 
 
 def read_patiently(path: Path) -> bytes:

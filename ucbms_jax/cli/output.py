@@ -1,9 +1,8 @@
 """What the commands print, and the files that they write.
 
-Output paths are checked before the work, and an earlier result is never overwritten.
+Output paths are checked before the work, and no earlier result or user's file is overwritten.
 """
 
-import itertools
 import os
 import tempfile
 import warnings
@@ -17,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax._util.numerals import as_typed, counted, numeral
+from ucbms_jax._util.storage import set_aside
 from ucbms_jax.analysis.statistics import without_survivors
 from ucbms_jax.analysis.summaries import brief_summary
 from ucbms_jax.analysis.table_text import as_text, numbered_notes
@@ -25,7 +25,7 @@ from ucbms_jax.errors import InputError, Notice
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.results.naming import briefly
 from ucbms_jax.results.reading import each_cell, epsilon_statement, stored_cells
-from ucbms_jax.simulation import open_results
+from ucbms_jax.simulation import open_results, save_results
 
 _MOST_DECADES = 5
 
@@ -120,18 +120,12 @@ def check_is_no_input(path: Path, inputs: Iterable[Path]) -> None:
             raise InputError(f"cannot write {path}: it is one of this command's inputs")
 
 
-def keep_earlier(path: Path, runs: xr.Dataset, companions: Sequence[Path] = ()) -> None:
-    """Rename the file at `path` and its companions with a number, unless it holds these `runs`."""
-    if _holds(path, runs):
-        return
-    present = [file for file in (path, *companions) if file.exists()]
-    files = [file.resolve() if file.is_symlink() else file for file in present]
-    for number in itertools.count(1):
-        spares = [file.with_suffix(f".{number}{file.suffix}") for file in files]
-        if not any(spare.exists() for spare in spares):
-            break
-    for name, file, spare in zip(present, files, spares, strict=True):
-        print(f"The earlier {name} differs, and is kept as {file.rename(spare)}.")
+def save_keeping_earlier(runs: xr.Dataset, path: Path, companions: Sequence[Path] = ()) -> None:
+    """Save a result. A different one at `path` is renamed with a number, as are its companions."""
+    if not _holds(path, runs):
+        for name, spare in set_aside([path, *companions]).items():
+            print(f"The earlier {name} differs, and is kept as {spare}.")
+        save_results(runs, path)
 
 
 def _holds(path: Path, runs: xr.Dataset) -> bool:

@@ -11,13 +11,14 @@ import xarray as xr
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call, meant
+from ucbms_jax._util.storage import sparing
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
-from ucbms_jax.cli.output import check_writable, keep_earlier, print_result, print_settings
+from ucbms_jax.cli.output import check_writable, print_result, print_settings, save_keeping_earlier
 from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.mdp.build import checking_states
-from ucbms_jax.simulation import save_results, simulate
+from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.options import Options
 
 DEFAULT_EPSILON, DEMO_BONUS_SCALE = 0.01, 0.001
@@ -116,8 +117,7 @@ def _pictures(path: Path, recorded: Collection[Any]) -> dict[Path, str]:
 def _write(runs: xr.Dataset, path: Path) -> None:
     from ucbms_jax import plots
 
-    keep_earlier(path, runs)
-    save_results(runs, path)
+    save_keeping_earlier(runs, path)
     title = f"{Call.parse(runs.attrs['mdp']).name}, γ = {runs.attrs['gamma']}"
     for symbol, setting in ("ε =", "scored_epsilon"), ("bonus scale", "bonus_scale"):
         if isinstance(runs.attrs.get(setting), float):
@@ -126,6 +126,7 @@ def _write(runs: xr.Dataset, path: Path) -> None:
     for picture, name in pictures.items():
         ax = plots.learning_curves(runs, name, plots.new_axes())
         ax.set_title(textwrap.fill(title, 55), fontsize="medium", parse_math=False)
-        plots.save(ax, picture)
+        with sparing(picture):
+            plots.save(ax, picture)
         print(f"\nCaption of {picture.name}: {plots.caption(ax)}")
     print(f"Wrote {path} and {' and '.join(map(str, pictures))}.")

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.storage import sparing
 from ucbms_jax.cli.output import check_is_no_input, check_writable
 from ucbms_jax.errors import InputError
 from ucbms_jax.sweeps import Study, dry_run, run_sweep
@@ -38,7 +39,8 @@ def execute(options: Namespace) -> None:
     if options.csv:
         from ucbms_jax.analysis import to_csv
 
-        to_csv(results_of(study, options.out), options.csv)
+        with sparing(Path(options.csv)):
+            to_csv(results_of(study, options.out), options.csv)
 
 
 def _check_outputs(options: Namespace, study: Study) -> None:

@@ -7,12 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.storage import sparing
 from ucbms_jax.bellman import solve
 from ucbms_jax.catalogue import make_agent
-from ucbms_jax.cli.output import check_writable, keep_earlier, print_result, print_settings
+from ucbms_jax.cli.output import check_writable, print_result, print_settings, save_keeping_earlier
 from ucbms_jax.cli.specs import parse_agent
 from ucbms_jax.search import WorstCase, worst_case
-from ucbms_jax.simulation import save_results
 
 DEFAULT_EPSILON = 0.05
 _FILES = ("runs.nc", "mdp.npz", "mdp.csv")
@@ -33,10 +33,10 @@ def execute(options: Namespace) -> None:
     print_result(found.runs)
     print_settings(found.runs)
     if paths:
-        keep_earlier(paths[0], found.runs, paths[1:])
-        save_results(found.runs, paths[0])
+        save_keeping_earlier(found.runs, paths[0], paths[1:])
         for path in paths[1:]:
-            found.mdp.save(path)
+            with sparing(path):
+                found.mdp.save(path)
         print(f"Wrote {', '.join(map(str, paths))}.")
 
 

@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 
+from ucbms_jax._util.storage import write_sparing
 from ucbms_jax.errors import (
     AbsorbingStatesNotice,
     LittleLearningNotice,
@@ -40,7 +41,7 @@ def run_study(name: str, folder: Path, quick: bool = False) -> None:
     study = STUDIES[check_choice("study", name, STUDIES)]
     folder.mkdir(parents=True, exist_ok=True)
     if not quick:
-        (folder / f"{name}.toml").write_text(config_text(name), "utf-8")
+        write_sparing(folder / f"{name}.toml", config_text(name))
     with warnings.catch_warnings():
         # These are expected: tuning tries over-cautious settings, and gap_regret is recorded.
         for expected in LittleLearningNotice, AbsorbingStatesNotice, OffPolicyNotice:

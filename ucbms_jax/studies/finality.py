@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ucbms_jax._util.storage import sparing
 from ucbms_jax.mdp import MDP
 from ucbms_jax.studies.workbench import Workbench
 
@@ -26,7 +27,8 @@ def misleading_mdps(folder: Path) -> list[str]:
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, (P, R) in tables.items():
-        MDP.from_arrays(P, R, 0.9, layout="SAS'", name=name).save(folder / f"{name}.npz")
+        with sparing(path := folder / f"{name}.npz"):
+            MDP.from_arrays(P, R, 0.9, layout="SAS'", name=name).save(path)
     return [str(folder / f"{name}.npz") for name in tables]
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from ucbms_jax import analysis, plots
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.storage import sparing
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.scaling import AXES, axis_values
 from ucbms_jax.mdp import MDP
@@ -83,9 +84,10 @@ def _searches(
                 agent, gamma, seed=len(ladder), budget=budget, start_from=found, **shared
             )
             folder.mkdir(parents=True, exist_ok=True)
-            found.mdp.save(folder / "mdp.npz")
             about = {"search": settings, "leaders": json.dumps(found.leaders.tolist())}
-            save_results(found.runs.assign_attrs(about), folder / "runs.nc")
+            with sparing(folder / "mdp.npz", folder / "runs.nc"):
+                found.mdp.save(folder / "mdp.npz")
+                save_results(found.runs.assign_attrs(about), folder / "runs.nc")
             print(
                 f"{entry['name']} at gamma {gamma}: {numeral(found.mistakes, 3)} mistakes",
                 flush=True,

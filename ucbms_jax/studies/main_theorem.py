@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax._util.storage import replacing
+from ucbms_jax._util.storage import write_sparing
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.fluid.limit import LABEL, fluid_limit
 from ucbms_jax.plots.captions import describe
@@ -65,8 +65,7 @@ def _limits(bench: Workbench, config: dict[str, Any]) -> pd.DataFrame:
                 "ι": found.agent.log_term,
                 "scaled": found.scaled,
             }
-            with replacing(path) as file:
-                file.write(json.dumps(stored, indent=1).encode())
+            write_sparing(path, json.dumps(stored, indent=1))
         rows.append(
             dict(zip(_KEY, (entry["name"], gamma, agent.epsilon), strict=True)) | stored[key]
         )

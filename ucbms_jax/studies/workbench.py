@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ucbms_jax import analysis, plots
+from ucbms_jax._util.storage import sparing, write_sparing
 from ucbms_jax.agents import Agent
 from ucbms_jax.analysis.table_text import as_text, condensed
 from ucbms_jax.catalogue import make_agent
@@ -50,8 +51,9 @@ class Workbench:
         return sweep(study, self.out / (part or ""))
 
     def table(self, name: str, table: pd.DataFrame, show: bool = True) -> None:
-        analysis.to_csv(table, self.out / f"{name}.csv")
-        (self.out / f"{name}.tex").write_text(analysis.to_latex(table), "utf-8")
+        with sparing(path := self.out / f"{name}.csv"):
+            analysis.to_csv(table, path)
+        write_sparing(self.out / f"{name}.tex", analysis.to_latex(table))
         if show:
             texts, notes = condensed(as_text(table))
             print(f"\n{name}", texts.to_string(index=False), *notes, sep="\n", flush=True)
@@ -66,6 +68,7 @@ class Workbench:
     def figure(self, name: str, ax: Axes, opening: str = "") -> None:
         """Write the figure and its caption, with `opening` prepended to the caption."""
         text = f"{opening} {plots.caption(ax.figure)}".strip()  # type: ignore[arg-type]
-        (self.out / f"{name}.txt").write_text(f"{text}\n", "utf-8")
+        write_sparing(self.out / f"{name}.txt", f"{text}\n")
         for kind in "png", "pdf":
-            plots.save(ax, self.out / f"{name}.{kind}")
+            with sparing(path := self.out / f"{name}.{kind}"):
+                plots.save(ax, path)

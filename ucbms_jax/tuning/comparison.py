@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax import analysis
 from ucbms_jax._util.numerals import counted, listed, numeral
-from ucbms_jax._util.storage import replacing
+from ucbms_jax._util.storage import sparing, write_sparing
 from ucbms_jax.agents import Agent
 from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.statistics import least_seeds
@@ -304,11 +304,12 @@ def _failures(runs: xr.Dataset) -> str:
 def _write(result: Tuning, folder: Path) -> None:
     from ucbms_jax import plots
 
-    analysis.to_csv(result.table, folder / "tuning.csv")
-    analysis.to_csv(result.tried, folder / "tried.csv")
+    for name, table in ("tuning", result.table), ("tried", result.tried):
+        with sparing(path := folder / f"{name}.csv"):
+            analysis.to_csv(table, path)
     ax = result.plot(plots.new_axes((4.8, 2 + 0.4 * len(result.table))))
-    for kind, text in ("tex", analysis.to_latex(result.table)), ("txt", f"{plots.caption(ax)}\n"):
-        with replacing(folder / f"tuning.{kind}") as file:
-            file.write(text.encode())
+    write_sparing(folder / "tuning.tex", analysis.to_latex(result.table))
+    write_sparing(folder / "tuning.txt", f"{plots.caption(ax)}\n")
     for kind in "png", "pdf":
-        plots.save(ax, folder / f"tuning.{kind}")
+        with sparing(path := folder / f"tuning.{kind}"):
+            plots.save(ax, path)
