@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ucbms_jax._util.moved import FormerPaths
 from ucbms_jax._util.threads import watch_for_forks
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 sys.meta_path.append(FormerPaths())
 watch_for_forks()
 

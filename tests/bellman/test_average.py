@@ -116,3 +116,34 @@ def test_the_command_needs_no_discount(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["gain"]["0"] == pytest.approx(1 / 4)
     main(["solve", "river_swim", "--average"])
     assert capsys.readouterr().out.split("\n")[2].split() == ["state", "gain", "bias", "action"]
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e9, 1e12, 1e30]))
+def test_huge_rewards_that_no_good_policy_meets_change_nothing(seed, huge):
+    """Action 3 has a penalty, action 4 leads to a trap, and nothing leads to the jackpot."""
+    small, rewards = sparse_tables(seed)
+    P, R = np.zeros((6, 5, 6)), np.full((6, 5), -huge)
+    P[:4, :3, :4], P[:4, 3, :4], R[:4, :3] = small, small[:, 0], rewards / 10
+    P[:5, 4, 4] = P[4, :, 4] = P[5, :, 5 * (seed % 2)] = R[:4, 4] = 1
+    R[5] = huge
+    best = ucb.solve_average(as_mdp(P, R))
+    np.testing.assert_allclose(
+        best.gain[:4], gain_by_linear_program(small, rewards / 10), atol=1e-8
+    )
+    unpenalised = ucb.solve_average(as_mdp(small, rewards / 10))
+    np.testing.assert_allclose(best.bias[:4], unpenalised.bias, atol=1e-8)
+
+
+def test_a_tie_goes_to_the_sooner_reward_and_then_to_the_lowest_index():
+    P, R = np.zeros((3, 3, 3)), np.zeros((3, 3))
+    P[0, 0, 1] = P[0, 1:, 2] = P[1:, :, 2] = 1
+    R[0, 1:] = R[1] = 1  # action 0 collects the prize one step later
+    best = ucb.solve_average(as_mdp(P, R))
+    assert (best.bias.tolist(), best.policy.tolist()) == ([1, 1, 0], [1, 0, 0])
+
+
+def test_a_policy_that_fails_the_optimality_equations_is_never_returned(monkeypatch):
+    """As if rounding had ended policy iteration at a poor policy."""
+    monkeypatch.setattr("ucbms_jax.bellman.average._policy_iteration", lambda _, policy: 0 * policy)
+    with pytest.raises(ucb.InputError, match="cannot be found in float64"):
+        ucb.solve_average(ucb.mdps.river_swim())

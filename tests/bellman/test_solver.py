@@ -170,3 +170,55 @@ def test_tiny_values_and_their_actions_are_right(length):
     np.testing.assert_allclose(best.values, 10 * 0.9 ** np.arange(length, -1, -1), rtol=1e-9)
     moves = lock.successors[np.arange(length), best.policy[:-1], 0]
     np.testing.assert_array_equal(moves, np.arange(length) + 1)
+
+
+@pytest.mark.parametrize("states", [600, 601])
+def test_both_sides_of_the_limit_of_dense_solves(states):
+    members = [mdps.garnet(states, 3, 3, 0.8, seed) for seed in range(2)]
+    P, R = members[1].to_arrays()[0], members[1].mean_rewards
+    mixed = np.random.default_rng(0).dirichlet(np.ones(3), states)
+    best, policy = np.zeros(states), mixed.argmax(axis=1)
+    for _ in range(150):
+        best = (R + 0.8 * P @ best).max(axis=1)
+    np.testing.assert_allclose(ucb.solve(members).values[1], best, rtol=1e-9)
+    for option, weights in (
+        ({"policy": policy}, np.eye(3)[policy]),
+        ({"probabilities": mixed}, mixed),
+    ):
+        chain = np.einsum("sa,sat->st", weights, P)
+        wanted = np.linalg.solve(np.eye(states) - 0.8 * chain, (weights * R).sum(axis=1))
+        for found in ucb.evaluate(members[1], **option), ucb.evaluate(members, **option)[1]:
+            np.testing.assert_allclose(found, wanted, rtol=1e-9)
+
+
+@pytest.mark.parametrize("count", [64, 65])
+def test_a_stack_of_one_chunk_or_more(count):
+    """One state whose reward is r has the value r/(1-γ)."""
+    rewards = np.arange(count) / count
+    stack = [ucb.MDP.from_arrays([[[1]]], [reward], 0.5) for reward in rewards]
+    for found in ucb.solve(stack).values, ucb.evaluate(stack, [0]):
+        np.testing.assert_allclose(found[:, 0], 2 * rewards)
+
+
+@pytest.mark.parametrize(
+    "name, valid, invalid",
+    [
+        ("policy", [1, 0], [[1, 1], [2, 0], [-1, 0], [0.5, 0]]),
+        (
+            "probabilities",
+            [[0.5, 0.5], [1, 0]],
+            [[[1, 0], [0.5, 0.5]], [[2, -1], [1, 0]], [[0.5, 0], [1, 0]]],
+        ),
+    ],
+)
+def test_a_traced_policy_that_is_invalid_has_nan_values(name, valid, invalid):
+    """Every step costs 1, so every policy is worth -10."""
+    allowed, P = [[True, True], [True, False]], np.stack([np.eye(2)] * 2)
+    mdp = ucb.MDP.from_arrays(P, [-1, -1], 0.9, layout="SAS'", allowed=allowed)
+    with jax.enable_x64(True):
+        found = jax.jit(lambda x: ucb.evaluate(mdp, **{name: x}))(
+            np.array([valid, *invalid], float)
+        )
+        known = jax.jit(lambda mdp: ucb.evaluate(mdp, **{name: invalid[0]}))(mdp)
+    np.testing.assert_allclose(found[0], -10)
+    assert np.isnan(found[1:]).all() and np.isnan(known).all()

@@ -389,3 +389,40 @@ def test_a_remedy_is_spelled_as_its_command_takes_it(line, remedy, ucbms, tmp_pa
     (tmp_path / "big.toml").write_text(big)
     np.savez(tmp_path / "turned.npz", P=np.full((2, 3, 3), 1 / 3), R=np.zeros(3))
     assert re.search(remedy, ucbms(line, 2).err)
+
+
+RUN = "run --steps 100 --seeds 1 --out out"
+STUDY = """steps = 100
+seeds = 1
+gamma = 0.9
+epsilon = 0.01
+mdps = ["river_swim"]
+agents = ["UCBMultiStage"]
+"""
+
+
+@pytest.mark.parametrize(
+    "commands, names",
+    [
+        ([RUN, "report out"], "runs.png summary.tex summary.csv report.html report-scaling-1.pdf"),
+        (["sweep s.toml --out out --csv out/tidy.csv"], "tidy.csv study.json study.json.damaged"),
+        slow(["worst-case RMax:m=2 --budget 4 --seeds 1 --out out"], "mdp.csv mdp.npz runs.nc"),
+        slow(["study regret --quick"], "regret.csv regret.tex regret.txt regret.png"),
+    ],
+)
+def test_no_command_overwrites_a_file_that_it_did_not_write(commands, names, ucbms, tmp_path):
+    folder = tmp_path / ("results/regret-quick" if "regret.csv" in names else "out")
+    folder.mkdir(parents=True)
+    (tmp_path / "s.toml").write_text(STUDY)
+
+    def after_the_commands():
+        for command in commands:
+            ucbms(command)
+        return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+    for round_ in "written", "edited":
+        for name in names.split():
+            (folder / name).write_text(f"my {name}, {round_}")
+        files = after_the_commands()
+        assert {f"my {name}, {round_}".encode() for name in names.split()} <= set(files.values())
+    assert after_the_commands().keys() == files.keys()  # its own files are replaced

@@ -1,5 +1,7 @@
 """Each part of a joined result keeps its settings, and each run counts once."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import ucbms_jax as ucb
 from tests.helpers import AGENT, DATA, RIVER, warned
 from ucbms_jax import analysis
 from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.report import write_report
 
 pytestmark = warned
 
@@ -142,3 +145,91 @@ def test_a_stored_result_of_the_first_release_keeps_its_settings_too():
     new = ucb.simulate(AGENT, RIVER, old.attrs["steps"], old.sizes["seed"], epsilon=0.123)
     table = analysis.summary_table(by_concat({"new": new, "old": old}))
     assert table["epsilon"].tolist() == [0.123, old.attrs["scored_epsilon"]]
+
+
+@either_way
+@pytest.mark.parametrize(
+    "mdp, message",
+    [
+        (RIVER.with_gamma(0.8), "gamma = 0.9 and b at gamma = 0.8"),
+        (ucb.mdps.river_swim(start=0), "ran on river"),
+    ],
+)
+def test_agents_that_ran_on_different_problems_are_not_compared(join, mdp, message):
+    joined = join({"a": run(), "b": run(mdp=mdp)})
+    for name in "mistakes", "reward":
+        with pytest.raises(ucb.InputError, match=message):
+            analysis.compare(joined, "a", "b", name)
+    assert {"gamma", "MDP"} & set(analysis.summary_table(joined))
+
+
+def test_one_mdp_under_two_names_is_compared(tmp_path):
+    RIVER.save(tmp_path / "river.npz")
+    joined = analysis.join({"a": run(), "b": run(mdp=ucb.MDP.load(tmp_path / "river.npz"))})
+    assert analysis.compare(joined, "a", "b")["difference"] == 0
+
+
+@pytest.mark.parametrize("ids", [["left", "right"], ["work", "wait"], [7, 3]])
+def test_a_joined_policy_names_the_action_that_was_taken(ids):
+    mdps = [
+        ucb.MDP.from_arrays(
+            [[[1], [1]]], [[0, 1]], 0.9, name=name, action_ids=own, state_ids=[name]
+        )
+        for name, own in (("one", ["wait", "work"]), ("two", ids))
+    ]
+    agent, options = ucb.agents.RMax(m=5), {"seeds": 1, "record": "policy"}
+    joined = analysis.join([run(agent, mdp, **options) for mdp in mdps], "mdp")
+    last = joined["policy"].isel(seed=0, step=-1).values
+    assert joined["action"].values[last.diagonal()].tolist() == ["work", str(ids[1])]
+    for name in "policy", "q_values":
+        np.testing.assert_array_equal(joined[name], run(agent, mdps, **options)[name])
+
+
+def all_that_is_said(runs, folder):
+    notes = [*analysis.summary_table(runs)["note"], *analysis.fit_table(runs)["note"]]
+    caption = ucb.plots.caption(ucb.plots.learning_curves(runs, ax=ucb.plots.new_axes()))
+    return " ".join([*notes, caption, write_report(runs, folder).read_text()])
+
+
+def test_seeds_that_a_part_never_had_are_not_unfinished(tmp_path):
+    joined = analysis.join({"eight": run(), "four": run(seeds=4)})
+    assert analysis.summary_table(joined)["seeds"].tolist() == [8, 4]
+    assert (
+        joined["settled"].dtype == bool and len(analysis.tidy(joined)) == 12 * joined.sizes["step"]
+    )
+    assert not re.search(
+        "runs are done|are unfinished|is unfinished|are missing", all_that_is_said(joined, tmp_path)
+    )
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_sweep_is_joined_with_a_result_of_simulate(order, tmp_path):
+    study = {"steps": 20_000, "seeds": 8, "gamma": [0.8, 0.9], "epsilon": 0.01}
+    study |= {"agents": [AGENT], "mdps": [{"name": "river_swim", "label": "river"}]}
+    swept, alone = ucb.sweep(study, tmp_path), run(AGENT.replace(bonus_scale=0.002), seeds=4)
+    ucb.save_results(analysis.join([swept, alone][::order]), tmp_path / "joined.nc")
+    joined = ucb.open_results(tmp_path / "joined.nc")
+    table = analysis.summary_table(joined).sort_values(["seeds", "gamma"])
+    assert table[["mdp", "gamma", "seeds"]].values.tolist() == [
+        ["river", 0.9, 4],
+        ["river", 0.8, 8],
+        ["river", 0.9, 8],
+    ]
+    assert table["mean mistakes"].iloc[0] == alone["mistakes"][:, -1].mean()
+    assert analysis.compare(joined, *joined["agent"].values)["seeds"].values.ravel().tolist() == [
+        0,
+        4,
+    ]
+    assert not re.search("runs are done|unfinished|are missing", all_that_is_said(joined, tmp_path))
+
+    next(tmp_path.glob("cells/*/result-*")).unlink()
+    unfinished = analysis.join([ucb.open_sweep(tmp_path), alone][::order])
+    assert all_that_is_said(unfinished, tmp_path).count("6 of 8 runs are done") > 0
+    with pytest.raises(ucb.InputError, match="no single gamma"):
+        analysis.join([swept, run(mdp=[RIVER, RIVER.with_gamma(0.8)])])
+
+
+def test_a_setting_that_one_part_lacks_is_not_taken_from_another():
+    coarse = run(epsilon=5).assign_coords(coarse_epsilon=0.001)
+    notes = analysis.summary_table(analysis.join({"coarse": coarse, "fine": run()}))["note"]
+    assert ["too coarse" in note for note in notes] == [True, False]

@@ -1,6 +1,8 @@
 """`rollout` gives the runs of `simulate`, whatever is traced."""
 
+import dataclasses
 import re
+import warnings
 from functools import partial
 
 import jax
@@ -118,23 +120,148 @@ def test_suboptimality_is_that_of_each_snapshots_policy():
 def test_a_custom_agent_runs_and_a_contract_violation_gives_no_count():
     found = jax.jit(lambda seed: ucb.rollout(Learner(), RIVER, STEPS, seed))(0)
     assert_same_runs(found, ucb.simulate(Learner(), RIVER, STEPS).isel(seed=0))
-    broken = jax.jit(lambda seed: ucb.rollout(BrieflyNaN(), RIVER, STEPS, seed))(0)
+    with pytest.warns(ucb.Notice, match="1 of 1 runs: BrieflyNaN breaks the contract: its Q"):
+        broken = jax.jit(lambda seed: ucb.rollout(BrieflyNaN(), RIVER, STEPS, seed))(0)
+        jax.block_until_ready(broken)
     assert (broken.mistakes == -1).all() and np.isnan([broken.regret, broken.reward]).all()
     with pytest.raises(agents.ContractError, match="NaN"):
         ucb.rollout(BrieflyNaN(), RIVER, STEPS)
 
 
-@pytest.mark.slow
-def test_an_invalid_traced_setting_gives_no_count():
-    def run(gamma, epsilon):
-        return ucb.rollout(AGENT, RIVER.with_gamma(gamma), 100, epsilon=epsilon).mistakes[-1]
+VALID = {"gamma": 0.9, "own": 0.01, "scored": 0.01, "scale": 0.001, "horizon": 20, "r": 1, "p": 1}
+INVALID = [
+    ({"gamma": 1}, r"gamma must be in \(0, 1\)"),
+    ({"scored": 1e-15}, "64-bit arithmetic cannot resolve epsilon = 1e-15"),
+    ({"scored": 20}, r"epsilon must be at most 1/\(1-gamma\) = 10"),
+    ({"own": 20}, "epsilon must be at most"),
+    ({"own": -1}, "epsilon must be a finite number above 0"),
+    ({"own": np.nan}, "epsilon must be a finite number above 0"),
+    ({"scale": -1}, "bonus_scale must be"),
+    ({"horizon": 0}, "horizon must be at least 1"),
+    ({"r": np.nan}, "rewards must be finite"),
+    ({"p": 0.5}, "must be non-negative and sum to 1"),
+]
 
-    counts = jax.jit(jax.vmap(run))(jnp.array([0.9, 1, 0.9]), jnp.array([0.01, 0.01, 1e-15]))
-    assert counts.tolist() == [100, -1, -1]
+
+def with_settings(gamma, own, scored, scale, horizon, r, p):
+    tables = {"rewards": r * RIVER.rewards, "probabilities": p * RIVER.probabilities}
+    mdp = dataclasses.replace(RIVER, **tables).with_gamma(gamma)
+    agent = AGENT.replace(epsilon=own, bonus_scale=scale, horizon=horizon)
+    return ucb.rollout(agent, mdp, 100, epsilon=scored, snapshots=1)
+
+
+@pytest.mark.parametrize("on_device", quick_only([False], [False, True]))
+def test_an_invalid_traced_setting_gives_no_count_and_a_warning_with_its_cause(on_device):
+    """The third run is valid: a traced count is rounded up, and 1e60 is finite in 64 bits."""
+    run = jax.jit(jax.vmap(lambda settings: with_settings(**settings)))
+    for changes, message in INVALID:
+        rows = VALID | changes, VALID, VALID | {"horizon": 19.5, "scale": 1e60}
+        settings = {name: np.array([row[name] for row in rows], float) for name in VALID}
+        with as_on_a_device(on_device), pytest.warns(ucb.Notice, match=f"1 of 3 runs: .*{message}"):
+            found = jax.block_until_ready(run(settings))
+        assert found.mistakes.ravel().tolist() == [-1, 100, 100], changes
+        assert np.isnan([found.regret[0], found.reward[0]]).all() and found.regret[1] > 0
+        with pytest.raises(ucb.InputError, match=message):
+            with_settings(**VALID | changes)
+
+
+@pytest.mark.slow
+def test_32_bits_warn_of_the_discounts_that_they_cannot_resolve():
+    def run(gamma):
+        return ucb.rollout(AGENT, RIVER.with_gamma(gamma), 100).mistakes[-1]
+
+    remedy = "epsilon = 0.01 at gamma = 0.99; it needs at least 0.019, or jax_enable_x64"
+    with jax.enable_x64(False), pytest.warns(ucb.Notice, match=remedy):
+        counts = jax.vmap(run)(gammas := jnp.array([0.9, 0.99]))
+    assert counts.tolist() == [100, -1]
+    with jax.enable_x64(False):
+        assert jax.export.export(jax.jit(jax.vmap(run)))(gammas).call(gammas).tolist() == [100, -1]
+
+
+@warned
+@pytest.mark.slow
+@pytest.mark.parametrize("on_device", [False, True])
+@pytest.mark.parametrize("kind, name", [(agents.FOCUS, "span"), (agents.PSRL, "concentration")])
+def test_an_invalid_constant_cannot_make_a_run_loop_for_ever(kind, name, on_device):
+    def run(value):
+        return ucb.rollout(kind(**{name: value}), RIVER, 20).mistakes[-1]
+
+    with as_on_a_device(on_device):
+        counts = jax.jit(jax.vmap(run))(jnp.array([np.inf, 1, np.nan, -1]))
+    assert (counts < 0).tolist() == [True, False, True, True]
+
+
+def test_what_is_not_traced_gets_the_warnings_of_simulate():
+    cliff = ucb.MDP.from_gymnasium("CliffWalking-v1", 0.9)
+
+    def said(call, *arguments):
+        with pytest.warns(ucb.Notice) as notices:
+            warnings.simplefilter("always")
+            jax.eval_shape(call, *arguments)
+        return {str(one.message) for one in notices}
+
+    def run(scale=0.001, gamma=0.9):
+        return ucb.rollout(agents.UCBMultiStage(bonus_scale=scale), cliff.with_gamma(gamma), 10**6)
+
+    wanted = said(
+        lambda: ucb.simulate(agents.UCBMultiStage(bonus_scale=0.001), cliff, 10).sizes["seed"]
+    )
+    kinds = "normalised", "absorbing", "too coarse"
+    wanted = [next(text for text in wanted if kind in text) for kind in kinds]
+    assert said(run) >= set(wanted) and said(run, 0.001) == set(wanted)
+    assert said(run, 0.001, 0.9) == set(wanted[:2])
+
+
+@pytest.mark.slow
+def test_traced_rewards_that_are_normalised_get_a_warning():
+    mdp = dataclasses.replace(RIVER, rewards=100 * RIVER.rewards)
+    with pytest.warns(ucb.Notice, match="normalised.* epsilon = 0.01 is 1 in its own units"):
+        jax.block_until_ready(jax.jit(lambda mdp: ucb.rollout(AGENT, mdp, 100))(mdp))
+
+
+@pytest.mark.parametrize("traced", [0, 1, 2])
+def test_a_run_of_years_is_refused_whatever_is_traced(traced):
+    def run(one):
+        agent, mdp, seed = (one if place == traced else x for place, x in enumerate(given))
+        return ucb.rollout(agent, mdp, 1e16, seed)
+
+    given = agents.MBIEEB(), RIVER, 0
+    with pytest.raises(ucb.InputError, match="past the limit of 30 days"):
+        jax.eval_shape(run, given[traced])
+    with pytest.warns(ucb.Notice, match="needs about 7 hours"):
+        jax.eval_shape(lambda b: ucb.rollout(AGENT.replace(bonus_scale=b), RIVER, 1e12), 0.001)
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_every_key_of_a_batch_counts_under_any_generator(impl):
+    keys, mdp = jax.random.split(jax.random.key(0, impl=impl), 8), irregular_mdp()
+
+    def draws(key):
+        return ucb.rollout(AGENT, mdp, 50, key, score=False).reward[-1], mdp.step(key, 0, 1).reward
+
+    batched = jax.vmap(draws)
+    forwards, backwards = np.array(batched(keys)), np.array(batched(keys[::-1]))
+    assert (forwards == backwards[:, ::-1]).all() and len(set(forwards[0])) == 8
+
+
+@warned
+def test_each_run_reads_its_own_mdp_and_ends_with_every_step_absorbed():
+    """Two axes of MDPs, which differ in their start too."""
+    mdps = [dataclasses.replace(irregular_mdp(i), start=np.eye(4)[i]) for i in range(4)]
+    grid = jax.tree.map(lambda x: x.reshape(2, 2, *x.shape[1:]), ucb.MDP.stack(mdps))
+    agent = agents.RMax(m=10**4)
+    run = jax.vmap(jax.vmap(lambda mdp: ucb.rollout(agent, mdp, 500, record="suboptimality")))
+    found = jax.tree.map(lambda x: x.reshape(4, *x.shape[2:]), jax.jit(run)(grid))
+    runs = ucb.simulate(agent, mdps, 500, record=["suboptimality", "visits"]).isel(seed=0)
+    assert_same_runs(found, runs)
+    np.testing.assert_allclose(found.suboptimality, runs["suboptimality"], 1e-9)
+    np.testing.assert_array_equal(found.state.samples.visits, runs["visits"])
 
 
 @pytest.mark.parametrize("platform", ["cuda", slow("tpu")])
 def test_it_lowers_for_a_device_with_no_callback(platform):
+    """On the device's own machine there is one, before the loop, to warn of invalid runs."""
+
     def run(mdp, scale, seed):
         return ucb.rollout(AGENT.replace(bonus_scale=scale), mdp, STEPS, seed)
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import warnings
 
@@ -148,3 +149,35 @@ def test_bad_requests_are_rejected_before_compiling(changes, message, compilatio
 def test_bad_parameters(name, value):
     with pytest.raises(ValueError, match=name):
         UCBMultiStage(**{name: value})
+
+
+def test_counts_without_scoring_say_that_policy_switches_are_left_out():
+    with pytest.warns(ucb.Notice, match="policy_switches is left out"):
+        runs = ucb.simulate(AGENT, RIVER, 10, record="counts", score=False)
+    assert "type_one_updates" in runs and "policy_switches" not in runs
+
+
+def test_the_memory_check_counts_the_joint_axes_of_mixed_shapes(tmp_path, monkeypatch, steps_taken):
+    """Each has 40,000 pairs or fewer, and a run in their result has 40 million."""
+    monkeypatch.setattr("ucbms_jax._util.hardware.usable_memory", lambda: 4 * 10**9)
+    mdps = [ucb.mdps.garnet(20_000, 2), ucb.mdps.garnet(2, 2000, 2)]
+    study = {"agents": [AGENT], "mdps": mdps, "steps": 10, "seeds": 16, "score": False}
+    with pytest.raises(ucb.InputError, match="MDPs of very different shapes"):
+        ucb.simulate(AGENT, mdps, 10, 16, score=False)
+    with pytest.raises(ucb.InputError, match="MDPs of very different shapes"):
+        ucb.sweep(study, tmp_path)
+    assert not steps_taken
+
+
+def test_no_speed_is_promised_for_a_custom_agent():
+    custom = type("Custom", (QLearning,), {"__module__": __name__})()
+    with pytest.raises(ucb.InputError, match=r"at a built-in agent's speed.*use fewer steps$"):
+        ucb.simulate(custom, RIVER, 1e15)
+    study = {"agents": [custom], "mdps": [RIVER], "steps": 10, "seeds": 1}
+    assert "at a built-in agent's speed" in ucb.sweeps.dry_run(study)
+
+
+def test_an_mdp_whose_tables_were_replaced_is_checked():
+    broken = dataclasses.replace(RIVER, rewards=np.nan * RIVER.rewards)
+    with pytest.raises(ucb.InputError, match="river_swim: an MDP's rewards must be finite"):
+        ucb.simulate(AGENT, [RIVER, broken], 10)

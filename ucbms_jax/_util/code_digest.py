@@ -233,6 +233,7 @@ class _Reader:
             self.read((*kind.__bases__, *(m for m in members if m[0] not in _BOOKKEEPING)))
 
     def read_function(self, function: types.FunctionType) -> None:
+        function = vars(function).get("without_wrapper", function)  # see `jax_flags`
         program = _program(function.__code__)
         # A library's function can close over the user's numbers, as an optax schedule does.
         for cell in function.__closure__ or ():

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import psutil
 
+from ucbms_jax._util.jax_flags import default_flags
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.errors import InputError
@@ -142,6 +143,6 @@ def host_device() -> Any:
 
 @contextmanager
 def on_host(precision: int = 64) -> Iterator[None]:
-    """Run set-up work on the CPU, which always has float64. Both settings are thread-local."""
-    with jax.enable_x64(precision == 64), jax.default_device(host_device()):
+    """Run set-up work on the CPU, which always has float64. The settings are thread-local."""
+    with jax.enable_x64(precision == 64), jax.default_device(host_device()), default_flags():
         yield

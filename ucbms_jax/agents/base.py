@@ -20,6 +20,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ucbms_jax._util.code_digest import is_built_in
+from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax.arrays.counts import NEVER_64_BIT, count_type
 from ucbms_jax.arrays.indexing import get
 from ucbms_jax.errors import check_count, check_real
@@ -357,6 +358,10 @@ class Agent(Generic[State]):
             names = [field.name for field in _fields(cls) if field.name in meanings]
             doc.meta = [meanings[name] for name in names]
             cls.__doc__ = docstring_parser.compose(doc, docstring_parser.Style.GOOGLE)
+        if is_built_in(cls) and cls.__module__ != __name__:
+            for name, method in list(vars(cls).items()):
+                if inspect.isfunction(method) and not name.startswith("_"):
+                    setattr(cls, name, with_default_promotion(method))
 
         def flatten(agent: Any) -> tuple[list[Any], tuple[Any, ...]]:
             # Fields are looked up lazily: cloudpickle creates a class first and fills it in later.

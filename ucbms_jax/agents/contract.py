@@ -8,9 +8,10 @@ import inspect
 import pickle
 import random
 import secrets
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jax import Array, lax
 
 from ucbms_jax._util.code_digest import is_built_in, present_code
 from ucbms_jax._util.hardware import on_host
+from ucbms_jax._util.jax_flags import Promotion
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
 from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays import jaxprs
@@ -97,36 +99,52 @@ def _one_step(agent: Agent[Any], state: Any, transition: Transition, noise: Any)
 
 
 def _traced(function: Callable[..., Any], generators: Sequence[Any], *arguments: Any) -> _Program:
-    def attempt() -> _Program:
+    def attempt(alone: bool) -> _Program:
         # A fresh context bypasses JAX's trace cache, so that cached helpers run again.
-        with present_code(object()), _host_draws(generators) as draws:
+        with (
+            present_code(object()),
+            Promotion.of_user().applied(),
+            _host_draws(generators, alone) as draws,
+        ):
             program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return _Program(program.jaxpr, result, any(draws))
 
-    first = attempt()
-    return attempt() if first.draws_on_host else first  # another thread may have drawn
+    first = attempt(alone=False)
+    return attempt(alone=True) if first.draws_on_host else first
 
 
 @contextmanager
-def _host_draws(generators: Sequence[Any]) -> Iterator[list[bool]]:
-    """Yield a list that, on exit, holds True if a NumPy or Python RNG was used or newly seeded."""
+def _host_draws(generators: Sequence[Any], alone: bool) -> Iterator[list[bool]]:
+    """Yield a list that, on exit, holds True if a NumPy or Python RNG was used or newly seeded.
+
+    `alone` leaves out other threads' draws from the global generators, and is slower.
+    """
+    thread, draws = threading.get_ident(), list[bool]()
+    # Python's generator has no lock, so watch this thread's calls, unless a profiler does.
+    watches_calls = alone and sys.getprofile() is None
+    lock = vars(np.random)["get_bit_generator"]().lock  # re-entrant since NumPy 2.4
+    excluding = lock if alone and isinstance(lock, type(_watching)) else nullcontext()
 
     def states() -> bytes:
-        return pickle.dumps((np.random.get_state(), random.getstate(), generators))
+        return pickle.dumps((np.random.get_state(), watches_calls or random.getstate(), generators))
 
     def entropy(bits: int) -> int:
-        draws.append(True)
+        draws.append(threading.get_ident() == thread)
         return secrets.randbits(bits)
 
-    draws: list[bool] = []
-    with _watching:
+    def watch(frame: Any, event: str, called: Any) -> None:
+        if event == "c_call" and called in (random.random, random.getrandbits):
+            draws.append(True)
+
+    with _watching, excluding, ExitStack() as undoing:
         before = states()
         # An unseeded NumPy generator gets its entropy from this function.
+        undoing.callback(setattr, np.random.bit_generator, "randbits", secrets.randbits)
         vars(np.random.bit_generator)["randbits"] = entropy
-        try:
-            yield draws
-        finally:
-            vars(np.random.bit_generator)["randbits"] = secrets.randbits
+        if watches_calls:
+            undoing.callback(sys.setprofile, None)
+            sys.setprofile(watch)
+        yield draws
         draws.append(states() != before)
 
 

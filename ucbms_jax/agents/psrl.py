@@ -137,7 +137,8 @@ def _dirichlet(key: Array, shapes: Array) -> Array:
         accepted = -jax.random.exponential(for_tests, shapes.shape) < log_acceptance
         return key, jnp.where(jnp.isnan(carry[1]) & accepted, log_cubes, carry[1])
 
-    start = key, jnp.full(shapes.shape, jnp.nan, float)
+    # An invalid traced shape would be rejected for ever.
+    start = key, jnp.where((shapes > 0) & (shapes < jnp.inf), jnp.nan, jnp.zeros_like(shapes))
     key, log_cubes = lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), redraw, start)
     logs = jnp.log(centres) + log_cubes - jax.random.exponential(key, shapes.shape) / shapes
     return jax.nn.softmax(logs)

@@ -79,7 +79,7 @@ class QLearning(TableAgent[QLearningState]):
         return self.with_defaults(initial_value=zero_value)
 
     def _scale_warning(self, mdp: MDP) -> str | None:
-        if self.initial_value is None:
+        if self.initial_value is None or is_traced((self.initial_value, mdp.gamma)):
             return None
         (offset, scale), given = mdp.reward_map, np.min(self.initial_value)
         zero = offset / (1 - mdp.gamma)

@@ -23,6 +23,7 @@ from ucbms_jax.results.reading import (
     scored_epsilon,
     setting,
     stored_cells,
+    unfinished_runs,
 )
 
 AXES = {"gamma": "1/(1-γ)", "horizon": "H", "epsilon": "1/ε", "pairs": "SA"}
@@ -149,7 +150,7 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
         if varied and any(origin.digest for origin in parsed):
             caveats.append("the MDPs are assumed to be one family because their names are alike")
     present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
-    if missing := int((runs.sizes.get("seed", 0) - present).where(present > 0, 0).sum()):
+    if missing := int((unfinished_runs(runs) + 0 * present).where(present > 0, 0).sum()):
         caveats.append(f"{numeral(missing)} runs are missing, and may be the slower ones")
 
     spread = xr.broadcast(*columns.values())

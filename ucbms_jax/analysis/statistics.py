@@ -1,6 +1,7 @@
 """Statistics over seeds. With too few seeds, a statistic is NaN and a warning says so."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from ucbms_jax.results.reading import (
     constants_from,
     final,
     scored_epsilon,
+    stored_cells,
 )
 
 _COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
@@ -47,7 +49,7 @@ def usable(values: xr.DataArray) -> xr.DataArray:
         else:
             notify(
                 f"as few as {numeral(fewest)} of {numeral(seeds)} runs have a value, and the "
-                "statistics use only those; the missing runs may be the slower ones"
+                "statistics use only those; in an unfinished sweep, the others may be slower"
             )
     return without_survivors(values)
 
@@ -247,7 +249,8 @@ def compare(
         ε, p and source of constants.
 
     Raises:
-        InputError: If the two agents' mistakes were counted against different values of ε.
+        InputError: If the two agents ran on different MDPs or at different γ, or if their mistakes
+            were counted against different values of ε.
     """
     runs = restored(runs)
     known = runs["agent"].values.tolist() if "agent" in runs.dims else []
@@ -257,6 +260,7 @@ def compare(
         side: runs.sel(agent=check_choice("agent", agent, known))
         for side, agent in (("first", first), ("second", second))
     }
+    _check_same_problem(runs, first, second)
     scored = [scored_epsilon(side) for side in sides.values()]
     if name in _COUNTED_AGAINST_EPSILON and not scored[0].equals(scored[1]):
         raise InputError(
@@ -284,3 +288,19 @@ def compare(
         if (source := constants_from(own)) is not None:
             result.coords[f"{side}_constants_from"] = source
     return result
+
+
+def _check_same_problem(runs: xr.Dataset, first: str, second: str) -> None:
+    """After `join`, each agent can have its own γ and MDP."""
+    tables = defaultdict(set)  # one MDP can go by several names
+    for cell in stored_cells(runs):
+        tables[cell.get("mdp_origin")].add(cell["mdp_sha256"])
+    for name, word in ("gamma", "at gamma ="), ("mdp_origin", "on"):
+        if name in runs.coords and "agent" in runs[name].dims:
+            sides = (runs[name].sel(agent=agent).fillna(0).values.flat for agent in (first, second))
+            for one, other in zip(*sides, strict=True):
+                if one and other and one != other and not tables[one] & tables[other]:
+                    raise InputError(
+                        f"{first} ran {word} {one} and {second} {word} {other}, so they cannot be "
+                        "compared; simulate both on one MDP, at one gamma"
+                    )

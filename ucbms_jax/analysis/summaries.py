@@ -31,6 +31,7 @@ from ucbms_jax.analysis.statistics import (
 from ucbms_jax.errors import InputError
 from ucbms_jax.results import reading
 from ucbms_jax.results.annotations import OWN_TRAITS, off_policy_share
+from ucbms_jax.results.corrections import MAY_BE_WRONG
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import final, variable
 
@@ -61,7 +62,9 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
     order = list(variable(runs, "reward").dims)
     order[-1:-1] = [dim for dim in scalars.dims if dim not in order]
     table = scalars.to_dataframe(dim_order=order).reset_index()
-    return table[table["done"]].drop(columns="done") if "done" in table else table
+    if "done" in table:
+        return table[table["done"] == 1].drop(columns="done")
+    return table.dropna(subset="stopped_at") if "stopped_at" in table else table
 
 
 def summary_table(runs: xr.Dataset) -> pd.DataFrame:
@@ -105,7 +108,12 @@ def _summary(runs: xr.Dataset, keep_empty_quantile: bool) -> pd.DataFrame:
         raise InputError("statistics over seeds need a `seed` dimension")
     mean = quiet_bootstrap(values)
     most = float(runs["step"].max()) if "step" in runs.coords else math.inf
-    columns = _accuracy_columns(runs) if name == "mistakes" else {}
+    columns = {
+        heading: runs[setting]
+        for heading, setting in (("MDP", "mdp_origin"), ("gamma", "gamma"))
+        if setting in runs.coords and "agent" in runs[setting].dims  # after `join`
+    }
+    columns |= _accuracy_columns(runs) if name == "mistakes" else {}
     columns |= {
         "seeds": values.count("seed"),
         f"mean {name}": mean["estimate"],
@@ -135,6 +143,8 @@ def _summary(runs: xr.Dataset, keep_empty_quantile: bool) -> pd.DataFrame:
         columns["off policy"] = off_policy_share(runs)
     if (source := reading.constants_from(runs)) is not None:
         columns["constants"] = source
+    columns[MAY_BE_WRONG] = reading.text_setting(runs, MAY_BE_WRONG)
+    columns["unfinished"] = reading.unfinished_runs(runs)
     cells = xr.Dataset({key: column.reset_coords(drop=True) for key, column in columns.items()})
     dims = list(mean["estimate"].dims)
     table = (
@@ -144,7 +154,8 @@ def _summary(runs: xr.Dataset, keep_empty_quantile: bool) -> pd.DataFrame:
     if name == "mistakes" and not keep_empty_quantile and table["PAC quantile"].isna().all():
         table = table.drop(columns=["p", "PAC quantile", "PAC high"])  # and so their notes
     notes = ["; ".join(_caveats(row, runs, values)) for row in table.to_dict("records")]
-    return table.assign(note=notes).drop(columns=["coarse", "off policy"], errors="ignore")
+    for_notes = ["coarse", "off policy", "unfinished", MAY_BE_WRONG]
+    return table.assign(note=notes).drop(columns=for_notes, errors="ignore")
 
 
 def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -159,12 +170,9 @@ def _accuracy_columns(runs: xr.Dataset) -> dict[str, xr.DataArray]:
 
 def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Iterator[str]:
     seeds = row["seeds"]
-    if seeds < runs.sizes["seed"]:
-        yield (
-            f"only {numeral(seeds)} of {numeral(runs.sizes['seed'])} runs are done, perhaps the "
-            "quicker ones"
-        )
-    yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0)
+    if seeds < (asked := seeds + row["unfinished"]):
+        yield f"only {numeral(seeds)} of {numeral(asked)} runs are done, perhaps the quicker ones"
+    yield from _doubts(runs, row.get("coarse", False), row.get("settled", 0) > 0, row[MAY_BE_WRONG])
     if (fraction := row.get("off policy", 0)) > 0:
         yield (
             f"{numeral(100 * fraction, 2)}% of steps left the scored policy, and mistakes do not "
@@ -190,7 +198,9 @@ def _caveats(row: dict[str, Any], runs: xr.Dataset, values: xr.DataArray) -> Ite
         yield f"the PAC quantile needs {numeral(seeds_for_quantile(1 - row['p']))} seeds"
 
 
-def _doubts(runs: xr.Dataset, coarse: bool, settled: bool) -> Iterator[str]:
+def _doubts(runs: xr.Dataset, coarse: bool, settled: bool, wrong: str) -> Iterator[str]:
+    if wrong:
+        yield f"these runs may be wrong, as {wrong}"
     if coarse:
         yield "epsilon is too coarse to show a failed run"
     if settled and "cells" in runs.attrs and "finality_rule" not in runs.attrs:
@@ -240,7 +250,8 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
                 notes.append("runs were stopped once settled")
             if "mdp" in points:
                 notes.append(f"the interval is over {points['mdp'].nunique()} MDPs")
-            notes += _doubts(series, bool(reading.is_too_coarse(series).any()), settled=True)
+            wrong = max(reading.text_setting(series, MAY_BE_WRONG).values.flat)
+            notes += _doubts(series, bool(reading.is_too_coarse(series).any()), True, wrong)
             rows.append(
                 row | {"local slopes": slopes.replace("nan", "–"), "note": "; ".join(notes)}
             )

@@ -1,4 +1,4 @@
-"""Conversion between typed PRNG keys in an agent's state and plain arrays that can be stored."""
+"""JAX's PRNG keys: as plain arrays that can be stored, and as keys of its default generator."""
 
 import dataclasses
 from typing import Any
@@ -29,3 +29,18 @@ def data_as_keys(tree: Any) -> Any:
         return jax.random.wrap_key_data(node.data, impl=node.impl) if is_key else node
 
     return jax.tree.map(as_key, tree, is_leaf=lambda node: isinstance(node, KeyData))
+
+
+def as_threefry(keys: Any) -> Any:
+    """Keys of JAX's default generator, from typed or raw keys of any.
+
+    Under `vmap`, an "rbg" generator draws for the whole batch from its first key alone.
+    """
+    is_raw = keys.dtype == jnp.uint32
+    if not is_raw and str(jax.random.key_impl(keys)) == "threefry2x32":
+        return keys
+    words = keys if is_raw else jax.random.key_data(keys)
+    keys = jax.random.wrap_key_data(jnp.asarray(words[..., :2]), impl="threefry2x32")
+    for word in range(2, words.shape[-1]):
+        keys = jnp.vectorize(jax.random.fold_in)(keys, words[..., word])
+    return keys

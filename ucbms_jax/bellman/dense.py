@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
+from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax.arrays.indexing import lookup
 from ucbms_jax.mdp import MDP
 
@@ -61,6 +62,7 @@ def _values_and_scales(mdp: MDP, policy: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@with_default_promotion
 def solve(mdp: MDP) -> tuple[Array, Array, Array]:
     """V*, Q* and the lowest-indexed optimal action in each state."""
     eps = jnp.finfo(float).eps
@@ -96,6 +98,7 @@ def solve(mdp: MDP) -> tuple[Array, Array, Array]:
 
 
 @solve.defjvp
+@with_default_promotion
 def _solve_jvp(primals: tuple[MDP], tangents: tuple[MDP]) -> tuple[Any, Any]:
     """Differentiate with the optimal policy held fixed, as a small change leaves it optimal."""
     solution = solve(*primals)

@@ -191,8 +191,7 @@ def restart_warning(mdp: MDP, best: Solution) -> str | None:
     before = solve(episodic)
     was_optimal = real_gaps(episodic, before.values, before.q_values) == 0
     is_optimal = real_gaps(mdp, best.values, best.q_values) == 0
-    listed = mdp.transitions()
-    reached = graph.reachable(mdp.start > 0, listed.states, listed.next_states)
+    reached = graph.from_the_start(mdp)
     changed = np.flatnonzero((was_optimal != is_optimal).any(axis=1) & reached)
     if not len(changed):
         return None

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ucbms_jax._util.hardware import default_platform, host_device
+from ucbms_jax._util.jax_flags import default_flags, with_default_promotion
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import rows_of
@@ -29,6 +30,7 @@ from ucbms_jax.mdp.formats.frames import aligned, converted, is_pandas, start_by
 
 MAX_DENSE_STATES = 600
 _STOCHASTIC_HINT = "; a stochastic policy goes in `probabilities`"
+_TRACED_TOLERANCE = 0.01  # of a sum of probabilities, which may have been rounded to 16 bits
 _CPU_CHUNK_ENTRIES, _DEVICE_CHUNK_ENTRIES = 2**16, 2**26
 
 
@@ -69,6 +71,7 @@ class Solution(NamedTuple):
     policy: Any
 
 
+@with_default_promotion
 def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     """Solve an MDP, a stack or a list of them, to a relative error of 1e-9 up to γ = 0.9999.
 
@@ -97,6 +100,7 @@ def solve(mdp: MDP | Sequence[MDP]) -> Solution:
     return Solution(*_in_chunks(_solve_batch, mdp, mdp.num_states))
 
 
+@with_default_promotion
 def evaluate(
     mdp: MDP | Sequence[MDP],
     policy: ArrayLike | Mapping[Any, Any] | None = None,
@@ -118,7 +122,8 @@ def evaluate(
             probabilities. Or one as a mapping {state: {action: probability}}.
 
     Returns:
-        The values [..., S], in the MDP's own reward units.
+        The values [..., S], in the MDP's own reward units. Traced code cannot raise an error, so
+        there an invalid policy, such as one that takes an unavailable action, has NaN values.
     """
     mdp, stochastic = as_mdp(mdp), probabilities is not None
     if stochastic == (policy is not None):
@@ -148,7 +153,8 @@ def evaluate(
     flat, shape = policies.reshape(-1, *one), (*policies.shape[: -len(one)], size)
     if traced:
         batched = _evaluate_pairs if mdp.is_stack else _evaluate_policies
-        return batched(_traced(mdp), flat).reshape(shape)
+        flat, is_valid = _usable_under_tracing(mdp, flat)
+        return jnp.where(is_valid[:, None], batched(_traced(mdp), flat), jnp.nan).reshape(shape)
 
     flat = _checked_probabilities(mdp, flat) if stochastic else _checked_policies(mdp, flat)
     if len(flat) == 0:
@@ -221,6 +227,17 @@ def _traced(mdp: MDP) -> MDP:
     return jax.tree.map(jnp.asarray, mdp)
 
 
+def _usable_under_tracing(mdp: MDP, policies: Any) -> tuple[Any, Any]:
+    """Policies [n, S] or [n, S, A] in the form that the solver takes, and whether each is valid."""
+    if policies.ndim == 2:
+        weights, policies = policies[..., None] == jnp.arange(mdp.num_actions), policies.astype(int)
+    else:
+        weights = policies = policies.astype(float)
+        policies /= jax.lax.stop_gradient(weights.sum(axis=-1, keepdims=True))
+    is_usable = jnp.where(mdp.allowed, weights >= 0, weights == 0).all(axis=-1)
+    return policies, (is_usable & (abs(weights.sum(axis=-1) - 1) < _TRACED_TOLERANCE)).all(axis=-1)
+
+
 def _checked_policies(mdp: MDP, policies: Any) -> Any:
     if policies.dtype.kind not in "iuf" or (policies != policies // 1).any():
         raise InputError(f"policy must hold one integer action index per state{_STOCHASTIC_HINT}")
@@ -286,6 +303,6 @@ def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> 
         answer = function(rows_of(batch, members), min(count - first, size))
         return jax.device_get(answer) if on_gpu else answer  # a CPU runs asynchronously
 
-    with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
+    with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context(), default_flags():
         chunks = [run(first) for first in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

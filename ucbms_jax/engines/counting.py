@@ -154,7 +154,7 @@ def absorb_in_turn(env: Environment, setup: Setup, run: Run) -> Run:
             put(waiting.outcomes, 0, position, k),
             put(waiting.unscored, get(waiting.unscored, position) + count, position),
         )
-        run = tally_rewards(env, setup, run._replace(waiting=waiting), transition, count)
+        run = tally_rewards(env, setup, run._replace(waiting=waiting), transition, k, count)
         return next_needed(index + 1, run), run
 
     start = next_needed(jnp.where(run.pending, first, end), run), run
@@ -177,7 +177,7 @@ def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = 
         return in_every_state(absorb, run, states)
 
     run = lax.fori_loop(0, width, absorb_column, run, unroll=width <= 4)
-    return tally_rewards(env, setup, run, listed, counts)._replace(
+    return tally_rewards(env, setup, run, listed, jnp.arange(width), counts)._replace(
         waiting=Waiting(waiting.outcomes - counts, waiting.unscored + counts.sum(axis=1)),
     )
 
@@ -212,7 +212,8 @@ def tally_so_far(env: Environment, setup: Setup, run: Run) -> Tally:
     if run.waiting is None:
         return run.tally
     listed, counts = _greedy_outcomes(env, setup, run), run.waiting.outcomes
-    tally = tally_rewards(env, setup, score_visits(setup, run), listed, counts).tally
+    k = jnp.arange(counts.shape[1])
+    tally = tally_rewards(env, setup, score_visits(setup, run), listed, k, counts).tally
     if tally.visits is None:
         return tally
     taken = listed.action[:, :1] == jnp.arange(tally.visits.shape[1])

@@ -11,7 +11,7 @@ from ucbms_jax.agents.base import Agent
 from ucbms_jax.agents.contract import ContractError, breach
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get
-from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.build import Labels
 
 NONE, NAN, UNAVAILABLE = range(3)
 
@@ -45,11 +45,11 @@ class Fault(NamedTuple):
         found = Fault(jnp.where(first < q.size, NAN, NONE), *jnp.divmod(first, q.shape[1]))
         return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
 
-    def error(self, agent: Agent[Any], mdp: MDP, seed: Any) -> ContractError:
-        """The exception that reports the fault of a single run."""
-        (states, actions), action = mdp.labels, int(self.action)
+    def error(self, agent: Agent[Any], labels: Labels, run: str) -> ContractError:
+        """The exception that reports the fault of a single run, which `run` names."""
+        (states, actions), action = labels, int(self.action)
         label = actions[action] if 0 <= action < len(actions) else action
-        pair = f"action {label!r} in state {states[int(self.state)]!r} of {mdp.name} (seed {seed})"
+        pair = f"action {label!r} in state {states[int(self.state)]!r} of {run}"
         if self.kind == NAN:
             cause = "look for 0/0, 0·inf, inf - inf, or the root or log of a negative number"
             return breach(agent, f"its Q became NaN for {pair}; {cause}")

@@ -38,7 +38,7 @@ class Environment(NamedTuple):
     neighbours: Any = None  # `counting.Neighbours`, for agents that need them
     outcome_lists: Any = None  # `leap.OutcomeLists`, for that engine
     allowed: Any = None  # [M, S, A], if the agent is checked for faults
-    regret_terms: Any = None  # `RegretTerms`, if the average regret is recorded
+    regret_terms: Any = None  # `RegretTerms.of_outcomes`, if the average regret is recorded
 
 
 class Setup(NamedTuple):
@@ -149,12 +149,12 @@ def take_step(
     if (departures := run.tally.off_policy_steps) is not None:
         departures += action != greedy
         run = run._replace(tally=run.tally._replace(off_policy_steps=departures))
-    reward, next_state, _ = env.sampler.draw(setup.mdp_index, position, action, word)
+    reward, next_state, outcome = env.sampler.draw(setup.mdp_index, position, action, word)
     transition = Transition(position, action, reward, next_state)
     count = jnp.asarray(active).astype(run.step.dtype)
 
     run = tally_pair(setup, run, position, action, count)
-    run = tally_rewards(env, setup, run._replace(step=run.step + count), transition, count)
+    run = tally_rewards(env, setup, run._replace(step=run.step + count), transition, outcome, count)
     if isinstance(agent, StagedAgent):
         state = agent.absorb(run.state, transition, count)
         run = run._replace(state=state)
@@ -205,11 +205,13 @@ def tally_losses(
 
 
 def tally_rewards(
-    env: Environment, setup: Setup, run: Run, transitions: Transition, counts: Array
+    env: Environment, setup: Setup, run: Run, transitions: Transition, k: Array, counts: Array
 ) -> Run:
+    """Add `counts` copies of transitions, each the `k`-th outcome of its pair, to the tally."""
     tally = run.tally._replace(reward=_add_copies(run.tally.reward, transitions.reward, counts))
     if tally.average_regret is not None:
-        terms = env.regret_terms.term(setup.mdp_index, transitions)
+        term_of = jnp.vectorize(partial(get, env.regret_terms, setup.mdp_index))
+        terms = term_of(transitions.state, transitions.action, k)
         tally = tally._replace(average_regret=_add_copies(tally.average_regret, terms, counts))
     return run._replace(tally=tally)
 

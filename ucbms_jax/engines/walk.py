@@ -74,7 +74,7 @@ class PackedChain(NamedTuple):
         spare = put(self.spare, _spare_visits(setup, run, position), position)
         entries = jnp.expand_dims(_entries(env, setup, run, position), 2)
         table = lax.dynamic_update_slice_in_dim(
-            self.table, entries, position.astype(jnp.uint32), 2, allow_negative_indices=False
+            self.table, entries, jnp.uint32(position), 2, allow_negative_indices=False
         )
         return self._replace(table=table, spare=spare)
 

@@ -39,3 +39,11 @@ def closed_classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> NDArr
     """The sizes of the closed communicating classes."""
     numbers, is_closed = classes(size, tails, heads)
     return np.unique(numbers[is_closed], return_counts=True)[1]
+
+
+def from_the_start(mdp: Any) -> NDArray[np.bool_]:
+    """[..., S], the states that a run can reach, in an MDP or in each member of a stack."""
+    possible = (mdp.probabilities > 0) & mdp.allowed[..., None]
+    tails, *_ = np.nonzero(possible.reshape(-1, *possible.shape[-2:]))
+    heads = tails - tails % mdp.num_states + mdp.successors[possible]
+    return reachable(mdp.start.ravel() > 0, tails, heads).reshape(mdp.start.shape)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.arrays.modes import is_traced
+from ucbms_jax.arrays.random_keys import as_threefry
 from ucbms_jax.errors import InputError
 
 
@@ -28,12 +30,14 @@ class Transition(NamedTuple):
     next_state: Array
 
 
+@with_default_promotion
 def reset(mdp: Any, key: Array) -> Array:
     keys = _keys_for(mdp, key)
     position: Array = (jax.vmap(_sample) if mdp.is_stack else _sample)(keys, mdp.start)
     return position
 
 
+@with_default_promotion
 def step(mdp: Any, key: Array, position: Any, action: Any) -> Transition:
     keys = _keys_for(mdp, key)
     pair = _index("position", position, keys.shape), _index("action", action, keys.shape)
@@ -70,11 +74,10 @@ def _keys_for(mdp: Any, key: Any) -> Array:
     """One typed key, or one for each member of a stack."""
     check_not_forked()
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and dtype == np.uint32 and np.ndim(key):
-        key = jax.random.wrap_key_data(key)
-    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+    is_raw = dtype is not None and dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))
+    if not is_raw and (dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key)):
         raise InputError(f"expected a JAX key such as jax.random.key(0), got {key!r}")
-    members = mdp.allowed.shape[:-2]
+    key, members = as_threefry(key), mdp.allowed.shape[:-2]
     if key.shape not in ((), members):
         raise InputError(f"expected one key for each MDP, got {key.shape}; use jax.vmap over keys")
     return key if key.shape == members else jax.random.split(key, members)

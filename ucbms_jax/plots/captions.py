@@ -12,7 +12,8 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdps import CATALOGUE
-from ucbms_jax.results.reading import scored_epsilon, setting
+from ucbms_jax.results.corrections import MAY_BE_WRONG
+from ucbms_jax.results.reading import scored_epsilon, setting, text_setting
 
 
 class _Sentence(Artist):
@@ -63,6 +64,13 @@ def shared_setting(runs: xr.Dataset, opening: str = "") -> str:
         if len(found := np.unique(values)) == 1 and np.isfinite(found[0]):
             parts.append(f"{symbol} = {numeral(found[0], 12)}")
     return opening * any(parts) + ", ".join(filter(None, parts))
+
+
+def describe_subject(ax: Axes, what: str, runs: xr.Dataset) -> None:
+    """Open a caption with what is plotted and for which setting, and any doubt of the runs."""
+    describe(ax, f"{what}{shared_setting(runs, ', for ')}.")
+    for why in sorted(set(text_setting(runs, MAY_BE_WRONG).values.flat) - {""}):
+        describe(ax, f"Some of the runs may be wrong, as {why}.")
 
 
 def _without_defaults(mdp: str) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
-from ucbms_jax.plots.captions import describe, shared_setting
+from ucbms_jax.plots.captions import describe, describe_subject
 from ucbms_jax.plots.legends import agent_kinds, legend, legend_names
 from ucbms_jax.plots.style import (
     COLOURS,
@@ -30,7 +30,7 @@ from ucbms_jax.plots.style import (
 )
 from ucbms_jax.results.annotations import grid_dims
 from ucbms_jax.results.joining import restored
-from ucbms_jax.results.reading import each_cell, final, variable, was_stopped
+from ucbms_jax.results.reading import each_cell, final, unfinished_runs, variable, was_stopped
 
 _STEADY_FROM = 100  # before this step, rates per step are too noisy
 _PLURALS = {"agent": "agents", "mdp": "MDPs", "gamma": "values of γ", "epsilon": "values of ε"}
@@ -94,13 +94,13 @@ def learning_curves(
     unit, spread = "run" if pooled else "seed", "range" if band == 1 else f"middle {band:.0%}"
     of_seeds = counted(seeds[0], unit) if len(set(seeds)) == 1 else f"the {unit}s"
     what = _SUBJECTS.get(name, name.replace("_", " ").capitalize())
-    describe(ax, f"{what} against steps{shared_setting(runs, ', for ')}.")
+    describe_subject(ax, f"{what} against steps", runs)
     describe(ax, f"Lines and bands: median and {spread} of {of_seeds}.")
     names, title = legend_names(ax, runs, cells)
     if len(set(seeds)) > 1:
         counts = (f"{one}: {counted(n, unit)}" for one, n in zip(names, seeds, strict=True))
         describe(ax, f"{'; '.join(counts)}.")
-    if any(count < cell.sizes["seed"] for count, (_, cell) in zip(seeds, cells, strict=True)):
+    if ((unfinished_runs(runs) > 0) & values.notnull().any(["seed", "step"])).any():
         describe(ax, f"The other {unit}s are unfinished.")
     if cut_short:
         describe(ax, "A curve ends where its first run stopped.")

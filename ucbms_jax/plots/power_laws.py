@@ -27,7 +27,7 @@ from ucbms_jax.analysis.scaling import (
     slopes_of_points,
 )
 from ucbms_jax.errors import InputError
-from ucbms_jax.plots.captions import describe, shared_setting, trait, traits
+from ucbms_jax.plots.captions import describe, describe_subject, shared_setting, trait, traits
 from ucbms_jax.plots.legends import agent_kinds, describe_constants, legend, legend_names, marked
 from ucbms_jax.plots.style import (
     COLOURS,
@@ -221,7 +221,7 @@ def scaling(
     if not ax.get_title():
         setting = textwrap.fill(shared_setting(runs), 50)
         ax.set_title(setting, fontsize="medium", parse_math=False)
-    describe(ax, f"Mistakes against {AXES[against]}{shared_setting(runs, ', for ')}.")
+    describe_subject(ax, f"Mistakes against {AXES[against]}", runs)
     shows_bounds = slopes is None and not is_rescored(runs, against)
     if slopes is None:
         slopes = _SLOPES[against] if shows_bounds else ()
@@ -254,7 +254,7 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
         raise InputError(f"the mean {name} is not significantly above 0 at any step")
     ax, measure = axes_or_new(ax), name.replace("_", " ")
     ax.set(xscale="log", yscale="log", xlabel="steps", ylabel=literal(measure))
-    describe(ax, f"{measure.capitalize()} against steps{shared_setting(runs, ', for ')}.")
+    describe_subject(ax, f"{measure.capitalize()} against steps", runs)
     counts = " or ".join(map(numeral, sorted({len(growths[k].totals) for k in drawn})))
     bars = "its 95% confidence interval where available"
     describe(ax, f"Points and bars: the mean of {counts} seeds, and {bars}.")

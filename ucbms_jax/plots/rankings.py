@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import quiet_bootstrap
-from ucbms_jax.plots.captions import describe, shared_setting
+from ucbms_jax.plots.captions import describe, describe_subject
 from ucbms_jax.plots.legends import legend, legend_names
 from ucbms_jax.plots.style import COLOURS, axes_or_new, literal, marker
 from ucbms_jax.results.reading import each_cell, final
@@ -21,7 +21,7 @@ def ranking(runs: xr.Dataset, name: str, settings: Sequence[str], ax: Axes | Non
     """Plot a row for each agent, with its final mean on each MDP."""
     ax, measure, rows = axes_or_new(ax), name.replace("_", " "), np.arange(runs.sizes["agent"])
     steps, seeds = numeral(runs.attrs["steps"]), counted(runs.sizes["seed"], "fresh seed")
-    describe(ax, f"Tuned agents' {measure} after {steps} steps{shared_setting(runs, ', for ')}.")
+    describe_subject(ax, f"Tuned agents' {measure} after {steps} steps", runs)
     bars = "its 95% confidence interval where available"
     describe(ax, f"Points and bars: the mean of {seeds}, and {bars}.")
     cases, handles, least = list(each_cell(runs, keep=["agent"])), [], np.inf

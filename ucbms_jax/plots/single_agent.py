@@ -17,7 +17,7 @@ from ucbms_jax.agents import UCBMultiStage
 from ucbms_jax.bellman import solve
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
-from ucbms_jax.plots.captions import describe, shared_setting
+from ucbms_jax.plots.captions import describe, describe_subject
 from ucbms_jax.plots.legends import legend, legend_names
 from ucbms_jax.plots.style import COLOURS, axes_or_new, line_style, literal
 from ucbms_jax.results.joining import restored
@@ -54,7 +54,7 @@ def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> None:
 
 def _introduce(ax: Axes, runs: xr.Dataset, subject: str) -> None:
     """Begin the caption, and name the agent in the title."""
-    describe(ax, f"{subject}{shared_setting(runs, ', for ')}.")
+    describe_subject(ax, f"{subject}", runs)
     [agent], _ = legend_names(ax, runs, [("", runs)])
     if not ax.get_title():
         ax.set_title(textwrap.fill(agent, 50), fontsize="medium", parse_math=False)

@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 
 from ucbms_jax import plots
 from ucbms_jax._util.numerals import as_typed, numeral
-from ucbms_jax._util.storage import replacing
+from ucbms_jax._util.storage import is_ours, sparing, write_sparing
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.scaling import axis_dims
 from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
@@ -32,6 +32,7 @@ from ucbms_jax.results.reading import (
     final,
     is_too_coarse,
     stored_cells,
+    unfinished_runs,
 )
 
 FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
@@ -49,18 +50,20 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     tables = {}
     for name, table in ("summary", summary_table(runs)), ("fits", fit_table(runs)):
         if len(table):
-            to_csv(table, folder / f"{name}.csv")
+            with sparing(csv := folder / f"{name}.csv"):
+                to_csv(table, csv)
             latex = to_latex(table)
-            _write(folder / f"{name}.tex", latex)
+            write_sparing(folder / f"{name}.tex", latex)
             texts, remarks = condensed(as_text(table))
             tables[name] = {
                 "columns": list(texts.columns),
                 "rows": texts.values.tolist(),
                 "remarks": remarks,
-                "csv": _data_url("text/csv", (folder / f"{name}.csv").read_bytes()),
+                "csv": _data_url("text/csv", csv.read_bytes()),
                 "tex": _data_url("text/plain", latex.encode()),
             }
-    done = runs["done"] if "done" in runs else runs["stopped_at"].notnull()
+    done = runs["done"] == 1 if "done" in runs else runs["stopped_at"].notnull()
+    unfinished = int(unfinished_runs(runs).sum())
     cells, scaling = stored_cells(runs), list(_scaling_figures(runs))
     _write_figures(scaling, folder)
     template = files(__name__).joinpath("template.html").read_text(encoding="utf-8")
@@ -70,7 +73,7 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         epsilon=epsilon_statement(runs),
         title=runs.attrs.get("title", "ucbms-jax report"),
         done=int(done.sum()),
-        missing=max(min(len(cells) * runs.sizes["seed"], done.size) - int(done.sum()), 0),
+        missing=max(min(len(cells) * runs.sizes["seed"] - int(done.sum()), unfinished), 0),
         unsettled=int((done & ~final(runs, "settled")).sum()) if "settled" in runs else 0,
         coarse=bool(is_too_coarse(runs).any()),
         steps=runs["step"].max().item(),
@@ -89,24 +92,19 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         },
         cells=cells,
     )
-    _write(folder / "report.html", page)
+    write_sparing(folder / "report.html", page)
     return folder / "report.html"
-
-
-def _write(path: Path, text: str) -> None:
-    with replacing(path) as file:
-        file.write(text.encode())
 
 
 def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:
     """Write the scaling figures as files, and delete stale ones from an earlier report."""
     for path in folder.iterdir():
-        if re.fullmatch(r"report-scaling-\d+\.(pdf|png)", path.name):
+        if re.fullmatch(r"report-scaling-\d+\.(pdf|png)", path.name) and is_ours(path):
             path.unlink()
     for number, figure in enumerate(figures, 1):
         for kind in "pdf", "png":
-            with replacing(folder / f"report-scaling-{number}.{kind}") as file:
-                file.write(base64.b64decode(figure[kind].partition(",")[2]))
+            content = base64.b64decode(figure[kind].partition(",")[2])
+            write_sparing(folder / f"report-scaling-{number}.{kind}", content)
 
 
 def _data_url(kind: str, content: bytes) -> str:

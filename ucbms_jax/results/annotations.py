@@ -3,19 +3,21 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.credits import USER_SET, constants_from
 from ucbms_jax.errors import OffPolicyNotice, notify
+from ucbms_jax.results.corrections import MAY_BE_WRONG
 from ucbms_jax.results.migration import with_family_and_origin
 
-OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon")
+OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon", MAY_BE_WRONG)
 """The entries of a stored cell that only `annotated` turns into attributes or coordinates."""
 ENDS_AT_STOP = "ends_at_stop"
 """The attribute that marks variables which are NaN once a run has stopped."""
@@ -59,7 +61,7 @@ def annotated(
         axes = _axes_that_matter(values, len(dims))
         first = next(iter(values.values()))
         if axes:
-            blank = "" if isinstance(first, str) else math.nan
+            blank = "" if any(isinstance(value, str) for value in values.values()) else math.nan
             table = np.full([runs.sizes[dims[axis]] for axis in axes], blank, object)
             for place, value in values.items():
                 table[tuple(place[axis] for axis in axes)] = blank if value is None else value
@@ -111,6 +113,7 @@ def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:
         "agent_family": cell["agent_family"],
         "constants_from": source_of_constants(cell),
         "mdp_origin": cell["mdp_origin"],
+        MAY_BE_WRONG: cell.get(MAY_BE_WRONG),
     }
 
 
@@ -140,6 +143,17 @@ def off_policy_share(runs: xr.Dataset) -> xr.DataArray:
     if "step" in within:  # take each run's last snapshot
         counts, steps, within = counts.max("step"), steps.max("step"), within[:-1]
     return counts.sum(within) / steps.sum(within, min_count=1)
+
+
+def notice_suspect_cells(place: Any, cells: Iterable[Mapping[str, Any]], remedy: str) -> None:
+    """Warn once of each reason for which an earlier release may have got some cells wrong."""
+    names = defaultdict(list)
+    for cell in cells:
+        if why := cell.get(MAY_BE_WRONG):
+            names[why].append(f"{cell['agent']} on {cell['mdp']}")
+    for why, (first, *others) in names.items():
+        more = f" and of {counted(len(others), 'other cell')}" if others else ""
+        notify(f"{place}: the runs of {first}{more} may be wrong, as {why}; {remedy}")
 
 
 def notice_off_policy(runs: xr.Dataset) -> None:

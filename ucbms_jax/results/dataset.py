@@ -4,7 +4,7 @@ import json
 import math
 import os
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -13,13 +13,27 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax import __version__
+from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.storage import check_format, replacing
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
-from ucbms_jax.results.annotations import OLD_FLAGS, OWN_TRAITS, SETTINGS, annotated, with_settings
+from ucbms_jax.results.annotations import (
+    OLD_FLAGS,
+    OWN_TRAITS,
+    SETTINGS,
+    annotated,
+    notice_suspect_cells,
+    with_settings,
+)
+from ucbms_jax.results.corrections import MAY_BE_WRONG, Evidence, releases_in, suspect_runs
+from ucbms_jax.results.reading import stored_cells
 from ucbms_jax.results.records import Records, as_steps
 
 FORMAT_VERSION = 1
+JOINT_AXES = (
+    "each run has entries for the states and actions of all the MDPs, so keep MDPs of very "
+    "different shapes in separate results"
+)
 _AXES = {
     "mistakes": ("epsilon",),
     "pseudo_regret": ("epsilon",),
@@ -39,6 +53,15 @@ def versions() -> dict[str, str]:
         "ucbms_jax_version": __version__,
         "python_version": platform.python_version(),
     } | libraries
+
+
+def joint_ids(lists: Iterable[Sequence[Any]]) -> list[Any]:
+    """The coordinate for several MDPs' state or action ids. If any id is text, all become text."""
+    distinct = dict.fromkeys(lists)
+    names = list(dict.fromkeys(name for ids in distinct for name in ids))
+    if all(isinstance(name, int) for name in names):
+        return sorted(names) if len(distinct) > 1 else names
+    return list(dict.fromkeys(map(str, names)))
 
 
 class Assembler:
@@ -65,11 +88,7 @@ class Assembler:
         self.places: dict[str, dict[Any, Any]] = {}
         for axis, kind in enumerate(("state", "action")):
             lists = dict.fromkeys(cell[axis] for cell in labels)
-            names: list[Any] = list(dict.fromkeys(name for ids in lists for name in ids))
-            if all(isinstance(name, int) for name in names):
-                names = sorted(names) if len(lists) > 1 else names
-            else:
-                names = list(dict.fromkeys(map(str, names)))
+            names = joint_ids(lists)
             index = {str(name): place for place, name in enumerate(names)}
             self.coords[kind] = names
             self.places[kind] = {ids: np.array([index[str(n)] for n in ids]) for ids in lists}
@@ -104,6 +123,9 @@ class Assembler:
                     values = np.where(values >= 0, places["action"][values], -1).astype(np.int32)
                 if name not in self.variables:
                     shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
+                    if self.labels_differ:
+                        needed = math.prod(shape) * values.itemsize
+                        require_memory(needed, f"the result's {name}", JOINT_AXES)
                     blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
                     self.variables[name] = dims, np.full(shape, blank, values.dtype)
                 elif (held := self.variables[name][1]).itemsize < values.itemsize:
@@ -188,7 +210,8 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
         path: The netCDF file.
 
     Returns:
-        The result as it was saved.
+        The result as it was saved. If the release that made it is known to have got such runs
+        wrong, there is a warning, and the coordinate `may_be_wrong` gives the reason.
     """
     try:
         with open(os.path.expanduser(path), "rb") as file:  # given a path, HDF5 would lock it
@@ -199,9 +222,38 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     if "format_version" not in runs.attrs:
         raise InputError(f"{path} is not a result of ucbms-jax")
     check_format(path, np.asarray(runs.attrs["format_version"]).item(), FORMAT_VERSION)
-    if SETTINGS in runs.coords or "stopped_at" not in runs:  # a trace has no cells or flags
-        return runs
-    return with_settings(runs if "finality_rule" in runs.attrs else _from_legacy(runs, path))
+    if SETTINGS not in runs.coords and "stopped_at" in runs:  # a trace has no cells or flags
+        runs = with_settings(runs if "finality_rule" in runs.attrs else _from_legacy(runs, path))
+    return _with_suspicions(runs, path)
+
+
+def _with_suspicions(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
+    """Warn of cells that an earlier release may have got wrong, and mark them."""
+    cells = stored_cells(runs)
+    unmarked = [cell for cell in cells if MAY_BE_WRONG not in cell]
+    is_trace = "seed" in runs.attrs  # which never took the faulty paths of 0.2.0
+    releases = set(releases_in(runs.attrs)) - ({"0.2.0"} if is_trace else set())
+    arrays = _evidence_in(runs) if unmarked else {}
+    for cell in unmarked:
+        cell[MAY_BE_WRONG] = suspect_runs(releases, Evidence(cell, arrays, lambda: None))[1]
+    notice_suspect_cells(path, cells, "simulate them again")
+    if reasons := sorted({cell[MAY_BE_WRONG] for cell in unmarked} - {None}):
+        runs = runs.assign_attrs(cells=json.dumps(cells))
+        # On all of it, as a slice does not record which cells it holds.
+        runs = runs.assign_coords({MAY_BE_WRONG: " and ".join(reasons)})
+    return runs
+
+
+def _evidence_in(runs: xr.Dataset) -> dict[str, Any]:
+    arrays = {
+        name: runs[name].values for name in ("average_regret", "lapsed_skips") if name in runs
+    }
+    shapes = {(cell["states"], cell["actions"]) for cell in stored_cells(runs)}
+    is_padded = shapes != {(runs.sizes.get("state"), runs.sizes.get("action"))}
+    if {"q_values", "stopped_at"} <= set(runs) and not is_padded:  # so any NaN is the agent's
+        q = runs["q_values"].where(runs["stopped_at"] > 0, 0)
+        arrays["q_values"] = q.transpose(..., "state", "action").values
+    return arrays
 
 
 def _from_legacy(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
@@ -209,7 +261,7 @@ def _from_legacy(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
         notify(f"{path}: {OLD_FLAGS}; simulate again to recompute them")
     if "agent_family" in runs.attrs or "agent_family" in runs.coords:
         return runs
-    cells = json.loads(runs.attrs.get("cells", "[]"))
+    cells = stored_cells(runs)
     dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
     dims += ["gamma", "epsilon"] if "done" in runs else []
     shape = [runs.sizes.get(dim, 0) for dim in dims]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.results.annotations import (
@@ -22,10 +23,14 @@ from ucbms_jax.results.annotations import (
     grid_dims,
     with_settings,
 )
-from ucbms_jax.results.reading import stored_cells
+from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
+from ucbms_jax.results.reading import stored_cells, text_setting
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _LABELS = {"agent": "agent_family", "mdp": "mdp", "gamma": "gamma", "epsilon": "scored_epsilon"}
+_IDENTITIES = {"agent": "agent_family", "mdp": "mdp_origin"}
+# Other variables are padded with NaN.
+_BLANKS = {"policy": -1, "settled": False, "certified": False}
 
 
 def join(
@@ -40,7 +45,8 @@ def join(
             name, with a mapping.
 
     Returns:
-        One result, in which the settings that differ are coordinates.
+        One result, in which the settings that differ are coordinates. Seeds, states and other
+        entries that a part lacks are NaN, or false in a flag, or -1 in `policy`.
     """
     labelled = list(
         results.items() if isinstance(results, Mapping) else [(None, r) for r in results]
@@ -53,10 +59,7 @@ def join(
             "the results have different snapshots; select the same from each, as in "
             "runs.sel(step=[10**5])"
         )
-    for name in {name for part in parts for name in part.coords if name not in part.dims}:
-        parts = [_with_coordinate(name, part) for part in parts]
-    options: Any = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
-    whole = xr.concat(map(with_settings, parts), dim, combine_attrs="drop_conflicts", **options)
+    whole = _concatenated(_with_joint_ids(_on_one_grid(parts)), dim)
     if dim != "seed" and (repeated := whole.indexes[dim].duplicated()).any():
         raise InputError(
             f"two results have the {dim} {whole[dim].values[repeated].tolist()[0]!r}; give a "
@@ -68,6 +71,87 @@ def join(
     for name in set(agreed) - set.intersection(*(set(part.attrs) for part in parts)):
         del whole.attrs[name]
     return with_settings(whole)
+
+
+def _on_one_grid(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Give each part the others' dimensions, as a result of `simulate` needs beside a sweep."""
+    for dim in _LABELS:
+        if having := [part for part in parts if dim in part.dims]:
+            parts = [_along(dim, _label_among(having, dim, part), part) for part in parts]
+    if any("done" in part for part in parts):
+        finished = (xr.ones_like(part.get("stopped_at", part["seed"]), bool) for part in parts)
+        parts = [
+            p if "done" in p else p.assign(done=f) for p, f in zip(parts, finished, strict=True)
+        ]
+    return parts
+
+
+def _label_among(others: Sequence[xr.Dataset], dim: str, part: xr.Dataset) -> Any:
+    """The label that other results give to this one's single agent or MDP, if they have it."""
+    if dim not in _IDENTITIES or dim in part.coords:
+        return None
+    own = text_setting(part, _IDENTITIES[dim])
+    for other in others:
+        is_same, labels = xr.broadcast(text_setting(other, _IDENTITIES[dim]) == own, other[dim])
+        for label in labels.values[is_same.values][:1]:
+            return label
+    return None
+
+
+def _with_joint_ids(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Put the parts on the same states and actions. `policy` holds indices, which then change."""
+    for dim in "state", "action":
+        lists = [tuple(part[dim].values.tolist()) for part in parts if dim in part.dims]
+        if len(set(lists)) > 1:
+            joint = joint_ids(lists)
+            entries = sum(part.nbytes / part.sizes[dim] for part in parts if dim in part.dims)
+            require_memory(2.0 * entries * len(joint), "the joined result", JOINT_AXES)
+            parts = [_with_ids(part, dim, joint) if dim in part.dims else part for part in parts]
+    return parts
+
+
+def _with_ids(part: xr.Dataset, dim: str, joint: list[Any]) -> xr.Dataset:
+    part = part.assign_coords({dim: list(map(type(joint[0]), part[dim].values.tolist()))})
+    if dim == "action" and "policy" in part:
+        places = np.append(pd.Index(joint).get_indexer(part.indexes[dim]), -1).astype(np.int32)
+        part["policy"] = part["policy"].copy(data=places[part["policy"].fillna(-1).astype(int)])
+    return part.reindex({dim: joint}, fill_value=_BLANKS)
+
+
+def _concatenated(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
+    names = {name for part in parts for name in part.coords if name not in part.dims}
+    for name in names:
+        parts = [_with_coordinate(name, part) for part in parts]
+    options: Any = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
+    try:
+        whole = xr.concat(
+            map(with_settings, parts),
+            dim,
+            fill_value=_BLANKS,
+            combine_attrs="drop_conflicts",
+            **options,
+        )
+    except (ValueError, TypeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"these results cannot be joined along {dim}: {cause}") from None
+    # Padding can make a setting seem to differ between the parts.
+    added = [
+        name
+        for name in names
+        if all(dim not in part[name].dims and part[name].notnull().all() for part in parts)
+    ]
+    whole = whole.assign_coords({name: _if_shared(whole[name], dim) for name in added})
+    texts = (name for name in names if any(part[name].dtype.kind == "U" for part in parts))
+    return whole.assign_coords({n: whole[n].fillna("").astype(str).variable for n in texts})
+
+
+def _if_shared(values: xr.DataArray, dim: str) -> xr.Variable:
+    """A setting without `dim`, if it is the same along it wherever it is not missing."""
+    if dim in (values := values.reset_coords(drop=True)).dims:
+        first = values.isel({dim: values.notnull().argmax(dim)}, drop=True)
+        if ((values == first) | values.isnull()).all():
+            return first.variable
+    return values.variable
 
 
 def _along(dim: str, label: Any, part: xr.Dataset) -> xr.Dataset:

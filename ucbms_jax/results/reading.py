@@ -69,6 +69,13 @@ def setting(runs: xr.Dataset, name: str, attribute: str | None = None) -> xr.Dat
     return xr.DataArray(float(shared) if isinstance(shared, int | float) else math.nan)
 
 
+def text_setting(runs: xr.Dataset, name: str) -> xr.DataArray:
+    """`setting` for one that is text; empty if it is not there."""
+    if name in runs.coords:
+        return runs[name].reset_coords(drop=True).rename(None).fillna("")
+    return xr.DataArray(runs.attrs.get(name, ""))
+
+
 def scored_epsilon(runs: xr.Dataset) -> xr.DataArray:
     """The ε that mistakes were counted against."""
     return setting(runs, "epsilon", "scored_epsilon")
@@ -113,6 +120,13 @@ def constants_from(runs: xr.Dataset) -> xr.DataArray | None:
     if "constants_from" in runs.coords:
         return runs["constants_from"].reset_coords(drop=True).rename(None)
     return xr.DataArray(runs.attrs["constants_from"]) if "constants_from" in runs.attrs else None
+
+
+def unfinished_runs(runs: xr.Dataset) -> xr.DataArray:
+    """Each cell's runs that a sweep has yet to finish. The seeds that `join` pads are not those."""
+    if "done" not in runs or "seed" not in runs.dims:
+        return xr.DataArray(0)
+    return (runs["done"] == 0).sum("seed").reset_coords(drop=True)
 
 
 def was_stopped(runs: xr.Dataset) -> xr.DataArray:

@@ -95,7 +95,7 @@ class Block:
 
     def _raise_fault(self, row: Any, fault: Fault) -> None:
         cell = self.group.cells[self.cell_indices[row]]
-        raise fault.error(cell.agent, cell.mdp, self._seeds[row])
+        raise fault.error(cell.agent, cell.mdp.labels, f"{cell.mdp.name} (seed {self._seeds[row]})")
 
     def tally(self, *, visits: bool = False) -> Tally:
         """Each run's totals, including steps that have been counted but not yet processed."""

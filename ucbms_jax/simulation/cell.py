@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+from jax.core import Tracer
+
 from ucbms_jax._util.hardware import default_platform, on_host
 from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.agents import Agent
@@ -13,10 +15,11 @@ from ucbms_jax.agents.traits import code_key, custom_code_of
 from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.errors import InputError, within
 from ucbms_jax.mdp import MDP
+from ucbms_jax.results.corrections import MAY_BE_WRONG
 from ucbms_jax.simulation import constants
 from ucbms_jax.simulation.choice import choose
 from ucbms_jax.simulation.constants import Form, Resolved
-from ucbms_jax.simulation.options import Options, check_epsilons
+from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.problems import Problems, problems_of
 
 
@@ -55,6 +58,11 @@ class Cell:
         return self.options.epsilons or (self.resolved.given.epsilon,)
 
     @property
+    def known_epsilons(self) -> tuple[float, ...]:
+        """Those that `rollout` has not traced."""
+        return tuple(epsilon for epsilon in self.epsilons if not isinstance(epsilon, Tracer))
+
+    @property
     def keeps_guarantee(self) -> bool:
         return self.resolved.claims_guarantee and not self.outside_analysis
 
@@ -88,7 +96,6 @@ def make_cells(
     with on_host(), collector_paused():
         for index, ((agent, mdp, options), place) in enumerate(zip(requests, places, strict=True)):
             with within(titles[index]) if titles else nullcontext():
-                check_epsilons((agent.epsilon, *(options.epsilons or ())), mdp.gamma)
                 options.check_states(mdp.num_states)
                 if "average_regret" in options.record:
                     place[0].check_one_gain(place[1])
@@ -108,7 +115,8 @@ def cell_with(
     if options.may_widen:
         options = dataclasses.replace(options, precision=precision, may_widen=False)
     outside, agent = None, resolved.agent
-    if resolved.claims_guarantee and type(agent).outside_analysis is not Agent.outside_analysis:
+    has_limits = type(agent).outside_analysis is not Agent.outside_analysis
+    if resolved.claims_guarantee and has_limits and not problems.is_traced:
         outside = agent.outside_analysis(problems.given[row].normalised())
     form = resolved.form(precision, options.is_wide)
     return Cell(resolved, problems, row, options, engine, reason, form, outside)
@@ -136,8 +144,9 @@ def run_bytes(cell: Cell) -> int:
 
 def coarse_epsilons(cell: Cell) -> dict[float, str]:
     """The scored values of ε that are too coarse, each with its warning."""
-    margin = float(resolution(cell.mdp.gamma, cell.options.precision))
-    scored = cell.epsilons if cell.options.score else ()
+    if cell.problems.is_traced or not cell.options.score:
+        return {}
+    margin, scored = float(resolution(cell.mdp.gamma, cell.options.precision)), cell.known_epsilons
     return {e: why for e in scored if (why := cell.problems.why_too_coarse(cell.row, e, margin))}
 
 
@@ -167,4 +176,5 @@ def record_of(cell: Cell) -> dict[str, Any]:
         "mdp_origin": cell.problems.identities[cell.row][1],
         "guarantee": cell.keeps_guarantee,
         "coarse_epsilon": min(coarse_epsilons(cell), default=None),
+        MAY_BE_WRONG: None,
     }

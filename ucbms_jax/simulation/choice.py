@@ -6,13 +6,14 @@ from ucbms_jax._util.hardware import host_device
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
+from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.engines import leap
 from ucbms_jax.engines.leap import skips
 from ucbms_jax.engines.leap.cost import MOST_DETOURS
 from ucbms_jax.errors import InputError
 from ucbms_jax.simulation import cost
 from ucbms_jax.simulation.constants import Resolved
-from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options, finest_epsilon, too_fine
+from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options, check_epsilons, finest_epsilon
 from ucbms_jax.simulation.problems import Problems
 
 # In a shorter run, `leap` would not recoup its compilation time.
@@ -46,8 +47,7 @@ def choose(
     if options.may_widen:
         fits = steps <= MAX_STEPS_32_BIT and min(own, *epsilons) >= finest_epsilon(mdp.gamma, 32)
         precision = 32 if fits and not leap_is_faster else 64
-    if why := too_fine(own, epsilons, mdp.gamma, precision):
-        raise InputError(why)
+    check_epsilons(own, epsilons, mdp.gamma, precision, options.for_64_bits)
 
     if options.engine != "auto":
         engine, reason = options.engine, "it was asked for"
@@ -89,6 +89,8 @@ def _why_not_leap(agent: Any, problems: Problems, row: int, options: Options) ->
             f"cannot run {name}: its values can change on every step, so there is no stretch "
             f"between count-based triggers to leap over{variant}"
         )
+    if problems.is_traced or is_traced(agent):
+        return "cannot be traced"
     if options.is_wide and not agent.wide_counts:
         return (
             f"cannot count that far for {name}, whose integers would overflow: make its counts "
@@ -114,7 +116,7 @@ def _check_length(
 ) -> None:
     """Raise `InputError` if a run would overflow its counters or take too long."""
     agent, mdp, steps = resolved.agent, problems.given[row], options.steps
-    remedy = "use the leap engine, on one device and in 64 bits"
+    remedy = "use the leap engine of simulate or sweep, on one device and in 64 bits"
     if options.is_wide and not leaps:
         remedy = f"the leap engine {no_leap}" if no_leap else remedy
         raise InputError(
@@ -131,10 +133,11 @@ def _check_length(
     if seconds <= cost.MOST_SECONDS_A_RUN:
         return
     if no_leap:
-        hour = steps * 3600 / seconds
-        remedy = f"the leap engine {no_leap}; use fewer steps (about {numeral(hour, 1)} an hour)"
+        remedy = f"the leap engine {no_leap}; use fewer steps"
+        if not resolved.is_custom:
+            remedy += f" (about {numeral(steps * 3600 / seconds, 1)} an hour, without scoring)"
     kind = "steps, even with leap," if leaps else "single steps"
     raise InputError(
-        f"one run of {numeral(steps, 3)} {kind} would take about {cost.as_duration(seconds)}, past "
+        f"one run of {numeral(steps, 3)} {kind} would take {cost.roughly(seconds, [agent])}, past "
         f"the limit of {cost.as_duration(cost.MOST_SECONDS_A_RUN)}; {remedy}"
     )

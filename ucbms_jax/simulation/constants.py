@@ -15,15 +15,18 @@ import jax.numpy as jnp
 
 from ucbms_jax._util.code_digest import CustomCode, is_built_in, present_code
 from ucbms_jax._util.hardware import on_host
+from ucbms_jax._util.jax_flags import Promotion
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.base import first_state
 from ucbms_jax.agents.contract import pitfalls
 from ucbms_jax.agents.traits import Traits, traced_traits, traits_of
+from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import counting, programs, streams
 from ucbms_jax.mdp import Task
 from ucbms_jax.results.naming import agent_family
 from ucbms_jax.simulation import preparation
+from ucbms_jax.simulation.options import check_epsilons
 
 Sizes = tuple[int, ...]
 _JSON = frozenset({bool, int, float, str, type(None)})
@@ -44,13 +47,18 @@ def form_of(
     traits, warnings = traits_of(agent)._replace(code=code and code.digest), list[str]()
     arrays = preparation.for_engines(agent, traits, is_wide)
     if code and not is_built_in(type(agent)):
-        traits, warnings = _checked(programs.signature(arrays), pairs, precision, code.generators)
+        traits, warnings = _checked(
+            programs.signature(arrays), pairs, precision, code.generators, Promotion.of_user()
+        )
         arrays = preparation.for_engines(agent, traits, is_wide)
     return Form(arrays, programs.signature(arrays), warnings)
 
 
 class Resolved:
-    """An agent resolved for one task, shared by all cells with both. Create it under `on_host`."""
+    """An agent resolved for one task, shared by all cells with both.
+
+    Create it under `on_host`, unless `rollout` has traced any of its arguments.
+    """
 
     def __init__(
         self,
@@ -59,12 +67,14 @@ class Resolved:
         task: Task,
         reward_map: tuple[float, float],
     ) -> None:
+        check_epsilons(given.epsilon, (), task.gamma)  # formulas may fail above 1/(1-γ)
         self.given, self.code, self.task = given, code, task
         self.is_custom, self.digest = not is_built_in(type(given)), code and code.digest
         self._forms: dict[tuple[int, bool], Form] = {}
         with self.present():
             self.agent = preparation.resolved(given, task, *reward_map)
-            self.claims_guarantee = bool(self.agent.keeps_guarantee(task))
+            self.is_traced = is_traced((self.agent, task))
+            self.claims_guarantee = not self.is_traced and bool(self.agent.keeps_guarantee(task))
 
     def present(self) -> Any:
         """The context for calling the agent: it keys JAX's trace cache on the code digest."""
@@ -117,8 +127,9 @@ def counts_first(signature: Any, sizes: Sizes) -> bool:
 
 @lru_cache(maxsize=256)
 def _checked(
-    signature: Any, pairs: Sizes, precision: int, generators: tuple[Any, ...]
+    signature: Any, pairs: Sizes, precision: int, generators: tuple[Any, ...], _: Promotion
 ) -> tuple[Traits, list[str]]:
+    """The last argument is for the cache, as `pitfalls` follows the user's promotion rules."""
     agent, task = _abstract(signature, pairs, precision)
     with _tracing(agent, precision):
         warnings = pitfalls(agent, task, generators)  # first: traits assume a valid agent state

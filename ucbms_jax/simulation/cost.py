@@ -1,9 +1,13 @@
 """Rough estimates of running time on one CPU core, based on benchmarks."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
+import jax
+
 from ucbms_jax import agents
+from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.engines.leap.cost import STEP_SECONDS, price_in_steps
@@ -18,8 +22,12 @@ CORE_SECONDS_A_STEP = 1e-8  # under `walk`
 
 def stepping_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int) -> float:
     """The time to take every step of one run of a resolved agent, without scoring."""
-    plan_seconds = 1e-8 * mdp.num_states**2 * mdp.num_actions / (1 - mdp.gamma)
-    return float(2.5e-8 * steps + plan_seconds * agent._frequent_plans(mdp.allowed.size, steps))
+    try:
+        plan_seconds = 1e-8 * mdp.num_states**2 * mdp.num_actions / (1 - mdp.gamma)
+        planning = float(plan_seconds * agent._frequent_plans(mdp.allowed.size, steps))
+    except jax.errors.JAXTypeError:  # it depends on a number that `rollout` has traced
+        planning = 0
+    return 2.5e-8 * steps + planning
 
 
 def leaping_seconds(
@@ -43,6 +51,12 @@ def walking_seconds(agent: agents.Agent[Any], mdp: MDP, steps: int, score: bool)
     triggers = min(steps / horizon, 4 * states * horizon * math.log(steps + 1))
     scoring = triggers * 4e-10 * states**2 if score else 0
     return float(stepping_seconds(agent, mdp, steps) + scoring)
+
+
+def roughly(seconds: float, estimated: Iterable[agents.Agent[Any]]) -> str:
+    """An estimate in words. The formulas know nothing of a custom agent's speed, so it says so."""
+    are_known = all(is_built_in(type(agent)) for agent in estimated)
+    return f"about {as_duration(seconds)}" + ("" if are_known else " at a built-in agent's speed")
 
 
 def as_duration(seconds: float) -> str:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.code_digest import present_code
 from ucbms_jax._util.hardware import Hardware, host_device, on_host, usable_cores
+from ucbms_jax._util.jax_flags import default_flags
 from ucbms_jax.agents import UCBMultiStage
 from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import takes_key
@@ -60,7 +61,7 @@ class Group:
     def scope(self) -> Iterator[None]:
         with (
             jax.enable_x64(self.options.precision == 64),
-            jax.default_matmul_precision("highest"),
+            default_flags(),
             wide_counts(self.options.is_wide),
             present_code(self.cells[0].resolved.digest),
         ):
@@ -151,7 +152,8 @@ class Group:
             repeats = self.problems.has_random_rewards
             env = env._replace(outcome_lists=leap.OutcomeLists.of(stack, first.agent, repeats))
         if "average_regret" in self.options.record:
-            env = env._replace(regret_terms=rows_of(self.problems.regret_terms, rows))
+            terms = self.problems.regret_terms(self.options.precision)
+            env = env._replace(regret_terms=terms.of_outcomes[rows])
         return env, stack.task
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import default_platform, require_memory
@@ -46,6 +47,7 @@ class Options:
     snapshots: tuple[int, ...]  # the steps in the result
     stops: tuple[int, ...]  # the snapshots, plus the step that `settled` compares with
     may_widen: bool = False  # 32 bits is only the default, so a cell that needs 64 may use them
+    for_64_bits: str = "precision=64"  # how the caller asks for them
 
     @classmethod
     def checked(
@@ -122,29 +124,34 @@ class Options:
             )
 
 
-def check_epsilons(epsilons: Iterable[float], gamma: float) -> None:
-    for epsilon in epsilons:
-        if epsilon > (top := 1 / (1 - gamma)) * (1 + 1e-9):
-            raise InputError(f"epsilon must be at most 1/(1-gamma) = {numeral(top)}, got {epsilon}")
+def check_epsilons(
+    own: Any, scored: Iterable[Any], gamma: Any, bits: int = 64, remedy: str = ""
+) -> None:
+    """Check the agent's ε (`own`) and the `scored` ones against γ, except any that are traced."""
+    if isinstance(gamma, Tracer):
+        return
+    for epsilon, needs_resolving in (own, bits == 32), *((one, True) for one in scored):
+        if isinstance(epsilon, Tracer):
+            continue
+        if check_real("epsilon", epsilon) > coarsest_epsilon(gamma, bits):
+            top = numeral(1 / (1 - gamma))
+            raise InputError(f"epsilon must be at most 1/(1-gamma) = {top}, got {epsilon}")
+        if needs_resolving and epsilon < (finest := finest_epsilon(gamma, bits)):
+            raise InputError(
+                f"{bits}-bit arithmetic cannot resolve epsilon = {numeral(epsilon)} at gamma = "
+                f"{numeral(gamma)}; it needs at least {numeral(finest, 2)}"
+                f"{f', or {remedy}' if bits == 32 else ''}"
+            )
+
+
+def coarsest_epsilon(gamma: Any, bits: int) -> Any:
+    """1/(1-γ), with room for the rounding of γ."""
+    return (1 + (1e-9 if bits == 64 else 2.0**-24 / (1 - gamma))) / (1 - gamma)
 
 
 def finest_epsilon(gamma: Any, bits: int) -> Any:
     # In 32 bits, an update of a fraction of ε(1-γ) must still change a value of size Vmax.
     return 1e-10 / (1 - gamma) if bits == 64 else 16 * 2.0**-23 / (1 - gamma) ** 2
-
-
-def too_fine(
-    own: float, scored: Any, gamma: float, bits: int, remedy: str = "precision=64"
-) -> str | None:
-    """Why `bits` cannot resolve the agent's ε (`own`) or a `scored` one; `None` if it can."""
-    least = min(scored) if bits == 64 else min(own, *scored)
-    if least >= (finest := finest_epsilon(gamma, bits)):
-        return None
-    return (
-        f"{bits}-bit arithmetic cannot resolve epsilon = {numeral(least)} at gamma = "
-        f"{numeral(gamma)}; it needs at least {numeral(finest, 2)}"
-        f"{f', or {remedy}' if bits == 32 else ''}"
-    )
 
 
 def checked_seeds(seeds: Any) -> NDArray[np.int64]:

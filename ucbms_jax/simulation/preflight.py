@@ -1,7 +1,9 @@
 """Checks that a request fits in memory and time, and warnings about its agents and MDPs."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,21 +12,25 @@ from numpy.typing import NDArray
 from ucbms_jax._util.code_digest import edited_files
 from ucbms_jax._util.hardware import Hardware, on_host, require_memory, usable_cores
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax.agents import StagedAgent
+from ucbms_jax.agents import UCRL2, StagedAgent
 from ucbms_jax.agents._shared.pac import PACAgent
 from ucbms_jax.agents.base import overrides_act
 from ucbms_jax.agents.traits import built_in_parent, traits_of
 from ucbms_jax.arrays.indexing import rows_of
+from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.bellman.diagnostics import restart_warning
 from ucbms_jax.engines.leap import skips
+from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice
 from ucbms_jax.mdp import MDP, graph
+from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
 from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons, run_bytes
 from ucbms_jax.simulation.choice import lost_skips
 from ucbms_jax.simulation.cost import (
     MOST_SECONDS_A_CALL,
     as_duration,
     leaping_seconds,
+    roughly,
     stepping_seconds,
 )
 from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
@@ -33,17 +39,26 @@ _LONG_SECONDS = 2 * 3600
 _MOST_ALIKE = 5
 
 
-def result_bytes(cell: Cell) -> float:
-    """The memory of one run's records, in bytes."""
-    options, (states, actions) = cell.options, cell.mdp.allowed.shape
+def result_bytes(cell: Cell, pairs: Sequence[int] | None = None) -> float:
+    """The memory of one run's records, in bytes. `pairs` is S and A, if not the cell's own."""
+    options, (states, actions) = cell.options, pairs or cell.mdp.allowed.shape
     sizes = {"policy": states / 2, "q_history": states * actions, "counts": 6}
     per_snapshot = 2 + len(cell.epsilons) + sum(sizes.get(name, 1) for name in options.record)
     return 8 * (len(options.stops) * per_snapshot + 2 * states * actions + 8)
 
 
+def check_joint_axes(cells: Sequence[Cell], seeds: int) -> float:
+    """Check that one result can hold the ids of all the MDPs, and return its size in bytes."""
+    labels = {cell.mdp.labels for cell in cells}
+    pairs = [len(joint_ids(ids)) for ids in zip(*labels, strict=True)]
+    results = len(cells) * seeds * result_bytes(cells[0], pairs)
+    if math.prod(pairs) > max(cell.mdp.allowed.size for cell in cells):
+        require_memory(results, f"the result of {numeral(len(cells) * seeds)} runs", JOINT_AXES)
+    return results
+
+
 def check_memory(cells: Sequence[Cell], seeds: int) -> None:
-    largest = max(cells, key=lambda cell: cell.mdp.allowed.size)
-    results = 1.5 * len(cells) * seeds * result_bytes(largest)
+    results = 1.5 * check_joint_axes(cells, seeds)
     require_memory(
         results,
         f"the result of {numeral(len(cells) * seeds)} runs",
@@ -51,12 +66,15 @@ def check_memory(cells: Sequence[Cell], seeds: int) -> None:
     )
     for cell in (cells[first] for first, *_ in by_shape(cells).values()):
         # Blocks shrink to fit in half of what is free, down to one run for each device.
-        devices = cell.options.devices or 1
-        require_memory(
-            results + 2.0 * HOST_COPIES * devices * run_bytes(cell),
-            f"{type(cell.resolved.given).__name__} on {numeral(cell.mdp.num_states)} states",
-            "use a smaller MDP or a model-free agent",
-        )
+        check_run_memory(cell, 2.0 * HOST_COPIES * (cell.options.devices or 1), results)
+
+
+def check_run_memory(cell: Cell, copies: float = 1, besides: float = 0) -> None:
+    require_memory(
+        besides + copies * run_bytes(cell),
+        f"{type(cell.resolved.given).__name__} on {numeral(cell.mdp.num_states)} states",
+        "use a smaller MDP or a model-free agent",
+    )
 
 
 def seconds_by_leaps(cell: Cell, with_skips: bool | None = None) -> float:
@@ -80,7 +98,7 @@ def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str
         seconds = max(seconds, seeds * sum(times) / cores)
     if seconds < _LONG_SECONDS:
         return []
-    cost = f"taking every step needs about {as_duration(seconds)} on this machine"
+    cost = f"taking every step needs {roughly(seconds, (c.agent for c in stepped))} on this machine"
     if any(cell.options.until for cell in stepped):
         return [f"{cost}, unless the runs settle early, which some never do"]
     if seconds > MOST_SECONDS_A_CALL and not resumable:
@@ -93,6 +111,7 @@ def cell_notices(cells: Sequence[Cell], most_alike: int = _MOST_ALIKE) -> list[N
     by_agent = {(cell.resolved, cell.engine, cell.options.until): cell for cell in cells}.values()
     by_code = {(cell.form.signature, cell.engine): cell for cell in by_agent}.values()
     checks = [
+        *((_of_options, cell) for cell in cells[:1]),
         *((_of_mdp, cell) for cell in cells),
         *((_of_length, cell) for cell in by_agent),
         *((_of_custom_agent, cell) for cell in by_code),
@@ -112,21 +131,47 @@ def coarseness_notices(cells: Sequence[Cell]) -> list[Notice]:
     return list(map(Notice, notices))[:_MOST_ALIKE]
 
 
+def _of_options(cell: Cell) -> Iterator[str]:
+    if "counts" in cell.options.record and not cell.options.score:
+        yield "policy_switches is left out of the counts, as only scoring follows the policy"
+
+
 def _of_mdp(cell: Cell) -> Iterator[str | Notice]:
-    if cell.problems.reward_maps[cell.row] != (0, 1):
+    mdp, problems = cell.mdp, cell.problems
+
+    def are_known(*tables: Any) -> bool:
+        return not (problems.is_traced and is_traced(tables))
+
+    if are_known(mdp.rewards) and problems.reward_maps[cell.row] != (0, 1):
         yield from _of_scale(cell)
-    if cell.options.score and cell.mdp.restarting:  # otherwise it need not be solved yet
-        optimal = rows_of(cell.problems.solution, cell.row)
-        if warning := restart_warning(cell.mdp.normalised(), optimal):
-            yield Notice(warning, subject=("restart", cell.mdp.name))
-    if cell.problems.has_absorbing[cell.row] and cell.mdp.num_states > 1:
-        yield from _of_absorbing_states(cell.mdp)
+    if cell.options.score and mdp.restarting and are_known(mdp):  # else it need not be solved yet
+        optimal = rows_of(problems.solution, cell.row)
+        if warning := restart_warning(mdp.normalised(), optimal):
+            yield Notice(warning, subject=("restart", mdp.name))
+    has_graph = are_known(mdp.successors, mdp.probabilities, mdp.allowed, mdp.start)
+    if has_graph and problems.has_absorbing[cell.row] and mdp.num_states > 1:
+        yield from _of_absorbing_states(mdp)
+    record = cell.options.record
+    if "gap_regret" in record and (isinstance(cell.agent, UCRL2) or "average_regret" in record):
+        yield from _of_two_criteria(cell)
     if reason := cell.outside_analysis:
-        name, mdp = type(cell.agent).__name__, cell.mdp.name
+        name = type(cell.agent).__name__
         yield Notice(
-            f"{name} has no guarantee on {mdp}, and is never certified: {reason}",
-            subject=("guarantee", name, mdp),
+            f"{name} has no guarantee on {mdp.name}, and is never certified: {reason}",
+            subject=("guarantee", name, mdp.name),
         )
+
+
+def _of_two_criteria(cell: Cell) -> Iterator[Notice]:
+    """Warn where `gap_regret` cannot stand in for the average regret."""
+    with suppress(InputError):  # the MDP is past the limits of `solve_average`
+        if (rate := cell.problems.gap_regret_rate(cell.row)) > resolution(cell.mdp.gamma, 64):
+            yield Notice(
+                f"on {cell.mdp.name}, a policy with the optimal gain is not optimal at gamma = "
+                f"{numeral(cell.mdp.gamma)}, so its gap_regret grows for ever, by up to "
+                f"{numeral(rate, 2)} a step; use average_regret, or a gamma nearer 1",
+                subject=("criteria", cell.mdp.name),
+            )
 
 
 def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice | None:
@@ -152,26 +197,26 @@ def no_learning_notice(cells: Sequence[Cell], mistakes: NDArray[Any]) -> Notice 
 def _of_scale(cell: Cell) -> Iterator[str | Notice]:
     mdp, agent = cell.mdp, cell.resolved.given
     offset, scale = mdp.reward_map
-    own = ", ".join(f"{numeral(e)} is {numeral(e * scale)}" for e in cell.epsilons)
+    own = ", ".join(f"{numeral(e)} is {numeral(e * scale)}" for e in cell.known_epsilons)
     yield Notice(
         f"rewards of {mdp.name} were normalised to [0, 1] as (r {'+' if offset else '-'} "
         f"{numeral(abs(offset))})/{numeral(scale)}; epsilon, regret, reward and Q are on that "
-        f"scale, so epsilon = {own} in the MDP's units",
-        subject=("scale", mdp.name, cell.epsilons),
+        "scale" + (f", so epsilon = {own} in the MDP's units" if own else ""),
+        subject=("scale", mdp.name, cell.known_epsilons),
     )
     if warning := agent._scale_warning(mdp):
         yield warning
 
 
 def _of_absorbing_states(mdp: MDP) -> Iterator[str | Notice]:
-    listed, starts = mdp.transitions(), np.flatnonzero(mdp.start)
+    starts = np.flatnonzero(mdp.start)
     if mdp.absorbing[starts].all():
         yield (
             f"{mdp.name} starts in state {mdp.labels.states[starts[0]]!r}, which is absorbing, so "
             'its runs never move: choose another with start="STATE"; the default is the first '
             "state"
         )
-    elif (graph.reachable(mdp.start > 0, listed.states, listed.next_states) & mdp.absorbing).any():
+    elif (graph.from_the_start(mdp) & mdp.absorbing).any():
         yield AbsorbingStatesNotice(
             f"{mdp.name} has absorbing states, and learning stops once a run is in one; "
             'to go on from the start, give that MDP terminal="restart"'
@@ -179,6 +224,8 @@ def _of_absorbing_states(mdp: MDP) -> Iterator[str | Notice]:
 
 
 def _of_length(cell: Cell) -> Iterator[str | Notice]:
+    if cell.resolved.is_traced:
+        return
     agent, mdp, steps = cell.agent, cell.mdp, cell.options.steps
     name = type(agent).__name__
     with cell.resolved.present():

@@ -24,6 +24,37 @@ from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.engines.scoring import TrueModel, resolution
 from ucbms_jax.mdp import MDP, Task
 
+FLAWS = (
+    None,
+    "gamma must be in (0, 1)",
+    "an MDP's rewards must be finite",
+    "each state-action pair's probabilities must be non-negative and sum to 1",
+    "an MDP's start must be a distribution over its states",
+    "an MDP's successors must be indices of its states",
+    "each state of an MDP needs an allowed action",
+)
+"""What an MDP that no constructor has checked can get wrong, as after `dataclasses.replace`."""
+_SUM_TOLERANCE = 1e-4  # a table may have passed through float32
+
+
+def flaws(stack: MDP) -> Any:
+    """[M], the index in `FLAWS` of each MDP's first flaw, or 0 if it has none."""
+    xp = numerics(stack)
+
+    def is_distribution(weights: Any) -> Any:
+        return (weights >= 0).all(axis=-1) & (abs(weights.sum(axis=-1) - 1) <= _SUM_TOLERANCE)
+
+    rules: list[Any] = [
+        (stack.gamma > 0) & (stack.gamma < 1),
+        xp.isfinite(stack.rewards),
+        is_distribution(stack.probabilities) | ~stack.allowed,
+        is_distribution(stack.start),
+        (stack.successors >= 0) & (stack.successors < stack.num_states),
+        stack.allowed.any(axis=-1),
+    ]
+    broken = xp.stack([~holds.reshape(len(holds), -1).all(axis=1) for holds in rules], axis=1)
+    return xp.where(broken.any(axis=1), broken.argmax(axis=1) + 1, 0)
+
 
 def normalised(stack: MDP) -> tuple[MDP, Any, Any]:
     """Apply `MDP.normalised` to each MDP of a stack, and also return the offsets and scales."""

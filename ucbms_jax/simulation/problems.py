@@ -1,37 +1,49 @@
 """The MDPs of a request, stacked by shape, so that each quantity is computed for all at once."""
 
+import dataclasses
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.indexing import rows_of
-from ucbms_jax.bellman import AverageSolution, Solution, evaluate, solve, solve_average
-from ucbms_jax.bellman.average import TIE
+from ucbms_jax.arrays.modes import is_traced, numerics
+from ucbms_jax.bellman import Solution, evaluate, solve, solve_average
+from ucbms_jax.bellman.average import Advantages, advantages
 from ucbms_jax.bellman.diagnostics import real_gaps, why_too_coarse
 from ucbms_jax.engines.average_regret import RegretTerms
 from ucbms_jax.engines.leap.cost import typical_detours
-from ucbms_jax.engines.scoring import TrueModel
+from ucbms_jax.engines.scoring import TrueModel, resolution
 from ucbms_jax.errors import InputError
-from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.mdp.model import fingerprints
 from ucbms_jax.results.naming import mdp_origin
 from ucbms_jax.simulation import preparation
 
 
 class Problems:
-    """A stack of MDPs of one shape, solved only on demand. A `row` is an index into it."""
+    """A stack of MDPs of one shape, solved only on demand. A `row` is an index into it.
+
+    For `rollout` it may be one traced MDP, which cannot be solved here.
+    """
 
     def __init__(self, given: Sequence[MDP]) -> None:
         self.given, self.sizes = given, given[0].successors.shape  # S, A and K
-        self.stack, offsets, scales = preparation.normalised(MDP.stack(given))
-        self.reward_maps: list[tuple[float, float]] = [
-            *zip(offsets.tolist(), scales.tolist(), strict=True)
-        ]
+        self.is_traced = len(given) == 1 and is_traced(given[0])
+        if self.is_traced:
+            stack = jax.tree.map(lambda table: numerics(table).asarray(table)[None], given[0])
+        else:
+            flaws = preparation.flaws(stack := MDP.stack(given))
+            for row in np.flatnonzero(flaws)[:1]:
+                raise InputError(f"{given[row].name}: {preparation.FLAWS[flaws[row]]}")
+        self.stack, *maps = preparation.normalised(stack)
+        offsets, scales = (part if is_traced(part) else part.tolist() for part in maps)
+        self.reward_maps: list[tuple[float, float]] = [*zip(offsets, scales, strict=True)]
         self.pairs = self.stack.allowed.sum(axis=(1, 2))
         self._known: dict[Any, Any] = {}
 
@@ -44,24 +56,40 @@ class Problems:
         return preparation.action_gaps(self.stack.allowed, *self.solution[:2])
 
     @cached_property
-    def average(self) -> AverageSolution:
-        return solve_average(self.stack)
+    def reachable(self) -> NDArray[np.bool_]:
+        return graph.from_the_start(self.stack)
 
     @cached_property
-    def regret_terms(self) -> RegretTerms:
-        return RegretTerms.of(self.stack, *self.average)
+    def average(self) -> Advantages:
+        """In the MDPs' own units."""
+        return advantages(MDP.stack(self.given))
+
+    def regret_terms(self, bits: int) -> RegretTerms:
+        if (key := ("regret terms", bits)) not in self._known:
+            scales = [scale for _, scale in self.reward_maps]
+            self._known[key] = RegretTerms.of(MDP.stack(self.given), self.average, scales, bits)
+        terms: RegretTerms = self._known[key]
+        return terms
+
+    def gap_regret_rate(self, row: int) -> float:
+        """The most `gap_regret` per step, in the long run, of any policy with the optimal gain."""
+        mdp, gaps = rows_of(self.stack, row), self.action_gaps[row]
+        gaps = np.where(gaps > resolution(mdp.gamma, 64), gaps, 0)[..., None] + 0 * mdp.rewards
+        keeping_gain = dataclasses.replace(mdp, rewards=gaps, allowed=self.average.is_optimal[row])
+        return float(solve_average(keeping_gain).gain[self.reachable[row]].max())
 
     def check_one_gain(self, row: int) -> None:
-        gain, mdp, (offset, scale) = self.average.gain[row], self.given[row], self.reward_maps[row]
-        if np.ptp(gain) > TIE:
+        mdp, states = self.given[row], np.flatnonzero(self.reachable[row])
+        gain, ties = self.average.solution.gain[row, states], self.average.gain_ties[row, states]
+        if (gain - ties).max() > (gain + ties).min():
             low, high = (
-                f"{numeral(offset + scale * gain[s], 12)} from state {mdp.labels.states[s]!r}"
+                f"{numeral(gain[s], 12)} from state {mdp.labels.states[states[s]]!r}"
                 for s in (gain.argmin(), gain.argmax())
             )
             remedy = "make terminal states restart, or " if mdp.absorbing.any() else ""
             raise InputError(
                 f"average_regret needs one optimal gain, and on {mdp.name} it depends on the "
-                f"state: {low}, and {high}; {remedy}record gap_regret instead"
+                f"state: {low}, and {high}; {remedy}record gap_regret, its discounted analogue"
             )
 
     @cached_property

@@ -5,7 +5,8 @@ platform's engine is traced: `walk` for a CPU (unless UCBMS_XLA_HINTS=0), and `b
 """
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -18,13 +19,16 @@ from jax.interpreters import batching, mlir
 
 from ucbms_jax._util.code_digest import is_built_in, present_code
 from ucbms_jax._util.hardware import default_platform, on_host
+from ucbms_jax._util.jax_flags import default_flags
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.traits import custom_code_of, traits_of
+from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, never
+from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_64_bit, is_traced, numerics
-from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
-from ucbms_jax.bellman import dense, solve
+from ucbms_jax.arrays.random_keys import as_threefry, data_as_keys, keys_as_data
+from ucbms_jax.bellman import dense
 from ucbms_jax.engines import batch, counting, native, streams, walk
 from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.loops import repeat_until
@@ -33,16 +37,17 @@ from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_choice, check_count, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation import constants, preparation
-from ucbms_jax.simulation.cell import make_cell, require_agent
-from ucbms_jax.simulation.options import (
-    MAX_STEPS_32_BIT,
-    Options,
-    check_epsilons,
-    finest_epsilon,
-    is_jax_key,
-    too_fine,
+from ucbms_jax.simulation.cell import Cell, cell_with, require_agent
+from ucbms_jax.simulation.constants import Resolved
+from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options, is_jax_key
+from ucbms_jax.simulation.preflight import (
+    cell_notices,
+    check_run_memory,
+    coarseness_notices,
+    time_notices,
 )
-from ucbms_jax.simulation.preflight import cell_notices
+from ucbms_jax.simulation.problems import Problems
+from ucbms_jax.simulation.validity import FOR_64_BITS, Given, with_valid_settings, without_faults
 
 _ROUNDS = 2**20  # per call of `walk`; finite, since it multiplies this to get a step count
 
@@ -81,9 +86,9 @@ def rollout(
     """Simulate one exactly scored run, as a pure function of the agent, the MDP and the seed.
 
     Any number in those three may be traced, and so may `epsilon`. It simulates step by step, in the
-    precision of JAX's x64 flag. Compiled code cannot raise an error, so a traced run has -1
-    mistakes and NaN totals if a custom agent breaks the contract, or if `simulate` would raise
-    `InputError` for its ε or γ.
+    precision of JAX's x64 flag. What is not traced gets the checks and warnings of `simulate`.
+    Compiled code cannot raise an error, so a run with an invalid traced number, or whose custom
+    agent breaks the contract, has -1 mistakes and NaN totals, and a warning gives the cause.
 
     >>> from ucbms_jax import agents, mdps
     >>> agent, river = agents.UCBMultiStage(bonus_scale=0.001), mdps.river_swim()
@@ -107,47 +112,13 @@ def rollout(
     require_agent(agent)
     if not isinstance(mdp, MDP) or mdp.is_stack:
         raise InputError("rollout takes one MDP; for a stack, use jax.vmap")
-    options, mdp = _options(mdp, steps, snapshots, epsilon, score, record), _on_host(mdp)
-    scored = agent.epsilon if epsilon is None else epsilon
-    epsilons = numerics(scored).asarray(scored if is_traced(scored) else options.epsilons or scored)
-    epsilons, precision, code = epsilons.reshape(-1), options.precision, custom_code_of(agent)
-    with jax.core.eval_context():
-        _check_what_is_known(agent, mdp, epsilons, options)
-
-    stack, offset, scale = preparation.normalised(jax.tree.map(lambda x: _array(x)[None], mdp))
-    with present_code(code and code.digest):
-        settings = agent, mdp.task, offset[0], scale[0]
-        if is_traced(settings):
-            resolved = preparation.resolved(*settings)
-        else:
-            with jax.core.eval_context(), on_host():
-                resolved = _on_host(preparation.resolved(*settings))
-    form = constants.form_of(resolved, code, mdp.allowed.shape, precision)
-    for warning in form.pitfalls:
-        notify(warning)
-    job = _Job(
-        options, form.signature, constants.counts_first(form.signature, mdp.successors.shape)
-    )
-
-    keys, thresholds = _keys(seed), preparation.thresholds(epsilons, mdp.gamma, precision)
-    position = streams.start_positions(
-        preparation.narrowed(keys, precision) if is_traced(mdp.start) else keys, mdp.start
-    )
-    parts: Any = form.agent, np.int32(0), keys, thresholds, 0 * thresholds
-    run = jax.tree.map(lambda x: _array(x)[None], (Setup(*parts), position))
-    tables = stack, None if is_traced(stack) else job.environment(stack, solve)
-    found = jax.tree.map(
-        lambda x: x[0], _bind(job, *preparation.narrowed((tables, run), precision))
-    )
-
-    if found.fault is not None and not is_traced(found.fault) and found.fault.kind:
-        raise found.fault.error(agent, mdp, seed)
-    least = jnp.minimum(epsilons.min(), agent.epsilon if precision == 32 else jnp.inf)
-    is_valid = (least >= finest_epsilon(mdp.gamma, precision)) & (mdp.gamma > 0) & (mdp.gamma < 1)
-    is_valid &= found.fault is None or found.fault.kind == 0
-    mistakes, regret, reward, suboptimality = jax.tree.map(
-        lambda x: jnp.where(is_valid, x.T, jnp.nan if x.dtype.kind == "f" else -1), found.totals
-    )
+    options = _options(mdp, steps, snapshots, epsilon, score, record)
+    with default_flags(disable_jit=jax.config.values["jax_disable_jit"]):
+        cell = _checked_cell(agent, _on_host(mdp), options, epsilon)
+        found = _found_for(cell, _keys(seed))
+        if found.fault is not None and not is_traced(found.fault) and found.fault.kind:
+            raise found.fault.error(agent, mdp.labels, f"{mdp.name} (seed {seed})")
+        mistakes, regret, reward, suboptimality = jax.tree.map(jnp.transpose, found.totals)
     if score and not (isinstance(epsilon, list | tuple) or np.ndim(epsilon)):
         mistakes = mistakes[0]
     stops = jnp.asarray(options.snapshots)
@@ -178,17 +149,55 @@ def _options(
             f"has {numeral(mdp.num_states)}; use score=False, or simulate with score=False and "
             'record="suboptimality"'
         )
-    return options
+    return dataclasses.replace(options, for_64_bits=FOR_64_BITS)
 
 
-def _check_what_is_known(agent: Agent[Any], mdp: MDP, epsilons: Any, options: Options) -> None:
-    if not is_traced((mdp.gamma, agent.epsilon, epsilons)):
-        check_epsilons([agent.epsilon, *epsilons], mdp.gamma)
-        if why := too_fine(agent.epsilon, epsilons, mdp.gamma, options.precision, "jax_enable_x64"):
-            raise InputError(why)
-    if not is_traced((agent, mdp, epsilons)):
-        for notice in cell_notices([make_cell(agent, mdp, options)]):
+def _checked_cell(agent: Agent[Any], mdp: MDP, options: Options, epsilon: Any) -> Cell:
+    """The cell, after those of `simulate`'s checks and warnings that need nothing traced."""
+    if is_traced(epsilon):
+        listed = epsilon if isinstance(epsilon, list | tuple) else jnp.ravel(epsilon)
+        options = dataclasses.replace(options, epsilons=tuple(_on_host(list(listed))))
+    problems = Problems([mdp])
+    settings = agent, mdp.task, problems.reward_maps[0]
+    with nullcontext() if is_traced(settings) else _untraced():
+        resolved = Resolved(agent, custom_code_of(agent), *settings[1:])
+    cell = cell_with(resolved, problems, 0, options, "cpu")
+    check_run_memory(cell)
+    of_time = time_notices([cell], seeds=1, resumable=False)
+    with _untraced():
+        for notice in *cell_notices([cell]), *coarseness_notices([cell]), *of_time:
             notify(notice)
+    return cell
+
+
+@contextmanager
+def _untraced() -> Iterator[None]:
+    with jax.core.eval_context(), on_host():
+        yield
+
+
+def _found_for(cell: Cell, keys: Any) -> "_Found":
+    mdp, problems, precision = cell.mdp, cell.problems, cell.options.precision
+    epsilons = numerics(cell.epsilons).asarray(cell.epsilons)
+    given = _on_host(Given.of(cell.resolved.given, epsilons, problems.reward_maps[0]))
+    may_fail = is_traced((given, mdp))
+    may_fail |= cell.resolved.is_custom and is_traced((cell.agent, keys))
+    job = _Job(
+        dataclasses.replace(cell.options, epsilons=None),
+        cell.form.signature,
+        constants.counts_first(*cell.shape[:2]),
+        may_fail,
+    )
+    thresholds = preparation.thresholds(epsilons, mdp.gamma, precision)
+    position = streams.start_positions(
+        preparation.narrowed(keys, precision) if is_traced(mdp.start) else keys, mdp.start
+    )
+    parts: Any = _on_host(cell.form.agent), np.int32(0), keys, thresholds, 0 * thresholds
+    run = jax.tree.map(lambda x: _array(x)[None], (Setup(*parts), position, given))
+    stack = problems.stack
+    env = None if problems.is_traced else job.environment(stack, lambda _: problems.solution)
+    found = _bind(job, *preparation.narrowed(((stack, env), run), precision))
+    return jax.tree.map(lambda x: x[0], found)
 
 
 def _on_host(tree: Any) -> Any:
@@ -208,8 +217,7 @@ def _array(leaf: Any) -> Any:
 
 def _keys(seed: Any) -> Any:
     if isinstance(seed, jax.Array | np.ndarray) and is_jax_key(seed):
-        key: Any = jax.random.wrap_key_data(jnp.asarray(seed)) if seed.dtype == np.uint32 else seed
-        if key.ndim == 0:
+        if (key := as_threefry(seed)).ndim == 0:
             return streams.keys_from(key)
     elif is_traced(seed) and np.ndim(seed) == 0 and jnp.issubdtype(seed.dtype, jnp.integer):
         return streams.seed_keys(seed)
@@ -231,6 +239,7 @@ class _Job:
     options: Options
     signature: Any  # the agent's
     counts_first: bool
+    may_fail: bool  # whether traced numbers can make a run invalid
 
     @property
     def agent(self) -> Any:
@@ -260,15 +269,40 @@ class _Job:
         fault = jax.eval_shape(Fault.none) if self.is_watched else None
         return _Found((*scores, reals, reals if options.record else None), state, fault)
 
-    def run(self, on_cpu: bool, tables: Any, setups: Setup, positions: Array) -> _Found:
+    def checked_run(
+        self,
+        on_cpu: bool,
+        has_host: bool,
+        tables: Any,
+        setups: Setup,
+        positions: Array,
+        given: Given,
+    ) -> _Found:
+        """`run`, in which the invalid runs take no steps, and get -1 mistakes and NaN totals."""
+        if not self.may_fail:
+            return self.run(on_cpu, tables, setups, positions, jnp.ones(len(positions), bool))
+        valid = with_valid_settings(self.agent, given, tables[0], setups.mdp_index, has_host)
+        found = self.run(on_cpu, tables, setups, positions, valid)
+        if found.fault is not None:
+            valid = without_faults(self.agent, tables[0], found.fault, valid, has_host)
+
+        def masked(totals: Array) -> Array:
+            return jnp.where(valid, totals.T, jnp.nan if totals.dtype.kind == "f" else -1).T
+
+        return found._replace(totals=jax.tree.map(masked, found.totals))
+
+    def run(
+        self, on_cpu: bool, tables: Any, setups: Setup, positions: Array, valid: Array
+    ) -> _Found:
         # On a CPU, map over MDPs and runs sequentially, as `solve` does.
         each: Any = lax.map if on_cpu else lambda function, members: jax.vmap(function)(members)
         stack, env = tables
         env = env or jax.tree.map(jnp.asarray, self.environment(stack, partial(each, dense.solve)))
         statics = (lambda *sizes: None), self.options.score, (), self.counts_first
         first = each(lambda setup: preparation.first_run(env, stack.task, setup, *statics), setups)
-        stops = jnp.asarray(self.options.snapshots)
+        stops = valid[:, None] * jnp.asarray(self.options.snapshots)
         through = native.if_possible(self._walk) if on_cpu else self._batch
+        through = self._walk if jax.config.values["jax_disable_jit"] else through
         runs, (*totals, policies) = through(env, setups, first._replace(position=positions), stops)
 
         def suboptimality(pair: tuple[Array, Array]) -> Array:
@@ -291,7 +325,7 @@ class _Job:
         return _Found((*totals, curves), keys_as_data(state), fault)
 
     def _walk(self, env: Environment, setups: Setup, runs: Run, stops: Array) -> Any:
-        def whole_run(setup: Setup, run: Run) -> Any:
+        def whole_run(setup: Setup, run: Run, stops: Array) -> Any:
             def to_snapshot(run: Run, stop: Array) -> Any:
                 go_on = partial(
                     walk.advance_run, env, setup, stop=stop, rounds=jnp.asarray(_ROUNDS)
@@ -301,15 +335,22 @@ class _Job:
 
             return keys_as_data(lax.scan(to_snapshot, data_as_keys(run), stops))
 
-        return lax.map(lambda pair: whole_run(*pair), (setups, runs))
+        return lax.map(lambda one: whole_run(*one), (setups, runs, stops))
 
     def _batch(self, env: Environment, setups: Setup, runs: Run, stops: Array) -> Any:
+        if self.may_fail:  # masked work on an invalid run could loop for ever, so copy a valid one
+            sources = jnp.where(stops[:, -1] > 0, jnp.arange(len(stops)), stops[:, -1].argmax())
+            first, (setups, runs) = runs, rows_of((setups, runs), sources)
+
         def to_snapshot(runs: Run, stop: Array) -> Any:
-            runs = batch.advance(env, setups, runs, stop + 0 * runs.step, jnp.asarray(never()))
+            runs = batch.advance(env, setups, runs, stop, jnp.asarray(never()))
             return runs, jax.vmap(partial(self._read, env))(setups, runs)
 
-        runs, history = lax.scan(to_snapshot, data_as_keys(runs), stops)
-        return keys_as_data(runs), jax.tree.map(lambda x: x.swapaxes(0, 1), history)
+        runs, history = lax.scan(to_snapshot, data_as_keys(runs), stops.T)
+        runs = keys_as_data(runs)
+        if self.may_fail:
+            runs = jax.vmap(select)(stops[:, -1] > 0, runs, first)
+        return runs, jax.tree.map(lambda x: x.swapaxes(0, 1), history)
 
     def _read(self, env: Environment, setup: Setup, run: Run) -> tuple[Any, ...]:
         tally = counting.tally_so_far(env, setup, run)
@@ -328,19 +369,36 @@ class _Call(NamedTuple):
     tables: Any
     results: tuple[Any, ...]  # the result shapes for one run
 
+    @contextmanager
+    def scope(self, disable_jit: bool = False) -> Iterator[None]:
+        with (
+            jax.enable_x64(self.job.options.precision == 64),
+            default_flags(disable_jit),
+            present_code(traits_of(self.job.agent).code),
+        ):
+            yield
+
+    def run(self, *operands: Array, on_cpu: bool, has_host: bool) -> list[Array]:
+        indices, setups, positions, given = self.runs.unflatten(operands[: self.runs.num_leaves])
+        tables = self.tables.unflatten(operands[self.runs.num_leaves :])
+        setups = setups._replace(mdp_index=indices)
+        found = self.job.checked_run(on_cpu, has_host, tables, setups, positions, given)
+        pairs = zip(jax.tree.leaves(found), self.results, strict=True)
+        return [result.astype(like.dtype) for result, like in pairs]
+
 
 _runs_p = Primitive("rollout")
 _runs_p.multiple_results = True
 
 
-def _bind(job: _Job, tables: Any, run: tuple[Setup, Array]) -> _Found:
-    setups, positions = run
+def _bind(job: _Job, tables: Any, run: tuple[Setup, Array, Given]) -> _Found:
+    setups = run[0]
     shapes = job.shapes(tables[0].allowed.shape[1:], setups.thresholds.shape[1])
     indices = setups.mdp_index
     for leaf in filter(is_traced, jax.tree.leaves((tables, run))):
         # Under `shard_map`, results vary over the axes of `indices`: add each operand's.
         indices = jnp.where(leaf.ravel()[:1] != 0, indices, indices) if leaf.size else indices
-    runs, layout = jax.tree.flatten((indices, setups, positions))
+    runs, layout = jax.tree.flatten((indices, *run))
     call = _Call(job, layout, jax.tree.structure(tables), tuple(jax.tree.leaves(shapes)))
     results = _runs_p.bind(*map(jnp.asarray, (*runs, *jax.tree.leaves(tables))), call=call)
     found: _Found = jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -355,7 +413,11 @@ def _shapes(indices: Any, *_: Any, call: _Call) -> list[Any]:
 
 @_runs_p.def_impl
 def _at_once(*operands: Any, call: _Call) -> Any:
-    return _jitted(native.hints_enabled() and default_platform() == "cpu")(*operands, call=call)
+    if jax.config.values["jax_disable_jit"]:  # so the agent's methods get concrete values
+        with call.scope(disable_jit=True):
+            return call.run(*operands, on_cpu=True, has_host=True)
+    results = _jitted(native.hints_enabled() and default_platform() == "cpu")(*operands, call=call)
+    return jax.block_until_ready(results) if call.job.may_fail else results  # after any warning
 
 
 @cache
@@ -388,21 +450,13 @@ def _as_one_batch(operands: Sequence[Any], axes: Sequence[Any], *, call: _Call) 
 
 
 def _lowered(on_cpu: bool, context: Any, *operands: Any, call: _Call) -> Any:
-    def run(*arrays: Array) -> list[Array]:
-        indices, setups, positions = call.runs.unflatten(arrays[: call.runs.num_leaves])
-        tables = call.tables.unflatten(arrays[call.runs.num_leaves :])
-        is_native = on_cpu and native.hints_enabled()
-        found = call.job.run(is_native, tables, setups._replace(mdp_index=indices), positions)
-        pairs = zip(jax.tree.leaves(found), call.results, strict=True)
-        return [result.astype(like.dtype) for result, like in pairs]
-
+    # JAX cannot export a callback, or lower one for another machine.
+    module = context.module_context
+    has_host = not module.lowering_parameters.for_export and bool(module.get_backend(optional=True))
+    run = partial(call.run, on_cpu=on_cpu and native.hints_enabled(), has_host=has_host)
     # Runs are independent, so the varying axes of `shard_map` can be dropped here.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
-    with (
-        jax.enable_x64(call.job.options.precision == 64),
-        jax.default_matmul_precision("highest"),
-        present_code(traits_of(call.job.agent).code),
-    ):
+    with call.scope():
         return mlir.lower_fun(run)(context.replace(avals_in=plain), *operands)
 
 

@@ -150,7 +150,7 @@ class _Runner:
             if values[name] is not None:
                 values[name] = values[name].sum(axis=-1, dtype=float)
         if values["average_regret"] is not None:
-            bias, rows = self.problems.average.bias, self.mdp_rows
+            bias, rows = self.problems.regret_terms(self.options.precision).bias, self.mdp_rows
             now = block.get(lambda run: run.position)
             values["average_regret"] += bias[rows, now] - bias[rows, self.first_positions]
         for name, method in (("policy", "policy"), ("q_history", "q_values")):

@@ -12,17 +12,18 @@ from typing import Any, NoReturn
 import xarray as xr
 
 from ucbms_jax._util.hardware import Hardware, usable_cores
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.errors import InputError, Notice, SweepError, Terminated, notify
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Checkpoints
 from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.cost import as_duration
+from ucbms_jax.simulation.cost import roughly
 from ucbms_jax.simulation.group import Group, compiling_ahead
 from ucbms_jax.simulation.placement import TIMED, block_shape, uses_devices, workers_that_fit
 from ucbms_jax.simulation.preflight import (
     cell_notices,
+    check_joint_axes,
     coarseness_notices,
     result_bytes,
     time_notices,
@@ -97,6 +98,8 @@ def run_sweep(
     study, store, part = Study.load(config), Store(out), parse_shard(shard)
     study = store.continued(study)
     cells, manifest = [entry.cell for entry in study.entries], manifest_of(study)
+    if shard is None:  # a shard's results are opened elsewhere
+        check_joint_axes(cells, len(study.seeds))
     for notice in *_notices(study), *coarseness_notices(cells):
         notify(notice)
     with ExitStack() as stack:
@@ -119,6 +122,11 @@ def run_sweep(
         if outdated := sum(unit.outdated for unit in units):
             notify(
                 f"{numeral(outdated)} stored runs settled by an earlier rule, and are re-evaluated"
+            )
+        if suspect := sum(unit.suspect for unit in units):
+            notify(
+                f"{counted(suspect, 'stored run')} of an earlier release may be wrong, and will be "
+                "computed again; the earlier files stay"
             )
         if units and scheduler is None:
             seeds_per_shard = -(-len(study.seeds) // part[1])
@@ -231,7 +239,7 @@ def dry_run(
             left[unit.entry.key] += len(unit.seeds)
             seconds += unit.seconds / usable_cores()
     shapes = len({unit.entry.cell.shape for unit in units})
-    time = as_duration(seconds + shapes * _SECONDS_PER_COMPILATION)
+    time = roughly(seconds + shapes * _SECONDS_PER_COMPILATION, (u.entry.cell.agent for u in units))
     results = len(study.seeds) * sum(result_bytes(entry.cell) for entry in study.entries)
     lines = [
         f"{e.title}: {(engine := engines.get(e.key, e.cell.engine))}, {numeral(left[e.key])} seeds "

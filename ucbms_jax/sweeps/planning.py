@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.errors import InputError
 from ucbms_jax.results.records import Arrays, Records
-from ucbms_jax.simulation.cell import Cell, run_bytes
+from ucbms_jax.simulation.cell import Cell, describe, run_bytes
 from ucbms_jax.simulation.cost import walking_seconds
 from ucbms_jax.simulation.placement import HOST_COPIES, TIMED, block_shape, engine_for
 from ucbms_jax.simulation.preflight import result_bytes, seconds_by_leaps
@@ -41,6 +41,7 @@ class WorkUnit(NamedTuple):
     checkpoint: Path | None
     outdated: int = 0  # how many already have a result, but with outdated flags
     progress: Any = None  # units can resume in the same block if this is equal
+    suspect: int = 0  # how many already have a result that may be wrong
 
     @property
     def seconds(self) -> float:
@@ -106,12 +107,14 @@ def missing_units(
         wanted = (passed + unit_indices) % shard[1] == shard[0]
         passed += unit_indices[-1] + 1
 
-        outdated, sources = np.zeros(len(order), bool), list[tuple[Path | None, Any, Any]]()
+        outdated, suspect = np.zeros((2, len(order)), bool)
+        sources: list[tuple[Path | None, Any, Any]] = []
         if store is not None and wanted.any():
-            for _, stored in _stored(study, entry, store, "result", repair):
+            for _, stored, doubted in _stored(study, entry, store, "result", repair):
                 seeds, old = stored.arrays["seeds"], stored.outdated(entry.cell.keeps_guarantee)
-                wanted &= ~np.isin(study.seeds, seeds[~old])
-                outdated |= np.isin(study.seeds, seeds[old])
+                wanted &= ~np.isin(study.seeds, seeds[~old & ~doubted])
+                outdated |= np.isin(study.seeds, seeds[old & ~doubted])
+                suspect |= np.isin(study.seeds, seeds[doubted])
                 if not wanted.any():
                     break
         if store is not None and wanted.any():
@@ -122,8 +125,8 @@ def missing_units(
         for source, progress, places in [*sources, (None, None, np.flatnonzero(wanted))]:
             for _, alike in groupby(places.tolist(), unit_indices.__getitem__):
                 part = list(alike)
-                stale = int(outdated[part].sum())
-                yield WorkUnit(entry, study.seeds[part], source, stale, progress)
+                stale, wrong = (int(flags[part].sum()) for flags in (outdated, suspect))
+                yield WorkUnit(entry, study.seeds[part], source, stale, progress, wrong)
 
 
 def _checkpoints(
@@ -134,26 +137,29 @@ def _checkpoints(
     A seed can be in several if an earlier invocation divided the work differently.
     """
     found, reach = [], {}
-    for path, stored in _stored(study, entry, store, "checkpoint", repair):
+    for path, stored, doubted in _stored(study, entry, store, "checkpoint", repair):
         arrays = stored.arrays
         layout = frozenset((name, array.shape[1:]) for name, array in arrays.items())
         taken = int(arrays["taken"][0])
         reach[path] = taken, int(arrays["lane.step"].max())
-        usable = ~stored.outdated(entry.cell.keeps_guarantee)
+        usable = ~stored.outdated(entry.cell.keeps_guarantee) & ~doubted
         found.append((path, (taken, layout), arrays["seeds"][usable]))
     return sorted(found, key=lambda one: reach[one[0]], reverse=True)
 
 
 def _stored(
     study: Study, entry: StudyCell, store: Store, kind: Kind, repair: bool
-) -> Iterator[tuple[Path, Stored]]:
-    """A cell's results for the study's `steps`, or its checkpoints for at most that many."""
+) -> Iterator[tuple[Path, Stored, NDArray[np.bool_]]]:
+    """A cell's results for the study's `steps`, or its checkpoints for at most that many.
+
+    Each comes with a mask of its runs that may be wrong.
+    """
     for steps, path in store.paths((entry.key, *entry.earlier_keys), kind):
         usable = steps == study.options.steps or (
             kind == "checkpoint" and steps < study.options.steps
         )
         if usable and (stored := store.read(path, repair)):
-            yield path, stored
+            yield path, stored, stored.suspect(describe(entry.cell), lambda: entry.cell.mdp)[0]
 
 
 class BlockPlan(NamedTuple):

@@ -10,8 +10,9 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -20,18 +21,28 @@ import xarray as xr
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 from numpy.typing import NDArray
 
+from ucbms_jax import __version__
 from ucbms_jax._util import npz
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import (
-    PARTIAL_PREFIX,
     check_format,
+    is_scratch,
     read_patiently,
     replacing,
+    set_aside,
 )
 from ucbms_jax.errors import InputError, notify
+from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Labels
-from ucbms_jax.results.annotations import OLD_FLAGS, annotated, notice_off_policy, with_settings
+from ucbms_jax.results.annotations import (
+    OLD_FLAGS,
+    annotated,
+    notice_off_policy,
+    notice_suspect_cells,
+    with_settings,
+)
+from ucbms_jax.results.corrections import MAY_BE_WRONG, VERSION, Evidence, releases_in, suspect_runs
 from ucbms_jax.results.dataset import Assembler, shared_settings, versions
 from ucbms_jax.results.records import Arrays, Records
 from ucbms_jax.simulation.cell import record_of
@@ -41,6 +52,7 @@ from ucbms_jax.sweeps.config import Study, StudyCell
 FORMAT_VERSION, CHECKPOINT_VERSION = 1, 3
 Kind = Literal["result", "checkpoint"]
 Manifest = dict[str, Any]
+_SALT = b"0.2.1"  # the last release that corrected stored runs
 _STALE_SECONDS = 24 * 3600
 _LEASE_SECONDS = 10.0
 _NO_FLOCK = (errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOLCK)
@@ -59,6 +71,14 @@ class Stored(NamedTuple):
         if flags is None or (is_current and guarantee):
             return np.zeros(len(self.arrays["seeds"]), bool)
         return np.asarray(flags.any(axis=1))
+
+    def suspect(self, cell: Mapping[str, Any], mdp: Callable[[], MDP | None]) -> tuple[Any, Any]:
+        """For each run, whether the release that wrote it may have got it wrong; and why."""
+        arrays = {name.rpartition(".")[2]: array for name, array in self.arrays.items()}
+        if "lane.extra.lapsed_skips" in self.arrays:  # a checkpoint's `final` may be unfilled
+            arrays["lapsed_skips"] = self.arrays["lane.extra.lapsed_skips"]
+        runs, why = suspect_runs(releases_in(self.about), Evidence(cell, arrays, mdp))
+        return np.broadcast_to(runs, len(self.arrays["seeds"])), why
 
 
 class DamagedManifest(InputError):
@@ -133,27 +153,35 @@ class Store:
                 self.manifest()
             except DamagedManifest as error:
                 notify(f"{error}; it is kept as study.json.damaged and written again")
-                self.manifest_path.replace(self.folder / "study.json.damaged")
+                set_aside([damaged := self.folder / "study.json.damaged"])
+                self.manifest_path.replace(damaged)
         for name in "mdps", "cells":
             (self.folder / name).mkdir(parents=True, exist_ok=True)
         for folder, _, names in os.walk(self.folder):
-            for partial in (
-                Path(folder, name) for name in names if name.startswith(PARTIAL_PREFIX)
-            ):
+            for scratch in (Path(folder, name) for name in names if is_scratch(name)):
                 with suppress(FileNotFoundError):  # A recent one may belong to another shard.
-                    if time.time() - partial.stat().st_mtime > _STALE_SECONDS:
-                        partial.unlink()
+                    if time.time() - scratch.stat().st_mtime > _STALE_SECONDS:
+                        scratch.unlink()
         for key in {entry.key for entry in study.entries} - self.keys():
             with suppress(FileExistsError):  # another shard was quicker
                 os.mkdir(os.path.join(self._cells, key))
         digests = (cell["settings"]["mdp_sha256"] for cell in manifest["cells"])
         mdps = dict(zip(digests, (entry.cell.mdp for entry in study.entries), strict=True))
         for digest, mdp in mdps.items():
-            path = self.folder / "mdps" / f"{digest[:24]}.npz"
+            path = self._mdp_path(digest)
             if not path.exists() or _unpacked(path) is None:
                 mdp.save(path)
         with replacing(self.manifest_path) as file:
             file.write(json.dumps(manifest).encode())
+
+    def _mdp_path(self, digest: str) -> Path:
+        return self.folder / "mdps" / f"{digest[:24]}.npz"
+
+    def mdp(self, digest: str) -> MDP | None:
+        """A stored MDP, or `None` if its file is missing or damaged."""
+        with suppress(InputError):
+            return MDP.load(self._mdp_path(digest))
+        return None
 
     def manifest(self) -> Manifest:
         try:
@@ -164,6 +192,8 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise DamagedManifest(f"{self.manifest_path} is damaged") from None
         check_format(self.manifest_path, found, FORMAT_VERSION)
+        if "cells" not in manifest:
+            raise DamagedManifest(f"{self.manifest_path} is damaged")
         return manifest
 
     def write(
@@ -176,7 +206,8 @@ class Store:
         made_by: Mapping[str, str],
     ) -> None:
         """Write a result or checkpoint. `made_by` names the engine and the library versions."""
-        name = hashlib.sha256(seeds.astype("<i8").tobytes()).hexdigest()[:12]
+        # The salt keeps the name apart from that of an earlier file that this one corrects.
+        name = hashlib.sha256(seeds.astype("<i8").tobytes() + _SALT).hexdigest()[:12]
         about = {
             "format_version": CHECKPOINT_VERSION if kind == "checkpoint" else FORMAT_VERSION,
             "finality_rule": RULE,
@@ -325,18 +356,23 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
         return Labels(*(range(given) if isinstance(given, int) else tuple(given) for given in ids))
 
     assembler = Assembler(grid, [labels(i) for i in range(math.prod(shape))], seeds, stops, None)
-    done, outdated = np.zeros((2, math.prod(shape), len(seeds)), bool)
+    done, outdated, suspect = np.zeros((3, math.prod(shape), len(seeds)), bool)
     place_of = {seed: place for place, seed in enumerate(seeds.tolist())}
-    versions, settings = defaultdict(set), {}
+    versions, settings, mdp_with = defaultdict(set), {}, lru_cache(1)(store.mdp)
     for index, found in paths.items():
-        planned, engines, rates = cells[index]["settings"], set(), {}
-        for stored in filter(None, (store.read(path, repair=False) for path in found)):
+        planned, engines, rates, reasons = cells[index]["settings"], set(), {}, set()
+        files = filter(None, (store.read(path, repair=False) for path in found))
+        # The latest release's files come first, so those that they replace leave no trace.
+        for stored in sorted(files, key=lambda one: one.about.get(VERSION) != __version__):
             places = np.array([place_of.get(seed, -1) for seed in stored.arrays["seeds"].tolist()])
-            rows = np.flatnonzero((places >= 0) & (~done[index, places] | outdated[index, places]))
+            doubted, why = stored.suspect(planned, partial(mdp_with, planned["mdp_sha256"]))
+            is_better = suspect[index, places] | outdated[index, places]
+            rows = np.flatnonzero((places >= 0) & (~done[index, places] | (is_better & ~doubted)))
             if len(rows):
                 places = places[rows]
                 assembler.add(index, places, Records.from_flat(stored.arrays), rows)
-                done[index, places] = True
+                done[index, places], suspect[index, places] = True, doubted[rows]
+                reasons.add(why)
                 outdated[index, places] = stored.outdated(planned.get("guarantee", True))[rows]
                 engines.add(stored.about.get("engine", planned["engine"]))
                 if "steps_per_second" in stored.about:
@@ -344,7 +380,10 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
                 for name in manifest["versions"].keys() & stored.about.keys():
                     versions[name].add(stored.about[name])
         engine = ", ".join(sorted(engines)) or planned["engine"]
-        settings[tuple(cells[index]["place"])] = planned | {"engine": engine} | rates
+        why = max(filter(None, reasons), key=len) if suspect[index].any() else None
+        settings[tuple(cells[index]["place"])] = (
+            planned | rates | {"engine": engine, MAY_BE_WRONG: why}
+        )
     if (count := int(done.sum())) < len(cells) * len(seeds):
         notify(
             f"the sweep is unfinished: {numeral(count)} of {numeral(len(cells) * len(seeds))} runs "
@@ -352,6 +391,7 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
         )
     if outdated.any():
         notify(f"{store.folder}: {OLD_FLAGS}; run the sweep again to re-evaluate them")
+    notice_suspect_cells(store.folder, settings.values(), "run the sweep again to recompute them")
 
     config = manifest["config"]
     about = {"title": config.get("title"), "config": config, "until": config.get("until")}

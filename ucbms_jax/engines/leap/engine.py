@@ -177,7 +177,7 @@ def _absorb_state(
                 (jnp.where(left_over < 0, count, left_over), zero_counts() - 1, source),
             )
         run = run._replace(state=agent.absorb(run.state, transition(k), count))
-        return tally_rewards(env, setup, run, transition(k), count), source, left_over
+        return tally_rewards(env, setup, run, transition(k), k, count), source, left_over
 
     def reach_trigger(run: Run) -> Run:
         """Fill the gap to a trigger with the most frequent outcome.
