@@ -34,7 +34,7 @@ from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.loops import repeat_until
 from ucbms_jax.engines.run import Environment, Run, Setup, greedy_policy
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
-from ucbms_jax.errors import InputError, check_choice, check_count, notify
+from ucbms_jax.errors import InputError, Notice, check_choice, check_count, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.simulation import constants, preparation
 from ucbms_jax.simulation.cell import Cell, cell_with, require_agent
@@ -163,7 +163,7 @@ def _checked_cell(agent: Agent[Any], mdp: MDP, options: Options, epsilon: Any) -
         resolved = Resolved(agent, custom_code_of(agent), *settings[1:])
     cell = cell_with(resolved, problems, 0, options, "cpu")
     check_run_memory(cell)
-    of_time = time_notices([cell], seeds=1, resumable=False)
+    of_time = map(Notice, time_notices([cell], seeds=1, resumable=False))
     with _untraced():
         for notice in *cell_notices([cell]), *coarseness_notices([cell]), *of_time:
             notify(notice)
