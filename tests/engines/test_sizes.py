@@ -150,14 +150,14 @@ def test_leap_holds_sets_of_states_in_one_word_or_several(states):
         np.testing.assert_allclose(by_leap[name], by_walk[name], rtol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("seeds", [64, 65, 1024, 1025])
-def test_the_last_run_of_full_and_overflowing_blocks(seeds):
-    """Runs start 64 at a time, and a block on each core holds 512."""
-    agents = [AGENT.replace(bonus_scale=0.001 / (1 + i)) for i in range(min(seeds, 65))]
-    many = agents if seeds < 100 else AGENT, RIVER, 3000, 1 if seeds < 100 else seeds
-    rewards = ucb.simulate(*many)["reward"].values.reshape(seeds, -1)
-    path = ucb.trace(*((agents[-1], RIVER, 3000) if seeds < 100 else (*many[:3], seeds - 1)))
-    assert rewards[-1, -1] == pytest.approx(path["reward"].sum().item(), rel=1e-12)
+@pytest.mark.parametrize("agents, seeds", [(64, 1), (65, 1), (1, 512), (1, 513)])
+def test_the_last_run_of_full_and_overflowing_blocks(agents, seeds, monkeypatch):
+    """Distinct runs start 64 at a time, and a block holds 512."""
+    monkeypatch.setattr("ucbms_jax.simulation.placement.usable_cores", lambda: 1)
+    each = [AGENT.replace(horizon=2 + index) for index in range(agents)]
+    last = ucb.simulate(each, RIVER, 30_000, seeds).isel(agent=-1, seed=-1, step=-1)
+    path = ucb.trace(each[-1], RIVER, 30_000, seeds - 1)
+    assert last["regret"].item() == pytest.approx(path["loss"].sum().item(), rel=1e-9)
 
 
 @pytest.mark.parametrize("steps", [BUFFER_STEPS, BUFFER_STEPS + 1])
