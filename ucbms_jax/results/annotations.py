@@ -126,6 +126,8 @@ def source_of_constants(cell: Mapping[str, Any]) -> str:
 
 def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list[int]:
     """A minimal set of grid axes that determines the value."""
+    if len(set(values.values())) == 1:
+        return []
     axes = list(range(count))
     for axis in reversed(range(count)):
         rest, seen = [other for other in axes if other != axis], dict[tuple[int, ...], Any]()

@@ -132,9 +132,11 @@ def _checks(agent: Agent[Any]) -> dict[str, Any]:
 
 def _for_each_run(function: Callable[[Any], Any], values: Any) -> NDArray[Any]:
     """Apply a function to each run's part of a pytree, once for each distinct part."""
-    columns = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(values)])
+    leaves, layout = jax.tree.flatten(values)
+    columns = np.column_stack([leaf.reshape(len(leaf), -1) for leaf in leaves])
     _, firsts, places = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-    parts = (jax.tree.map(lambda x: x if x.ndim else x.item(), rows_of(values, i)) for i in firsts)
+    distinct = (leaf[firsts].tolist() if leaf.ndim == 1 else leaf[firsts] for leaf in leaves)
+    parts = (jax.tree.unflatten(layout, part) for part in zip(*distinct, strict=True))
     return np.array(list(map(function, parts)), object)[places.ravel()]
 
 
