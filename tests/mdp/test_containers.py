@@ -302,3 +302,9 @@ def test_scipy_is_not_given_the_unused_variables_of_a_mat_file(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 2**23
     finally:
         tracemalloc.stop()
+
+
+def test_a_frame_may_hold_anything_in_a_column_that_is_not_read():
+    frame = pd.DataFrame(ROWS, columns=HEADER).assign(tags=[["a"]] * (len(ROWS) - 1) + [None])
+    with pytest.warns(ucb.Notice, match="not used: 'tags'"):
+        assert is_plain(MDP.load(frame, 0.9))

@@ -223,6 +223,8 @@ def test_a_sweep_is_joined_with_a_result_of_simulate(order, tmp_path):
     assert not re.search("runs are done|unfinished|are missing", all_that_is_said(joined, tmp_path))
 
     next(tmp_path.glob("cells/*/result-*")).unlink()
+    chosen = ucb.open_sweep(tmp_path)[["mistakes", "settled", "certified"]]
+    assert "6 of 8 runs are done" in " ".join(analysis.summary_table(chosen)["note"])
     unfinished = analysis.join([ucb.open_sweep(tmp_path), alone][::order])
     assert all_that_is_said(unfinished, tmp_path).count("6 of 8 runs are done") > 0
     with pytest.raises(ucb.InputError, match="no single gamma"):

@@ -86,7 +86,9 @@ def sparing(*paths: Path) -> Iterator[None]:
             if spare and filecmp.cmp(spare, file, shallow=False):
                 spare.unlink()
             elif spare:
-                notify(f"{path} is not on record as written by ucbms-jax, so it is kept as {spare}")
+                notify(
+                    f"the earlier {path} is not on record as our output, so it is kept as {spare}"
+                )
 
 
 def write_sparing(path: Path, content: str | bytes) -> None:

@@ -54,7 +54,7 @@ def _mark_stop(ax: Axes, runs: xr.Dataset, seed: int | None) -> None:
 
 def _introduce(ax: Axes, runs: xr.Dataset, subject: str) -> None:
     """Begin the caption, and name the agent in the title."""
-    describe_subject(ax, f"{subject}", runs)
+    describe_subject(ax, subject, runs)
     [agent], _ = legend_names(ax, runs, [("", runs)])
     if not ax.get_title():
         ax.set_title(textwrap.fill(agent, 50), fontsize="medium", parse_math=False)

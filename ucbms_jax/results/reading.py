@@ -124,9 +124,13 @@ def constants_from(runs: xr.Dataset) -> xr.DataArray | None:
 
 def unfinished_runs(runs: xr.Dataset) -> xr.DataArray:
     """Each cell's runs that a sweep has yet to finish. The seeds that `join` pads are not those."""
-    if "done" not in runs or "seed" not in runs.dims:
+    if "done" in runs:
+        missing = runs["done"] == 0
+    elif "config" in runs.attrs and "mistakes" in runs:
+        missing = final(runs).isnull()  # some variables of one sweep
+    else:
         return xr.DataArray(0)
-    return (runs["done"] == 0).sum("seed").reset_coords(drop=True)
+    return missing.sum([dim for dim in missing.dims if dim == "seed"]).reset_coords(drop=True)
 
 
 def was_stopped(runs: xr.Dataset) -> xr.DataArray:

@@ -74,7 +74,10 @@ def rows_of_frame(table: Any) -> Rows:
     if any(name is not None for name in table.index.names):
         table = table.reset_index(allow_duplicates=True)
     for name, column in table.items():
-        codes, values = pd.factorize(column)  # a missing value has the code -1
+        if column.dtype == object:  # its cells need not be hashable
+            codes, values = np.where(column.isna(), -1, np.arange(len(column))), column
+        else:
+            codes, values = pd.factorize(column)  # a missing value has the code -1
         cells = np.array([*map(typed, np.asarray(values)), ""], object)
         columns.append([str(name[0] if isinstance(name, tuple) else name), *cells[codes]])
     return list(map(list, zip(*columns, strict=True)))
