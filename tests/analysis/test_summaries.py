@@ -184,7 +184,7 @@ def test_an_unfinished_sweep_states_the_seeds_it_has(tmp_path):
     with pytest.warns(ucb.Notice, match="unfinished"):
         runs = ucb.sweep(study | {"seeds": 12}, tmp_path, shard="99/100")
     ax = plots.learning_curves(runs, ax=plots.new_axes())
-    assert "(m=10)*: 12 seeds; R-max (m=20)*: 3 seeds. The other seeds are" in plots.caption(ax)
+    assert "(m=10): 12 seeds; R-max (m=20): 3 seeds. The other seeds are" in plots.caption(ax)
     assert "range of 3 seeds" in plots.caption(
         plots.learning_curves(runs.isel(agent=1), ax=plots.new_axes())
     )

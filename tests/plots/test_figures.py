@@ -1,5 +1,7 @@
 """Figures, their legends and their captions."""
 
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -91,16 +93,16 @@ def test_results_tables_and_legends_name_the_agent_and_its_constants():
     assert analysis.summary_table(runs)["constants"].tolist() == sources
     assert analysis.tidy(runs)["constants_from"].unique().tolist() == sources
     ax = plots.learning_curves(runs, ax=plots.new_axes())
-    assert legend_text(ax) == " | R-max* | my RMax*"
-    assert "Constants of R-max: derived here; of my RMax: user-set. * marks" in plots.caption(ax)
+    assert legend_text(ax) == " | R-max | my RMax" and "marks" not in plots.caption(ax)
+    assert "Constants of R-max: derived here; of my RMax: user-set." in plots.caption(ax)
     alone = ucb.simulate(agents.RMax(m=30), [RIVER, RIVER.with_gamma(0.8)], 1000, 2)
     assert alone.attrs["constants_from"] == "user-set"
     assert legend_text(plots.learning_curves(alone, ax=plots.new_axes())).startswith(
-        "R-max (m=30)* |"
+        "R-max (m=30) |"
     )
-    paper = runs.assign_coords(constants_from=("agent", ["published"] * 2))
-    ax = plots.learning_curves(paper, ax=plots.new_axes())
-    assert "*" not in legend_text(ax) + plots.caption(ax)
+    mixed = runs.assign_coords(constants_from=("agent", ["published", "user-set"]))
+    ax = plots.learning_curves(mixed.assign_coords(agent=["a", "Delayed Q"]), ax=plots.new_axes())
+    assert legend_text(ax) == " | a | Delayed Q †" and "† marks constants" in plots.caption(ax)
 
 
 @pytest.mark.parametrize("levels", [[1e3, 1e9, 1e17], [1e5] * 3, [1e9, 1e6, 1e3]])
@@ -114,6 +116,40 @@ def test_reference_slopes_stay_below_the_data(levels):
     assert "median and range" in text and "unsettled" not in text and "stopped" not in text
 
 
+@pytest.mark.parametrize(
+    "kinds, against, slopes",
+    [
+        (["UCBMultiStage", "RMax(m=5)", "MBIEEB", "Mine"], "gamma", [6, 5.5]),
+        (["DelayedQ", "RMax"], "epsilon", [4, 3]),
+        (["QLearning", "Mine"], "gamma", []),
+    ],
+)
+def test_reference_slopes_are_those_of_the_agents_drawn(kinds, against, slopes):
+    runs = many_cells(kinds, 1).rename(gamma=against).assign_attrs(agent_epsilon=0.1)
+    runs = runs.assign_coords(agent_epsilon=runs[against]) if against == "epsilon" else runs
+    ax = plots.scaling(runs, against, plots.new_axes())
+    assert [text.get_text() for text in ax.texts] == [f" slope {slope}" for slope in slopes]
+    assert ("published worst-case bounds" in plots.caption(ax)) == bool(slopes)
+
+
+def test_a_custom_class_does_not_get_the_bound_of_its_name():
+    cells = json.dumps([record_of(make_cell(RMax(), RIVER, Options.checked(1)))])
+    runs = many_cells(["RMax"], 1).assign_attrs(cells=cells)
+    assert not plots.scaling(runs, ax=plots.new_axes()).texts
+
+
+@pytest.mark.parametrize("size", [(4.8, 3.6), (3, 2.2)])
+@pytest.mark.parametrize("exponent", [0.5, 8])
+def test_reference_slopes_and_their_labels_stay_inside_the_axes(size, exponent):
+    kinds = ["UCBMultiStage", "DelayedQ", "UCBQLearning", "RMax", "UCRLGamma", "MedianPAC"]
+    ax = plots.scaling(many_cells(kinds, 1, exponent), ax=plots.new_axes(size))
+    ax.figure.draw_without_rendering()
+    guides = [line for line in ax.lines if line.get_linestyle() == ":"]
+    assert (len(guides), len(ax.texts)) == (6, 6 if size[1] > 3 else 2)
+    for drawn in *guides, *ax.texts:
+        assert all(ax.bbox.contains(*corner) for corner in drawn.get_window_extent().corners())
+
+
 @pytest.mark.parametrize("levels, is_crowded", [([1e5] * 3, False), ([1, 1e30, 1e90], True)])
 def test_a_slopes_label_is_at_its_line_or_has_a_leader_to_it(levels, is_crowded):
     runs = made_up([[1, 1, 1]])
@@ -125,6 +161,14 @@ def test_a_slopes_label_is_at_its_line_or_has_a_leader_to_it(levels, is_crowded)
         assert label.xy[1] == pytest.approx(tips[label.get_text()])
         assert (label.arrow_patch is not None) == is_crowded
         assert is_crowded or label.xyann[1] == label.xy[1]
+
+
+def test_a_few_runs_that_never_learn_are_counted_and_do_not_flatten_the_figure():
+    runs = made_up([[10, 100, 1000]]).isel(seed=[0, 0, 1]).copy(deep=True)
+    runs["mistakes"][0, 1, 0], runs["settled"][0, 1, 0] = STEPS, False
+    ax = plots.scaling(runs, ax=plots.new_axes())
+    assert [bar[1, 1] for bar in ax.collections[0].get_segments()] == pytest.approx([11, 110, 1100])
+    assert "had not learned by their last step: a, 1. Where" in plots.caption(ax)
 
 
 def test_coinciding_curves_all_stay_visible():
@@ -168,7 +212,7 @@ def test_curves_draw_the_data(runs, tmp_path):
     [hollow] = [line for line in ax.lines if line.get_marker() == "^"]
     assert list(hollow.get_xdata()) == pytest.approx([20])
     guides = [np.diff(np.log(line.get_data())) for line in ax.lines if line.get_linestyle() == ":"]
-    assert [(dy / dx).item() for dx, dy in guides] == pytest.approx([3, 5.5, 7, 8])
+    assert [(dy / dx).item() for dx, dy in guides] == pytest.approx([5.5])
     for suffix, start in (".png", b"\x89PNG"), (".pdf", b"%PDF"), (".svg", b"<?xml"):
         plots.save(ax, tmp_path / f"plot{suffix}")
         assert (tmp_path / f"plot{suffix}").read_bytes().startswith(start)

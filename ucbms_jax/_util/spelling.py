@@ -1,11 +1,14 @@
 """Formatting and parsing a name with parameters, in labels and in mistyped user input."""
 
+import hashlib
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-_FILE_SUFFIX = re.compile(r"\.(csv|tsv|tab|txt|dat|gz|npz|mat|toml|nc)$", re.IGNORECASE)
+_FILE_SUFFIX = re.compile(r"\.(csv|tsv|tab|txt|dat|gz|npz|mat|xlsx|toml|nc)$", re.IGNORECASE)
 _SETTING = re.compile(r"([A-Za-z_][\w-]*)\s*[=:]\s*([^\s,;:=()\[\]{}]+)")
+_MOST_SHOWN = 4
 
 
 class Call(NamedTuple):
@@ -31,6 +34,19 @@ class Call(NamedTuple):
 
     def without(self, *names: str) -> "Call":
         return Call(self.name, {k: v for k, v in self.parameters.items() if k not in names})
+
+
+def briefly(value: Any) -> str:
+    """Format a parameter value for a label. A large array is replaced by its hash."""
+    import numpy as np  # `ucbms --help` does without it
+
+    if callable(value) and getattr(value, "__name__", "").isidentifier():  # not its address
+        return str(value.__name__)
+    if isinstance(value, list | np.ndarray) and np.asarray(value, object).size > _MOST_SHOWN:
+        with suppress(ValueError):  # a ragged list stays as it is
+            value = np.asarray(value).tolist()
+        return f"table#{hashlib.sha256(str(value).encode()).hexdigest()[:8]}"
+    return " ".join(str(value).split())
 
 
 def looks_like_a_file(word: str) -> bool:

@@ -4,8 +4,9 @@ from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.analysis.scaling import fit_scaling, local_slopes, scaling_points
 from ucbms_jax.analysis.statistics import bootstrap, compare, pac_quantile, summarize
-from ucbms_jax.analysis.summaries import fit_table, summary_table, tidy, to_csv
+from ucbms_jax.analysis.summaries import fit_table, scaling_table, summary_table, tidy, to_csv
 from ucbms_jax.results.joining import join
+from ucbms_jax.results.reading import never_learned
 
 __all__ = [
     "PowerLaw",
@@ -16,8 +17,10 @@ __all__ = [
     "fit_table",
     "join",
     "local_slopes",
+    "never_learned",
     "pac_quantile",
     "scaling_points",
+    "scaling_table",
     "summarize",
     "summary_table",
     "tidy",

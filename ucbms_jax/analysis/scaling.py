@@ -14,7 +14,7 @@ from ucbms_jax.analysis.growth import STEP_AXES, Growth, fit_growth
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.errors import InputError, check_choice, notify
 from ucbms_jax.results.joining import restored
-from ucbms_jax.results.naming import Origin
+from ucbms_jax.results.naming import Origin, size_options
 from ucbms_jax.results.reading import (
     agent_epsilon,
     check_selected,
@@ -59,7 +59,9 @@ def axis_values(runs: xr.Dataset, against: str) -> xr.DataArray:
 
 def axis_dims(runs: xr.Dataset, against: str) -> list[str]:
     """The dimensions along which that axis varies."""
-    return list(map(str, axis_values(runs, "gamma" if against == "horizon" else against).dims))
+    dims = axis_values(runs, "gamma" if against == "horizon" else against).dims
+    # If a family's size follows γ or ε, a fit against the size must still hold those fixed.
+    return [str(dim) for dim in dims if against != "pairs" or dim not in ("gamma", "epsilon")]
 
 
 def each_series(runs: xr.Dataset, against: str) -> Iterator[tuple[str, xr.Dataset]]:
@@ -80,11 +82,12 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
     if along == ["agent"]:
         kinds = _along(series, "agent_family", "agent")
     elif along == ["mdp"]:
-        origins = _along(series, "mdp_origin", "mdp")
-        kinds = [Origin.parse(origin).family(against) for origin in origins]
+        origins = list(map(Origin.parse, _along(series, "mdp_origin", "mdp")))
+        sizes = size_options(origins, _along(series, "pairs", "mdp")) if against == "pairs" else ()
+        kinds = [origin.family(against, sizes) for origin in origins]
         other = "gamma" if against == "pairs" else "pairs"
         if other in series.coords and "mdp" in series[other].dims:
-            values = series[other].values
+            values = series[other].values.ravel()
             if len(set(values)) > 1:
                 kinds = [f"{kind}, {other}={v:g}" for kind, v in zip(kinds, values, strict=True)]
     elif len(along) == 1:  # a sweep's gamma or epsilon dimension varies nothing else
@@ -97,11 +100,20 @@ def _families(series: xr.Dataset, against: str) -> dict[str, list[int]]:
             others = _along(series, name, along[0])
             if dim == "mdp":
                 others = [Origin.parse(one).family(against) for one in others]
-            kinds = [", ".join(filter(None, pair)) for pair in zip(kinds, others, strict=True)]
+            if not _is_one_entry(series, dim, others) and len(set(others) - {""}) > 1:
+                kinds = [", ".join(filter(None, pair)) for pair in zip(kinds, others, strict=True)]
     places = defaultdict(list)
     for place, kind in enumerate(kinds):
         places[kind].append(place)
     return places
+
+
+def _is_one_entry(series: xr.Dataset, dim: str, kinds: list[str]) -> bool:
+    """Whether one label names the agent or MDP all along the axis, whatever its constants."""
+    if dim not in series.coords or len(labels := set(series[dim].values.flat)) > 1:
+        return False
+    # `simulate` labels an MDP by its name, which does not make two of that name one family.
+    return dim == "agent" or labels.isdisjoint(Call.parse(kind).name for kind in kinds)
 
 
 def _along(series: xr.Dataset, name: str, dim: str) -> list[str]:
@@ -133,7 +145,7 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
     if len(kinds := _families(runs, against)) > 1:
         raise InputError(
             f"a fit needs one family with all else equal, and this has {' and '.join(kinds)}; "
-            "select one, or use fit_table"
+            "select one, use fit_table, or give them one label before joining them"
         )
     families = np.unique(runs.coords.get("agent_family", runs.attrs.get("agent_family", "")))
     if against == "horizon" and any("horizon" in Call.parse(one).parameters for one in families):
@@ -147,7 +159,7 @@ def points_and_caveats(runs: xr.Dataset, against: str) -> tuple[pd.DataFrame, li
         varied, parsed = len(set(origins)) > 1, list(map(Origin.parse, origins))
         if several or (varied and any(origin.is_random for origin in parsed)):
             columns["mdp"] = xr.DataArray(origins if varied else runs["mdp"].values, dims="mdp")
-        if varied and any(origin.digest for origin in parsed):
+        if varied and any(origin.is_bare for origin in parsed):
             caveats.append("the MDPs are assumed to be one family because their names are alike")
     present = counts.count("seed") if "seed" in counts.dims else xr.DataArray(0)
     if missing := int((unfinished_runs(runs) + 0 * present).where(present > 0, 0).sum()):

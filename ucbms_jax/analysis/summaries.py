@@ -11,8 +11,10 @@ import xarray as xr
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import as_cell, replacing
+from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.scaling import (
     AXES,
+    axis_dims,
     axis_values,
     check_fit,
     each_series,
@@ -28,13 +30,15 @@ from ucbms_jax.analysis.statistics import (
     seeds_for_quantile,
     without_survivors,
 )
-from ucbms_jax.errors import InputError
+from ucbms_jax.analysis.table_text import HIGH, LOW, compact
+from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.results import reading
 from ucbms_jax.results.annotations import OWN_TRAITS, off_policy_share
 from ucbms_jax.results.corrections import MAY_BE_WRONG
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import final, variable
 
+_SYMBOLS = {"gamma": "γ", "epsilon": "ε", "pairs": "SA"}
 _MOST_SLOPES = 32  # of more, a table gives the range
 
 
@@ -211,9 +215,17 @@ def varying_axes(runs: xr.Dataset) -> list[str]:
     """The axes along which a result has three or more values."""
     found = []
     for against in ("gamma", "epsilon", "pairs"):
-        if against in runs.coords and len(np.unique(axis_values(runs, against))) >= 3:
+        if against in runs.coords and _most_values(runs, against) >= 3:
             found += [against, "horizon"] if against == "gamma" else [against]
     return found if "mistakes" in runs else []
+
+
+def _most_values(runs: xr.Dataset, against: str) -> int:
+    """The most values that an axis takes within one series."""
+    along = axis_dims(runs, against)
+    values = axis_values(runs, against).transpose(..., *along)
+    rows = values.values.reshape(-1, math.prod(values.sizes[dim] for dim in along))
+    return max(len(np.unique(row[~np.isnan(row)])) for row in rows)
 
 
 def fit_table(runs: xr.Dataset) -> pd.DataFrame:
@@ -230,34 +242,120 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
     for against in varying_axes(runs):
         for name, series in each_series(runs, against):
             row: dict[str, object] = {"series": name or "all", "against": AXES[against]}
-            if (source := reading.constants_from(series)) is not None:
-                row["constants"] = " or ".join(filter(None, np.unique(source)))
-            try:
-                check_fit(series, against)
-                points, notes = points_and_caveats(series, against)
-                fit = fit_points(points)
-            except InputError as error:
-                rows.append(row | {"note": str(error)})
-                continue
-            local = slopes_of_points(points)["slope"]
-            slopes = ", ".join(f"{slope:.2f}" for slope in local)
-            if len(local) > _MOST_SLOPES:
-                slopes = f"{numeral(len(local))}, from {local.min():.2f} to {local.max():.2f}"
-            row |= {"exponent": fit.exponent, "95% low": fit.low, "95% high": fit.high}
-            if fit.censored:
-                notes.append(f"{fit.censored} of {fit.runs} runs unsettled")
-            if reading.was_stopped(series).any():
-                notes.append("runs were stopped once settled")
-            if "mdp" in points:
-                notes.append(f"the interval is over {points['mdp'].nunique()} MDPs")
-            wrong = max(reading.text_setting(series, MAY_BE_WRONG).values.flat)
-            notes += _doubts(series, bool(reading.is_too_coarse(series).any()), True, wrong)
-            rows.append(
-                row | {"local slopes": slopes.replace("nan", "–"), "note": "; ".join(notes)}
-            )
+            if sources := _sources(series):
+                row["constants"] = sources
+            fitted, notes = _fitted(series, against)
+            rows.append(row | fitted | {"note": "; ".join(notes)})
     columns = ["series", "against", "exponent", "95% low", "95% high", "local slopes"]
     sources = [] if reading.constants_from(runs) is None else ["constants"]
     return pd.DataFrame(rows, columns=[*columns, *sources, "note"])
+
+
+def _sources(series: xr.Dataset) -> str:
+    source = reading.constants_from(series)
+    return "" if source is None else " or ".join(filter(None, np.unique(source)))
+
+
+def _fitted(series: xr.Dataset, against: str) -> tuple[dict[str, Any], list[str]]:
+    """A series' exponent and local slopes, if it has them, and the caveats."""
+    row: dict[str, Any] = {}
+    try:
+        check_fit(series, against)
+        points, notes = points_and_caveats(series, against)
+    except InputError as error:
+        return row, [str(error)]
+    try:
+        fit = fit_points(points)
+    except InputError as error:
+        notes.insert(0, str(error))
+    else:
+        local = slopes_of_points(points)["slope"]
+        slopes = ", ".join(f"{slope:.2f}" for slope in local).replace("nan", "–")
+        if len(local) > _MOST_SLOPES:
+            slopes = f"{numeral(len(local))}, from {local.min():.2f} to {local.max():.2f}"
+        row = {"exponent": fit.exponent, LOW: fit.low, HIGH: fit.high, "local slopes": slopes}
+        if "mdp" in points:
+            notes.append(f"the interval is over {points['mdp'].nunique()} MDPs")
+    if unsettled := int((~points["settled"]).sum()):
+        stuck = reading.count_never_learned(series)
+        more = f", of which {stuck} had not learned by their last step" * bool(stuck)
+        notes.append(f"{unsettled} of {len(points)} runs unsettled{more}")
+    if reading.was_stopped(series).any():
+        notes.append("runs were stopped once settled")
+    if len(set(reading.text_setting(series, "agent_family").values.flat) - {""}) > 1:
+        notes.append("the agent's constants differ from point to point")
+    wrong = max(reading.text_setting(series, MAY_BE_WRONG).values.flat)
+    return row, [*notes, *_doubts(series, bool(reading.is_too_coarse(series).any()), True, wrong)]
+
+
+def scaling_table(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
+    """Tabulate each series' final mistakes along one axis, with its fitted exponent.
+
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one.
+        against: The axis: "gamma" for 1/(1-γ), "epsilon" for 1/ε, or "pairs" for SA.
+
+    Returns:
+        A table with a row for each series, for `to_latex`. Under each value of the axis is the text
+        "mean [low, high]", with a 95% interval, to three digits; "≥" marks unsettled runs. Then
+        come the `exponent` and its interval, as in `fit_table`, and a `note`.
+    """
+    runs, symbol = restored(runs), _SYMBOLS[check_choice("axis", against, _SYMBOLS)]
+    least, x, rows = least_seeds(variable(runs, "mistakes")), axis_values(runs, against), []
+    settings = (
+        reading.scored_epsilon(runs) if against == "epsilon" else reading.setting(runs, against)
+    )
+    headings = {
+        place: f"{symbol} = {numeral(value, 12)}"
+        for place, value in sorted(zip(x.values.flat, settings.values.flat, strict=True))
+        if not math.isnan(place)
+    }
+    most = float(runs["step"].max()) if "step" in runs.coords else math.inf
+    for name, series in each_series(runs, against):
+        if (points := points_and_caveats(series, against)[0]).empty:
+            continue
+        row, notes = _fitted(series, against)
+        for place, some in points.groupby("x"):
+            # Seeds on one of several MDPs are not independent samples of the family.
+            is_sample = "mdp" in some and some["mdp"].nunique() > 1
+            counts = some.groupby(some["mdp"] if is_sample else some.index)["mistakes"].mean()
+            low, high = intervals.interval(counts.to_numpy(float), np.mean, least, 0.95, 2000, 0)
+            high = np.minimum(high, max(most, counts.max()))
+            text = compact(counts.mean(), np.maximum(low, 0), high)
+            row[headings[place]] = text if some["settled"].all() else f"≥{text}"
+            if len(counts) < least:
+                notes.append(f"a mean's interval needs {least} {'MDPs' if is_sample else 'seeds'}")
+            elif math.isnan(low):
+                notes.append("a mean has no interval if all its runs agree")
+        label = name or _shared(series, "agent") or _shared(series, "agent_family") or "all"
+        sources = [f"constants: {source}"] if (source := _sources(series)) else []
+        notes = [_subject(runs, against), *sources, *dict.fromkeys(notes)]
+        rows.append(row | {"series": label, "note": "; ".join(notes)})
+    table = pd.DataFrame(
+        rows, columns=["series", *headings.values(), "exponent", LOW, HIGH, "note"]
+    )
+    return table.fillna(dict.fromkeys(headings.values(), "")).astype({"exponent": float})
+
+
+def _shared(runs: xr.Dataset, name: str) -> str:
+    """A label that is the same throughout `runs`; otherwise empty."""
+    labels = set(map(str, reading.text_setting(runs, name).values.flat))
+    return labels.pop() if len(labels) == 1 else ""
+
+
+def _subject(runs: xr.Dataset, against: str) -> str:
+    """What a scaling table holds, with whichever of the MDP, γ and ε are the same throughout."""
+    parts = [f"on {mdp}"] if (mdp := _shared(runs, "mdp")) else []
+    for symbol, values in (
+        ("γ", reading.setting(runs, "gamma")),
+        ("ε", reading.scored_epsilon(runs)),
+    ):
+        if len(found := np.unique(values)) == 1 and np.isfinite(found[0]):
+            parts.append(f"at {symbol} = {numeral(found[0], 12)}")
+    return (
+        f"mean mistakes{''.join(f' {part}' for part in parts)}, and the exponent of "
+        f"{AXES[against]}, with 95% intervals in brackets"
+    )
 
 
 def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax._util.numerals import as_typed, counted, numeral
+from ucbms_jax._util.spelling import briefly
 from ucbms_jax._util.storage import set_aside
 from ucbms_jax.analysis.statistics import without_survivors
 from ucbms_jax.analysis.summaries import brief_summary
@@ -23,7 +24,6 @@ from ucbms_jax.analysis.table_text import as_text, numbered_notes
 from ucbms_jax.cli.specs import describe_mdp
 from ucbms_jax.errors import InputError, Notice
 from ucbms_jax.results.annotations import source_of_constants
-from ucbms_jax.results.naming import briefly
 from ucbms_jax.results.reading import each_cell, epsilon_statement, stored_cells
 from ucbms_jax.simulation import open_results, save_results
 

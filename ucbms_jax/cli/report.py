@@ -6,7 +6,7 @@ from pathlib import Path
 from ucbms_jax.analysis.summaries import fit_table
 from ucbms_jax.cli.output import check_writable, print_table
 from ucbms_jax.errors import InputError
-from ucbms_jax.report import FILES, write_report
+from ucbms_jax.report import FILES, leading_table, write_report
 from ucbms_jax.results.reading import epsilon_statement
 from ucbms_jax.simulation import open_results
 from ucbms_jax.sweeps import open_sweep
@@ -22,10 +22,15 @@ def execute(options: Namespace) -> None:
         if (path / "study.json").exists():
             raise InputError(f"{path} holds a run and a sweep; name its runs.nc or its study.json")
         path /= "runs.nc"
+    elif (path / "fresh/study.json").exists() and not (path / "study.json").exists():
+        path /= "fresh"  # the test round of `tune`
     runs = open_sweep(path) if path.is_dir() else open_results(path)
     folder = Path(options.out or (path if path.is_dir() else path.parent))
     check_writable(*(folder / name for name in FILES))
     page = write_report(runs, folder)
+    if len(leading := leading_table(runs)):
+        print_table(leading)
+        print()
     if len(fits := fit_table(runs).query("against != 'H'")):
         print("Fitted exponents:")
         print_table(fits)

@@ -74,10 +74,10 @@ def describe_subject(ax: Axes, what: str, runs: xr.Dataset) -> None:
 
 
 def _without_defaults(mdp: str) -> str:
-    """A built-in MDP's call, without γ and without arguments at their defaults."""
+    """An MDP's call, without γ, and without a built-in one's arguments at their defaults."""
     call = Call.parse(mdp)
     if call.name not in CATALOGUE:
-        return mdp
+        return str(call.without("gamma"))
     taken = dict(inspect.signature(CATALOGUE[call.name]).parameters)
     taken.pop("epsilon", None)  # it may differ from the scored one
     usual = [k for k, v in call.parameters.items() if k in taken and str(taken[k].default) == v]

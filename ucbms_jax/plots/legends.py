@@ -20,6 +20,7 @@ from ucbms_jax.agents._shared.credits import CREDITS, PUBLISHED
 from ucbms_jax.plots.captions import describe, trait, traits
 from ucbms_jax.plots.style import COLOURS, SIZE, literal
 
+MARK = " †"  # an asterisk would make "Delayed Q" read as Q*
 _CORNERS = "upper left", "lower right", "upper right", "lower left"
 _LOOK: dict[str, Any] = {"loc": "upper left", "frameon": False, "alignment": "left", "borderpad": 0}
 _LOOK |= {"labelspacing": 0.25, "columnspacing": 1, "handletextpad": 0.5}
@@ -46,15 +47,19 @@ def legend_names(
             for name, (_, part) in zip(names, series, strict=True)
         ]
         describe_constants(ax, zip(agents, sources, strict=True))
-        return list(map(marked, names, sources)), ""
+        return marked(ax, names, sources), ""
     agent, source = series_name(trait(runs, "agent"), runs), traits(runs, "constants_from")
     describe_constants(ax, [(agent, source)])
-    agent = marked(agent, source)
     return (labels, agent) if any(labels) else ([agent] * len(labels), "")
 
 
-def marked(name: str, sources: Iterable[str]) -> str:
-    return name if set(sources) <= PUBLISHED else f"{name}*"
+def marked(ax: Axes, names: Sequence[str], sources: Sequence[Iterable[str]]) -> list[str]:
+    """Mark the names whose constants are not wholly published, if that tells any of them apart."""
+    is_published = [set(some) <= PUBLISHED for some in sources]
+    if len(set(is_published)) < 2:
+        return list(names)
+    describe(ax, f"{MARK.strip()} marks constants that are not wholly published.")
+    return [name + MARK * (not plain) for name, plain in zip(names, is_published, strict=True)]
 
 
 def describe_constants(ax: Axes, agents: Iterable[tuple[str, Sequence[str]]]) -> None:
@@ -70,14 +75,12 @@ def describe_constants(ax: Axes, agents: Iterable[tuple[str, Sequence[str]]]) ->
         parts.append(f"of {whose if is_the_rest else ' and of '.join(names)}: {source}")
     if parts:
         describe(ax, f"Constants {'; '.join(parts)}.")
-    if not by_source.keys() <= PUBLISHED:
-        describe(ax, "* marks constants that are not wholly published.")
 
 
 def series_name(label: str, series: xr.Dataset) -> str:
     """The label, with the paper's name in place of the agent's class."""
-    family = trait(series, "agent_family")
-    kind = Call.parse(family).name
+    family, kinds = trait(series, "agent_family"), agent_classes(series)
+    kind = kinds[0] if len(kinds) == 1 else ""
     if not label or (label == kind and "agent" not in series.coords):
         label = family
     if kind in CREDITS:
@@ -86,6 +89,10 @@ def series_name(label: str, series: xr.Dataset) -> str:
             rf"(^|, ){kind}(?=$|,| [(\[])", rf"\g<1>{CREDITS[kind].name}", label, count=1
         )
     return label
+
+
+def agent_classes(runs: xr.Dataset) -> list[str]:
+    return sorted({Call.parse(family).name for family in traits(runs, "agent_family")})
 
 
 def agent_kinds(families: Iterable[str]) -> dict[str, list[int]]:

@@ -11,9 +11,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.text import Annotation
 from matplotlib.ticker import NullFormatter
 
 from ucbms_jax._util.numerals import listed, numeral
+from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.growth import Growth, measure_of
 from ucbms_jax.analysis.intervals import about
 from ucbms_jax.analysis.scaling import (
@@ -26,9 +28,18 @@ from ucbms_jax.analysis.scaling import (
     scaling_points,
     slopes_of_points,
 )
+from ucbms_jax.bounds import BOUNDS
 from ucbms_jax.errors import InputError
-from ucbms_jax.plots.captions import describe, describe_subject, shared_setting, trait, traits
-from ucbms_jax.plots.legends import agent_kinds, describe_constants, legend, legend_names, marked
+from ucbms_jax.plots.captions import describe, describe_subject, shared_setting, traits
+from ucbms_jax.plots.legends import (
+    MARK,
+    agent_classes,
+    agent_kinds,
+    describe_constants,
+    legend,
+    legend_names,
+    marked,
+)
 from ucbms_jax.plots.style import (
     COLOURS,
     LINE,
@@ -45,10 +56,17 @@ from ucbms_jax.plots.style import (
 )
 from ucbms_jax.results.annotations import grid_dims
 from ucbms_jax.results.joining import restored
-from ucbms_jax.results.reading import each_cell, variable, was_stopped
+from ucbms_jax.results.reading import (
+    count_never_learned,
+    each_cell,
+    stored_cells,
+    variable,
+    was_stopped,
+)
 
 _FAN = 0.62, 0.86  # the extent of the reference slopes, as fractions of the x range
-_LABEL_POINTS = 9
+_LABEL_POINTS, _LABEL_MARGIN = 9, 0.01  # the margin is a fraction of the axes
+_MOST_EXTENSIONS = 4
 _LEADER = {
     "arrowstyle": "-",
     "color": "0.7",
@@ -59,13 +77,13 @@ _LEADER = {
     "patchA": None,
 }
 _CLEARANCE = 0.08  # of the y axis
-# The exponents in the published bounds.
-_SLOPES = {"gamma": (3, 5.5, 7, 8), "horizon": (3, 5.5, 7, 8), "epsilon": (2, 4), "pairs": (1, 2)}
+_EXPONENTS = {"gamma": "horizon", "horizon": "horizon", "epsilon": "accuracy", "pairs": "states"}
+_PAPERS_AGENTS = "UCBMultiStage", "UCBMultiStageAdvantage", "DelayedQ", "UCBQLearning"
 _MOST_TICKS = 8
 _POINTS = 18  # the approximate number of points against steps: one per decade up to 10^18
 _MOST_BEND = 2  # if local slopes differ by more than this, a single exponent would mislead
 _ABOUT_BOUNDS = (
-    "Those slopes are the exponents in published worst-case bounds, which leave out the "
+    "Those slopes are the exponents in published worst-case bounds ({}), which leave out the "
     "logarithmic factors that a fitted exponent includes."
 )
 
@@ -118,14 +136,36 @@ def _add_keys(
 ) -> None:
     """Add the reference slopes, the legend, and the caption's explanation of the marks."""
     tips = _draw_fan(ax, series, slopes)
-    legend(ax, handles, names, title, upper=bool(tips))
+    for _ in range(_MOST_EXTENSIONS):  # the legend and the labels can each move the axes' limits
+        legend(ax, handles, names, title, upper=bool(tips))
+        labels = _label_fan(ax, tips)
+        if not _extend_to_hold(ax, labels):
+            break
+        for label in labels:
+            label.remove()
+    else:
+        _label_fan(ax, tips)
+    if not all(np.all(one.settled) for one in series):
+        describe(ax, "Hollow triangle: some runs are unsettled, so the point is a lower bound.")
+    if tips:
+        describe(
+            ax, f"Dotted lines: the slopes {listed(slopes)}, for reference; they are not data."
+        )
+
+
+def _label_fan(ax: Axes, tips: dict[float, Any]) -> list[Annotation]:
+    figure: Any = ax.get_figure().figure  # type: ignore[union-attr]  # the whole, of a subfigure
+    if tips and (layout := figure.get_layout_engine()):
+        layout.execute(figure)
     spacing = _LABEL_POINTS * np.ptp(np.log(ax.get_ylim())) / height_in_points(ax)
+    if len(tips) * _LABEL_POINTS > height_in_points(ax) / 3:  # the caption lists them all
+        tips = {slope: tips[slope] for slope in (min(tips), max(tips))}
     heights, height = {}, np.inf
     for slope, (_, y) in sorted(tips.items(), reverse=True):
         heights[slope] = height = min(y, height / np.exp(spacing))  # clear of the one above
     # A label that had to move could be read as another line's, so it gets a leader line.
     is_crowded = any(heights[slope] < y for slope, (_, y) in tips.items())
-    for slope, height in heights.items():
+    return [
         ax.annotate(
             f" slope {numeral(slope)}",
             tips[slope],
@@ -135,13 +175,24 @@ def _add_keys(
             color="0.35",
             size="x-small",
             va="center",
+            in_layout=False,
         )
-    if not all(np.all(one.settled) for one in series):
-        describe(ax, "Hollow triangle: some runs are unsettled, so the point is a lower bound.")
-    if tips:
-        describe(
-            ax, f"Dotted lines: the slopes {listed(slopes)}, for reference; they are not data."
-        )
+        for slope, height in heights.items()
+    ]
+
+
+def _extend_to_hold(ax: Axes, labels: Sequence[Annotation]) -> bool:
+    """Extend the axes rightwards and downwards if a label sticks out, and say whether it did."""
+    boxes = [label.get_window_extent().transformed(ax.transAxes.inverted()) for label in labels]
+    right = max((box.x1 + _LABEL_MARGIN - 1 for box in boxes), default=0)
+    below = max((_LABEL_MARGIN - box.y0 for box in boxes), default=0)
+    # A label keeps its size as the axes grow, so they must grow by more than it sticks out.
+    corner = (ax.transAxes + ax.transData.inverted()).transform((1 + 1.5 * right, -1.5 * below))
+    if right > 0:
+        ax.set_xlim(right=corner[0])
+    if below > 0:
+        ax.set_ylim(bottom=corner[1])
+    return max(right, below) > 0
 
 
 def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> dict[float, Any]:
@@ -188,7 +239,8 @@ def scaling(
         against: The axis: "gamma" for 1/(1-γ), "horizon" for the paper's H, "epsilon" for 1/ε,
             "pairs" for SA, or "step".
         ax: Where to draw; by default on a new pyplot figure.
-        slopes: The reference slopes, drawn in grey; by default the exponents in published bounds.
+        slopes: The reference slopes, drawn in grey; by default the exponents in the published
+            bounds of the agents drawn.
         name: The measure to plot against steps; by default "average_regret" if it was recorded, and
             otherwise "regret". A point is then the mean, and its bar a 95% confidence interval.
 
@@ -222,17 +274,24 @@ def scaling(
         setting = textwrap.fill(shared_setting(runs), 50)
         ax.set_title(setting, fontsize="medium", parse_math=False)
     describe_subject(ax, f"Mistakes against {AXES[against]}", runs)
-    shows_bounds = slopes is None and not is_rescored(runs, against)
-    if slopes is None:
-        slopes = _SLOPES[against] if shows_bounds else ()
+    bounds = {} if slopes is not None or is_rescored(runs, against) else _bounds(families, against)
+    slopes = sorted(set(bounds.values())) if slopes is None else slopes
+    label_points(ax, drawn)
     if len(families) > MOST_SERIES:
         _draw_many(ax, families, slopes)
     else:
         _draw_few(ax, runs, families, slopes, against)
-    if shows_bounds and ax.texts:
-        describe(ax, _ABOUT_BOUNDS)
+    if bounds and ax.texts:
+        describe(
+            ax, _ABOUT_BOUNDS.format(", ".join(f"{k}: {numeral(v)}" for k, v in bounds.items()))
+        )
     if has_zeros:
         describe(ax, "Points with a median of 0 are not shown.")
+    return ax
+
+
+def label_points(ax: Axes, drawn: Sequence[Series]) -> None:
+    """Put the ticks of the x axis at the points, if they are few."""
     ticks = np.unique(np.concatenate([series.x for series in drawn]))
     if len(ticks) <= _MOST_TICKS:
         ax.set_xticks(
@@ -240,7 +299,6 @@ def scaling(
         )
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.tick_params(axis="x", which="minor", bottom=False)
-    return ax
 
 
 def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequence[float]) -> Axes:
@@ -280,7 +338,7 @@ def _against_steps(runs: xr.Dataset, name: str, ax: Axes | None, slopes: Sequenc
             any_interval |= has_interval
             text = str(fit) if has_interval else f"{fit.exponent:.2f}"
             fits.append(
-                f"{label.removesuffix('*')}, from step {first}: {text}, local slopes "
+                f"{label.removesuffix(MARK)}, from step {first}: {text}, local slopes "
                 f"{local.min():z.1f} to {local.max():z.1f}"
             )
     if fits:
@@ -303,6 +361,18 @@ class _Family(NamedTuple):
     runs: xr.Dataset
     series: Series
     fit: _Fit
+
+
+def _bounds(families: Sequence[_Family], against: str) -> dict[str, float]:
+    """The exponent in the published bound of each algorithm drawn; the paper's four if unknown."""
+    kinds = [kind for one in families for kind in agent_classes(one.runs)] or _PAPERS_AGENTS
+    cells = stored_cells(families[0].runs)
+    custom = {c["agent"] for c in cells} - {c["agent"] for c in cells if "agent_code" not in c}
+    return {
+        CREDITS[kind].name: getattr(BOUNDS[kind], _EXPONENTS[against])
+        for kind in kinds
+        if kind in BOUNDS and kind not in custom  # a user's class may have a built-in name
+    }
 
 
 def _fit_of(series: xr.Dataset, points: pd.DataFrame, against: str) -> _Fit:
@@ -328,7 +398,7 @@ def _draw_few(
 ) -> None:
     describe(ax, "Points and bars: median and range of the runs.")
     names, title = legend_names(ax, runs, [(one.label, one.runs) for one in families])
-    plain = [name.removesuffix("*") if not title else name for name in names]
+    plain = [name.removesuffix(MARK) for name in names]
     others = [_against_horizon(one.runs) if against == "gamma" else "" for one in families]
     if any(one.fit.text != "no fit" for one in families):
         fits = zip(plain, families, others, strict=True)
@@ -336,6 +406,14 @@ def _draw_few(
         describe(ax, f"Fitted exponent of {'; of '.join(texts)}.")
     if any(others):
         describe(ax, "In brackets: the exponent against H, which is 1/(1-γ) times a logarithm.")
+    stuck = [count_never_learned(one.runs) for one in families]
+    if counts := [
+        f"{name}, {numeral(n)}".removeprefix(", ")
+        for name, n in zip(plain, stuck, strict=True)
+        if n
+    ]:
+        describe(ax, f"Runs that had not learned by their last step: {'; '.join(counts)}.")
+        describe(ax, "Where they are a minority, the bars leave them out.")
     stopped = [n for n, one in zip(plain, families, strict=True) if was_stopped(one.runs).any()]
     if stopped:
         which = f" of {' and of '.join(stopped)}" if len(stopped) < len(families) else ""
@@ -346,7 +424,7 @@ def _draw_few(
 def _draw_many(ax: Axes, families: Sequence[_Family], slopes: Sequence[float]) -> None:
     """Draw many series as thin lines, with one colour and legend entry per agent class."""
     handles, texts, drawn = [], [], [one.series for one in families]
-    kinds = agent_kinds(trait(one.runs, "agent_family") for one in families)
+    kinds = agent_kinds(" or ".join(agent_classes(one.runs)) for one in families)
     for colour, (kind, places) in zip(COLOURS, kinds.items(), strict=False):
         lines = [np.column_stack([drawn[place].x, drawn[place].y]) for place in places]
         look: Any = {"color": colour, "alpha": min(max(10 / len(lines), 0.05), 0.6)}
@@ -377,5 +455,5 @@ def _draw_many(ax: Axes, families: Sequence[_Family], slopes: Sequence[float]) -
     describe(ax, f"{'Median and middle 80% of the exponents of ' * is_fitted}{'; '.join(texts)}.")
     if any(was_stopped(one.runs).any() for one in families):
         describe(ax, "Runs were stopped once settled.")
-    names = [marked(kind or "all agents", some) for kind, some in zip(kinds, sources, strict=True)]
+    names = marked(ax, [kind or "all agents" for kind in kinds], sources)
     _add_keys(ax, drawn, slopes, handles, names)

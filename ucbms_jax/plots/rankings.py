@@ -1,18 +1,23 @@
-"""The plot that compares tuned agents."""
+"""The plots of tuned agents: their ranking, and their selected constants."""
 
 import textwrap
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ucbms_jax._util.numerals import counted, numeral
+from ucbms_jax.analysis.scaling import AXES
 from ucbms_jax.analysis.statistics import quiet_bootstrap
+from ucbms_jax.errors import InputError
 from ucbms_jax.plots.captions import describe, describe_subject
-from ucbms_jax.plots.legends import legend, legend_names
+from ucbms_jax.plots.legends import MARK, legend, legend_names, series_name
+from ucbms_jax.plots.power_laws import Series, draw_series, label_points
 from ucbms_jax.plots.style import COLOURS, axes_or_new, literal, marker
 from ucbms_jax.results.reading import each_cell, final
 
@@ -56,6 +61,38 @@ def ranking(runs: xr.Dataset, name: str, settings: Sequence[str], ax: Axes | Non
         ax.xaxis.set_minor_formatter(NullFormatter())
     if not is_many:
         legend(ax, handles, [label for label, _ in cases], upper=True)
-    chosen = (f"{n.removesuffix('*')}: {one}" for n, one in zip(names, settings, strict=True))
+    chosen = (f"{n.removesuffix(MARK)}: {one}" for n, one in zip(names, settings, strict=True))
     describe(ax, f"Settings of {'; of '.join(chosen)}.")
+    return ax
+
+
+def selected_constants(
+    runs: xr.Dataset, constants: pd.DataFrame, against: str, ax: Axes | None
+) -> Axes:
+    """Plot each numeric parameter's `value` along an axis. `at` names the other axes' values."""
+    is_number = [isinstance(v, Real) and not isinstance(v, bool) for v in constants["value"]]
+    numbers, series, names = (
+        constants.loc[is_number].astype({"value": float, against: float}),
+        [],
+        [],
+    )
+    is_shown = (numbers["value"] > 0) & (numbers["value"] < np.inf)
+    if not is_shown.any():
+        raise InputError("no selected constant is a positive number")
+    numbers["value"] = numbers["value"].where(is_shown)
+    for (agent, key, at), rows in numbers.sort_values(against, kind="stable").groupby(
+        ["agent", "parameter", "at"], sort=False
+    ):
+        x = 1 / (1 - rows[against]) if against == "gamma" else 1 / rows[against]
+        y = rows["value"]
+        series.append(Series(x, y, y, y, np.ones(len(x), bool)))
+        names.append(f"{series_name(agent, runs.sel(agent=agent))}: {key}{f', {at}' * bool(at)}")
+    ax = axes_or_new(ax)
+    ax.set(xscale="log", yscale="log", xlabel=AXES[against], ylabel="selected value")
+    describe_subject(ax, f"The constants that tuning selected, against {AXES[against]}", runs)
+    describe(ax, "Each is a point of a grid, and its neighbours may do almost as well.")
+    if not is_shown.all():
+        describe(ax, "A value that is not positive and finite is not shown.")
+    label_points(ax, series)
+    draw_series(ax, series, names)
     return ax

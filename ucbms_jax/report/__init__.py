@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -19,7 +20,13 @@ from ucbms_jax._util.numerals import as_typed, numeral
 from ucbms_jax._util.storage import is_ours, sparing, write_sparing
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.scaling import axis_dims
-from ucbms_jax.analysis.summaries import fit_table, summary_table, to_csv, varying_axes
+from ucbms_jax.analysis.summaries import (
+    fit_table,
+    scaling_table,
+    summary_table,
+    to_csv,
+    varying_axes,
+)
 from ucbms_jax.analysis.table_text import as_text, condensed
 from ucbms_jax.errors import InputError
 from ucbms_jax.plots.captions import sentences
@@ -35,7 +42,15 @@ from ucbms_jax.results.reading import (
     unfinished_runs,
 )
 
-FILES = ("report.html", "summary.csv", "summary.tex", "fits.csv", "fits.tex")
+FILES = (
+    "report.html",
+    "summary.csv",
+    "summary.tex",
+    "fits.csv",
+    "fits.tex",
+    "scaling.csv",
+    "scaling.tex",
+)
 _MOST_FIGURES = 24  # of each kind
 _IN_CAPTIONS = ("mdp", "gamma", "epsilon")  # the first sentence of a caption names these
 
@@ -48,7 +63,11 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     tables = {}
-    for name, table in ("summary", summary_table(runs)), ("fits", fit_table(runs)):
+    for name, table in {
+        "scaling": leading_table(runs),
+        "summary": summary_table(runs),
+        "fits": fit_table(runs),
+    }.items():
         if len(table):
             with sparing(csv := folder / f"{name}.csv"):
                 to_csv(table, csv)
@@ -94,6 +113,14 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     )
     write_sparing(folder / "report.html", page)
     return folder / "report.html"
+
+
+def leading_table(runs: xr.Dataset) -> pd.DataFrame:
+    """The scaling table along the first axis that varies; empty if none does."""
+    for against in varying_axes(runs)[:1]:
+        with suppress(InputError):  # the table of fits says why
+            return scaling_table(runs, against)
+    return pd.DataFrame()
 
 
 def _write_figures(figures: list[dict[str, str]], folder: Path) -> None:

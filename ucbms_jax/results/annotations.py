@@ -58,16 +58,10 @@ def annotated(
     traits = {place: _traits(cell) for place, cell in cells.items()}
     for name in next(iter(traits.values()), ()):
         values = {place: known[name] for place, known in traits.items()}
-        axes = _axes_that_matter(values, len(dims))
-        first = next(iter(values.values()))
-        if axes:
-            blank = "" if any(isinstance(value, str) for value in values.values()) else math.nan
-            table = np.full([runs.sizes[dims[axis]] for axis in axes], blank, object)
-            for place, value in values.items():
-                table[tuple(place[axis] for axis in axes)] = blank if value is None else value
-            runs.coords[name] = [dims[axis] for axis in axes], table.astype(type(blank))
-        elif first is not None:
-            runs.attrs[name] = first
+        if len(distinct := set(values.values())) > 1:
+            runs.coords[name] = as_coordinate(runs, dims, values)
+        elif distinct != {None}:
+            runs.attrs[name] = next(iter(values.values()))
     if not cells or not all(cell.get("guarantee") for cell in cells.values()):
         for variable in runs.data_vars.values():
             if "step" in variable.dims:
@@ -77,6 +71,18 @@ def annotated(
             if "step" in variable.dims and variable.name != "mistakes":
                 variable.attrs[ENDS_AT_STOP] = 1
     return runs
+
+
+def as_coordinate(
+    runs: xr.Dataset, dims: Sequence[str], values: Mapping[tuple[int, ...], Any], at_least: str = ""
+) -> tuple[list[str], Any]:
+    """The cells' values of a setting, over the dimension `at_least` and those that it needs."""
+    axes = _axes_that_matter(values, [axis for axis, dim in enumerate(dims) if dim != at_least])
+    blank = "" if any(isinstance(value, str) for value in values.values()) else math.nan
+    table = np.full([runs.sizes[dims[axis]] for axis in axes], blank, object)
+    for place, value in values.items():
+        table[tuple(place[axis] for axis in axes)] = blank if value is None else value
+    return [dims[axis] for axis in axes], table.astype(type(blank))
 
 
 def grid_dims(data: Any) -> list[str]:
@@ -124,12 +130,10 @@ def source_of_constants(cell: Mapping[str, Any]) -> str:
     return constants_from(cell["agent"], Call.parse(cell["agent_family"]).parameters)
 
 
-def _axes_that_matter(values: Mapping[tuple[int, ...], Any], count: int) -> list[int]:
-    """A minimal set of grid axes that determines the value."""
-    if len(set(values.values())) == 1:
-        return []
-    axes = list(range(count))
-    for axis in reversed(range(count)):
+def _axes_that_matter(values: Mapping[tuple[int, ...], Any], optional: list[int]) -> list[int]:
+    """A minimal set of grid axes that determines the value, and lacks only `optional` ones."""
+    axes = list(range(len(next(iter(values)))))
+    for axis in reversed(optional):
         rest, seen = [other for other in axes if other != axis], dict[tuple[int, ...], Any]()
         places = ((tuple(place[a] for a in rest), value) for place, value in values.items())
         if all(seen.setdefault(place, value) == value for place, value in places):

@@ -5,22 +5,20 @@ A scaling fit must stay within one family. Labels and families are written as ca
 """
 
 import dataclasses
-import hashlib
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ucbms_jax import agents
-from ucbms_jax._util.spelling import Call
+from ucbms_jax._util.spelling import Call, briefly
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 
-_MOST_SHOWN = 4
 _SIZES = ("states", "actions", "copies", "size", "length", "rows", "columns")
 
 
@@ -33,13 +31,6 @@ def members_of(kind: str, given: Any) -> tuple[list[Any], list[str] | None]:
     if isinstance(given, Mapping):
         return list(given.values()), list(map(str, given))
     return list(given), []
-
-
-def briefly(value: Any) -> str:
-    """Format a parameter value for a label. A large array is replaced by its hash."""
-    if not isinstance(value, list | np.ndarray) or np.size(value) <= _MOST_SHOWN:
-        return " ".join(str(value).split())
-    return f"table#{hashlib.sha256(str(np.asarray(value).tolist()).encode()).hexdigest()[:8]}"
 
 
 def agent_label(name: str, parameters: Mapping[str, Any]) -> str:
@@ -56,7 +47,7 @@ def name_agents(agents: Sequence[Agent[Any]]) -> list[str]:
             is_known = value is first[name] or (type(agent), name) in differing
             if not (is_known or np.array_equal(first[name], value)):
                 differing.add((type(agent), name))
-    return _distinct(
+    return distinct(
         [
             agent_label(kind.__name__, {k: v for k, v in own.items() if (kind, k) in differing})
             for kind, own in zip(map(type, agents), settings, strict=True)
@@ -66,10 +57,10 @@ def name_agents(agents: Sequence[Agent[Any]]) -> list[str]:
 
 def name_mdps(mdps: Sequence[MDP]) -> list[str]:
     several = len({float(mdp.gamma) for mdp in mdps}) > 1
-    return _distinct([str(Call(m.name, {"gamma": m.gamma} if several else {})) for m in mdps])
+    return distinct([str(Call(m.name, {"gamma": m.gamma} if several else {})) for m in mdps])
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def distinct(names: Sequence[str]) -> list[str]:
     counts = Counter(names)
     return [name if counts[name] == 1 else f"{name}[{i}]" for i, name in enumerate(names)]
 
@@ -82,7 +73,7 @@ def agent_family(kind: type[agents.Agent[Any]], given: Mapping[str, Any]) -> str
 
 
 def mdp_origin(mdp: MDP, undiscounted: str) -> str:
-    """Identify an MDP up to γ: its built-in call, or else its name and its fingerprint at γ = 0."""
+    """Identify an MDP up to γ: its family's call, or else its name and its fingerprint at γ = 0."""
     if mdp.origin:
         return _without_gamma(mdp.origin)
     return f"{mdp.name}#{undiscounted[:8]}"
@@ -94,23 +85,34 @@ def _without_gamma(call: str) -> str:
 
 
 class Origin(NamedTuple):
-    """A parsed `mdp_origin`."""
+    """A parsed `mdp_origin`: CALL if built in, CALL@DIGEST from a custom family, or NAME#DIGEST."""
 
     call: Call
-    digest: str  # empty for a built-in MDP
+    is_bare: bool  # no family made it, so only its name says what it is
 
     @classmethod
     def parse(cls, text: str) -> "Origin":
-        if named := re.fullmatch(r"(.*)#([0-9a-f]{8})", text, re.DOTALL):
-            return cls(Call(named[1], {}), named[2])
-        return cls(Call.parse(text), "")
+        if found := re.fullmatch(r"(.*)#[0-9a-f]{8}", text, re.DOTALL):
+            return cls(Call(found[1], {}), True)
+        return cls(Call.parse(re.sub(r"@[0-9a-f]{8}$", "", text)), False)
 
     @property
     def is_random(self) -> bool:
         return str(self.call.parameters.get("seed")).isdigit()
 
-    def family(self, against: str) -> str:
+    def family(self, against: str, sizes: Collection[str] = ()) -> str:
         """The origin without its seed and without the parameters that set that axis."""
-        if self.digest:
+        if self.is_bare:
             return re.sub(r"\d+(\.\d+)?", "*", self.call.name)  # chain_10 matches chain_20
-        return str(self.call.without("seed", *(_SIZES if against == "pairs" else [against])))
+        return str(
+            self.call.without("seed", *((*_SIZES, *sizes) if against == "pairs" else [against]))
+        )
+
+
+def size_options(origins: Sequence[Origin], pairs: Sequence[Any]) -> set[str]:
+    """The options that, with all others equal, change the number of state-action pairs."""
+    counts = defaultdict(set)
+    for origin, count in zip(origins, pairs, strict=True):
+        for key in origin.call.parameters:
+            counts[key, str(origin.call.without(key))].add(count)
+    return {key for (key, _), found in counts.items() if len(found) > 1}

@@ -140,6 +140,35 @@ def was_stopped(runs: xr.Dataset) -> xr.DataArray:
     return (runs["stopped_at"] > 0) & (runs["stopped_at"] < runs["step"].values.max())
 
 
+def never_learned(runs: xr.Dataset) -> xr.DataArray:
+    """Find the unsettled runs whose mistakes had not slowed down by their last step.
+
+    In the last half of such a run (or as little more as the snapshots allow), the rate of mistakes
+    is over 3/4 of that in the whole run. A longer run might still learn.
+
+    Args:
+        runs: A result of `simulate` or `sweep`, or a slice of one with several snapshots.
+
+    Returns:
+        A flag for each run.
+    """
+    if not can_tell_learning(runs):
+        raise InputError("this needs a snapshot in the first half of the runs, and the last one")
+    steps, total = runs["step"].values, final(runs)
+    then, last = steps[steps <= steps.max() / 2].max(), float(steps.max())
+    late = total - runs["mistakes"].sel(step=then, drop=True)
+    return (late / (last - then) > 0.75 * total / last) & ~final(runs, "settled")
+
+
+def can_tell_learning(runs: xr.Dataset) -> bool:
+    return "step" in runs.dims and bool(runs["step"].min() <= runs["step"].max() / 2)
+
+
+def count_never_learned(runs: xr.Dataset) -> int:
+    """How many runs are known to be `never_learned`."""
+    return int(never_learned(runs).sum()) if can_tell_learning(runs) else 0
+
+
 def is_too_coarse(runs: xr.Dataset) -> xr.DataArray:
     """Whether the scored ε is so large that a poor policy can make no mistakes."""
     return scored_epsilon(runs) >= setting(runs, "coarse_epsilon")

@@ -62,14 +62,14 @@ def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
         look = line_style(index)
         look.update(marker=marker(index), markersize=3 * size, linewidth=size)
         handles += ax.plot(rows["c"], rows["optimism fails"], **look)
-        labels.append(f"{CREDITS[name].name}*")
+        labels.append(CREDITS[name].name)
     ax.set(xscale="log", xlabel="bonus scale", ylabel="fraction of runs with some Q < Q*")
     ax.set_yticks([0, 0.25, 0.5, 0.75, 1])
     legend(ax, handles, labels)
     describe(
         ax,
         "The fraction of runs in which optimism fails on RiverSwim, with γ = 0.9, ε = 0.01 and "
-        f"{table['seeds'].max()} seeds at each point. * marks constants that are as published, "
+        f"{table['seeds'].max()} seeds at each point. The constants are as published, "
         "except for the bonus scale.",
     )
     bench.figure("optimism", ax)
