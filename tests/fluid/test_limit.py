@@ -107,6 +107,40 @@ def test_a_family_may_be_lists_an_mdp_or_a_built_in_function():
     assert count(lambda g, e: ([[[1], [1]]], [[Fraction(1, 2) - e / 100, 0.5]]), 1e-60) == 0
 
 
+def with_numpy(gamma, epsilon):
+    gap = np.exp(np.log(1.01 * epsilon * (1 - gamma)))  # which rejects fractions
+    return np.ones((1, 2, 1)), np.array([[0.5 - gap, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda epsilon, gamma: two_arms(gamma, epsilon),
+        lambda size=1, *, gamma, epsilon: two_arms(gamma, epsilon),
+        lambda gamma, eps=0.3: two_arms(gamma, eps),
+        lambda g, x=0.3: two_arms(g, x),
+        lambda *both: two_arms(*both),
+        lambda gamma, epsilon: ucb.MDP.from_arrays(*two_arms(gamma, epsilon), gamma),
+        lambda gamma, epsilon: ([[[0], [1], [1]]], [[1, *two_arms(gamma, epsilon)[1][0]]]),
+        with_numpy,
+    ],
+)
+def test_a_sweeps_function_serves_and_so_does_one_of_two_positions(family):
+    agent = MultiStage(epsilon=0.01, max_visits=10**16)
+    found, wanted = (ucb.fluid_limit(agent, one, 0.9) for one in (family, "bandit"))
+    assert found.mistakes == pytest.approx(wanted.mistakes, rel=1e-6)
+
+
+def test_an_option_in_second_place_is_not_given_epsilon():
+    def family(gamma, gap=0.02):
+        return two_arms(gamma, gap)
+
+    agent = MultiStage(epsilon=0.01)
+    wanted = ucb.fluid_limit(agent, partial(mdps.bandit, epsilon=0.02), 0.9).mistakes
+    assert ucb.fluid_limit(agent, family, 0.9).mistakes == wanted
+    assert wanted < ucb.fluid_limit(agent, "bandit", 0.9).mistakes / 3
+
+
 def test_a_suboptimal_action_still_greedy_at_n0_makes_infinitely_many_mistakes():
     found = ucb.fluid_limit(MultiStage(epsilon=0.01, max_visits=1000), "bandit", 0.9)
     assert (found.mistakes, found.decided_by) == (math.inf, "N0")
@@ -136,6 +170,8 @@ class Eager(MultiStage):
         ({"family": lambda g, e: None}, r"must return \(P, R\)"),
         ({"family": lambda g, e: [np.array(t, float) for t in two_arms(g, e)]}, "cannot tell"),
         ({"family": lambda g, e: mdps.hard(float(g), float(e))}, "cannot tell"),
+        ({"family": with_numpy}, "cannot tell"),
+        ({"family": lambda gamma: 1 / 0}, r"<lambda>\(gamma=0.9\) failed: .*ZeroDivisionError"),
         ({"gamma": 1 - 1e-7}, "events, and its limit is 2e9"),
     ],
 )

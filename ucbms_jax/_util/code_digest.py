@@ -58,6 +58,11 @@ def is_built_in(code: type | types.FunctionType) -> bool:
     return _package(code.__module__) == _package(__name__)
 
 
+def is_library(module: str | None) -> bool:
+    """Whether a module is ours, Python's or an installed package's, and so not the user's own."""
+    return not _Reader(set()).is_custom(module)
+
+
 def custom_code(kind: type, *values: Any) -> CustomCode:
     """Digest a class and further values. The class's package is followed even if installed."""
     reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
@@ -83,6 +88,14 @@ def edited_files(modules: Iterable[str]) -> list[str]:
             if _first_sources.setdefault(id(spec), (spec, source))[1] != source:
                 edited.append(spec.origin)
     return edited
+
+
+def edit_warnings(modules: Iterable[str]) -> list[str]:
+    return [
+        f"{file} was edited after Python loaded it, so this runs the earlier code; "
+        "importlib.reload that module, or start Python again"
+        for file in edited_files(modules)
+    ]
 
 
 def source_digest(modules: Iterable[str]) -> str | None:

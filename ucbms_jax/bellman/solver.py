@@ -190,7 +190,8 @@ def as_mdp(mdp: Any) -> MDP:
         return mdp
     if isinstance(mdp, list | tuple) and mdp and all(isinstance(one, MDP) for one in mdp):
         return MDP.stack(mdp)
-    raise InputError(f"expected an MDP or a list of them, got {type(mdp).__name__}")
+    hint = "; call it with a gamma" if callable(mdp) else ""
+    raise InputError(f"expected an MDP or a list of them, got {type(mdp).__name__}{hint}")
 
 
 def _has_names(policy: Any) -> bool:

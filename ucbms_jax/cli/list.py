@@ -1,6 +1,5 @@
 """ucbms list"""
 
-import inspect
 import textwrap
 from argparse import Namespace
 from collections.abc import Mapping
@@ -9,13 +8,13 @@ from typing import Any
 
 import docstring_parser
 
-from ucbms_jax import agents, bounds, mdps
+from ucbms_jax import agents, bounds, families, mdps
 from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import as_typed
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.agents.base import argument_docs
 from ucbms_jax.catalogue import (
-    agent_class,
+    agent_source,
     built_in_agent,
     built_in_mdp,
     built_in_ranges,
@@ -35,21 +34,25 @@ _DEFAULT_EPSILONS = (
 def execute(options: Namespace) -> None:
     for name, _ in map(parse_spec, options.names):
         if family := built_in_mdp(name):
-            _show_mdp(family, explain=True)
+            _show_family(family, mdps.CATALOGUE[family], explain=True)
             continue
         if not (built_in_agent(name) or "." in name or ":" in name):
             check_choice("agent or MDP", name, [*agents.CATALOGUE, *mdps.CATALOGUE])
-        kind = agent_class(name)
-        _show_agent(kind.__name__ if is_built_in(kind) else name, kind, explain=True)
+        if families.is_family(source := agent_source(name)):
+            _show_family(name, source, explain=True)
+        else:
+            _show_agent(source.__name__ if is_built_in(source) else name, source, explain=True)
     if not options.names:
         print("Agents (auto: derived from the MDP, epsilon and failure_prob)")
         for name, kind in agents.CATALOGUE.items():
             _show_agent(name, kind, explain=False)
         print("\nMDPs (or give a CSV, xlsx, npz or .mat file, or a Gymnasium id)")
-        for name in mdps.CATALOGUE:
-            _show_mdp(name, explain=False)
+        for name, function in mdps.CATALOGUE.items():
+            _show_family(name, function, explain=False)
         print("\nucbms list NAME explains each parameter.")
-        print("Name a custom agent as package.module.Class.")
+        print(
+            "Name a custom agent as package.module.Class, and a family as package.module.function."
+        )
     print("\nSet parameters as in: ucbms run garnet:states=50,actions=4 --agent RMax:m=20")
     print(_DEFAULT_EPSILONS)
 
@@ -71,14 +74,13 @@ def _show_agent(name: str, kind: type[agents.Agent[Any]], explain: bool) -> None
             _print(f"  {key}={'/'.join(map(as_typed, values))}", hanging=4)
 
 
-def _show_mdp(name: str, explain: bool) -> None:
-    parameters = inspect.signature(mdps.CATALOGUE[name]).parameters
-    defaults = {key: _default(one.default, "(unset)") for key, one in parameters.items()}
-    _show(name, mdps.CATALOGUE[name], defaults, explain)
+def _show_family(name: str, family: families.Family, explain: bool) -> None:
+    defaults = {key: _default(value, "(unset)") for key, value in families.defaults(family).items()}
+    _show(name, family, defaults, explain)
 
 
 def _default(value: Any, unset: str) -> str:
-    if value is MISSING:
+    if value is MISSING or value is families.REQUIRED:
         return "(required)"
     return unset if value is None else as_typed(value)
 
@@ -99,7 +101,7 @@ def _show(
     if rule := (doc.long_description or "").partition(">>>")[0].strip():
         print("\n" + textwrap.indent(rule.replace("::\n", ":\n"), "    "))
     print()
-    meanings, width = argument_docs(source), max(map(len, settings)) + 2
+    meanings, width = argument_docs(source), max(map(len, settings), default=0) + 2
     for key, setting in zip(defaults, settings, strict=True):
         meaning = " ".join(meanings[key].description.split()) if key in meanings else _UNDESCRIBED
         _print(f"{setting:<{width}}{meaning}", hanging=width)

@@ -9,15 +9,17 @@ from typing import Any
 
 import xarray as xr
 
+from ucbms_jax import families
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call, meant
 from ucbms_jax._util.storage import sparing
-from ucbms_jax.agents import Agent
-from ucbms_jax.catalogue import agent_class, built_in_agent, defaults_of, make_agent
+from ucbms_jax.catalogue import agent_source, built_in_agent, defaults_of, make_agent
 from ucbms_jax.cli.output import check_writable, print_result, print_settings, save_keeping_earlier
-from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps
+from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps, value_of
 from ucbms_jax.errors import InputError, check_count, check_real
+from ucbms_jax.families import is_family
 from ucbms_jax.mdp.build import checking_states
+from ucbms_jax.results.naming import agent_label, distinct, name_agents
 from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.options import Options
 
@@ -49,7 +51,7 @@ def execute(options: Namespace) -> None:
         "bonus_scale": DEMO_BONUS_SCALE if demo else options.bonus_scale,
         "failure_prob": options.failure_prob,
     }
-    agents = _agents(options.agent or ["UCBMultiStage"], epsilon, shared)
+    agents = _agents(options.agent or ["UCBMultiStage"], mdp.gamma, epsilon, shared)
     path = None
     if out := options.out:
         path = Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc")
@@ -57,7 +59,7 @@ def execute(options: Namespace) -> None:
 
     began = time.perf_counter()
     runs = simulate(
-        agents if len(agents) > 1 else agents[0],
+        agents,
         mdp,
         options.steps,
         seeds,
@@ -87,7 +89,8 @@ def _taken_mdp(options: Namespace) -> str:
     return found[0] if found else "river_swim"
 
 
-def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Agent[Any]]:
+def _agents(specs: list[str], gamma: float, epsilon: float, shared: dict[str, Any]) -> Any:
+    """One agent, or several by label."""
     unused, agents = {name for name, value in shared.items() if value is not None}, []
     given = set(unused)
     listed: list[str] = []
@@ -96,14 +99,27 @@ def _agents(specs: list[str], epsilon: float, shared: dict[str, Any]) -> list[Ag
             listed[-1] += f" {spec}"
         else:  # commas may also stand between plain names
             listed += [spec] if ":" in spec or "=" in spec else spec.split(",")
-    for name, parameters in map(parse_spec, listed):
-        accepted = given & defaults_of(agent_class(name)).keys()
-        defaults = {"epsilon": epsilon} | {key: shared[key] for key in accepted}
-        agents.append(make_agent(name, defaults | parameters))
-        unused -= accepted
+    labels = {}
+    for place, (name, parameters) in enumerate(map(parse_spec, listed)):
+        source = agent_source(name)
+        taken = families.defaults(source) if is_family(source) else defaults_of(source)
+        defaults = {"epsilon": epsilon} | {
+            key: value_of(str(shared[key])) for key in given & taken.keys()
+        }
+        agent = make_agent(source, defaults | parameters, gamma)
+        if is_family(source):
+            labels[place] = agent_label(name.rpartition(".")[2], parameters)
+            others = given & agent.parameters().keys() - taken.keys()
+            agent = agent.replace(**{key: shared[key] for key in others})
+        agents.append(agent)
+        unused -= {*taken, *agent.parameters()}
     for name in unused:
         raise InputError(f"none of the agents has a {name}; see ucbms list")
-    return agents
+    if len(agents) == 1:
+        return agents[0]
+    names = iter(name_agents([one for place, one in enumerate(agents) if place not in labels]))
+    named = distinct([labels.get(place) or next(names) for place in range(len(agents))])
+    return dict(zip(named, agents, strict=True))
 
 
 def _pictures(path: Path, recorded: Collection[Any]) -> dict[Path, str]:

@@ -6,12 +6,12 @@ from argparse import Namespace
 from typing import Any
 
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax._util.spelling import Call
 from ucbms_jax.bellman import Solution, hardness, solve, solve_average
 from ucbms_jax.bellman.diagnostics import real_gaps, restart_warning, why_too_coarse
 from ucbms_jax.cli.specs import describe_mdp, mdp_from
 from ucbms_jax.errors import check_real, notify
 from ucbms_jax.mdp import MDP
+from ucbms_jax.results.naming import Origin
 
 _SHOWN_STATES = 50
 
@@ -28,7 +28,7 @@ def execute(options: Namespace) -> None:
     policy = {state: actions[action] for state, action in zip(states, best.policy, strict=True)}
     if options.json:
         answer: dict[str, Any] = columns | {"policy": policy}
-        if built_for := Call.parse(mdp.origin).parameters.get("epsilon"):
+        if built_for := Origin.parse(mdp.origin).call.parameters.get("epsilon"):
             answer["epsilon"] = float(built_for)  # no other answer depends on ε
         print(json.dumps(answer))
         return

@@ -3,13 +3,15 @@
 import difflib
 import os
 import re
+import warnings
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 from ucbms_jax import agents, mdps
 from ucbms_jax._util import spelling
 from ucbms_jax._util.numerals import counted, numeral
-from ucbms_jax.catalogue import built_in_agent, built_in_mdp, make_mdp, parameters_of
+from ucbms_jax.catalogue import built_in_agent, built_in_mdp, make_mdp, names_code, parameters_of
 from ucbms_jax.cli.parser import FILE_OPTIONS
 from ucbms_jax.errors import InputError, MissingGammaError, check_gamma
 from ucbms_jax.mdp import MDP
@@ -60,14 +62,26 @@ def parse_agent(options: Namespace) -> tuple[str, dict[str, Any]]:
     return name, parameters
 
 
-def take_mdps(*option_values: list[str]) -> list[str]:
-    """Remove and return the MDPs that followed an option with several values."""
+def take_mdps(agents: list[str], *other_values: list[str]) -> list[str]:
+    """Remove and return the MDPs that followed --agent, or another option with several values."""
     found = []
-    for values in option_values:
-        for word in [word for word in values[1:] if names_an_mdp(word)]:
-            values.remove(word)
-            found.append(word)
+    for values in agents, *other_values:
+        for word in values[1:]:
+            is_code = names_code(spelling.meant(word)[0])
+            if names_an_mdp(word) or (is_code and (values is not agents or _makes_an_mdp(word))):
+                values.remove(word)
+                found.append(word)
     return found
+
+
+def _makes_an_mdp(text: str) -> bool:
+    """Whether a word names a family of MDPs. Only a call tells it from a family of agents."""
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # a later call says it
+        name, parameters = parse_spec(text)
+        # Of a list or a range, as `tune` takes, the first value will do.
+        first = {k: value_of(re.split(r"/|\.\.", str(v))[0]) for k, v in parameters.items()}
+        return isinstance(make_mdp(name, first, None, 0.01, default_gamma=0.9), MDP)
+    return False
 
 
 def names_an_mdp(text: str) -> bool:

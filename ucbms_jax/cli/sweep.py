@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import sparing
+from ucbms_jax.catalogue import imported
 from ucbms_jax.cli.output import check_is_no_input, check_writable
 from ucbms_jax.errors import InputError
 from ucbms_jax.sweeps import Study, dry_run, run_sweep
@@ -48,7 +49,8 @@ def _check_outputs(options: Namespace, study: Study) -> None:
     if options.csv:
         config, csv = Path(options.config), Path(options.csv)
         mdps = variants_of("mdps", study.config["mdps"], config.parent)
-        check_is_no_input(csv, [config, manifest, *(config.parent / mdp.source for mdp in mdps)])
+        files = (config.parent / mdp.source for mdp in mdps if isinstance(mdp.source, str))
+        check_is_no_input(csv, [config, manifest, *files, *map(Path, imported)])
         if manifest.resolve().is_relative_to(csv.resolve()):
             raise InputError(f"cannot write {csv}: the sweep needs that name for its own results")
         check_writable(csv)

@@ -12,6 +12,7 @@ from ucbms_jax.bellman import solve
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.cli.output import check_writable, print_result, print_settings, save_keeping_earlier
 from ucbms_jax.cli.specs import parse_agent
+from ucbms_jax.errors import check_gamma
 from ucbms_jax.search import WorstCase, worst_case
 
 DEFAULT_EPSILON = 0.05
@@ -20,7 +21,8 @@ _FILES = ("runs.nc", "mdp.npz", "mdp.csv")
 
 def execute(options: Namespace) -> None:
     name, parameters = parse_agent(options)
-    agent = make_agent(name, {"epsilon": options.epsilon or DEFAULT_EPSILON} | parameters)
+    parameters = {"epsilon": options.epsilon or DEFAULT_EPSILON} | parameters
+    agent = make_agent(name, parameters, check_gamma(options.gamma))
     paths = [Path(options.out, file) for file in _FILES] if options.out else []
     check_writable(*paths)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ucbms_jax import mdps
+from ucbms_jax import families, mdps
 from ucbms_jax._util.hardware import on_host, usable_cores
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import check_not_forked, in_threads, progress_bar
@@ -18,8 +19,9 @@ from ucbms_jax.agents import Agent, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents._shared.stages import Constants, Schedule
 from ucbms_jax.agents.advantage import bernstein_bonus
 from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent
-from ucbms_jax.catalogue import built_in_mdp
+from ucbms_jax.catalogue import agent_at, mdp_family
 from ucbms_jax.errors import InputError, check_choice, check_gamma, check_real
+from ucbms_jax.families import Family
 from ucbms_jax.fluid.flow import (
     COARSE_BLOCK,
     EVENTS_A_CALL,
@@ -30,12 +32,13 @@ from ucbms_jax.fluid.flow import (
     Update,
     advance,
 )
-from ucbms_jax.fluid.model import Centred, Family, centred
+from ucbms_jax.fluid.model import Centred, centred
 from ucbms_jax.mdp import MDP, Task
 
 LABEL = "a calculation without noise, not a simulation"
 LEAST_EPSILON = 1e-80
 _MOST_EVENTS = 2e9  # about ten minutes
+_EPSILON = r"e$|eps|ε|acc|tol"  # how its name may begin
 _RULE = ("init", "_constants", *STAGED_RULE, "update", "q_values", "policy", "act")
 # The error may shrink as slowly as √(block size). It is then this multiple of the difference
 # between the results for two block sizes, one twice the other.
@@ -85,10 +88,11 @@ class FluidLimit:
 
 
 def fluid_limit(
-    agent: Agent[Any],
+    agent: Agent[Any] | Family,
     family: str | Family,
     gamma: float,
     *,
+    epsilon: float | None = None,
     resolution: float = 1.0,
     progress: bool | None = None,
 ) -> FluidLimit:
@@ -99,10 +103,11 @@ def fluid_limit(
 
     Args:
         agent: `UCBMultiStage` or `UCBMultiStageAdvantage`, with a bonus no smaller than the
-            paper's. Its ε is used both for scoring and to build the MDP.
-        family: The name of a built-in MDP, or a function of (γ, ε). The function is called with
+            paper's; or a function of `gamma` and `epsilon` that returns one.
+        family: A function of `gamma` and `epsilon`, or its name, as in a sweep. It is called with
             exact fractions, and returns (P, R) as nested lists, or an MDP.
         gamma: The discount γ.
+        epsilon: The ε of the agent, of scoring and of the MDP; by default the agent's.
         resolution: From 1 to 100. Stages are processed in blocks, which are smaller by this factor.
             A higher resolution lowers the error and takes longer.
         progress: Whether to show a progress bar; by default in a terminal or a notebook.
@@ -115,7 +120,7 @@ def fluid_limit(
             policies, or a policy with several recurrent classes.
     """
     check_not_forked()
-    agent, gamma = checked_agent(agent), check_gamma(gamma)
+    agent = checked_agent(agent_at(agent, gamma := check_gamma(gamma), epsilon))
     resolution = check_real("resolution", resolution, 1, 100, closed=True)
     model = centred(_family(family), gamma, agent.epsilon)
     task = Task(gamma, model.allowed)
@@ -177,16 +182,36 @@ def _check_bonus(agent: UCBMultiStage) -> None:
 
 def _family(family: Any) -> Family:
     if isinstance(family, str):
-        return mdps.CATALOGUE[
-            built_in_mdp(family) or check_choice("family", family, mdps.CATALOGUE)
-        ]
+        found = mdp_family(family)
+        return found or mdps.CATALOGUE[check_choice("family", family, mdps.CATALOGUE)]
     if callable(family):
-        return family
+        return _by_name(family)
     hint = "; for this one, pass lambda gamma, epsilon: mdp" if isinstance(family, MDP) else ""
     raise InputError(
         f"family must be a name or a function of (gamma, epsilon), "
         f"got {type(family).__name__}{hint}"
     )
+
+
+def _by_name(family: Family) -> Family:
+    """Adapt a function that takes γ and ε by position, under other names, as `lambda g, e` does."""
+    taken = list(families.parameters(family).values())
+    names = [one.name for one in taken if one.kind not in (one.KEYWORD_ONLY, one.VAR_KEYWORD)]
+    takes_two = len(names) > 1 or any(one.kind is one.VAR_POSITIONAL for one in taken)
+    if not takes_two or {"gamma", "epsilon"} <= {one.name for one in taken}:
+        return family
+    if "gamma" in names[1:]:
+        return family
+    if len(names) > 1 and not re.match(_EPSILON, names[1]):
+        first, second = (one.default is not families.REQUIRED for one in taken[:2])
+        if second and (first or names[0] in ("gamma", "epsilon")):  # the second is an option
+            return family
+
+    def by_name(gamma: Any, epsilon: Any) -> Any:
+        return family(gamma, epsilon)
+
+    by_name.__name__ = families.named(family).name
+    return by_name
 
 
 def _events(model: Centred, constants: Constants, resolution: float) -> float:

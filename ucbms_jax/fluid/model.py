@@ -1,24 +1,21 @@
 """A family's MDP, solved in exact fractions and centred on V*, so that float64 is enough."""
 
-import inspect
 import itertools
 import math
-from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ucbms_jax import mdps
+from ucbms_jax import families, mdps
 from ucbms_jax._util.exact import Exact, exact
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.errors import InputError
+from ucbms_jax.families import Family
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import SUM_TOLERANCE, Transitions
 
-Family = Callable[..., Any]
 MOST_POLICIES, MOST_STATES = 256, 16
 _fractions = np.vectorize(lambda value: Fraction(exact(value)), otypes=[object])
 
@@ -100,26 +97,30 @@ def _member(family: Family, gamma: float, epsilon: float) -> tuple[Transitions, 
             conversions.append(self)
             return super().__float__()
 
-    arguments = {"gamma": exact(gamma), "epsilon": Watched(exact(epsilon))}
-    if (family.func if isinstance(family, partial) else family) in mdps.CATALOGUE.values():
-        taken = inspect.signature(family).parameters
-        made = family(**{name: value for name, value in arguments.items() if name in taken})
-    else:
-        made = family(*arguments.values())
+    def made_with(its_gamma: Any, its_epsilon: Any) -> tuple[Transitions, Any, bool]:
+        arguments = families.arguments_for(family, {}, gamma=its_gamma, epsilon=its_epsilon)
+        with families.calling(family, arguments) as made:
+            if float(arguments.get("gamma", gamma)) != gamma:
+                raise InputError(f"its gamma is fixed, and is not {gamma}")
+            if isinstance(made, mdps.Listing):
+                _check_size(made.allowed)
+                return *made, True
+            if isinstance(made, MDP) and not made.is_stack:
+                _check_size(families.at_gamma(made, gamma).allowed)
+                return made.normalised().transitions(), made.allowed, False
+            return _from_arrays(made, has_rounded=bool(conversions))
 
-    if isinstance(made, mdps.Listing):
-        _check_size(made.allowed)
-        return *made, True
-    if isinstance(made, MDP) and not made.is_stack:
-        _check_size(made.allowed)
-        if made.gamma != gamma:
-            raise InputError(f"the family made an MDP with gamma = {made.gamma}, and not {gamma}")
-        return made.normalised().transitions(), made.allowed, False
-    return _from_arrays(made, has_rounded=bool(conversions))
+    try:
+        return made_with(exact(gamma), Watched(exact(epsilon)))
+    except InputError as error:
+        if error.__cause__ is None:
+            raise
+    # NumPy's and JAX's functions reject fractions. With floats, `_check_resolved` applies.
+    return *made_with(gamma, epsilon)[:2], False
 
 
 def _from_arrays(made: Any, has_rounded: bool) -> tuple[Transitions, Any, bool]:
-    wanted = "a family must return (P, R), with P[s][a][s'] and R[s][a] or R[s][a][s'], or one MDP"
+    wanted = "it must return (P, R), with P[s][a][s'] and R[s][a] or R[s][a][s'], or one MDP"
     try:
         given = [np.asarray(table) for table in made]
         P, R = map(_fractions, given)
@@ -127,7 +128,8 @@ def _from_arrays(made: Any, has_rounded: bool) -> tuple[Transitions, Any, bool]:
         raise InputError(f"{wanted}; all their entries must be finite numbers") from None
     if P.ndim != 3 or len(P) != P.shape[2] or R.shape not in (P.shape, P.shape[:2]):
         raise InputError(f"{wanted}; got the shapes {P.shape} and {R.shape}")
-    _check_size(allowed := np.ones(P.shape[:2], bool))
+    allowed = (P != 0).any(axis=2)  # as in `MDP.from_arrays`
+    _check_size(allowed := allowed | ~allowed.any(axis=1, keepdims=True))
     index = np.nonzero(P)
     entries = [entry for table in made for entry in np.asarray(table, object).flat]
     is_exact = all(np.asarray(t).dtype.kind != "f" or _is_nested_lists(t) for t in made)

@@ -14,8 +14,10 @@ from ucbms_jax._util.threads import one_bar_for_all
 from ucbms_jax.agents import Agent, StagedAgent
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
 from ucbms_jax.bellman import solve
+from ucbms_jax.catalogue import agent_at
 from ucbms_jax.engines.leap import skips
 from ucbms_jax.errors import InputError, check_count, check_gamma
+from ucbms_jax.families import Family
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.reading import final
 from ucbms_jax.simulation import simulate
@@ -138,12 +140,13 @@ class WorstCase:
 
 
 def worst_case(
-    agent: Agent[Any],
+    agent: Agent[Any] | Family,
     gamma: float,
     states: int = 2,
     actions: int = 2,
     seed: int = 0,
     *,
+    epsilon: float | None = None,
     budget: int = 1024,
     seeds: int = 16,
     steps: int | float | None = None,
@@ -156,11 +159,12 @@ def worst_case(
     are mutated to make the next generation, and the hardest MDP is then evaluated on fresh seeds.
 
     Args:
-        agent: The agent. Mistakes are counted against its own ε.
+        agent: The agent, or a function of `gamma` and `epsilon` that returns one.
         gamma: The discount of every candidate.
         states: The number of states, from 1 to 16.
         actions: The number of actions, from 2 to 16.
         seed: The random seed of the search, which also determines the seeds of all its runs.
+        epsilon: The agent's ε, against which mistakes are counted; by default its own.
         budget: The maximum number of runs in the search. They are made 32 at a time.
         seeds: The number of fresh seeds on which the hardest MDP is evaluated.
         steps: The maximum length of a run. By default it is as long as `leap` can efficiently
@@ -172,11 +176,11 @@ def worst_case(
     Returns:
         The `mdp`, and its mean `mistakes` on the fresh seeds: a lower bound on the worst case.
     """
-    require_agent(agent)
+    agent = require_agent(agent_at(agent, gamma := check_gamma(gamma), epsilon))
     states = check_count("states", states, 1, MOST_STATES)
     actions = check_count("actions", actions, 2, MOST_ACTIONS)
     budget, seeds = check_count("budget", budget, 1, 10**6), check_count("seeds", seeds, 1, 10**6)
-    space = Candidates(states, actions, check_gamma(gamma), agent.epsilon)
+    space = Candidates(states, actions, gamma, agent.epsilon)
     if start_from is not None and start_from.mdp.allowed.shape != (states, actions):
         raise InputError(f"start_from has the size {start_from.mdp.allowed.shape}, not this one")
     generator = np.random.default_rng(check_count("seed", seed, 0))

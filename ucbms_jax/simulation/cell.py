@@ -122,9 +122,11 @@ def cell_with(
     return Cell(resolved, problems, row, options, engine, reason, form, outside)
 
 
-def require_agent(agent: Any) -> None:
+def require_agent(agent: Any) -> Agent[Any]:
     if not isinstance(agent, Agent):
-        raise InputError(f"expected an agent such as UCBMultiStage(), got {agent!r}")
+        hint = "; call it, or give it to sweep" if callable(agent) else ""
+        raise InputError(f"expected an agent such as UCBMultiStage(), got {agent!r}{hint}")
+    return agent
 
 
 def by_shape(cells: Sequence[Cell]) -> dict[Shape, list[int]]:

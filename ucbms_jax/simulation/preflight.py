@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.code_digest import edited_files
+from ucbms_jax._util.code_digest import edit_warnings
 from ucbms_jax._util.hardware import Hardware, on_host, require_memory, usable_cores
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import UCRL2, StagedAgent
@@ -247,11 +247,7 @@ def _of_length(cell: Cell) -> Iterator[str | Notice]:
 def _of_custom_agent(cell: Cell) -> Iterator[str]:
     if cell.resolved.code is None:
         return
-    for file in edited_files(cell.resolved.code.modules):
-        yield (
-            f"{file} was edited after Python loaded it, so this runs the earlier code; "
-            "importlib.reload that module, or start Python again"
-        )
+    yield from edit_warnings(cell.resolved.code.modules)
     if isinstance(cell.agent, StagedAgent) and overrides_act(cell.agent):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"

@@ -143,7 +143,8 @@ def problems_of(mdps: Sequence[MDP]) -> list[tuple[Problems, int]]:
     alike: dict[Any, dict[int, MDP]] = defaultdict(dict)
     for mdp in mdps:
         if not isinstance(mdp, MDP) or mdp.is_stack:
-            raise InputError(f"expected an MDP, got {type(mdp).__name__}")
+            hint = "; call it, or give it to sweep" if callable(mdp) else ""
+            raise InputError(f"expected an MDP, got {type(mdp).__name__}{hint}")
         alike[mdp.successors.shape][id(mdp)] = mdp
     places: dict[int, tuple[Problems, int]] = {}
     for members in alike.values():

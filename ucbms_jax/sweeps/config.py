@@ -5,20 +5,30 @@ import itertools
 import math
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax import mdps
+from ucbms_jax import families
 from ucbms_jax._util import spelling
+from ucbms_jax._util.code_digest import edit_warnings, is_library
 from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents import Agent, StagedAgent
-from ucbms_jax.catalogue import agent_class, make_agent, make_mdp
+from ucbms_jax.catalogue import (
+    agent_source,
+    make_agent,
+    make_mdp,
+    mdp_family,
+    warn_of_replaced_epsilon,
+)
 from ucbms_jax.errors import (
     InputError,
     check_choice,
@@ -28,6 +38,7 @@ from ucbms_jax.errors import (
     notify,
     within,
 )
+from ucbms_jax.families import is_family
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id, list_options
@@ -46,23 +57,35 @@ _MAX_CONFIG_BYTES = 2**22
 _MOST_DEPTH = 20
 _TOO_DEEP = f"its lists or tables are nested past the limit of {_MOST_DEPTH} levels"
 _TOO_LONG = "it has a whole number past the limit of 300 digits"
-_BUILT_FOR_GAMMA = {"hard": "transitions", "bandit": "rewards"}
+_BUILT_FOR_GAMMA = {"hard": "transitions", "bandit": "rewards", "rare_trap": "transitions"}
+Place = tuple[int, ...]
+Case = tuple[str, float, float]
+"""An MDP's label, γ and ε."""
 
 
 class Variant(NamedTuple):
     label: str
-    source: Any  # an agent or its class; an MDP or its name
+    source: Any  # a family; an agent or its class; an MDP, a file's name or a Gymnasium id
     parameters: dict[str, Any]
 
 
+def is_axis(value: Any) -> bool:
+    """Whether a setting lists several values: as a list, a range, or any library's array."""
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
 def values_of(name: str, given: Any) -> list[Any]:
-    if isinstance(given, range | np.ndarray) and len(given[: MAX_CELLS + 1]) > MAX_CELLS:
+    if is_axis(given) and len(given[: MAX_CELLS + 1]) > MAX_CELLS:
         raise InputError(f"{name} has more values than the limit of {numeral(MAX_CELLS)} cells")
-    values = list(given) if isinstance(given, list | tuple | range | np.ndarray) else [given]
+    if getattr(given, "ndim", 0) == 1 and not isinstance(given, np.ndarray):
+        # JAX's float32 0.1 stands for the 0.1 that was typed, and not for 0.10000000149.
+        array = np.asarray(given)
+        given = [float(str(x)) for x in array] if array.dtype.kind == "f" else array.tolist()
+    values = list(given) if is_axis(given) else [given]
     # Two different objects can print alike, so their labels tell them apart.
-    sources = (value.get("name") if isinstance(value, Mapping) else value for value in values)
+    sources = (value.get("name") if _is_entry(value) else value for value in values)
     pairs = zip(values, sources, strict=True)
-    plain = [repr(value) for value, source in pairs if not isinstance(source, Agent | MDP)]
+    plain = [repr(value) for value, source in pairs if not _is_object(source)]
     if not values or len(set(plain)) != len(plain):
         raise InputError(f"{name} must list at least one value, and none twice")
     return values
@@ -83,19 +106,14 @@ def entries_of(kind: str, given: Any) -> list[Any]:
     """Each entry as a mapping. Objects get the labels that `simulate` would give them."""
     if isinstance(given, MDP) and given.is_stack:
         given = given.unstack()
-    if (
-        isinstance(given, Mapping)
-        and "name" not in given
-        and given
-        and all(map(_is_object, given.values()))
-    ):
+    if _is_entry(given) and "name" not in given and given and all(map(_is_object, given.values())):
         return [{"name": source, "label": label} for label, source in given.items()]
     entries = values_of(kind, given)
     objects = [entry for entry in entries if isinstance(entry, Agent if kind == "agents" else MDP)]
     naming: Any = name_agents if kind == "agents" else name_mdps
     labels = dict(zip(map(id, objects), naming(objects), strict=True))
     return [
-        entry if isinstance(entry, Mapping) else {"name": entry, "label": labels.get(id(entry))}
+        entry if _is_entry(entry) else {"name": entry, "label": labels.get(id(entry))}
         for entry in entries
     ]
 
@@ -104,26 +122,47 @@ def _is_object(value: Any) -> bool:
     return isinstance(value, Agent | MDP) or callable(value)
 
 
+def _is_entry(value: Any) -> bool:
+    return isinstance(value, Mapping) and not callable(value)
+
+
 def source_of(kind: str, name: Any, folder: Path) -> tuple[Any, str]:
-    """The agent or MDP that an entry names (or its class or name), and the stem of its label."""
+    """The `Variant.source` that an entry names, and the stem of its label."""
     if isinstance(name, str) and not os.path.exists(folder / name):
         stem, settings = spelling.meant(name)
         if settings and "/" not in name:
             table = spelling.in_a_config(stem, settings)
             raise InputError(f"parameters go in a table; for {name!r} write {table}")
-    if kind == "agents":
-        source = agent_class(name, folder) if isinstance(name, str) else name
-        its_class = source if isinstance(source, type) else type(source)
-        if issubclass(its_class, Agent):
-            return source, its_class.__name__
-    elif isinstance(name, MDP) and not name.is_stack:
-        return name, name.name
-    elif isinstance(name, str):
-        return name, Path(name).stem
-    elif any(name is family for family in mdps.CATALOGUE.values()):
-        return name.__name__, name.__name__
+    source = name
+    if isinstance(name, str):
+        source = agent_source(name, folder) if kind == "agents" else mdp_family(name, folder)
+        if source is None:
+            return name, Path(name).stem
+    if is_family(source):
+        for warning in edit_warnings(filter(None, [_own_module(source)])):
+            notify(warning)
+        stem = name.rpartition(".")[2] if isinstance(name, str) else families.named(source).name
+        return source, stem
+    its_class = source if isinstance(source, type) else type(source)
+    if kind == "agents" and issubclass(its_class, Agent):
+        return source, its_class.__name__
+    if kind == "mdps" and isinstance(source, MDP) and not source.is_stack:
+        return source, source.name
     wanted = "an agent" if kind == "agents" else "an MDP"
-    raise InputError(f"must be a name or a table, or in Python {wanted}, got {name!r}")
+    raise InputError(
+        f"must be a name or a table, or in Python {wanted} or a function, got {name!r}"
+    )
+
+
+def _own_module(source: Any) -> str | None:
+    """The user's module that defines a family."""
+    module = getattr(getattr(source, "func", source), "__module__", None)
+    return module if is_family(source) and not is_library(module) else None
+
+
+def fixed_options(name: Any) -> dict[str, Any]:
+    """The options that `functools.partial` has fixed, which a label shows."""
+    return dict(families.named(name).parameters) if is_family(name) else {}
 
 
 def _is_flat(value: Any) -> bool:
@@ -143,10 +182,11 @@ def _combinations(
     name, label = table.pop("name", None), table.pop("label", None)
     if name is None:
         raise InputError(f"needs a name, but has only {', '.join(table) or 'nothing'}")
-    own = "epsilon" if kind == "mdps" else "until"  # `hard` has an epsilon
-    for key in table.keys() & (set(KEYS) - {own}):
-        raise InputError(f"{key} belongs at the top of the file, above the first table")
     source, stem = source_of(kind, name, folder)
+    own = {"epsilon" if kind == "mdps" else "until"}  # `hard` has an epsilon
+    own |= families.defaults(source).keys() - {"gamma", "epsilon"} if is_family(source) else set()
+    for key in table.keys() & (set(KEYS) - own):
+        raise InputError(f"{key} belongs at the top of the file, above the first table")
     if isinstance(source, MDP) and table.keys() - {"terminal"}:
         raise InputError(f"an MDP object takes only terminal, not {', '.join(table)}")
     if isinstance(source, str) and is_environment_id(source) and any(map(_is_flat, table.values())):
@@ -160,14 +200,15 @@ def _combinations(
     shown = [k for k in axes if len(axes[k]) > 1 or (label is None and k not in _AGENT_KEYS)]
     for values in itertools.product(*axes.values()):
         parameters = dict(zip(axes, values, strict=True))
-        call = Call(str(label or stem), {key: parameters[key] for key in shown})
-        yield Variant(agent_label(*call) if kind == "agents" else str(call), source, parameters)
+        settings = {**({} if label else fixed_options(name)), **{k: parameters[k] for k in shown}}
+        call, is_brief = Call(str(label or stem), settings), kind == "agents" or _own_module(source)
+        yield Variant(agent_label(*call) if is_brief else str(call), source, parameters)
 
 
 class StudyCell(NamedTuple):
     """A cell, with its index in a study's grid and its key in the sweep's folder."""
 
-    place: tuple[int, ...]  # along `DIMS`
+    place: Place  # along `DIMS`
     title: str
     key: str  # the name of its subfolder
     cell: Cell
@@ -233,6 +274,27 @@ class Study:
         with within(str(source)):
             return _expand(_read_toml(Path(source)) | changes, Path(source).parent)
 
+    def _with_agents(
+        self,
+        agents: Mapping[str, Callable[[Case], Agent[Any]]],
+        only: Mapping[str, Any],
+        **changes: Any,
+    ) -> "Study":
+        """A study of other agents, by label and case, on the MDPs that this one has built.
+
+        `only` holds some dimensions at one value, and `changes` replaces keys of the config.
+        """
+        grid = self.grid | {"agent": list(agents)} | {dim: [one] for dim, one in only.items()}
+        mdps = {_labels_at(self.grid, entry.place)[1:]: entry.cell.mdp for entry in self.entries}
+        config = {**self.config, **{dim: only[dim] for dim in only.keys() & KEYS}, **changes}
+        config["agents"] = list(agents)
+        options, requests = _options_of(config), {}
+        for place in np.ndindex(*map(len, grid.values())):
+            label, case = (labels := _labels_at(grid, place))[0], labels[1:]
+            with within(_title(*labels)):
+                requests[place] = agents[label](case), mdps[case], options
+        return _study(config, grid, requests)
+
     def epsilon_statement(self) -> str:
         """Say which ε the study uses.
 
@@ -289,64 +351,83 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     config = _held_by_objects(config, variants) | config
     if missing := [k for k in ("steps", "seeds", "gamma", "agents", "mdps") if k not in config]:
         raise InputError(f"the config needs {', '.join(missing)}")
-    settings = {key: config[key] for key in RUN_KEYS if key in config}
-    options = Options.checked(**settings)
-    seeds = config["seeds"]
-    if isinstance(seeds, Mapping):
-        for key in seeds:
-            check_choice("key of seeds", key, ("first", "count"))
-        first, count = (
-            check_count(f"seeds.{key}", seeds.get(key), 0) for key in ("first", "count")
-        )
-        seeds = range(first, first + count)
+    options = _options_of(config)
     gammas = [check_gamma(value) for value in values_of("gamma", config["gamma"])]
     epsilons = [check_real("epsilon", e) for e in values_of("epsilon", config.get("epsilon", 0.1))]
     agents, mdps = variants["agents"], variants["mdps"]
-    _warn_of_replaced_epsilons(agents, epsilons)
-    axes: list[list[Any]] = [agents, mdps, gammas, epsilons]
+    _warn_of_replaced_settings(agents, mdps, epsilons, folder)
     if (count := len(agents) * len(mdps) * len(gammas) * len(epsilons)) > MAX_CELLS:
         raise InputError(f"{numeral(count)} cells are past the limit of {numeral(MAX_CELLS)}")
 
-    made: dict[Any, Any] = {}
-    places, titles, requests = [], [], []
-    gamma_texts, epsilon_texts = (list(map(numeral, values)) for values in (gammas, epsilons))
-    for place in itertools.product(*(range(len(axis)) for axis in axes)):
-        agent, mdp, gamma, epsilon = (axis[i] for axis, i in zip(axes, place, strict=True))
-        setting = f"gamma {gamma_texts[place[2]]}, epsilon {epsilon_texts[place[3]]}"
-        with within(title := f"{agent.label} on {mdp.label}, {setting}"):
+    labels: list[Any] = [[v.label for v in agents], [v.label for v in mdps], gammas, epsilons]
+    grid, requests, made = dict(zip(DIMS, labels, strict=True)), {}, dict[Any, Any]()
+    unchecked = {id(mdp.source) for mdp in mdps if _own_module(mdp.source)}
+    for place in np.ndindex(*map(len, labels)):
+        agent, mdp = agents[place[0]], mdps[place[1]]
+        gamma, epsilon = gammas[place[2]], epsilons[place[3]]
+        with within(_title(agent.label, mdp.label, gamma, epsilon)):
             parameters = agent.parameters | {"epsilon": epsilon}
             if gamma > check_real("max_gamma", parameters.pop("max_gamma", 1)):
                 continue
             if place[1:] not in made:
                 with checking_states(options.check_states):
                     made[place[1:]] = _mdp_of(mdp, gamma, epsilon, folder)
-            if (its := (place[0], place[3])) not in made:
+                if id(mdp.source) in unchecked:
+                    unchecked.remove(id(mdp.source))
+                    _warn_if_unseeded(made[place[1:]], _mdp_of(mdp, gamma, epsilon, folder))
+            if (its := (agent.label, gamma * is_family(agent.source), epsilon)) not in made:
                 own = options
                 if "until" in parameters:
-                    own = Options.checked(**settings | {"until": parameters.pop("until")})
-                made[its] = make_agent(agent.source, parameters), own
-        places.append(place)
-        titles.append(title)
-        requests.append((made[its][0], made[place[1:]], made[its][1]))
-    entries, checked = [], set()
-    for place, title, cell in zip(places, titles, make_cells(requests, titles), strict=True):
+                    own = _options_of(config | {"until": parameters.pop("until")})
+                made[its] = make_agent(agent.source, parameters, gamma), own
+        requests[place] = made[its][0], made[place[1:]], made[its][1]
+    if not requests:
+        raise InputError("max_gamma leaves no cell to run")
+    return _study(config, grid, requests)
+
+
+def _study(
+    config: Mapping[str, Any],
+    grid: dict[str, list[Any]],
+    requests: Mapping[Place, tuple[Agent[Any], MDP, Options]],
+) -> Study:
+    titles, entries, checked = [_title(*_labels_at(grid, place)) for place in requests], [], set()
+    cells = make_cells(list(requests.values()), titles)
+    for place, title, cell in zip(requests, titles, cells, strict=True):
         with within(title):
             if cell.shape not in checked:
                 check_memory([cell], 1)
                 checked.add(cell.shape)
             key, *earlier = keys_of(cell)
         entries.append(StudyCell(place, title, key, cell, tuple(earlier)))
-    if not entries:
-        raise InputError("max_gamma leaves no cell to run")
-    labels: list[Any] = [[v.label for v in agents], [v.label for v in mdps], gammas, epsilons]
-    return Study(
-        config,
-        dict(zip(DIMS, labels, strict=True)),
-        entries,
-        checked_seeds(seeds),
-        options,
-        check_real("checkpoint_seconds", config.get("checkpoint_seconds", 60), closed=True),
-    )
+    seconds = check_real("checkpoint_seconds", config.get("checkpoint_seconds", 60), closed=True)
+    return Study(config, grid, entries, _seeds_of(config), _options_of(config), seconds)
+
+
+def _labels_at(grid: Mapping[str, list[Any]], place: Place) -> Any:
+    return tuple(labels[index] for labels, index in zip(grid.values(), place, strict=True))
+
+
+def _title(agent: str, mdp: str, gamma: float, epsilon: float) -> str:
+    return f"{agent} on {mdp}, {_setting_text(gamma, epsilon)}"
+
+
+@lru_cache
+def _setting_text(gamma: float, epsilon: float) -> str:
+    return f"gamma {numeral(gamma)}, epsilon {numeral(epsilon)}"
+
+
+def _options_of(config: Mapping[str, Any]) -> Options:
+    return Options.checked(**{key: config[key] for key in RUN_KEYS if key in config})
+
+
+def _seeds_of(config: Mapping[str, Any]) -> NDArray[np.int64]:
+    if not isinstance(seeds := config["seeds"], Mapping):
+        return checked_seeds(seeds)
+    for key in seeds:
+        check_choice("key of seeds", key, ("first", "count"))
+    first, count = (check_count(f"seeds.{key}", seeds.get(key), 0) for key in ("first", "count"))
+    return checked_seeds(range(first, first + count))
 
 
 def _held_by_objects(
@@ -358,21 +439,49 @@ def _held_by_objects(
         sources = (variant.source for variant in variants.get(kind, ()))
         values = sorted({getattr(source, key) for source in sources if isinstance(source, objects)})
         if len(values) > 1 and key not in config:
-            raise InputError(
-                f"the {kind} differ in {key} ({', '.join(map(str, values))}), and a study "
-                f"runs each at every {key} that it lists; give {key} in the config"
-            )
+            raise InputError(_differing(kind, key, values))
         held |= {key: values[0]} if values else {}
     return held
 
 
-def _warn_of_replaced_epsilons(agents: list[Variant], epsilons: list[float]) -> None:
-    for label, source, _ in agents:
-        if isinstance(source, Agent) and source.epsilon not in (type(source).epsilon, *epsilons):
-            notify(
-                f"{label} runs at the study's epsilon, and not at its own of "
-                f"{numeral(source.epsilon)}"
-            )
+def _differing(kind: str, key: str, values: list[float]) -> str:
+    return (
+        f"the {kind} differ in {key} ({', '.join(map(str, values))}), but a study runs each one "
+        f"at every {key} that its config lists, and not at its own; if each was built for its "
+        f"{key}, list in their place one function of {key} that builds them"
+    )
+
+
+def _warn_of_replaced_settings(
+    agents: list[Variant], mdps: list[Variant], epsilons: list[float], folder: Path
+) -> None:
+    objects = {label: source for label, source, _ in agents if isinstance(source, Agent)}
+    for label, agent in objects.items():
+        warn_of_replaced_epsilon(label, agent, epsilons)
+    chosen = {agent.epsilon for agent in objects.values() if agent.epsilon in epsilons}
+    if len(chosen) > 1:
+        notify(_differing("agents", "epsilon", sorted(chosen)))
+    if len(mdps) > 1 and len(own := set(filter(None, (_own_gamma(v, folder) for v in mdps)))) > 1:
+        notify(_differing("mdps", "gamma", sorted(own)))
+
+
+def _own_gamma(variant: Variant, folder: Path) -> float | None:
+    """The discount that an MDP object or file holds."""
+    if isinstance(source := variant.source, MDP):
+        return float(source.gamma)
+    if isinstance(source, str) and source.lower().endswith((".npz", ".mat")):
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):  # it is read again
+            return make_mdp(source, variant.parameters, None, None, folder).gamma
+    return None
+
+
+def _warn_if_unseeded(mdp: MDP, again: MDP) -> None:
+    if mdp.fingerprint() != again.fingerprint():
+        notify(
+            f"{mdp.source or mdp.name} gives a different MDP each time, so this study cannot be "
+            "resumed or split into shards; draw from np.random.default_rng(seed), with seed as an "
+            "option"
+        )
 
 
 def _mdp_of(variant: Variant, gamma: float, epsilon: float, folder: Path) -> MDP:

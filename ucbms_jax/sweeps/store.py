@@ -33,17 +33,20 @@ from ucbms_jax._util.storage import (
     set_aside,
 )
 from ucbms_jax.errors import InputError, notify
+from ucbms_jax.families import is_family, named
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.results.annotations import (
     OLD_FLAGS,
     annotated,
+    as_coordinate,
     notice_off_policy,
     notice_suspect_cells,
     with_settings,
 )
 from ucbms_jax.results.corrections import MAY_BE_WRONG, VERSION, Evidence, releases_in, suspect_runs
 from ucbms_jax.results.dataset import Assembler, shared_settings, versions
+from ucbms_jax.results.naming import agent_label
 from ucbms_jax.results.records import Arrays, Records
 from ucbms_jax.simulation.cell import record_of
 from ucbms_jax.simulation.finality import RULE
@@ -236,8 +239,8 @@ class Store:
         for folder in (os.path.join(self._cells, key) for key in keys):
             with suppress(FileNotFoundError):  # `glob` would also hide a failing disk
                 for name in os.listdir(folder):
-                    if named := re.fullmatch(rf"{kind}-(\d+)-.*\.npz", name):
-                        found.append((int(named[1]), Path(os.path.join(folder, name))))
+                    if parts := re.fullmatch(rf"{kind}-(\d+)-.*\.npz", name):
+                        found.append((int(parts[1]), Path(os.path.join(folder, name))))
         return sorted(found, reverse=True)
 
     def read(self, path: Path, repair: bool) -> Stored | None:
@@ -274,6 +277,8 @@ def _unpacked(path: Path) -> Arrays | None:
 def _as_json(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
+    if is_family(value):  # it would print its address
+        return agent_label(*named(value))
     return list(value) if isinstance(value, range) else str(value)
 
 
@@ -399,7 +404,8 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
     runs = assembler.dataset(shared_settings(list(settings.values())) | about)
     runs.attrs |= manifest["versions"] | {k: ", ".join(sorted(v)) for k, v in versions.items()}
     runs["done"] = (*grid, "seed"), done.reshape(*shape, len(seeds))
-    pairs = {cell["place"][1]: cell["pairs"] for cell in cells.values()}
-    runs.coords["pairs"] = "mdp", [pairs[index] for index in range(shape[1])]
+    pairs = {tuple(cell["place"]): cell["pairs"] for cell in cells.values()}
+    dims, counts = as_coordinate(runs, list(grid), pairs, at_least="mdp")  # a family's may vary
+    runs.coords["pairs"] = dims, counts if np.isnan(counts).any() else counts.astype(int)
     notice_off_policy(runs)
     return with_settings(annotated(runs, list(grid), settings))
