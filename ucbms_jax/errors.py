@@ -56,7 +56,7 @@ class OffPolicyNotice(Notice):
 
 
 class RangeEdgeNotice(Notice):
-    """A selected hyperparameter value lies at the edge of the range that was searched."""
+    """A selected hyperparameter setting lies at the edge of what was searched."""
 
 
 def notify(message: str | Notice) -> None:

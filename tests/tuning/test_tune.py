@@ -1,5 +1,7 @@
 """`tune`, on agents whose best setting is known."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,11 @@ import pytest
 
 import ucbms_jax as ucb
 from tests.helpers import NASTY, RIVER
-from ucbms_jax import agents
+from ucbms_jax import agents, analysis, plots
+from ucbms_jax.catalogue import best_known_setting
 from ucbms_jax.cli import main
-from ucbms_jax.errors import RangeEdgeNotice
+from ucbms_jax.errors import LittleLearningNotice, RangeEdgeNotice
+from ucbms_jax.sweeps import Study
 from ucbms_jax.tuning.grid import GridSearch, searches_of
 
 ARMS = ucb.MDP.from_arrays([[[1], [1]]], [[0.2, 0.9]], 0.9, name="arms")
@@ -130,6 +134,9 @@ def test_the_command_takes_lists_and_ranges(tmp_path, capsys):
         ({"measure": "regrett"}, "did you mean 'regret'"),
         ({"seeds": 8}, "three counts"),
         ({"budget": 0}, "budget must be at least 1"),
+        ({"per": "gama"}, "did you mean 'gamma'"),
+        ({"until": "settled", "measure": "regret"}, "has no final regret"),
+        ({"agents": {"name": lambda m: agents.RMax(m=m), "m": [-1, 1, 2]}}, r"\(m=-1\): m must be"),
     ],
 )
 def test_bad_input_is_rejected_before_any_run(changes, message, steps_taken):
@@ -178,3 +185,154 @@ def test_the_best_agent_is_first_whichever_way_the_measure_points(measure, tmp_p
         tuned = ucb.tune(listed, ARMS, 100, tmp_path, measure=measure, seeds=(1, 1, 1))
     assert tuned.table["agent"].tolist() == ["wait 3", "wait 30", "wait 300"]
     assert (tmp_path / "tuning.1.tex").read_text() == "mine"
+
+
+class Variant(agents.UCBMultiStage):
+    horizon: int = agents.parameter(default=40)
+
+
+@pytest.mark.parametrize(
+    "entry, first",
+    [
+        ("UCBMultiStage", "bonus_scale=0.001, horizon=5"),
+        (agents.UCBMultiStage(bonus_scale=0.25), "bonus_scale=0.3, horizon=5"),
+        (Variant, "bonus_scale=0.001, horizon=40"),
+        ({"name": "RMax", "m": jnp.array([1, 10, 40, 1000, 5000, 9000, 10**4])}, "m=40"),
+        ({"name": Patient, "wait": jnp.array([0.9, 30, 50])}, "wait=0.9"),
+        ({"name": lambda gamma, scale=70: None, "scale": range(100)}, "scale=70"),
+    ],
+)
+def test_a_search_starts_from_the_best_known_setting(entry, first):
+    [search] = searches_of([entry], 10)
+    assert search.as_text(search.next_points()[0]) == first
+
+
+def test_every_best_known_setting_lies_on_its_grid():
+    for search in searches_of(list(agents.CATALOGUE), 30):
+        assert search.setting(search.known) == best_known_setting(search.source)
+
+
+def arms(gamma, worse=0.2):
+    return [[[1], [1]]], [[worse, 0.9]]
+
+
+def waiting(gamma, epsilon, wait):
+    """It makes 1 mistake at wait = 1/(1-γ)², and more at any other."""
+    return agents.RMax(m=1 + round(abs(wait - 1 / (1 - gamma) ** 2) * 0.1 / epsilon))
+
+
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_tuning_at_each_gamma_finds_each_optimum_and_gives_one_series(tmp_path):
+    def rising(gamma, wait):
+        return agents.RMax(m=round(10 / (1 - gamma)) * waiting(gamma, 0.1, wait).m)
+
+    entry, gammas = {"name": rising, "wait": [1, 4, 16, 25, 30]}, [0.5, 0.75, 0.8]
+    options = {"gamma": gammas, "per": "gamma", "until": "settled", "seeds": (1, 1, 2)}
+    tuned = ucb.tune(entry, arms, 10**5, tmp_path, finalists=2, **options)
+    assert tuned.table[["gamma", "setting"]].values.tolist() == [
+        [0.5, "wait=4"],
+        [0.75, "wait=16"],
+        [0.8, "wait=25"],
+    ]
+    assert tuned.table["mistakes"].tolist() == pytest.approx([20, 40, 50])
+    assert analysis.fit_scaling(tuned.runs).exponent == pytest.approx(1)
+    assert (tuned.runs["stopped_at"] < 10**5).all() and tuned.agents["rising"][0.75].m == 40
+    # The search at each γ begins with the winner at the one before.
+    assert tuned.tried.groupby("gamma")["setting"].first().tolist()[1:] == ["wait=4", "wait=16"]
+
+    [line, *_] = tuned.plot_constants(plots.new_axes()).lines
+    np.testing.assert_allclose(line.get_xydata(), [[2, 4], [4, 16], [5, 25]])
+    assert "exponent of rising: 1.00" in (tmp_path / "tuning.txt").read_text("utf-8")
+    assert pd.read_csv(tmp_path / "constants.csv").values.tolist() == [
+        ["rising", "wait", 4, 16, 25]
+    ]
+    assert pd.read_csv(tmp_path / "scaling.csv")["γ = 0.8"].item() == 50
+    assert "Selected constants" in str(tuned) and (tmp_path / "constants.png").exists()
+
+    config = {"steps": 10**5, "seeds": 1, "mdps": [arms], "agents": tuned.agents}
+    again = ucb.sweep(config | {"gamma": gammas}, tmp_path / "again")
+    assert again["mistakes"].isel(step=-1).values.ravel().tolist() == [20, 40, 50]
+    with pytest.raises(ucb.InputError, match=r"tuned only for these gamma: 0\.5, 0\.75, 0\.8"):
+        ucb.sweep(config | {"gamma": 0.9}, tmp_path / "again")
+
+
+class OneArm(Patient):
+    def q_values(self, steps):
+        return jnp.array([[self.wait, 1.5]])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_tuning_for_each_mdp_and_epsilon():
+    mdps = {"second": arms, "first": lambda gamma: ([[[1], [1]]], [[0.9, 0.2]])}
+    options = {"gamma": 0.5, "epsilon": [0.1, 0.2], "seeds": (1, 1, 1)}
+    tuned = ucb.tune({"name": OneArm, "wait": [1, 2]}, mdps, 100, per=["epsilon", "mdp"], **options)
+    assert {key: (one.wait, one.epsilon) for key, one in tuned.agents["OneArm"].items()} == {
+        (mdp, epsilon): (wait, epsilon)
+        for mdp, wait in (("second", 1), ("first", 2))
+        for epsilon in (0.1, 0.2)
+    }
+    assert not tuned.runs["mistakes"].any()
+    with pytest.raises(ucb.InputError, match="tuned only for these mdp and epsilon"):
+        Study.load({"steps": 1, "seeds": 1, "gamma": 0.5, "mdps": mdps, "agents": tuned.agents})
+    assert "wait=2 for first, ε = 0.2" in plots.caption(tuned.plot(plots.new_axes()))
+
+
+@pytest.mark.slow
+def test_the_command_tunes_a_function_at_each_gamma(tmp_path, capsys):
+    line = f"tune --agent {__name__}.waiting:wait=4/16/25 {__name__}.arms:worse=0.1/0.2 --per gamma"
+    line += " --gamma 0.5 0.75 0.8 --epsilon 0.1 --until settled --steps 1e5 --seeds 1,1,2"
+    main([*line.split(), "--out", str(tmp_path)])
+    assert pd.read_csv(tmp_path / "constants.csv").values.tolist()[0][2:] == [4, 16, 25]
+    main(["report", str(tmp_path)])
+    assert "arms(worse=0.1)" in (tmp_path / "fresh/scaling.tex").read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_settings_that_tie_are_named():
+    options = {"gamma": 0.5, "seeds": (1, 1, 1)}
+    tuned = ucb.tune({"name": waiting, "wait": [3, 5, 9]}, arms, 100, **options)
+    assert "it ties with wait=3" in tuned.table["note"].item()
+    with pytest.warns(ucb.Notice, match="all 3 settings of RMax.m=5. tie"):
+        ucb.tune({"name": "RMax", "m": 5, "failure_prob": [0.1, 0.2, 0.3]}, arms, 100, **options)
+
+
+def test_a_search_that_its_budget_cut_short_gets_a_warning():
+    entry, options = {"name": waiting, "wait": range(40)}, {"gamma": 0.5, "seeds": (1, 1, 1)}
+    with pytest.warns(RangeEdgeNotice, match="may still have been improving"):
+        ucb.tune(entry, arms, 100, budget=4, **options)
+    assert ucb.tune(entry, arms, 100, budget=15, **options).table["setting"].item() == "wait=4"
+
+
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_a_winner_that_hardly_learns_gets_a_warning_even_if_few_steps_are_mistakes():
+    def rare_choice(gamma):  # state 0 has the choice, and one step in two is there
+        return [[[0, 1], [0, 1]], [[1, 0], [1, 0]]], [[0, 0.2], [0, 0]]
+
+    entry = {"name": "RMax", "m": [10**6]}
+    with pytest.warns(LittleLearningNotice) as notices:
+        tuned = ucb.tune(entry, rare_choice, 1000, gamma=0.1, seeds=(1, 1, 2))
+    assert any("RMax hardly learns at its selected" in str(one.message) for one in notices)
+    assert tuned.table["mistakes"].item() == pytest.approx(500)
+    assert tuned.table["never learned"].item() == 2
+
+
+def test_a_function_without_a_range_is_run_as_it_is():
+    entry = partial(waiting, wait=4)
+    tuned = ucb.tune([entry], arms, 100, gamma=[0.5, 0.75], seeds=(1, 1, 1))
+    assert tuned.runs["mistakes"].isel(step=-1).values.ravel().tolist() == [1, 13]
+    assert "not tuned" in tuned.table["note"].item()
+    assert tuned.agents["waiting(wait=4)"](0.75, 0.1).m == 13
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
+def test_a_small_budget_reaches_a_setting_that_is_far_from_the_best_known():
+    P, R = np.zeros((5, 2, 5)), np.zeros((5, 2))
+    P[:3, :, 3], P[:3, :, 4], R[3, 0] = [0.5, 0.54], [0.5, 0.46], 1
+    P[3:, 0, :3], P[[3, 4], 0, [3, 4]] = 0.1 / 3, 0.9
+    mdp = ucb.MDP.from_arrays(P, R, 0.9, layout="SAS'", allowed=P.any(axis=2))
+    tuned = ucb.tune("UCBMultiStage", mdp, 10**6, epsilon=0.05, budget=10)
+    good = agents.UCBMultiStage(epsilon=0.05, bonus_scale=0.3, horizon=3)
+    wanted = ucb.simulate(good, mdp, 10**6, range(1000, 1064))["mistakes"].isel(step=-1).mean()
+    assert tuned.table["mistakes"].item() < 2 * wanted

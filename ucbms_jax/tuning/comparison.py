@@ -1,26 +1,25 @@
 """`tune`: a search, a validation round and a test round on fresh seeds. Each is a sweep."""
 
-import dataclasses
+import itertools
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from ucbms_jax import analysis
-from ucbms_jax._util.numerals import counted, listed, numeral
-from ucbms_jax._util.storage import sparing, write_sparing
+from ucbms_jax._util.numerals import as_typed, numeral
 from ucbms_jax.agents import Agent
 from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.statistics import least_seeds
-from ucbms_jax.analysis.table_text import HIGH, LOW, as_text, condensed
+from ucbms_jax.analysis.table_text import HIGH, LOW
 from ucbms_jax.errors import (
     InputError,
     LittleLearningNotice,
@@ -32,67 +31,41 @@ from ucbms_jax.errors import (
     check_count,
     notify,
 )
-from ucbms_jax.results.reading import final
+from ucbms_jax.families import is_family
+from ucbms_jax.results.reading import can_tell_learning, count_never_learned, final, never_learned
 from ucbms_jax.simulation.options import RECORDS
 from ucbms_jax.sweeps import Study, run_sweep, sweep
+from ucbms_jax.sweeps.config import DIMS, Case
 from ucbms_jax.sweeps.driver import results_of
 from ucbms_jax.tuning.grid import GridSearch, Point, searches_of
+from ucbms_jax.tuning.result import Selected, Tuning, write_tuning
 
 _RECORDED = ("gap_regret", "average_regret", "pseudo_regret", "suboptimality")
 MEASURES = ("mistakes", "regret", "reward", *_RECORDED)
 MOST_BUDGET = 10_000
-_Trial = tuple[GridSearch, Point]
+_CASE_DIMS = DIMS[1:]
+_MOST_TIES_NAMED = 2
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tuning:
-    """Each agent's selected hyperparameter setting, and its score on held-out seeds.
+class _Trial(NamedTuple):
+    search: GridSearch
+    point: Point
 
-    The score is exp(mean over MDPs of ln(1 + x)) - 1, where x is the mean over seeds. This shifted
-    geometric mean keeps any one MDP from dominating, and equals x on a single MDP.
+    @property
+    def text(self) -> str:
+        return self.search.as_text(self.point)
 
-    Attributes:
-        table: A row for each agent, best first: its setting, and its score with a 95% confidence
-            interval. The interval is over seeds, and does not generalise to other MDPs.
-        agents: The tuned agents, by label.
-        runs: Their runs in the test round, as `sweep` returns them.
-        tried: Each setting of the search, with its score on the search's seeds.
-        measure: The name of the measure that was optimised.
-    """
+    def agent(self, case: Case) -> Agent[Any]:
+        return self.search.agent(self.point, case[1], epsilon=case[2])
 
-    table: pd.DataFrame
-    agents: dict[str, Agent[Any]]
-    runs: xr.Dataset
-    tried: pd.DataFrame
-    measure: str
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each tuned agent's mean on each MDP.
+class _Choice(NamedTuple):
+    """One agent's selected setting, for one value of each axis in `per`."""
 
-        Args:
-            ax: Where to draw; by default on a new pyplot figure.
-
-        Returns:
-            The Axes. `plots.caption` gives its caption.
-        """
-        from ucbms_jax.plots.rankings import ranking  # matplotlib is slow to import
-
-        runs = self.runs.sel(agent=self.table["agent"].tolist())
-        return ranking(runs, self.measure, self.table["setting"].tolist(), ax)
-
-    def __repr__(self) -> str:
-        texts, notes = condensed(as_text(self.table))
-        cases = self.runs.sizes["mdp"] * self.runs.sizes["gamma"] * self.runs.sizes["epsilon"]
-        over = ""
-        if cases > 1:
-            over = f", then geometric mean over {cases} combinations of MDP, gamma and epsilon"
-        heading = (
-            f"{self.measure} after {numeral(self.runs.attrs['steps'])} steps at gamma = "
-            f"{listed(self.runs['gamma'].values)} and epsilon = "
-            f"{listed(self.runs['epsilon'].values)} (mean of "
-            f"{counted(self.runs.sizes['seed'], 'fresh seed')}{over}):"
-        )
-        return "\n".join([heading, texts.replace("", "-").to_string(index=False), *notes])
+    trial: _Trial
+    only: dict[str, Any]  # those values
+    cost: float  # in the validation round
+    ties: list[_Trial]  # the other settings that did just as well
 
 
 def tune(
@@ -107,34 +80,40 @@ def tune(
     seeds: Sequence[int] = (8, 48, 64),
     gamma: Any = None,
     epsilon: Any = None,
+    per: str | Iterable[str] | None = None,
+    until: Literal["settled"] | None = None,
     record: str | Iterable[str] = (),
     engine: str = "auto",
     progress: bool | None = None,
 ) -> Tuning:
     """Tune agents with an equal budget, and compare them on fresh seeds.
 
-    Each agent tries `budget` hyperparameter settings: a quarter at random, and then neighbours of
-    the best so far. A validation round reruns the best few on other seeds and selects one. A test
-    round evaluates that setting on fresh seeds.
+    Each agent tries `budget` hyperparameter settings, from its best known one towards better ones.
+    A validation round reruns the best few on other seeds and selects one. A test round evaluates
+    that setting on fresh seeds.
 
     Args:
-        agents: As in a sweep: names, classes, agents, or tables such as
-            `{"name": Mine, "rate": [0.1, 0.3, 1]}`. A list is a range, and a single value is held
-            fixed. With no list, a built-in agent or a subclass of one uses its default ranges. For
-            a custom agent, the main hyperparameter (named by `caution`) is searched over three
-            decades on either side of its value.
-        mdps: As in a sweep. One setting is selected for all the MDPs together.
+        agents: As in a sweep: names, classes, agents, functions, or tables such as
+            `{"name": Mine, "rate": [0.1, 0.3, 1]}`. A list or an array is a range, and a single
+            value is held fixed. With no range, a built-in agent or a subclass of one uses its
+            default ranges, and a function is run as it is. For a custom agent, the main
+            hyperparameter (named by `caution`) is searched over three decades on either side of
+            its value.
+        mdps: As in a sweep.
         steps: The length of each run.
         out: A folder for the runs; repeating the call resumes from it. The table is written there
             as tuning.csv and tuning.tex, the figure as tuning.png and tuning.pdf, and its caption
-            as tuning.txt.
+            as tuning.txt. With `per`, so are the selected constants and any scaling table.
         measure: "mistakes", "regret", "gap_regret", "average_regret", "pseudo_regret" or
             "suboptimality" at the last step, to minimise; or "reward", to maximise.
-        budget: The number of settings that each agent tries, unless its grid has fewer.
+        budget: The number of settings in each search, unless the agent's grid has fewer.
         finalists: How many of them go to the validation round.
         seeds: The numbers of seeds for the search, validation and test rounds. They are disjoint.
         gamma: As in a sweep; by default that of the MDPs, if they are objects.
         epsilon: As in a sweep; by default that of the agents if they are objects, or else 0.1.
+        per: "gamma", "epsilon", "mdp", or a list of them: tune separately at each of their values.
+            By default one setting is selected for all of them together.
+        until: "settled" stops each run once it has settled. The measure must then be "mistakes".
         record: Extra variables to record in the test round.
         engine: As for `simulate`.
         progress: Whether to show progress bars; by default in a terminal or a notebook.
@@ -142,72 +121,141 @@ def tune(
     Returns:
         A `Tuning`, with the `table`, the tuned `agents` and their test `runs`.
     """
-    check_choice("measure", measure, MEASURES)
+    if check_choice("measure", measure, MEASURES) != "mistakes" and until is not None:
+        raise InputError(f"a run that `until` has stopped has no final {measure}; leave one out")
     searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
     needed = [measure] if measure in _RECORDED else []
-    extras = [record] if isinstance(record, str) else list(record)
-    extras = [check_choice("record", name, RECORDS) for name in extras]
-    shared = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "engine": engine}
-    shared = {key: value for key, value in shared.items() if value is not None}
+    extras = _choices("record", record, RECORDS)
+    axes = tuple(dim for dim in _CASE_DIMS if dim in _choices("per", per or (), _CASE_DIMS))
+    config = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "until": until}
+    config = {key: value for key, value in config.items() if value is not None}
+    config |= {"engine": engine, "seeds": rounds["search"], "record": [*needed, *extras]}
+    whole = Study.load(config, agents=[search.entry(search.known) for search in searches])
+    for search, its_gamma, its_epsilon in itertools.product(
+        searches, whole.grid["gamma"], whole.grid["epsilon"]
+    ):
+        if is_family(search.source):
+            search.check_ranges(its_gamma, epsilon=its_epsilon)
     sign = -1 if measure == "reward" else 1
 
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
 
-        def study(name: str, entries: list[dict[str, Any]], more: Sequence[str] = ()) -> Study:
-            own = {"agents": entries, "seeds": rounds[name], "record": [*needed, *more]}
-            return Study.load(shared | own)
-
-        def costs_of(name: str, trials: Sequence[_Trial]) -> list[float]:
+        def costs_of(only: dict[str, Any], name: str, trials: Sequence[_Trial]) -> list[float]:
             """Each trial's cost; infinite if its runs fail, as when a custom agent diverges."""
-            entries = [s.entry(point, f"{s.label}: {s.as_text(point)}") for s, point in trials]
-            failure, is_first = None, not searches[0].costs
+            listed = {f"{trial.search.label}: {trial.text}": trial.agent for trial in trials}
+            failure, is_first = None, not trials[0].search.costs
             with warnings.catch_warnings():
                 for expected in (LittleLearningNotice, OffPolicyNotice) if is_first else (Notice,):
                     warnings.simplefilter("ignore", expected)
+                study = whole._with_agents(listed, only, seeds=rounds[name], record=needed)
                 try:
-                    run_sweep(tried := study(name, entries), folder / name, progress=progress)
+                    run_sweep(study, folder / name, progress=progress)
                 except SweepError as error:
                     failure = error
                 warnings.simplefilter("ignore", Notice)
-                runs = results_of(tried, folder / name)
-            if failure and measure not in runs:
-                raise failure
+                runs = results_of(study, folder / name)
             if failure:
                 notify(f"settings whose runs fail rank last: {failure}")
-            return [np.nan_to_num(sign * s, nan=np.inf) for s in _scores(runs, measure)]
+            scores = _scores(runs, measure) if measure in runs else np.full(len(trials), np.nan)
+            return [np.nan_to_num(sign * score, nan=np.inf) for score in scores]
 
-        while trials := [(search, point) for search in searches for point in search.next_points()]:
-            for (search, point), cost in zip(trials, costs_of("search", trials), strict=True):
-                search.costs[point] = cost
-        trials = [(search, point) for search in searches for point in search.ranked()[:finalists]]
-        costs = dict(zip(trials, costs_of("play_off", trials), strict=True))
-        selected = [
-            min((t for t in trials if t[0] is one), key=costs.__getitem__) for one in searches
-        ]
-        chosen = [search.entry(point, search.label) for search, point in selected]
-        fresh = sweep(study("fresh", chosen, extras), folder / "fresh", progress=progress)
+        choices: list[_Choice] = []
+        for values in itertools.product(*(whole.grid[axis] for axis in axes)):
+            only, latest = dict(zip(axes, values, strict=True)), choices[-len(searches) :]
+            own = [
+                s.from_point(c.trial.point) for s, c in zip(searches, latest, strict=False)
+            ] or searches
+            choices += _select(own, only, finalists, partial(costs_of, only))
+        by_agent = {s.label: choices[k :: len(searches)] for k, s in enumerate(searches)}
+        chosen = {label: partial(_agent_for, some) for label, some in by_agent.items()}
+        test = whole._with_agents(chosen, {}, seeds=rounds["fresh"])
+        fresh = sweep(test, folder / "fresh", progress=progress)
 
-    table = _table(selected, [sign * costs[trial] for trial in selected], fresh, measure)
+    rows = [_row(one, fresh, measure, sign) for one in choices]
+    # Within each value of `per`, the best agent is first.
+    order = np.lexsort(
+        ([sign * row[measure] for row in rows], np.arange(len(rows)) // len(searches))
+    )
     tried = [
-        {"agent": search.label, "setting": search.as_text(point), measure: sign * cost}
-        for search in searches
+        {"agent": search.label, **only, "setting": search.as_text(point), measure: sign * cost}
+        for (search, _), only, *_ in choices
         for point, cost in search.costs.items()
     ]
-    own = {"epsilon": fresh["epsilon"].item()} if fresh.sizes["epsilon"] == 1 else {}
-    tuned = {search.label: search.agent(point, **own) for search, point in selected}
-    table = table.sort_values(measure, ascending=sign > 0, kind="stable", ignore_index=True)
-    result = Tuning(table, tuned, fresh, pd.DataFrame(tried), measure)
+    constants = [
+        {"agent": search.label, "parameter": key, **only, "value": value}
+        for some in by_agent.values()
+        for (search, point), only, *_ in some
+        for key, value in search.setting(point).items()
+    ]
+    result = Tuning(
+        pd.DataFrame([rows[index] for index in order]),
+        {label: _reusable(some, whole.grid) for label, some in by_agent.items()},
+        fresh,
+        pd.DataFrame(tried),
+        measure,
+        axes,
+        pd.DataFrame(constants, columns=["agent", "parameter", *axes, "value"], dtype=object),
+    )
     if out is not None:
-        _write(result, folder)
-    for search, point in selected:
-        for key, side in search.edges(point).items():
-            setting = f"{key}={numeral(search.setting(point)[key])}"
-            why = f"no {side} value was tried, so it may be under-tuned"
-            remedy = "widen its range, or raise the budget"
-            notify(RangeEdgeNotice(f"{search.label} is best at {setting}, and {why}; {remedy}"))
+        write_tuning(result, folder)
+    for one in choices:
+        for notice in _notices(one, fresh):
+            notify(notice)
     return result
+
+
+def _choices(name: str, given: str | Iterable[str], known: Iterable[str]) -> list[str]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return [check_choice(name, one, known) for one in listed]
+
+
+def _select(
+    searches: Sequence[GridSearch],
+    only: dict[str, Any],
+    finalists: int,
+    costs_of: Callable[[str, Sequence[_Trial]], list[float]],
+) -> Iterator[_Choice]:
+    """Run the searches and their validation round."""
+    while trials := [
+        _Trial(search, point) for search in searches for point in search.next_points()
+    ]:
+        for (search, point), cost in zip(trials, costs_of("search", trials), strict=True):
+            search.costs[point] = cost
+    trials = [_Trial(search, point) for search in searches for point in search.ranked()[:finalists]]
+    costs = dict(zip(trials, costs_of("play_off", trials), strict=True))
+    for search in searches:
+        best = min((trial for trial in trials if trial.search is search), key=costs.__getitem__)
+        others = (_Trial(search, point) for point in search.costs if point != best.point)
+        ties = [
+            other
+            for other in others
+            if search.costs[other.point] == search.costs[best.point]
+            and costs.get(other, costs[best]) == costs[best]
+        ]
+        yield _Choice(best, only, costs[best], ties)
+
+
+def _agent_for(choices: Sequence[_Choice], case: Case) -> Agent[Any]:
+    place = dict(zip(_CASE_DIMS, case, strict=True)).items()
+    return next(one for one in choices if one.only.items() <= place).trial.agent(case)
+
+
+def _reusable(choices: Sequence[_Choice], grid: Mapping[str, list[Any]]) -> Any:
+    """One entry of `Tuning.agents`."""
+
+    def agent(trial: _Trial, only: dict[str, Any]) -> Any:
+        (search, point), places = trial, {**grid, **{dim: [one] for dim, one in only.items()}}
+        gammas, epsilons = places["gamma"], places["epsilon"]
+        if is_family(search.source) and len(gammas) * len(epsilons) > 1:
+            return partial(search.source, **search.parameters | search.setting(point))
+        return search.agent(
+            point, gammas[0], **{"epsilon": epsilons[0]} if len(epsilons) == 1 else {}
+        )
+
+    found = {tuple(one.only.values()): agent(one.trial, one.only) for one in choices}
+    return Selected(tuple(choices[0].only), found) if choices[0].only else found[()]
 
 
 def _seeds_of_rounds(seeds: Any) -> dict[str, dict[str, int]]:
@@ -247,69 +295,91 @@ def _scores(runs: xr.Dataset, name: str) -> NDArray[Any]:
     return np.asarray(_exponential([_mean_logarithm(totals) for totals in _totals(runs, name)]))
 
 
-def _intervals(runs: xr.Dataset, name: str) -> Iterable[tuple[float, float]]:
-    """The 95% confidence interval of each agent's score."""
-    least = least_seeds(final(runs, name))
-    for totals in _totals(runs, name):
-        if np.isnan(totals).any():
-            yield np.nan, np.nan
-            continue
-        means, logarithm = totals.mean(axis=0), _mean_logarithm(totals)
-        if len(means) == 1:  # the mean's own interval
-            low, high = intervals.about(_exponential(logarithm), totals[:, 0], least)
-        else:
-            influences = ((totals - means) / (1 + abs(means))).mean(axis=1)
-            low, high = _exponential(intervals.about(logarithm, influences, least))
-        if name in ("mistakes", "reward"):  # a step adds at most 1
-            high = np.minimum(high, runs.attrs["steps"])
-        yield low if totals.min() < 0 else np.maximum(low, 0), high
+def _interval(runs: xr.Dataset, name: str) -> tuple[float, float]:
+    """The 95% confidence interval of one agent's score."""
+    [totals], least = _totals(runs, name), least_seeds(final(runs, name))
+    if np.isnan(totals).any():
+        return np.nan, np.nan
+    means, logarithm = totals.mean(axis=0), _mean_logarithm(totals)
+    if len(means) == 1:  # the mean's own interval
+        low, high = intervals.about(_exponential(logarithm), totals[:, 0], least)
+    else:
+        influences = ((totals - means) / (1 + abs(means))).mean(axis=1)
+        low, high = _exponential(intervals.about(logarithm, influences, least))
+    if name in ("mistakes", "reward"):  # a step adds at most 1
+        high = np.minimum(high, runs.attrs["steps"])
+    return low if totals.min() < 0 else np.maximum(low, 0), high
 
 
-def _table(
-    selected: Sequence[_Trial], validated: Sequence[float], fresh: xr.Dataset, measure: str
-) -> pd.DataFrame:
-    table = pd.DataFrame(
-        [(s.label, s.as_text(p)) for s, p in selected], columns=["agent", "setting"]
-    )
-    table[measure] = _scores(fresh, measure)
-    table[[LOW, HIGH]] = list(_intervals(fresh, measure))
-    table["in validation"] = validated
-    for other in _RECORDED:
-        if other in fresh and other != measure:
-            table[other] = _scores(fresh, other)
-    table["tried"] = [len(search.costs) for search, _ in selected]
-    notes, least = [], least_seeds(fresh[measure])
-    for (search, point), low in zip(selected, table[LOW], strict=True):
-        own = [f"no {side} {key} was tried" for key, side in search.edges(point).items()]
-        if measure == "mistakes" and not fresh["settled"].sel(agent=search.label).all():
-            own.append(
-                "some counts are unsettled, so the ranking holds only for runs of this length"
+def _runs_of(choice: _Choice, fresh: xr.Dataset) -> xr.Dataset:
+    place = {"agent": choice.trial.search.label, **choice.only}
+    return fresh.sel({dim: [label] for dim, label in place.items()})
+
+
+def _row(choice: _Choice, fresh: xr.Dataset, measure: str, sign: int) -> dict[str, Any]:
+    (search, point), runs = choice.trial, _runs_of(choice, fresh)
+    row = {"agent": search.label, **choice.only, "setting": choice.trial.text}
+    row[measure] = _scores(runs, measure).item()
+    row[LOW], row[HIGH] = _interval(runs, measure)
+    row["in validation"] = sign * choice.cost
+    row |= {k: _scores(runs, k).item() for k in _RECORDED if k in runs and k != measure}
+
+    notes = [f"no {side} {key} was tried" for key, side in search.edges(point).items()]
+    notes += ["the search may still have been improving"] * search.is_improving
+    notes += ["it has no range, so it was not tuned"] * (not search.axes)
+    if ties := [trial.text for trial in choice.ties]:
+        named = (
+            " and ".join(ties) if len(ties) <= _MOST_TIES_NAMED else f"{len(ties)} other settings"
+        )
+        notes.append(f"it ties with {named}")
+    if measure == "mistakes" and not runs["settled"].all():
+        notes.append("some counts are unsettled, so the ranking holds only for runs of this length")
+    if failed := _hardly_learns_on(runs):
+        notes.append(failed)
+    if runs.sizes["seed"] < (least := least_seeds(runs[measure])):
+        notes.append(f"an interval needs {least} seeds")
+    elif np.isnan(row[LOW]):
+        notes.append("there is no interval, as all seeds gave the same value")
+    row |= {"tried": len(search.costs), "never learned": count_never_learned(runs)}
+    return row | {"note": "; ".join(notes)}
+
+
+def _hardly_learns_on(runs: xr.Dataset) -> str:
+    """Name the MDPs on which one agent hardly learns, which a geometric mean over MDPs can hide."""
+    kinds = {"on over 90% of their steps": final(runs) > 0.9 * float(runs["step"].max())}
+    if can_tell_learning(runs):
+        kinds["as often at the end as before"] = never_learned(runs)
+    for how, fails in kinds.items():
+        most = fails.mean("seed") > 0.5
+        if names := [mdp for mdp in runs["mdp"].values.tolist() if most.sel(mdp=mdp).any()]:
+            return f"on {' and '.join(names)}, most runs make mistakes {how}"
+    return ""
+
+
+def _notices(choice: _Choice, fresh: xr.Dataset) -> Iterator[Notice]:
+    search, point = choice.trial
+    where = ", ".join(f"{dim} = {as_typed(value)}" for dim, value in choice.only.items())
+    name = f"{search.label} (at {where})" if where else search.label
+    if choice.ties and len(choice.ties) + 1 == len(search.costs):
+        yield Notice(
+            f"all {len(search.costs)} settings of {name} tie, so {choice.trial.text} is an "
+            "arbitrary choice; check that the agent uses what is tuned, and that it can learn in "
+            "these steps"
+        )
+    else:
+        for key, side in search.edges(point).items():
+            yield RangeEdgeNotice(
+                f"{name} is best at {key}={numeral(search.setting(point)[key])}, and no {side} "
+                "value was tried, so it may be under-tuned; widen its range, or raise the budget"
             )
-        if failed := _failures(fresh.sel(agent=search.label)):
-            own.append(f"on {failed}, most runs make mistakes on over 90% of their steps")
-        if fresh.sizes["seed"] < least:
-            own.append(f"an interval needs {least} seeds")
-        elif np.isnan(low):
-            own.append("there is no interval, as all seeds gave the same value")
-        notes.append("; ".join(own))
-    return table.assign(note=notes)
-
-
-def _failures(runs: xr.Dataset) -> str:
-    """The MDPs on which one agent hardly learns, which a geometric mean over MDPs can hide."""
-    fails = final(runs, "mistakes").median("seed") > 0.9 * float(runs["step"].max())
-    return " and ".join(mdp for mdp in runs["mdp"].values.tolist() if fails.sel(mdp=mdp).any())
-
-
-def _write(result: Tuning, folder: Path) -> None:
-    from ucbms_jax import plots
-
-    for name, table in ("tuning", result.table), ("tried", result.tried):
-        with sparing(path := folder / f"{name}.csv"):
-            analysis.to_csv(table, path)
-    ax = result.plot(plots.new_axes((4.8, 2 + 0.4 * len(result.table))))
-    write_sparing(folder / "tuning.tex", analysis.to_latex(result.table))
-    write_sparing(folder / "tuning.txt", f"{plots.caption(ax)}\n")
-    for kind in "png", "pdf":
-        with sparing(path := folder / f"tuning.{kind}"):
-            plots.save(ax, path)
+        if search.is_improving:
+            yield RangeEdgeNotice(
+                f"the search for {name} may still have been improving, as its budget of "
+                f"{search.budget} ended with neighbours of its best setting untried; it may be "
+                "under-tuned, so raise the budget"
+            )
+    if failed := _hardly_learns_on(_runs_of(choice, fresh)):
+        yield LittleLearningNotice(
+            f"{name} hardly learns at its selected setting: {failed}; run more steps, widen its "
+            "ranges, or raise the budget"
+        )

@@ -1,22 +1,34 @@
-"""An agent's hyperparameter grid, and a local search over it."""
+"""An agent's hyperparameter grid, and a compass search over it."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ucbms_jax import families
+from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import as_typed
 from ucbms_jax.agents import Agent
-from ucbms_jax.catalogue import built_in_ranges, defaults_of, make_agent
+from ucbms_jax.catalogue import best_known_setting, built_in_ranges, defaults_of, make_agent
 from ucbms_jax.errors import InputError, within
-from ucbms_jax.sweeps.config import entries_of, is_table, source_of, values_of
+from ucbms_jax.families import is_family
+from ucbms_jax.sweeps.config import (
+    entries_of,
+    fixed_options,
+    is_axis,
+    is_table,
+    source_of,
+    values_of,
+)
 
 Point = tuple[int, ...]
-_SETTINGS_PER_RANDOM_START = 4
+_STRIDES_PER_RANGE = 3  # at first. Halves or quarters did worse on built-in agents' full grids.
+_CAUTIOUS = 5 / 6  # of the way up the main hyperparameter's range
 _DECADES = 3  # on either side of a custom agent's default
-_MOST_LISTED = 10**5
 
 
 def log_spaced(low: float, high: float, count: int) -> list[Any]:
@@ -27,7 +39,7 @@ def log_spaced(low: float, high: float, count: int) -> list[Any]:
 
 
 class GridSearch:
-    """Random starts, then the untried neighbours of the best settings, until the budget ends."""
+    """From the best known setting, try the neighbours of the best so far: far ones, then near."""
 
     def __init__(self, label: str, source: Any, parameters: dict[str, Any], budget: int) -> None:
         """A list among the `parameters` is a range."""
@@ -35,19 +47,31 @@ class GridSearch:
         self.axes = {key: values for key, values in parameters.items() if _is_range(values)}
         self.shape = tuple(map(len, self.axes.values()))
         self.costs: dict[Point, float] = {}
+        known = _known_setting(source)
+        self.known = tuple(_nearest(values, known.get(key)) for key, values in self.axes.items())
+        self.starts = [self.known]
+        # Settings that are too bold all fail alike, so the search also needs a cautious start.
+        if (main := getattr(source, "caution", None)) in self.axes:
+            axis = list(self.axes).index(main)
+            self.starts.append(_moved(self.known, axis, int(_CAUTIOUS * self.shape[axis])))
+        self._place: tuple[float | None, dict[str, float]] = None, {}  # where a family is valid
+
+    def from_point(self, point: Point) -> "GridSearch":
+        """A new search, which also starts from a setting that did well elsewhere."""
+        search = copy.copy(self)
+        search.costs, search.starts = {}, [point, *self.starts]
+        return search
 
     def next_points(self) -> list[Point]:
         if not self.costs:
-            generator, size = np.random.default_rng(0), math.prod(self.shape)
-            starts = -(-self.budget // _SETTINGS_PER_RANDOM_START)
-            if size > _MOST_LISTED:
-                return [*{(*generator.integers(self.shape).tolist(),): 0 for _ in range(starts)}]
-            points = list(np.ndindex(self.shape))
-            return [points[index] for index in generator.permutation(size)[:starts]]
-        for point in self.ranked():
-            if untried := [near for near in self._neighbours(point) if near not in self.costs]:
-                return untried[: self.budget - len(self.costs)]
-        return []
+            return list(dict.fromkeys(self.starts))[: self.budget]
+        untried = (points for point in self.ranked() for points in self._untried_around(point))
+        return next(untried, [])[: self.budget - len(self.costs)]
+
+    @property
+    def is_improving(self) -> bool:
+        """Whether the budget ended before the best setting was shown to be a local optimum."""
+        return any(self._untried_around(self.ranked()[0]))
 
     def ranked(self) -> list[Point]:
         return sorted(self.costs, key=self.costs.__getitem__)
@@ -58,12 +82,19 @@ class GridSearch:
     def as_text(self, point: Point) -> str:
         return ", ".join(f"{key}={as_typed(value)}" for key, value in self.setting(point).items())
 
-    def entry(self, point: Point, label: str) -> dict[str, Any]:
+    def entry(self, point: Point) -> dict[str, Any]:
         """The agent entry of a sweep's config for this grid point."""
-        return {"name": self.source, "label": label} | self.parameters | self.setting(point)
+        return {"name": self.source, "label": self.label} | self.parameters | self.setting(point)
 
-    def agent(self, point: Point, **changes: Any) -> Agent[Any]:
-        return make_agent(self.source, self.parameters | self.setting(point) | changes)
+    def agent(self, point: Point, gamma: float | None = None, **changes: Any) -> Agent[Any]:
+        return make_agent(self.source, self.parameters | self.setting(point) | changes, gamma)
+
+    def check_ranges(self, gamma: float | None = None, **changes: float) -> None:
+        """Build the agent with every value of every range, so that a bad one stops no run."""
+        self._place = gamma, changes
+        for key, values in self.axes.items():
+            for value in values:
+                self.agent(self.known, gamma, **changes, **{key: value})
 
     def edges(self, point: Point) -> dict[str, str]:
         """The parameters for which no "smaller" or no "larger" value was tried, though valid."""
@@ -72,7 +103,9 @@ class GridSearch:
             if not all(map(_is_number, self.axes[key])):
                 continue
             for sign, side in (-1, "smaller"), (1, "larger"):
-                beyond = value + sign * (1 if isinstance(value, int) else abs(value) / 100 or 1e-9)
+                beyond = value + sign * (
+                    1 if isinstance(value, Integral) else abs(value) / 100 or 1e-9
+                )
                 is_last = (sign * (point[axis] - tried[:, axis]) >= 0).all()
                 if is_last and self._accepts(point, key, beyond):
                     found[key] = side
@@ -80,38 +113,71 @@ class GridSearch:
 
     def _accepts(self, point: Point, key: str, value: Any) -> bool:
         try:
-            self.agent(point, **{key: value})
+            self.agent(point, self._place[0], **self._place[1], **{key: value})
         except InputError:
             return False
         return True
 
-    def _neighbours(self, point: Point) -> Iterator[Point]:
-        for axis, size in enumerate(self.shape):
-            for place in point[axis] - 1, point[axis] + 1:
-                if 0 <= place < size:
-                    yield (*point[:axis], place, *point[axis + 1 :])
+    def _untried_around(self, point: Point) -> Iterator[list[Point]]:
+        """The untried neighbours at each stride that has any. Strides halve, down to 1."""
+        strides = [max(size // _STRIDES_PER_RANGE, 1) for size in self.shape]
+        for halvings in range(max(strides, default=1).bit_length()):
+            found = []
+            for axis, (values, stride) in enumerate(zip(self.axes.values(), strides, strict=True)):
+                step, last = max(stride >> halvings, 1), len(values) - 1
+                places: Any = min(point[axis] + step, last), max(point[axis] - step, 0)
+                places = places if all(map(_is_number, values)) else range(len(values))
+                found += [_moved(point, axis, place) for place in places]
+            if untried := [near for near in found if near not in self.costs]:
+                yield untried
+
+
+def _moved(point: Point, axis: int, place: int) -> Point:
+    return *point[:axis], place, *point[axis + 1 :]
+
+
+def _known_setting(source: Any) -> dict[str, Any]:
+    """The values that the user's code chose, and otherwise the best known ones."""
+    if is_family(source):
+        return families.defaults(source)
+    kind = source if isinstance(source, type) else type(source)
+    own = defaults_of(kind) if source is kind else source.parameters()
+    usual = defaults_of(next(parent for parent in kind.__mro__ if is_built_in(parent)))
+    chosen = {k: v for k, v in own.items() if _is_number(v) and v != usual.get(k)}
+    return dict(own | best_known_setting(kind) | chosen)
+
+
+def _nearest(values: list[Any], wanted: Any) -> int:
+    """The index of the value nearest to `wanted`; the middle one if that has no meaning."""
+    if not all(map(_is_number, [wanted, *values])):
+        alike = (i for i, v in enumerate(values) if type(v) is type(wanted) and v == wanted)
+        return next(alike, (len(values) - 1) // 2)
+    # The distance is relative, as most ranges are logarithmic.
+    distances = [0 if v == wanted else abs(v - wanted) / (abs(v) + abs(wanted)) for v in values]
+    return int(np.nan_to_num(distances, nan=1).argmin())
 
 
 def searches_of(agents: Any, budget: int) -> list[GridSearch]:
-    """A search for each agent entry. Every value of every range is validated before any run."""
+    """A search for each agent entry."""
     searches = []
     for number, entry in enumerate(entries_of("agents", agents), 1):
         with within(f"agents, entry {number}"):
             parameters = dict(entry)
             label = parameters.pop("label", None)
-            source, name = source_of("agents", parameters.pop("name", None), Path())
+            source, name = source_of("agents", given := parameters.pop("name", None), Path())
             if "epsilon" in parameters:
                 raise InputError("epsilon is shared by all agents; pass it to tune itself")
             fixed = {key: value for key, value in parameters.items() if not _is_range(value)}
             ranges = {k: values_of(k, v) for k, v in parameters.items() if k not in fixed}
-            ranges = ranges or _default_ranges(source, fixed, budget)
+            if not (ranges or is_family(source)):
+                ranges = _default_ranges(source, fixed, budget)
             ranges = {k: sorted(v) if all(map(_is_number, v)) else v for k, v in ranges.items()}
-            if label is None and fixed:
-                label = f"{name}({', '.join(f'{k}={as_typed(v)}' for k, v in fixed.items())})"
-            search = GridSearch(label or name, source, fixed | ranges, budget)
-            for key, values in ranges.items():
-                for value in values:
-                    search.agent((0,) * len(ranges), **{key: value})
+            shown = {k: v for k, v in (fixed_options(given) | fixed).items() if k not in ranges}
+            if label is None and shown:
+                label = f"{name}({', '.join(f'{k}={as_typed(v)}' for k, v in shown.items())})"
+            search = GridSearch(str(label or name), source, fixed | ranges, budget)
+            if not is_family(source):  # a family needs γ
+                search.check_ranges()
         searches.append(search)
     if len({search.label for search in searches}) < len(searches):
         raise InputError("two agents have the same label; give each its own")
@@ -144,7 +210,7 @@ def _passes(check: Any, name: str, value: Any) -> bool:
 
 
 def _is_range(value: Any) -> bool:
-    return isinstance(value, list | tuple | range | np.ndarray) and not is_table(value)
+    return is_axis(value) and not is_table(value)
 
 
 def _is_number(value: Any) -> bool:
