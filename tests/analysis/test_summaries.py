@@ -114,7 +114,7 @@ def test_each_agents_own_p_and_epsilon_travel_with_it(unlike, tmp_path):
         analysis.compare(runs, "a", "b")
     paired = analysis.compare(runs, "a", "b", "reward")
     assert (paired["second_epsilon"], paired["first_failure_prob"]) == (0.03, 0.25)
-    assert entries(plots.learning_curves(runs, ax=plots.new_axes()))[1] == "b, epsilon=0.03*"
+    assert entries(plots.learning_curves(runs, ax=plots.new_axes()))[1] == "b, epsilon=0.03"
 
 
 def test_one_threshold_for_agents_of_different_epsilon():

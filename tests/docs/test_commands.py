@@ -39,6 +39,7 @@ SMALLER = {
     r"in 0 1 2 3": "in 0 1",
     r"FILE --gamma G": "model.csv --gamma 0.9",
 }
+FEW_SETTINGS = "--budget 3 --finalists 1 --seeds 2,2,2"
 
 
 def smaller(text):
@@ -156,11 +157,25 @@ def test_the_readme_from_top_to_bottom(folder):
 
 
 def test_the_tutorial_from_a_csv_file_to_a_scaling_figure(tmp_path):
-    follow(IN_ORDER[1], tmp_path)
+    follow(IN_ORDER[1], tmp_path, lambda text: text.replace("--budget 10", FEW_SETTINGS))
+    table = pd.read_csv(tmp_path / "results/mine/scaling.csv")
+    assert table["exponent"].tolist() == pytest.approx([2.9, 4.3, 5.4], abs=0.06)
+    assert len(pd.read_csv(tmp_path / "results/tuned/scaling.csv")) == 2
     fits = pd.read_csv(tmp_path / "scaling/fits.csv").query("against != 'H'")
     assert fits["exponent"].tolist() == pytest.approx([3.2, 4.0], abs=0.06)
     assert (tmp_path / "scaling.png").stat().st_size > 10_000
     assert (tmp_path / "scaling/report-scaling-1.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_study_to_copy_goes_to_a_table_and_a_figure(tmp_path):
+    for file in "mine.py", "study.toml":
+        text = (ROOT / "experiments/template" / file).read_text("utf-8")
+        assert text in IN_ORDER[1].read_text("utf-8")
+        (tmp_path / file).write_text(smaller(text), "utf-8")
+    follow(ROOT / "experiments/README.md", tmp_path)
+    table = (tmp_path / "results/mine/scaling.tex").read_text("utf-8")
+    assert table.count(r"\begin{tabular}") == 1 and "patient" in table
+    assert (tmp_path / "results/mine/report-scaling-1.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_page_on_new_agents_from_top_to_bottom(tmp_path):

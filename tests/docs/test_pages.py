@@ -7,6 +7,7 @@ import nbformat
 import pytest
 
 import ucbms_jax as ucb
+from experiments.benchmarks.__main__ import SECTIONS
 from notebooks.refresh import refreshed
 from tests.helpers import PAGES, ROOT, SOURCES
 from ucbms_jax import sweeps
@@ -58,6 +59,11 @@ def test_each_mdp_of_a_study_has_a_picture():
     used = [name for name in ucb.mdps.CATALOGUE if f'"{name}"' in configs]
     concepts = (ROOT / "docs/concepts.md").read_text("utf-8")
     assert len(used) >= 10 and all(f"(figures/mdps/{name}.png)" in concepts for name in used)
+
+
+def test_the_map_of_the_experiments_leaves_out_nothing():
+    text = (ROOT / "experiments/README.md").read_text("utf-8")
+    assert all(f"`{name}`" in text for name in (*STUDIES, *SECTIONS))
 
 
 def test_the_reference_leaves_out_no_public_name():

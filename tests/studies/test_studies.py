@@ -47,6 +47,9 @@ def test_study_at_its_quick_size(name, tmp_path, capsys):
         ratios = pd.read_csv(folder / "against_leap.csv")["max leap/limit"]
         assert ratios.tolist() == pytest.approx([1] * 4, abs=0.001)
         assert "not a simulation" in (folder / "main_theorem.txt").read_text("utf-8")
+    elif name == "tuned_scaling":  # R-max tries the bandit's worse arm m times
+        [row] = pd.read_csv(folder / "exponents.csv").values.tolist()
+        assert [text[:4] for text in row[1:]] == ["4.00", "0.00", "0.00", "0, 0"]
     elif name == "regret":  # UCRL2's regret is logarithmic by the end
         assert 0 < pd.read_csv(folder / "regret.csv")["late exponent"].item() < 0.3
     elif name == "finality":

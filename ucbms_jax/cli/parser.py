@@ -29,12 +29,14 @@ STUDIES = (
     "accuracy_and_size",
     "regret",
     "tuning",
+    "tuned_scaling",
     "ablations",
     "published",
     "finality",
 )
 _MDP_HELP = (
-    "a built-in name, a CSV, xlsx, npz or .mat file, or a Gymnasium id; NAME:key=value sets options"
+    "a built-in name, package.module.function, a CSV, xlsx, npz or .mat file, or a Gymnasium id; "
+    "NAME:key=value sets options"
 )
 
 
@@ -49,7 +51,8 @@ A config is a TOML file. This is a whole one:
     agents = [{ name = "UCBMultiStage", bonus_scale = 0.001 }, { name = "RMax", m = [10, 100] }]
 
 It runs every agent on every MDP, at each gamma and epsilon (0.1 if it is left out). A list gives a
-parameter several values. An MDP's name may be a file beside the config, such as "model.csv". Other
+parameter several values. A name may be a file beside the config, such as "model.csv", or a function
+of gamma and epsilon there that returns an MDP or an agent, such as "mine.corridor". Other
 keys: until = "settled", record, engine, score, precision, devices, title and checkpoint_seconds.
 
     ucbms sweep study.toml --out results/mine
@@ -65,8 +68,9 @@ An agent's parameter may be fixed (m=100), a list (m=10/30/100) or a range (m=1.
 log-spaced. With no list or range, a built-in agent or a subclass of one has built-in ranges. For a
 custom agent, the parameter that `caution` names is tried over ±3 decades from its default.
 
-example:
+examples:
     ucbms tune river_swim six_arms --agent mine.Mine:rate=0.01..1 RMax UCRL2 --out results/tuned
+    ucbms tune hard --agent RMax DelayedQ --gamma 0.8 0.9 0.95 --per gamma --out results/scaling
 """
 _STRAY = re.compile(r"([A-Za-z_][\w-]*)?=")
 
@@ -147,7 +151,7 @@ def _run(add: Add) -> None:
         action="extend",
         metavar="NAME[:key=value,...]",
         help="one or more agents, with their default constants unless set (see ucbms list); "
-        "package.module.Class names a custom agent",
+        "package.module.name is a custom class, or a function of gamma and epsilon",
     )
     add("--gamma", help="the discount factor (default 0.9, or the one in the file)")
     add(
@@ -217,14 +221,14 @@ def _sweep(add: Add) -> None:
 
 
 def _report(add: Add) -> None:
-    add("results", help="a sweep's folder or its study.json, or what `run --out` wrote")
+    add("results", help="a sweep's folder or its study.json, or what `run` or `tune` wrote")
     add("--out", help="the folder to write to (default: beside the results)")
 
 
 def _tune(add: Add) -> None:
     add("mdps", nargs="*", metavar="MDP", help=f"{_MDP_HELP} (default river_swim)")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    about = "one or more agents; package.module.Class names a custom agent"
+    about = "one or more agents; package.module.name is a custom class, or a function of gamma"
     add("--agent", "--agents", required=True, metavar="NAME[:key=value,...]", help=about, **several)
     add("--out", required=True, help="a folder for the table and figure; the same command resumes")
     add(
@@ -235,7 +239,9 @@ def _tune(add: Add) -> None:
     )
     add("--steps", default="1e6", help="steps in each run (default 1e6)")
     add("--gamma", help="one or more discounts (default 0.9)", **several)
-    add("--epsilon", default="0.01", help="the accuracy (default 0.01)")
+    add("--epsilon", help="one or more accuracies (default 0.01)", **several)
+    add("--per", metavar="AXIS", help="select a setting at each gamma, epsilon or mdp", **several)
+    add("--until", metavar="settled", help="stop each run once it has settled")
     add("--budget", default="30", help="the settings that each agent tries (default 30)")
     add("--finalists", default="6", help="how many of them are validated (default 6)")
     add("--seeds", default="8,48,64", help="for search, validation and test (default 8,48,64)")
@@ -275,7 +281,7 @@ def _devices(add: Add) -> None:
 
 
 def _list(add: Add) -> None:
-    add("names", nargs="*", metavar="NAME", help="agents or MDPs to explain, or a custom agent")
+    add("names", nargs="*", metavar="NAME", help="agents or MDPs to explain, built-in or custom")
 
 
 def _add_file_options(add: Add) -> None:

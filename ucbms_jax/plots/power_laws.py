@@ -59,6 +59,7 @@ from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import (
     count_never_learned,
     each_cell,
+    never_learned,
     stored_cells,
     variable,
     was_stopped,
@@ -260,6 +261,10 @@ def scaling(
         has_zeros |= len(counts) < groups.ngroups
         if not counts.empty:
             median, least, most = counts.to_numpy(float).T
+            if count_never_learned(part):  # a bar up to the run length would flatten the figure
+                others = part.assign(mistakes=part["mistakes"].where(~never_learned(part)))
+                learned = points_and_caveats(others, against)[0].groupby("x")["mistakes"].max()
+                most = np.where((top := learned.reindex(counts.index)) >= median, top, most)
             settled = groups["settled"].all()[counts.index]
             series = Series(*map(np.asarray, (counts.index, median, least, most, settled)))
             families.append(_Family(label, part, series, _fit_of(part, points, against)))

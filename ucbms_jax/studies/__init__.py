@@ -18,6 +18,7 @@ from ucbms_jax.studies.headline import headline
 from ucbms_jax.studies.main_theorem import main_theorem
 from ucbms_jax.studies.published import published
 from ucbms_jax.studies.regret import regret
+from ucbms_jax.studies.tuned_scaling import tuned_scaling
 from ucbms_jax.studies.tuning import tuning
 from ucbms_jax.studies.workbench import Workbench, config_text
 
@@ -29,6 +30,7 @@ STUDIES = {
         accuracy_and_size,
         regret,
         tuning,
+        tuned_scaling,
         ablations,
         published,
         finality,
