@@ -287,6 +287,11 @@ def test_a_legend_sits_inside_the_axes_and_covers_no_line(plot, count, exponents
         assert not path.intersects_bbox(box, filled=False)
 
 
+def test_a_plot_may_go_into_a_subfigure():
+    ax = Figure(layout="constrained").subfigures(1, 2)[0].subplots()
+    assert legend_text(plots.scaling(made_up([[4, 100, 1e4]] * 2), ax=ax)) == " | a | b"
+
+
 def test_a_caption_stays_with_its_panel_and_goes_into_the_file(tmp_path):
     figure = Figure()
     for ax, levels in zip(figure.subplots(2), ([4, 100, 1e4], [2, 10, 100]), strict=True):

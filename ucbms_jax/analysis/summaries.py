@@ -327,6 +327,8 @@ def scaling_table(runs: xr.Dataset, against: str = "gamma") -> pd.DataFrame:
                 notes.append(f"a mean's interval needs {least} {'MDPs' if is_sample else 'seeds'}")
             elif math.isnan(low):
                 notes.append("a mean has no interval if all its runs agree")
+        if points["x"].nunique() < len(headings):
+            notes.append("an empty cell has no runs")
         label = name or _shared(series, "agent") or _shared(series, "agent_family") or "all"
         sources = [f"constants: {source}"] if (source := _sources(series)) else []
         notes = [_subject(runs, against), *sources, *dict.fromkeys(notes)]

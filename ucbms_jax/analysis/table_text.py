@@ -142,7 +142,7 @@ class _Rounded:
                 place = max(place, math.floor(math.log10(half_width / 3)))
         # The zeros of 100,000 look like digits, so such an estimate keeps at least two.
         place = min(place, first - (first > 0 and not rounding))
-        is_whole = isinstance(value, int) or (math.isnan(half_width) and value == int(value))
+        is_whole = isinstance(value, int) or (math.isnan(half_width) and number == int(number))
         place = (max(place, 0) if is_whole else place) if number else 0
         return cls(number, place, rounding or ROUND_HALF_EVEN)
 

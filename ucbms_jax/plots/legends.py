@@ -114,7 +114,7 @@ def legend(
     """
     if not any(names):
         return
-    figure: Any = ax.figure
+    figure: Any = ax.figure.figure  # the whole, of a subfigure
     may_grow = len(figure.axes) == 1 and tuple(figure.get_size_inches()) == SIZE
     drawn = _drawn_points(ax)
     corners = [corner for corner in _CORNERS if not (upper and "lower" in corner)]

@@ -155,7 +155,7 @@ def _add_keys(
 
 
 def _label_fan(ax: Axes, tips: dict[float, Any]) -> list[Annotation]:
-    figure: Any = ax.get_figure().figure  # type: ignore[union-attr]  # the whole, of a subfigure
+    figure: Any = ax.figure.figure  # the whole, of a subfigure
     if tips and (layout := figure.get_layout_engine()):
         layout.execute(figure)
     spacing = _LABEL_POINTS * np.ptp(np.log(ax.get_ylim())) / height_in_points(ax)
