@@ -242,8 +242,8 @@ def fit_table(runs: xr.Dataset) -> pd.DataFrame:
     for against in varying_axes(runs):
         for name, series in each_series(runs, against):
             row: dict[str, object] = {"series": name or "all", "against": AXES[against]}
-            if sources := _sources(series):
-                row["constants"] = sources
+            if source := _sources(series):
+                row["constants"] = source
             fitted, notes = _fitted(series, against)
             rows.append(row | fitted | {"note": "; ".join(notes)})
     columns = ["series", "against", "exponent", "95% low", "95% high", "local slopes"]

@@ -14,7 +14,10 @@ from ucbms_jax.tuning import tune
 
 _QUICK: dict[str, Any] = {"gamma": [0.8, 0.9, 0.95], "mdps": ["bandit"]}
 _QUICK_PUBLISHED = _QUICK | {"seeds": 2, "agents": ["RMax"]}
-_QUICK_TUNED = _QUICK | {"seeds": (2, 2, 2), "agents": [{"name": "RMax", "m": [1, 10]}]}
+_QUICK_TUNED: dict[str, Any] = _QUICK | {
+    "seeds": (2, 2, 2),
+    "agents": [{"name": "RMax", "m": [1, 10]}],
+}
 
 
 def tuned_scaling(bench: Workbench) -> None:
@@ -29,7 +32,7 @@ def tuned_scaling(bench: Workbench) -> None:
     for name, runs in {"published": published, "tuned": tuned.runs, "learned": learned}.items():
         bench.table(f"scaling_{name}", table := analysis.scaling_table(runs), show=False)
         fits = table[["exponent", "95% low", "95% high"]].values
-        exponents[name] = [compact(*fit, decimals=2) for fit in fits]
+        exponents[name] = [compact(mean, low, high, decimals=2) for mean, low, high in fits]
     counts = stuck.sum(["mdp", "epsilon", "seed"]).values
     exponents[f"never learned, of {stuck.sizes['seed']} at each γ"] = [
         ", ".join(map(str, row)) for row in counts
