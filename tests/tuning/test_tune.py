@@ -294,7 +294,9 @@ def test_settings_that_tie_are_named():
     tuned = ucb.tune({"name": waiting, "wait": [3, 5, 9]}, arms, 100, **options)
     assert "it ties with wait=3" in tuned.table["note"].item()
     with pytest.warns(ucb.Notice, match="all 3 settings of RMax.m=5. tie"):
-        ucb.tune({"name": "RMax", "m": 5, "failure_prob": [0.1, 0.2, 0.3]}, arms, 100, **options)
+        ucb.tune(
+            {"name": "RMax", "m": 5, "failure_prob": [0.1, 0.1 + 1e-13, 0.3]}, arms, 100, **options
+        )
 
 
 def test_a_search_that_its_budget_cut_short_gets_a_warning():

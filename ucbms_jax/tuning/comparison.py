@@ -32,6 +32,7 @@ from ucbms_jax.errors import (
     notify,
 )
 from ucbms_jax.families import is_family
+from ucbms_jax.results.naming import distinct
 from ucbms_jax.results.reading import can_tell_learning, count_never_learned, final, never_learned
 from ucbms_jax.simulation.options import RECORDS
 from ucbms_jax.sweeps import Study, run_sweep, sweep
@@ -127,7 +128,7 @@ def tune(
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
     needed = [measure] if measure in _RECORDED else []
     extras = _choices("record", record, RECORDS)
-    axes = tuple(dim for dim in _CASE_DIMS if dim in _choices("per", per or (), _CASE_DIMS))
+    axes = tuple(sorted(set(_choices("per", per or (), _CASE_DIMS)), key=_CASE_DIMS.index))
     config = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "until": until}
     config = {key: value for key, value in config.items() if value is not None}
     config |= {"engine": engine, "seeds": rounds["search"], "record": [*needed, *extras]}
@@ -144,7 +145,8 @@ def tune(
 
         def costs_of(only: dict[str, Any], name: str, trials: Sequence[_Trial]) -> list[float]:
             """Each trial's cost; infinite if its runs fail, as when a custom agent diverges."""
-            listed = {f"{trial.search.label}: {trial.text}": trial.agent for trial in trials}
+            labels = distinct([f"{trial.search.label}: {trial.text}" for trial in trials])
+            listed = {label: trial.agent for label, trial in zip(labels, trials, strict=True)}
             failure, is_first = None, not trials[0].search.costs
             with warnings.catch_warnings():
                 for expected in (LittleLearningNotice, OffPolicyNotice) if is_first else (Notice,):
@@ -164,10 +166,8 @@ def tune(
         choices: list[_Choice] = []
         for values in itertools.product(*(whole.grid[axis] for axis in axes)):
             only, latest = dict(zip(axes, values, strict=True)), choices[-len(searches) :]
-            own = [
-                s.from_point(c.trial.point) for s, c in zip(searches, latest, strict=False)
-            ] or searches
-            choices += _select(own, only, finalists, partial(costs_of, only))
+            onward = [s.from_point(c.trial.point) for s, c in zip(searches, latest, strict=False)]
+            choices += _select(onward or searches, only, finalists, partial(costs_of, only))
         by_agent = {s.label: choices[k :: len(searches)] for k, s in enumerate(searches)}
         chosen = {label: partial(_agent_for, some) for label, some in by_agent.items()}
         test = whole._with_agents(chosen, {}, seeds=rounds["fresh"])

@@ -131,9 +131,13 @@ class Tuning:
 
     def _constants_table(self) -> pd.DataFrame:
         """`constants`, with a column for each value of `per`."""
-        long = self.constants.assign(at=self._places(self.constants))
-        values = long.set_index(["agent", "parameter", "at"])["value"].map(as_typed)
-        return values.unstack(sort=False).rename_axis(columns=None).reset_index()
+        rows: dict[Any, dict[str, str]] = {}
+        for one, place in zip(
+            self.constants.itertuples(), self._places(self.constants), strict=True
+        ):
+            row = {"agent": one.agent, "parameter": one.parameter}
+            rows.setdefault(tuple(row.values()), row)[place] = as_typed(one.value)
+        return pd.DataFrame(list(rows.values()))
 
     def __repr__(self) -> str:
         pooled = [dim for dim in ("mdp", "gamma", "epsilon") if dim not in self.per]
