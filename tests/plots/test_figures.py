@@ -287,6 +287,13 @@ def test_a_legend_sits_inside_the_axes_and_covers_no_line(plot, count, exponents
         assert not path.intersects_bbox(box, filled=False)
 
 
+@pytest.mark.parametrize("level", [1, 4.06e7])
+def test_a_flat_series_without_reference_slopes_has_room(level):
+    runs = made_up([[level] * 3]).isel(seed=[0])
+    bottom, top = plots.scaling(runs, ax=plots.new_axes(), slopes=()).get_ylim()
+    assert 1.01 * bottom < level < top / 1.01
+
+
 def test_a_plot_may_go_into_a_subfigure():
     ax = Figure(layout="constrained").subfigures(1, 2)[0].subplots()
     assert legend_text(plots.scaling(made_up([[4, 100, 1e4]] * 2), ax=ax)) == " | a | b"

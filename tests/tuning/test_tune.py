@@ -247,6 +247,7 @@ def test_tuning_at_each_gamma_finds_each_optimum_and_gives_one_series(tmp_path):
         ["rising", "wait", 4, 16, 25]
     ]
     assert pd.read_csv(tmp_path / "scaling.csv")["γ = 0.8"].item() == 50
+    assert ucb.open_sweep(tmp_path / "search")["done"].values.ravel().tolist() == [True] * 5
     assert "Selected constants" in str(tuned) and (tmp_path / "constants.png").exists()
 
     config = {"steps": 10**5, "seeds": 1, "mdps": [arms], "agents": tuned.agents}

@@ -136,7 +136,9 @@ def _add_keys(
     title: str = "",
 ) -> None:
     """Add the reference slopes, the legend, and the caption's explanation of the marks."""
-    tips = _draw_fan(ax, series, slopes)
+    tips, (bottom, top) = _draw_fan(ax, series, slopes), ax.get_ylim()
+    if np.isclose(bottom, top, atol=0):  # all the points are equal but for rounding
+        ax.set_ylim(bottom / 2, top * 2)
     for _ in range(_MOST_EXTENSIONS):  # the legend and the labels can each move the axes' limits
         legend(ax, handles, names, title, upper=bool(tips))
         labels = _label_fan(ax, tips)

@@ -93,7 +93,6 @@ def selected_constants(
     describe(ax, "Each is a point of a grid, and its neighbours may do almost as well.")
     if not is_shown.all():
         describe(ax, "A value that is not positive and finite is not shown.")
-    ax.set_ylim(numbers["value"].min() / 2, numbers["value"].max() * 2)  # they may all be equal
     label_points(ax, series)
     draw_series(ax, series, names)
     return ax

@@ -38,6 +38,7 @@ from ucbms_jax.simulation.options import RECORDS
 from ucbms_jax.sweeps import Study, run_sweep, sweep
 from ucbms_jax.sweeps.config import DIMS, Case
 from ucbms_jax.sweeps.driver import results_of
+from ucbms_jax.sweeps.store import Store, manifest_of
 from ucbms_jax.tuning.grid import GridSearch, Point, searches_of
 from ucbms_jax.tuning.result import Selected, Tuning, write_tuning
 
@@ -143,15 +144,18 @@ def tune(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
 
-        def costs_of(only: dict[str, Any], name: str, trials: Sequence[_Trial]) -> list[float]:
-            """Each trial's cost; infinite if its runs fail, as when a custom agent diverges."""
+        def study_of(only: dict[str, Any], name: str, trials: Sequence[_Trial]) -> Study:
             labels = distinct([f"{trial.search.label}: {trial.text}" for trial in trials])
             listed = {label: trial.agent for label, trial in zip(labels, trials, strict=True)}
+            return whole._with_agents(listed, only, seeds=rounds[name], record=needed)
+
+        def costs_of(only: dict[str, Any], name: str, trials: Sequence[_Trial]) -> list[float]:
+            """Each trial's cost; infinite if its runs fail, as when a custom agent diverges."""
             failure, is_first = None, not trials[0].search.costs
             with warnings.catch_warnings():
                 for expected in (LittleLearningNotice, OffPolicyNotice) if is_first else (Notice,):
                     warnings.simplefilter("ignore", expected)
-                study = whole._with_agents(listed, only, seeds=rounds[name], record=needed)
+                study = study_of(only, name, trials)
                 try:
                     run_sweep(study, folder / name, progress=progress)
                 except SweepError as error:
@@ -168,6 +172,10 @@ def tune(
             only, latest = dict(zip(axes, values, strict=True)), choices[-len(searches) :]
             onward = [s.from_point(c.trial.point) for s, c in zip(searches, latest, strict=False)]
             choices += _select(onward or searches, only, finalists, partial(costs_of, only))
+        if out is not None:  # so that the folder opens as the whole search, and not its last round
+            everything = [_Trial(s, point) for s in onward or searches for point in s.costs]
+            searched = study_of(only, "search", everything)
+            Store(folder / "search").begin(searched, manifest_of(searched))
         by_agent = {s.label: choices[k :: len(searches)] for k, s in enumerate(searches)}
         chosen = {label: partial(_agent_for, some) for label, some in by_agent.items()}
         test = whole._with_agents(chosen, {}, seeds=rounds["fresh"])
