@@ -348,12 +348,7 @@ def _shared(runs: xr.Dataset, name: str) -> str:
 def _subject(runs: xr.Dataset, against: str) -> str:
     """What a scaling table holds, with whichever of the MDP, γ and ε are the same throughout."""
     parts = [f"on {mdp}"] if (mdp := _shared(runs, "mdp")) else []
-    for symbol, values in (
-        ("γ", reading.setting(runs, "gamma")),
-        ("ε", reading.scored_epsilon(runs)),
-    ):
-        if len(found := np.unique(values)) == 1 and np.isfinite(found[0]):
-            parts.append(f"at {symbol} = {numeral(found[0], 12)}")
+    parts += (f"at {text}" for text in reading.shared_gamma_and_epsilon(runs))
     return (
         f"mean mistakes{''.join(f' {part}' for part in parts)}, and the exponent of "
         f"{AXES[against]}, with 95% intervals in brackets"

@@ -8,12 +8,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdps import CATALOGUE
 from ucbms_jax.results.corrections import MAY_BE_WRONG
-from ucbms_jax.results.reading import scored_epsilon, setting, text_setting
+from ucbms_jax.results.reading import shared_gamma_and_epsilon, text_setting
 
 
 class _Sentence(Artist):
@@ -59,10 +58,7 @@ def sentences(ax: Axes) -> list[str]:
 
 def shared_setting(runs: xr.Dataset, opening: str = "") -> str:
     """Text for whichever of the MDP, γ and the scored ε are the same throughout `runs`."""
-    parts = [_without_defaults(trait(runs, "mdp"))]
-    for symbol, values in ("γ", setting(runs, "gamma")), ("ε", scored_epsilon(runs)):
-        if len(found := np.unique(values)) == 1 and np.isfinite(found[0]):
-            parts.append(f"{symbol} = {numeral(found[0], 12)}")
+    parts = [_without_defaults(trait(runs, "mdp")), *shared_gamma_and_epsilon(runs)]
     return opening * any(parts) + ", ".join(filter(None, parts))
 
 

@@ -71,11 +71,8 @@ def selected_constants(
 ) -> Axes:
     """Plot each numeric parameter's `value` along an axis. `at` names the other axes' values."""
     is_number = [isinstance(v, Real) and not isinstance(v, bool) for v in constants["value"]]
-    numbers, series, names = (
-        constants.loc[is_number].astype({"value": float, against: float}),
-        [],
-        [],
-    )
+    numbers = constants.loc[is_number].astype({"value": float, against: float})
+    series, names = [], []
     is_shown = (numbers["value"] > 0) & (numbers["value"] < np.inf)
     if not is_shown.any():
         raise InputError("no selected constant is a positive number")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ucbms_jax._util.numerals import listed
+from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.results.annotations import grid_dims
 
@@ -102,6 +102,13 @@ def epsilon_statement(runs: xr.Dataset) -> str:
         return given
     counted = f"Mistakes are counted against epsilon = {listed(scored)}."
     return f"{counted} {given}" if own and set(own) != set(scored) else counted
+
+
+def shared_gamma_and_epsilon(runs: xr.Dataset) -> Iterator[str]:
+    """Text such as "γ = 0.9" for each of γ and the scored ε that is the same throughout `runs`."""
+    for symbol, values in ("γ", setting(runs, "gamma")), ("ε", scored_epsilon(runs)):
+        if len(found := np.unique(values)) == 1 and np.isfinite(found[0]):
+            yield f"{symbol} = {numeral(found[0], 12)}"
 
 
 def agent_failure_prob(runs: xr.Dataset) -> xr.DataArray:
