@@ -154,6 +154,39 @@ def test_later_checkpoints_resume_with_nothing_recomputed(name, tmp_path, steps_
         xr.testing.assert_allclose(resumed[names], ucb.sweep(longer, tmp_path / "new")[names])
 
 
+@explores
+@pytest.mark.parametrize(
+    "name",
+    [
+        "walk",
+        slow("batch"),
+        slow("leap"),
+        pytest.param("custom", marks=same_bytecode),
+        pytest.param("nested", marks=same_bytecode),
+    ],
+)
+def test_sweeps_of_0_2_0_go_on_as_new_ones_would(name, tmp_path, steps_taken, monkeypatch):
+    monkeypatch.syspath_prepend(DATA / "checkpoints_3")
+    monkeypatch.syspath_prepend(DATA / "sweeps_0.2.0")
+    folder, config = stored_sweep(f"sweeps_0.2.0/{name}", tmp_path)
+    stored = ucb.sweep(config, folder)
+    assert not steps_taken
+    longer = config | {"steps": 4 * config["steps"]}
+    resumed = ucb.sweep(longer, folder)
+    assert sum(steps_taken) == stored["done"].sum() * 3 * config["steps"]
+    fresh = ucb.sweep(longer, tmp_path / "new")
+    assert list(resumed) == list(stored) == list(fresh)
+    for variable in resumed:  # another machine may round differently
+        np.testing.assert_allclose(resumed[variable], fresh[variable], 1e-6, 1e-9, err_msg=variable)
+
+    def layouts(folder):
+        files = map(np.load, sorted(folder.glob(f"cells/*/*-{config['steps']}-*")))
+        return [{key: (z[key].shape, z[key].dtype) for key in set(z) - {"about"}} for z in files]
+
+    ucb.sweep(config, tmp_path / "same")
+    assert layouts(tmp_path / "same") == layouts(folder) != []
+
+
 def test_each_public_name_keeps_its_digest_in_custom_agents():
     pinned = {name: pkgutil.resolve_name(name) for name in DIGESTS["references"]}
     found = {name: custom_code(object, value).digest for name, value in pinned.items()}
