@@ -10,7 +10,7 @@ from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of
 from tests.references import baselines, multistage, values
 from ucbms_jax import agents
 from ucbms_jax.arrays.indexing import put
-from ucbms_jax.engines import batch, programs, streams
+from ucbms_jax.engines import batch, counting, programs, streams
 from ucbms_jax.engines.batch import Lookahead
 
 
@@ -63,6 +63,20 @@ class Arrivals(agents.DelayedQ):
         state = super().absorb(state, transition, count)
         row = agents.get(state.sums, transition.next_state)
         return state._replace(sums=put(state.sums, row + 0 * count, transition.next_state))
+
+
+def test_only_a_shared_write_means_single_steps():
+    class Broken(agents.DelayedQ):
+        def absorb(self, state, transition, count):
+            raise ValueError("a bug in absorb")
+
+    def can_count_first(kind):
+        agent = kind(m=30).resolve(RIVER.task)
+        return counting.can_count_first(agent, agent.init(RIVER.task), 6, 3)
+
+    assert can_count_first(agents.DelayedQ) and not can_count_first(Arrivals)
+    with pytest.raises(ValueError, match="a bug in absorb"):
+        can_count_first(Broken)
 
 
 @pytest.mark.slow

@@ -7,7 +7,9 @@ import re
 import shutil
 import signal
 import subprocess
+from concurrent.futures import CancelledError
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -22,7 +24,7 @@ from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.runner import run_block
 from ucbms_jax.sweeps import Study
-from ucbms_jax.sweeps.dask_client import worker_environments
+from ucbms_jax.sweeps.dask_client import Cluster, worker_environments
 from ucbms_jax.sweeps.dask_worker import PickledCell
 
 WORKER = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
@@ -98,6 +100,26 @@ def test_a_lost_scheduler_gives_a_one_line_error(start, scheduler, tmp_path):
     lines = sweep.log.read_text().splitlines()
     output = [line for line in lines if not line.startswith(("notice", "Mistakes are counted"))]
     assert len(output) == 1 and output[0].startswith("error: lost the Dask scheduler"), output
+
+
+@pytest.mark.parametrize(
+    "error, status, reported",
+    [
+        (ConnectionResetError, "running", ucb.SweepError),
+        (CancelledError, "running", ucb.SweepError),
+        (AttributeError, "connecting", ucb.SweepError),
+        (MemoryError, "running", MemoryError),
+        (TypeError, "running", TypeError),
+    ],
+)
+def test_only_a_lost_scheduler_is_reported_as_one(error, status, reported):
+    def nthreads():
+        client.status = status
+        raise error
+
+    client = SimpleNamespace(status="running", scheduler=object(), nthreads=nthreads)
+    with pytest.raises(reported):
+        Cluster(client, "the address", 1, None).survey()
 
 
 @pytest.mark.slow

@@ -44,21 +44,33 @@ def _in_any_member(size: int, batched: list[bool], conditions: Array) -> tuple[A
     return anywhere(jnp.any(conditions)), False
 
 
+class SharedWriteError(ValueError):
+    """A change for one state writes to a place that is not that state's alone."""
+
+
 def in_every_state(change: Callable[[Tree, Array], Tree], tree: Tree, states: int) -> Tree:
     """Apply `change(tree, position)` for all states at once, in one scatter for each write.
 
     `change` may write only through `put(table, value, position, ...)`, so that no two states write
-    to one place. Otherwise this raises `ValueError` while tracing.
+    to one place. Otherwise this raises `SharedWriteError` while tracing.
     """
+    was_traced = False
 
     def change_row(position: Array) -> Tree:
+        nonlocal was_traced
         token = _OWN_ROW.set(position)
         try:
-            return change(tree, position)
+            changed, was_traced = change(tree, position), True
         finally:
             _OWN_ROW.reset(token)
+        return changed
 
-    return jax.vmap(change_row, out_axes=None)(jnp.arange(states, dtype=jnp.int32))
+    try:
+        return jax.vmap(change_row, out_axes=None)(jnp.arange(states, dtype=jnp.int32))
+    except ValueError as error:
+        if was_traced:  # so the error is from `vmap`, for a result that differs between states
+            raise SharedWriteError from error
+        raise
 
 
 def is_for_a_device() -> bool:

@@ -16,7 +16,7 @@ from ucbms_jax.agents.base import Agent, StagedAgent, Transition
 from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
-from ucbms_jax.arrays.vectorising import in_every_state
+from ucbms_jax.arrays.vectorising import SharedWriteError, in_every_state
 from ucbms_jax.engines.run import (
     Environment,
     Run,
@@ -81,7 +81,7 @@ def can_count_first(agent: Agent[Any], state: Any, states: int, outcomes: int) -
 
     try:
         jax.eval_shape(absorb_everywhere, agent, state)
-    except ValueError:
+    except SharedWriteError:
         return False
     return True
 

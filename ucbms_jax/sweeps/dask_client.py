@@ -15,6 +15,7 @@ import uuid
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -185,6 +186,10 @@ class Cluster:
                 raise ConnectionError
             yield
         except Exception as error:
+            # A client that has lost its scheduler fails in other ways too.
+            is_open = self.client.status == "running" and self.client.scheduler is not None
+            if is_open and not isinstance(error, OSError | CancelledError):
+                raise
             raise SweepError(
                 f"lost the Dask scheduler at {self.address}; finished work is stored, and the same "
                 "command resumes it"
