@@ -515,5 +515,6 @@ def first_state(agent: Agent[State], task: Task, key: Array) -> State:
     return state
 
 
-def overrides_act(agent: Agent[Any]) -> bool:
-    return type(agent).act is not Agent.act
+def overridden(instance: object, base: type, *names: str) -> tuple[str, ...]:
+    """Those of the methods `names` that an object does not inherit from `base`."""
+    return tuple(n for n in names if getattr(type(instance), n, None) is not getattr(base, n, None))

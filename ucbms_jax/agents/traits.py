@@ -16,6 +16,7 @@ from ucbms_jax.agents.base import (
     Transition,
     first_state,
     fixed_and_traced,
+    overridden,
 )
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.counts import count_type
@@ -73,11 +74,10 @@ def traits_of(agent: Agent[Any]) -> Traits:
     if isinstance(traits := vars(agent).get(TRAITS), Traits):
         return traits
     kind, parent = type(agent), built_in_parent(agent)
-    names = () if kind is parent else ("init", *STAGED_RULE)
     return Traits(
         local_updates=kind is parent and agent.local_updates,
         local_stages=bool(vars(kind).get("_local_stages")),
-        changed=tuple(n for n in names if getattr(kind, n, None) is not getattr(parent, n, None)),
+        changed=overridden(agent, parent, "init", *STAGED_RULE),
     )
 
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, first_state, overrides_act
+from ucbms_jax.agents.base import Agent, Info, StagedAgent, Transition, first_state, overridden
 from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import zero_counts
@@ -100,7 +100,7 @@ def start_run(
     if score:
         scores = scoring.start_score(env.model, setup.mdp_index, greedy_policy(setup, state))
         tally = tally._replace(mistakes=zero_counts(len(setup.thresholds)), regret=zero_sums())
-    if score and overrides_act(agent) and not isinstance(agent, StagedAgent):
+    if score and overridden(agent, Agent, "act") and not isinstance(agent, StagedAgent):
         tally = tally._replace(off_policy_steps=zero_counts())
     if "pseudo_regret" in record:
         residuals = jnp.zeros(len(task.allowed))

@@ -18,6 +18,7 @@ from ucbms_jax._util.threads import check_not_forked, in_threads, progress_bar
 from ucbms_jax.agents import Agent, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents._shared.stages import Constants, Schedule
 from ucbms_jax.agents.advantage import bernstein_bonus
+from ucbms_jax.agents.base import overridden
 from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent
 from ucbms_jax.catalogue import agent_at, mdp_family
 from ucbms_jax.errors import InputError, check_choice, check_gamma, check_real
@@ -158,7 +159,7 @@ def checked_agent(agent: Any) -> UCBMultiStage:
             f"the fluid limit needs a UCBMultiStage or UCBMultiStageAdvantage agent, not {given}"
         )
     kind, parent = type(agent), built_in_parent(agent)
-    if changed := [name for name in _RULE if getattr(kind, name) is not getattr(parent, name)]:
+    if changed := overridden(agent, parent, *_RULE):
         raise InputError(
             f"the fluid limit follows {parent.__name__}'s rule, and {kind.__name__} overrides "
             f"{' and '.join(changed)}; change only the constants, or use simulate"

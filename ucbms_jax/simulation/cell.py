@@ -11,6 +11,7 @@ from jax.core import Tracer
 from ucbms_jax._util.hardware import default_platform, on_host
 from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.agents import Agent
+from ucbms_jax.agents.base import overridden
 from ucbms_jax.agents.traits import code_key, custom_code_of
 from ucbms_jax.engines.scoring import resolution
 from ucbms_jax.errors import InputError, within
@@ -115,7 +116,7 @@ def cell_with(
     if options.may_widen:
         options = dataclasses.replace(options, precision=precision, may_widen=False)
     outside, agent = None, resolved.agent
-    has_limits = type(agent).outside_analysis is not Agent.outside_analysis
+    has_limits = overridden(agent, Agent, "outside_analysis")
     if resolved.claims_guarantee and has_limits and not problems.is_traced:
         outside = agent.outside_analysis(problems.given[row].normalised())
     form = resolved.form(precision, options.is_wide)

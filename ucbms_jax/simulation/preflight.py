@@ -14,7 +14,7 @@ from ucbms_jax._util.hardware import Hardware, on_host, require_memory, usable_c
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import UCRL2, StagedAgent
 from ucbms_jax.agents._shared.pac import PACAgent
-from ucbms_jax.agents.base import overrides_act
+from ucbms_jax.agents.base import overridden
 from ucbms_jax.agents.traits import built_in_parent, traits_of
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_traced
@@ -248,10 +248,10 @@ def _of_custom_agent(cell: Cell) -> Iterator[str]:
     if cell.resolved.code is None:
         return
     yield from edit_warnings(cell.resolved.code.modules)
-    if isinstance(cell.agent, StagedAgent) and overrides_act(cell.agent):
+    if isinstance(cell.agent, StagedAgent) and overridden(cell.agent, StagedAgent, "act"):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
-    if isinstance(cell.agent, StagedAgent) and type(cell.agent).update is not StagedAgent.update:
+    if isinstance(cell.agent, StagedAgent) and overridden(cell.agent, StagedAgent, "update"):
         name = type(cell.agent).__name__
         yield f"{name} is staged, so its own `update` is never run; override absorb or close"
     yield from cell.form.pitfalls

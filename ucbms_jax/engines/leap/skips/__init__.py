@@ -17,7 +17,7 @@ from ucbms_jax.agents import (
     UCBMultiStageAdvantage,
 )
 from ucbms_jax.agents import StagedAgent as StagedAgent
-from ucbms_jax.agents.base import Info, Outcomes
+from ucbms_jax.agents.base import Info, Outcomes, overridden
 from ucbms_jax.agents.rmax import MoRMaxState as MoRMaxState
 from ucbms_jax.agents.rmax import would_attempt as would_attempt
 from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent, traits_of
@@ -71,7 +71,7 @@ def inherited_rule(agent: Any) -> Rule:
 def rule_for(agent: Any) -> Rule | None:
     """The agent's rule, or `None`. A subclass inherits one only if its updates are unchanged."""
     parent = built_in_parent(agent)
-    if type(agent).skip_idle_triggers is not parent.skip_idle_triggers:
+    if overridden(agent, parent, "skip_idle_triggers"):
         return Rule()
     return None if set(STAGED_RULE) & set(traits_of(agent).changed) else RULES.get(parent)
 
