@@ -11,7 +11,7 @@ import pytest
 
 import ucbms_jax as ucb
 from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.group import Group, WorkUnit
 from ucbms_jax.simulation.options import Options
 
 ROOT = Path(__file__).parent.parent
@@ -119,5 +119,10 @@ def quick_only(quick, cases):
     return [case if case in quick else slow(case) for case in cases]
 
 
+def group_of(agent, mdp, steps, seeds=(0,), **options):
+    cell = make_cell(agent, mdp, Options.checked(steps, **options))
+    return Group([WorkUnit(cell, np.array(seeds))])
+
+
 def counts_first(agent, mdp=RIVER, **options):
-    return Group([make_cell(agent, mdp, Options.checked(1, **options))], 1).counts_first
+    return group_of(agent, mdp, 1, **options).shape.counts_first

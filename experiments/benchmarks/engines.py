@@ -10,8 +10,8 @@ import ucbms_jax as ucb
 from experiments.benchmarks import baselines
 from experiments.benchmarks.timing import Row, on_one_core, race
 from ucbms_jax import agents
+from ucbms_jax.request import state_bytes
 from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.constants import state_bytes
 from ucbms_jax.simulation.options import Options
 
 AGENT = agents.UCBMultiStage(epsilon=0.1, bonus_scale=0.01)
@@ -128,7 +128,7 @@ def every_agent(repeats: int, scale: float) -> list[Row]:
             batch=partial(simulate, agent, mdp, max(steps // 200, 1), 256, engine="batch"),
         )
         cells = (make_cell(agent, m, Options.checked(1)) for m in (mdp, garnet(50)))
-        sizes = [state_bytes(cell.form.signature, cell.mdp.allowed.shape) for cell in cells]
+        sizes = [state_bytes(cell.shape.signature, cell.mdp.allowed.shape) for cell in cells]
         rows.append(
             {
                 "Agent": type(agent).__name__,

@@ -22,8 +22,9 @@ from ucbms_jax.engines import batch, native
 from ucbms_jax.engines.programs import with_keys
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell, make_cell
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.group import Group, WorkUnit
 from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation.placement import BlockShape
 
 SEEDS = 1024
 # These plan in nearly every early round, which a CPU is slow to count.
@@ -117,15 +118,15 @@ def _for_each_step(agent: agents.Agent[Any], mdp: ucb.MDP, length: float, bits: 
 
 def _turns(cell: Cell) -> Counter[int]:
     """The iterations of each loop over the cell's runs, stopping at every snapshot."""
-    group, turns = Group([cell], SEEDS, at_least=SEEDS), Counter[int]()
-    group.devices, group.capacity = [host_device()], SEEDS
+    group, turns = Group([WorkUnit(cell, np.arange(SEEDS))]), Counter[int]()
+    group.devices, group.layout = [host_device()], BlockShape(1, SEEDS, True, 1)
     counted = jax.jit(
         with_keys(_tagged(lambda tag: turns.update([tag]))),
         donate_argnums=2,
         compiler_options=native.compiler_options(native=False),
     )
-    with group.scope():
-        block = Block(group, np.zeros(SEEDS, int), np.arange(SEEDS))
+    with group.shape.mode.entered():
+        block = Block(group)
         for stop in cell.options.stops:
             block.runs = counted(*block.arguments(np.full(SEEDS, stop), 2**30))
         assert (block.read(block.runs.step) == cell.options.steps).all()
@@ -138,11 +139,11 @@ def _compiled(cell: Cell, runs: int) -> Program:
         place = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
         return jax.tree.map(lambda leaf: place((*leading, *leaf.shape), leaf.dtype), tree)
 
-    group = Group([cell], runs)
-    env, *one = group.start(np.zeros(1, int), np.arange(1))
+    group = Group([WorkUnit(cell, np.arange(1))])
+    env, *one = group.start()
     setup, first = jax.tree.map(lambda rows: rows[0], one)
     shapes = on_gpu(env), *on_gpu((setup, first, first.step), runs), on_gpu(first.step)
-    with group.scope():
+    with group.shape.mode.entered():
         return Program(
             jax.jit(with_keys(_tagged(None)), donate_argnums=2).lower(*shapes).compile().as_text()
         )

@@ -14,8 +14,8 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, explores, noisy_mdp, quick_only
 from tests.references import baselines, values
 from ucbms_jax import agents
+from ucbms_jax.request import state_bytes
 from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.constants import state_bytes
 from ucbms_jax.simulation.options import Options
 
 MDP, STEPS = noisy_mdp(), 2000  # with random rewards and unavailable actions
@@ -235,7 +235,7 @@ def test_default_constants_match_the_worked_example():
 def test_only_model_based_state_grows_faster_than_sa(name):
     agent, options = agents.CATALOGUE[name](), Options.checked(1)
     small, large = (
-        state_bytes(make_cell(agent, ucb.mdps.garnet(s, 4), options).form.signature, (s, 4))
+        state_bytes(make_cell(agent, ucb.mdps.garnet(s, 4), options).shape.signature, (s, 4))
         for s in (50, 500)
     )
     planners = "RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB", "PSRL", "FOCUS", "UCRL2"

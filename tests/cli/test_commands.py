@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 import tomllib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -343,10 +344,11 @@ def test_devices_checks_and_times_each_device(tmp_path):
 
 @pytest.mark.slow
 def test_devices_fails_where_a_device_gives_other_runs(ucbms, monkeypatch):
-    start = Group.start
-    monkeypatch.setattr(
-        Group, "start", lambda g, cells, seeds: start(g, cells, seeds + (g.engine == "batch"))
-    )
+    def on_other_seeds(group, start=Group.start):
+        with mock.patch.object(group, "seeds", group.seeds + group.engine.on_devices):
+            return start(group)
+
+    monkeypatch.setattr(Group, "start", on_other_seeds)
     assert "cpu:0 gave other runs than the CPU" in ucbms("devices --seconds 0.01", 1).err
 
 

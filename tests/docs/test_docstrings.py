@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import ROOT, SOURCES
 
 PACKAGES = "", ".agents", ".analysis", ".bellman", ".bounds", ".mdps", ".plots", ".sweeps"
-CALLED_BY_JAX = {"tree_flatten", "tree_unflatten"}
+CALLED_BY_JAX = {"tree_flatten", "tree_flatten_with_keys", "tree_unflatten"}
 
 
 def public_callables():
@@ -50,6 +50,7 @@ def test_arguments_and_results_are_documented():
             wanted = {field.name for field in dataclasses.fields(value)}
         else:
             wanted = set(getattr(value, "_fields", ()))
+            wanted |= {key for key in described if isinstance(getattr(value, key, None), property)}
         if not doc.short_description or described != wanted:
             faults.append(f"{name} lacks a summary, or differs in {sorted(described ^ wanted)}")
         if "docs/" in text:

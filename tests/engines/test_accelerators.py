@@ -8,22 +8,19 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, quick_only, run_python
+from tests.helpers import AGENT, RIVER, as_on_a_device, group_of, quick_only, run_python
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.options import Options
 
 RUNS = 37
 
 
 def traced(agent, mdp, precision):
     """The accelerator program, traced for `RUNS` runs but not compiled, and its group."""
-    group = Group([make_cell(agent, mdp, Options.checked(10, "batch", precision=precision))], RUNS)
-    env, setups, runs = group.start(np.zeros(RUNS, int), np.arange(RUNS))
-    with group.scope():
+    group = group_of(agent, mdp, 10, range(RUNS), engine="batch", precision=precision)
+    env, setups, runs = group.start()
+    with group.shape.mode.entered():
         return jax.jit(programs.with_keys(batch.advance)).trace(
             env, setups, runs, runs.step, runs.step[0]
         ), group
@@ -31,7 +28,7 @@ def traced(agent, mdp, precision):
 
 def lowered(agent, mdp, precision, platform):
     program, group = traced(agent, mdp, precision)
-    with group.scope():
+    with group.shape.mode.entered():
         return program.lower(lowering_platforms=(platform,)).as_text()
 
 
@@ -58,17 +55,19 @@ def test_the_loop_has_no_host_call_and_no_solve(kind, platform):
 
 def device_block(agent, mdp, seeds, **options):
     with as_on_a_device():
-        cell = make_cell(agent, mdp, Options.checked(10**6, "batch", **options))
-        group = Group([cell], len(seeds))
-        with group.scope():
-            return Block(group, np.zeros(len(seeds), int), np.array(seeds))
+        group = group_of(agent, mdp, 10**6, seeds, engine="batch", **options)
+        with group.shape.mode.entered():
+            return Block(group)
 
 
 def rounds_to(stops, block):
     """How many rounds the device program takes to get from the block's start to `stops`."""
     rounds = []
     counted = jax.jit(lambda *arguments: batch.advance(*arguments))
-    with block.group.scope(), mock.patch.object(batch, "_round", counting(batch._round, rounds)):
+    with (
+        block.group.shape.mode.entered(),
+        mock.patch.object(batch, "_round", counting(batch._round, rounds)),
+    ):
         for one in stops:
             rounds.append(0)
             runs = counted(*block.arguments(one, 2**30))
@@ -107,7 +106,7 @@ def test_a_run_that_rebuilds_its_inverse_delays_no_other_run():
 @pytest.mark.parametrize("kind", [agents.UCBMultiStage, agents.MedianPAC])
 def test_the_device_program_copies_no_large_table(kind):
     block = device_block(kind(), ucb.mdps.garnet(67, 4, 3), range(2), score=False)
-    with block.group.scope():
+    with block.group.shape.mode.entered():
         in_place = programs.native.compiler_options(native=False)
         tuned = jax.jit(batch.advance, donate_argnums=2, compiler_options=in_place)
         program = tuned.lower(*block.arguments(np.zeros(2), 0)).compile()
@@ -123,9 +122,9 @@ def loop_bodies(text):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [agents.UCBMultiStage, agents.UCBMultiStageAdvantage])
 def test_compiled_cpu_loops_copy_no_table(kind):
-    group = Group([make_cell(kind(), ucb.mdps.garnet(23, 4, 3), Options.checked(10))], 1)
-    with group.scope():
-        text = Block(group, np.zeros(1, int), np.zeros(1, int))._program.as_text()
+    group = group_of(kind(), ucb.mdps.garnet(23, 4, 3), 10)
+    with group.shape.mode.entered():
+        text = Block(group)._program.as_text()
     assert "xla_cpu_small_call" in text
     assert not re.findall(r"\[[\d,]*23,(?:4|23)[\d,]*\]\S* copy\(", loop_bodies(text))
 

@@ -10,7 +10,7 @@ from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, numbers_of
 from tests.references import baselines, multistage, values
 from ucbms_jax import agents
 from ucbms_jax.arrays.indexing import put
-from ucbms_jax.engines import batch, counting, programs, streams
+from ucbms_jax.engines import ENGINES, batch, counting, programs, streams
 from ucbms_jax.engines.batch import Lookahead
 
 
@@ -44,8 +44,7 @@ def test_device_runs_do_not_depend_on_the_lookahead_or_the_snapshots(plan, monke
     cells = [AGENT, AGENT.replace(horizon=9)], [RIVER, RIVER.with_gamma(0.8)]
     by_walk = ucb.simulate(*cells, 9001, 2, snapshots=[7, 5000])
     monkeypatch.setattr(batch, "lookahead_for", lambda *_: plan)
-    fresh = programs.Engine(*[lambda *arguments: batch.advance(*arguments)] * 3)
-    monkeypatch.setitem(programs.ENGINES, "batch", fresh)
+    monkeypatch.setitem(ENGINES, "batch", batch.Batch())  # so that it is compiled again
     with as_on_a_device():
         cut, whole = (
             ucb.simulate(*cells, 9001, 2, engine="batch", snapshots=marks).sel(step=[5000, 9001])

@@ -241,7 +241,7 @@ def test_mormax_skips_idle_batches_and_resumes_on_time(monkeypatch):
 
 
 def chosen_engine(mdp, steps, agent=UCBMultiStage(), **options):  # noqa: B008
-    return make_cell(agent, mdp, Options.checked(steps, **options)).engine
+    return make_cell(agent, mdp, Options.checked(steps, **options)).engine.name
 
 
 def test_auto_and_the_limits_depend_on_the_cost_of_a_leap():

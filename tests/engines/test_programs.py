@@ -9,7 +9,7 @@ import pytest
 import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER
 from ucbms_jax.engines import programs
-from ucbms_jax.simulation import group
+from ucbms_jax.simulation import scheduler
 
 AGENTS = [AGENT, ucb.agents.RMax(m=20)]
 
@@ -19,13 +19,13 @@ def before_compiling(monkeypatch):
     """Empty the in-memory program caches, and call a function before each engine is compiled."""
     compile_ = programs._compile
     monkeypatch.setattr(programs, "_programs", OrderedDict())
-    monkeypatch.setattr(group, "_begun", set())
+    monkeypatch.setattr(scheduler, "_begun", set())
     return lambda call: monkeypatch.setattr(
         programs, "_compile", lambda *arguments: (call(), compile_(*arguments))[1]
     )
 
 
-@pytest.mark.skipif(group.usable_cores() < 2, reason="one core")
+@pytest.mark.skipif(scheduler.usable_cores() < 2, reason="one core")
 @pytest.mark.parametrize("in_a_sweep", [False, True])
 def test_two_shapes_compile_at_the_same_time_and_once_each(before_compiling, in_a_sweep, tmp_path):
     both, arrivals = threading.Barrier(2), []

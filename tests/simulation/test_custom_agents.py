@@ -18,7 +18,7 @@ from ucbms_jax.agents.traits import traits_of
 from ucbms_jax.errors import LittleLearningNotice
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.preflight import cell_notices, seconds_by_leaps
+from ucbms_jax.simulation.preflight import cell_notices
 
 RIVER, IRREGULAR = ucb.mdps.river_swim(gamma=0.9), irregular_mdp()
 ONE_PAIR = ucb.MDP.from_arrays([[[1.0]]], [[1.0]], gamma=0.5, layout="SAS'")
@@ -243,7 +243,7 @@ def test_misuse_of_a_random_key_gets_a_warning(kept, drawn, message):
 def test_an_empty_subclass_gets_no_warning_and_keeps_every_fast_path(kind):
     assert not warnings_of(variant(kind)(), IRREGULAR)
     own, parents = (cell_of(one(), IRREGULAR) for one in (variant(kind), kind))
-    assert traits_of(own.form.agent)._replace(code=None) == traits_of(parents.form.agent)
+    assert traits_of(own.arrays.agent)._replace(code=None) == traits_of(parents.arrays.agent)
     assert counts_first(variant(kind)(), IRREGULAR) == counts_first(kind(), IRREGULAR)
 
 
@@ -322,7 +322,7 @@ def _in_a_loop(self, q, transition):
     ],
 )
 def test_local_updates_hold_only_if_the_code_confirms_them(members, is_local):
-    assert traits_of(cell_of(variant(Learner, **members)()).form.agent).local_updates == is_local
+    assert traits_of(cell_of(variant(Learner, **members)()).arrays.agent).local_updates == is_local
 
 
 class Relaying(agents.UCBMultiStageAdvantage):
@@ -383,7 +383,7 @@ def test_a_variant_without_trigger_skipping_gets_a_warning_and_a_longer_estimate
         close=lambda self, state, s, a, due: Relaying.close(self, state, s, a, due & (s >= 0)),
     )
     slow, fast = (cell_of(kind(), steps=10**12) for kind in (changed, Relaying))
-    assert seconds_by_leaps(slow) > 1000 * seconds_by_leaps(fast)
+    assert slow.engine.seconds(slow) > 1000 * fast.engine.seconds(fast)
     text = warnings_of(changed(), steps=10**12)
     assert "its own close" in text and "skip_idle_triggers" in text and "stage_repeats" in text
     assert not warnings_of(Relaying(), steps=10**12)

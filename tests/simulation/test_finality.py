@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import RIVER, late_learner
+from tests.helpers import RIVER, group_of, late_learner
 from ucbms_jax import agents, analysis
 from ucbms_jax.agents import RMax, UCBMultiStage
 from ucbms_jax.simulation import finality
-from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.options import Options
 
 STAGED = [kind for kind in agents.CATALOGUE.values() if issubclass(kind, agents.StagedAgent)]
 PUBLISHED = [kind for kind in STAGED if kind.__name__ in ucb.bounds.BOUNDS]
@@ -131,12 +128,12 @@ def test_an_event_beyond_what_32_bits_can_count_still_lies_ahead(agent):
 
 def at_the_optimum(agent, mdp, runs):
     """A group, and runs with Q = Q* whose mistake counts have plateaued."""
-    group, optimal = Group([make_cell(agent, mdp, Options.checked(1e6))], 1), ucb.solve(mdp)
+    group, optimal = group_of(agent, mdp, 1e6, range(runs)), ucb.solve(mdp)
     q, policy = (np.repeat(table[None], runs, axis=0) for table in optimal[1:])
     zeros, flags = np.zeros(runs, int), np.zeros(q.shape, bool)
     counts = np.full((runs, 2, 1), 50)
-    return group, finality.Snapshot(
-        zeros, counts, zeros, 0.0 * policy, q, policy, flags, flags[..., 0]
+    return group, finality.snapshot_of(
+        group, counts, (zeros, 0.0 * policy, q, policy, flags, flags[..., 0])
     )
 
 

@@ -20,11 +20,12 @@ from ucbms_jax.simulation import placement, trial
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.placement import TIMED
-from ucbms_jax.sweeps import Study, driver, dry_run, run_sweep
-from ucbms_jax.sweeps.planning import missing_units, plan_blocks
+from ucbms_jax.simulation.scheduler import plan
+from ucbms_jax.sweeps import Study, driver, dry_run, planning, run_sweep
+from ucbms_jax.sweeps.planning import missing_units
 
 GPU = Hardware("gpu", 1, 2**36, cores=2)
+TIMED = "walk batch"
 GRID = STUDY | {
     "engine": "batch",
     "agents": [TABLE | {"bonus_scale": [0.001, 0.002]}],
@@ -37,9 +38,9 @@ def blocks(monkeypatch):
     """Pretend to have a GPU, and list each block's cells, runs and slots."""
     made, start = [], Block.__init__
 
-    def noted(block, group, cells, seeds):
-        made.append((len(set(cells)), len(seeds), group.capacity))
-        start(block, group, cells, seeds)
+    def noted(block, group):
+        made.append((len(group.cells), len(group.seeds), group.layout.capacity))
+        start(block, group)
 
     monkeypatch.setattr(Block, "__init__", noted)
     monkeypatch.setattr(Hardware, "here", lambda: GPU)
@@ -61,7 +62,7 @@ def blocks(monkeypatch):
 )
 def test_auto_times_a_device_if_the_cores_would_take_long(agent, steps, runs, hardware, engine):
     cell = make_cell(agent, RIVER, Options.checked(steps))
-    assert placement.engine_for([cell], runs, hardware) == engine
+    assert [one.name for one in placement.engines_for([cell], runs, hardware)] == engine.split()
 
 
 @pytest.mark.slow
@@ -83,21 +84,22 @@ def test_a_sweep_fills_a_device_with_its_cells_and_resumes_them(blocks, tmp_path
     with monkeypatch.context() as patch, pytest.raises(OSError):
         patch.setattr(Block, "advance", failing_late)
         run_sweep(GRID | {"checkpoint_seconds": 0}, tmp_path)
-    assert {u.progress[0] for u in missing_units(Study.load(GRID), driver.Store(tmp_path))} == {30}
+    units, _ = missing_units(Study.load(GRID), driver.Store(tmp_path))
+    assert {unit.progress[0] for unit in units} == {30}
     xr.testing.assert_allclose(ucb.sweep(GRID, tmp_path), wanted, rtol=1e-12)
     assert run_sweep(GRID | {"seeds": 11}, tmp_path) == 20
     assert blocks == [(4, 24, 32), (4, 24, 32), (4, 20, 32)]
 
 
 def test_a_failed_cell_does_not_end_the_others_in_its_block(blocks, tmp_path, monkeypatch):
-    run_block = driver.run_block
+    run_group = planning.run_group
 
-    def failing(group, cells, *rest):
+    def failing(group, *rest):
         if any(c.mdp.gamma == 0.8 and c.agent.bonus_scale == 0.002 for c in group.cells):
             raise MemoryError
-        return run_block(group, cells, *rest)
+        return run_group(group, *rest)
 
-    monkeypatch.setattr(driver, "run_block", failing)
+    monkeypatch.setattr(planning, "run_group", failing)
     with pytest.raises(ucb.SweepError, match="1 of 4 cells failed"):
         run_sweep(GRID, tmp_path)
     assert blocks == [(1, 6, 8)] * 3
@@ -115,8 +117,8 @@ def test_a_failed_cell_does_not_end_the_others_in_its_block(blocks, tmp_path, mo
 )
 def test_blocks_fit_every_machine_and_hold_each_run_once(machines, count):
     study = Study.load(GRID | {"seeds": 10_000})
-    made = list(plan_blocks(list(missing_units(study, None)), machines))
-    runs = [(u.entry.key, seed) for plan in made for u in plan.units for seed in u.seeds.tolist()]
+    made = plan(missing_units(study, None)[0], machines, is_stored=True)
+    runs = [(u.cell, seed) for group in made for u in group.units for seed in u.seeds.tolist()]
     assert len(made) == count and len(runs) == len(set(runs)) == 40_000
     assert all(
         np.array_equal(np.bincount(p.cell_indices), [len(u.seeds) for u in p.units]) for p in made
@@ -128,7 +130,7 @@ def test_fewer_blocks_run_at_once_when_their_copies_would_not_fit(monkeypatch):
     monkeypatch.setattr(placement, "usable_cores", lambda: 64)
     monkeypatch.setattr(placement, "usable_memory", lambda: 2**30)
     # A run's inverse takes 32 MB, and four copies of four of them take half of the memory.
-    assert placement.workers_that_fit(cell, placement.block_shape(cell, "walk", 64, GPU)) == 4
+    assert placement.workers_that_fit(cell, placement.block_shape(cell, cell.engine, 64, GPU)) == 4
 
 
 @pytest.mark.parametrize(
@@ -149,14 +151,15 @@ def test_auto_picks_an_engine_and_a_precision_that_go_together(
 ):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
     cell = make_cell(agent, RIVER, Options.checked(steps))
-    assert (cell.engine, cell.options.precision) == (engine, precision)
+    assert (cell.engine.name, cell.options.precision) == (engine, precision)
 
 
 def test_a_login_node_and_a_gpu_node_agree_on_keys(monkeypatch):
     [here] = Study.load(STUDY | {"gamma": 0.9}).entries
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     [there] = Study.load(STUDY | {"gamma": 0.9, "engine": "batch"}).entries
-    assert (here.cell.engine, there.cell.engine) == ("walk", "batch") and here.key == there.key
+    assert (here.cell.engine.name, there.cell.engine.name) == ("walk", "batch")
+    assert here.key == there.key
 
 
 @pytest.fixture
@@ -168,8 +171,10 @@ def machine(blocks, monkeypatch):
         before = block.read(block.runs.step).sum()
         after = advance(block, stops)
         with lock:
-            machine.now += (after.sum() - before) * machine.prices[block.group.engine](after.max())
-            machine.steps[block.group.engine] += after.sum() - before
+            machine.now += (after.sum() - before) * machine.prices[block.group.engine.name](
+                after.max()
+            )
+            machine.steps[block.group.engine.name] += after.sum() - before
         return after
 
     lock = threading.Lock()
@@ -204,7 +209,7 @@ def test_a_sweep_switches_to_a_device_that_becomes_faster(machine, tmp_path):
 
 def test_walk_continues_if_the_device_fails(machine, monkeypatch):
     def place(block, tree, plain=Block._place):
-        if block.group.engine == "batch":
+        if block.group.engine.name == "batch":
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
         return plain(block, tree)
 

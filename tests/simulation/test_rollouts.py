@@ -293,7 +293,7 @@ assert (found.mistakes == ucb.simulate(AGENT, stack, 10**4, [3])["mistakes"].val
         ({"seed": [1, 2]}, "for several, use jax.vmap"),
         ({"seed": -1}, "seed must be"),
         ({"agent": "RMax"}, "expected an agent"),
-        ({"record": "visits"}, "record for rollout"),
+        ({"record": "visit"}, "did you mean 'visits'"),
         ({"epsilon": 11}, "at most 1/"),
         ({"mdp": ucb.mdps.garnet(5000)}, 'record="suboptimality"'),
     ],

@@ -8,12 +8,9 @@ import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, numbers_of, slow
+from tests.helpers import AGENT, RIVER, group_of, numbers_of, slow
 from ucbms_jax.agents import QLearning, UCBMultiStage
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.options import Options
 
 
 @pytest.mark.parametrize("engine", ["walk", slow("leap")])
@@ -52,11 +49,11 @@ def test_counters_pass_two_to_the_31(engine):
     mdp = ucb.MDP.from_arrays(
         [[[0, 1], [0, 1]], [[1, 0], [1, 0]]], [[0, 1], [0.5, 0]], 0.9, layout="SAS'"
     )
-    group, shift = Group([make_cell(AGENT, mdp, Options.checked(10**10, engine))], 1), 2**31 - 100
+    group, shift = group_of(AGENT, mdp, 10**10, engine=engine), 2**31 - 100
     ends = []
-    with group.scope():
+    with group.shape.mode.entered():
         for offset in 0, shift:
-            block = Block(group, np.zeros(1, int), np.zeros(1, int))
+            block = Block(group)
             saved = block.export()
             saved["lane.step"] += offset
             saved["lane.tally.mistakes"] += offset
@@ -64,10 +61,11 @@ def test_counters_pass_two_to_the_31(engine):
             block.restore(saved)
             while block.advance(np.array([offset + 5000])) < offset + 5000:
                 pass
-            ends.append(block.read(block.runs))
-    assert ends[1].tally.mistakes - shift == ends[0].tally.mistakes > 100
-    np.testing.assert_array_equal(ends[1].state.visits - shift, ends[0].state.visits)
-    np.testing.assert_array_equal(ends[1].state.table.q, ends[0].state.table.q)
+            ends.append((block.export()["lane.tally.mistakes"], block.read(block.runs.state)))
+    (mistakes, state), (later_mistakes, later) = ends
+    assert later_mistakes - shift == mistakes > 100
+    np.testing.assert_array_equal(later.visits - shift, state.visits)
+    np.testing.assert_array_equal(later.table.q, state.table.q)
 
 
 def test_normalising_rewards_warns_once_and_is_recorded(tmp_path):

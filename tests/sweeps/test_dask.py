@@ -20,9 +20,9 @@ from tests.helpers import ROOT, free_port, user_environment, wait_for
 from tests.sweeps.test_driver import STUDY, TOML, assert_holds, simulated
 from ucbms_jax._util.hardware import Hardware, usable_cores
 from ucbms_jax.simulation.cell import make_cell
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.group import Group, WorkUnit
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.runner import run_block
+from ucbms_jax.simulation.runner import run_group
 from ucbms_jax.sweeps import Study
 from ucbms_jax.sweeps.dask_client import Cluster, worker_environments
 from ucbms_jax.sweeps.dask_worker import PickledCell
@@ -157,7 +157,7 @@ def test_workers_are_checked_and_recorded(start, scheduler, tmp_path):
 @pytest.mark.slow
 def test_a_unit_larger_than_a_workers_block_still_runs():
     cell, seeds = Study.load(STUDY | {"steps": 500}).entries[1].cell, np.arange(600)
-    records = run_block(Group([cell], 600, at_least=600), 0 * seeds, seeds, lambda _: None)
+    records = run_group(Group([WorkUnit(cell, seeds)]), lambda _: None)
     np.testing.assert_array_equal(records.history["regret"], simulated(500, 600)["regret"])
 
 

@@ -13,7 +13,8 @@ from filelock import FileLock
 import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, explores, late_learner, numbers_of, run_python
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.sweeps import driver, dry_run, run_sweep, store
+from ucbms_jax.simulation.group import Group
+from ucbms_jax.sweeps import driver, dry_run, planning, run_sweep, store
 
 AGENT = {"name": "UCBMultiStage", "bonus_scale": 0.001}
 STUDY = {
@@ -133,15 +134,14 @@ def test_a_second_process_is_rejected(tmp_path):
         run_sweep(STUDY, tmp_path)
 
 
-@pytest.mark.parametrize("stage", ["Group", "run_block"])
-def test_one_failed_cell_does_not_end_the_others(stage, tmp_path, monkeypatch):
-    work = getattr(driver, stage)
+@pytest.mark.parametrize("owner, stage", [(Group, "_inputs"), (planning, "run_group")])
+def test_one_failed_cell_does_not_end_the_others(owner, stage, tmp_path, monkeypatch):
+    work = getattr(owner, stage)
 
-    def failing(first, *arguments, **options):
-        cells = getattr(first, "cells", first)
-        return 1 / 0 if cells[0].mdp.gamma == 0.8 else work(first, *arguments, **options)
+    def failing(group, *arguments, **options):
+        return 1 / 0 if group.cells[0].mdp.gamma == 0.8 else work(group, *arguments, **options)
 
-    monkeypatch.setattr(driver, stage, failing)
+    monkeypatch.setattr(owner, stage, failing)
     with pytest.raises(ucb.SweepError, match=r"1 of 2 cells failed: .*gamma 0\.8.*ZeroDivision"):
         run_sweep(STUDY, tmp_path)
     with pytest.warns(ucb.Notice, match="6 of 12 runs"):
@@ -225,7 +225,7 @@ def test_a_newer_format_is_rejected_and_left_alone(tmp_path):
 @pytest.mark.parametrize("first, second", [("walk", "batch"), ("batch", "walk")])
 def test_walk_and_batch_share_their_work(agent, first, second, tmp_path, monkeypatch, steps_taken):
     study = STUDY | {"agents": [agent], "gamma": 0.9, "seeds": 32, "checkpoint_seconds": 0}
-    monkeypatch.setattr("ucbms_jax.sweeps.planning._LEAST_UNITS", 1)
+    monkeypatch.setattr("ucbms_jax.simulation.scheduler.LEAST_STORED_GROUPS", 1)
     wanted, advance = ucb.sweep(study | {"engine": first}, tmp_path / "whole"), Block.advance
     assert run_sweep(study | {"engine": second}, tmp_path / "whole") == 0
     assert ucb.open_sweep(tmp_path / "whole").attrs["engine"] == first

@@ -142,7 +142,7 @@ def host_device() -> Any:
 
 
 @contextmanager
-def on_host(precision: int = 64) -> Iterator[None]:
+def on_host() -> Iterator[None]:
     """Run set-up work on the CPU, which always has float64. The settings are thread-local."""
-    with jax.enable_x64(precision == 64), jax.default_device(host_device()), default_flags():
+    with jax.enable_x64(True), jax.default_device(host_device()), default_flags():
         yield

@@ -5,6 +5,7 @@ from decimal import Context, Decimal
 from numbers import Integral, Real
 from typing import Any
 
+DAY = 86_400
 _PLAIN_POWERS = range(-4, 6)
 _MOST_DIGITS_OF_A_ROUND_COUNT = 4
 
@@ -51,3 +52,10 @@ def listed(values: Any) -> str:
     """List settings such as ε or γ, to 12 significant digits: "0.1, 0.05 and 0.01"."""
     *others, last = (numeral(value, 12) for value in dict.fromkeys(values))
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def as_duration(seconds: float) -> str:
+    for name, length in ("years", 365 * DAY), ("days", DAY), ("hours", 3600), ("minutes", 60):
+        if seconds >= 1.5 * length:
+            return f"{numeral(max(round(seconds / length), 2), 2)} {name}"
+    return f"{numeral(seconds, 1)} s" if seconds < 1 else f"{seconds:.0f} s"

@@ -20,12 +20,12 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax._util.code_digest import is_built_in, present_code
-from ucbms_jax._util.hardware import on_host
 from ucbms_jax._util.jax_flags import Promotion
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
 from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.indexing import CAST_BY_PUT
+from ucbms_jax.arrays.modes import Mode, signature
 from ucbms_jax.arrays.random_keys import keys_as_data
 from ucbms_jax.errors import InputError, LittleLearningNotice, OffPolicyNotice, check_count, notify
 from ucbms_jax.mdp import MDP, Task
@@ -69,7 +69,7 @@ def pitfalls(agent: Agent[Any], task: Task, generators: Sequence[Any] = ()) -> l
             "it is not pure, as it draws from np.random or random. Compiled code would draw that "
             f"number once, and use it on every step; {_USE_A_KEY}, or use the `noise` of act",
         )
-    if change := _change_of_form(start.result, after):
+    if change := _change_of_type(start.result, after):
         raise breach(agent, f"update must keep the state's shapes and dtypes{change}")
 
     found = list(_of_keys(agent, task, start, step))
@@ -148,7 +148,7 @@ def _host_draws(generators: Sequence[Any], alone: bool) -> Iterator[list[bool]]:
         draws.append(states() != before)
 
 
-def _change_of_form(before: Any, after: Any) -> str | None:
+def _change_of_type(before: Any, after: Any) -> str | None:
     layouts: Any = jax.tree.structure(before), jax.tree.structure(after)
     if layouts[0] != layouts[1]:
         return ", but it returns a different pytree structure from init"
@@ -221,7 +221,7 @@ def check_agent(agent: Agent[Any], mdp: MDP | None = None, steps: int = 400) -> 
     mdp = mdp or _awkward_mdp()
     uniforms = np.random.default_rng(0).random((2, check_count("steps", steps), 2))
     code = custom_code_of(agent)
-    with on_host(), present_code(code and code.digest):
+    with Mode(code=code and code.digest).on_host():
         try:
             _check(agent.resolve(mdp.task), mdp, uniforms, code.generators if code else ())
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -243,10 +243,6 @@ def _same(first: Any, second: Any) -> bool:
     return all(np.allclose(x, y, rtol=1e-9, atol=1e-9) for x, y in pairs)
 
 
-def _form(tree: Any) -> Any:
-    return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
-
-
 def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ...]) -> None:
     def require(holds: Any, rule: str) -> None:
         if not np.all(holds):
@@ -265,8 +261,10 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
     require(_same(start, again), "init must be pure")
     require(agent.q_values(start).shape == mdp.allowed.shape, "q_values must have shape [S, A]")
     events, fixed = jax.jit(lambda a, s: (a.events_ahead(s), a.fixed_states(s)))(agent, start)
-    require(_form(events) == _form(tables.allowed), "events_ahead must be booleans [S, A]")
-    require(_form(fixed) == _form(tables.allowed[:, 0]), "fixed_states must be booleans [S]")
+    require(signature(events) == signature(tables.allowed), "events_ahead must be booleans [S, A]")
+    require(
+        signature(fixed) == signature(tables.allowed[:, 0]), "fixed_states must be booleans [S]"
+    )
     policy = agent.policy(start)
     require(policy.shape == (mdp.num_states,), "policy must have shape [S]")
     require(jnp.issubdtype(policy.dtype, jnp.integer), "policy must hold integers")
@@ -282,7 +280,9 @@ def _check(agent: Agent[Any], mdp: MDP, uniforms: Any, generators: tuple[Any, ..
             position, action, tables.rewards[outcome], tables.successors[outcome]
         )
         after, info = agent.update(state, transition)
-        require(_form(after) == _form(start), "update must keep the state's shapes and dtypes")
+        require(
+            signature(after) == signature(start), "update must keep the state's shapes and dtypes"
+        )
         require([np.ndim(value) == 0 for value in info.values()], "info must hold scalars")
         return (after, transition.next_state), (state, transition, after)
 

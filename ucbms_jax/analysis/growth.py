@@ -19,6 +19,7 @@ from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.power_law import PowerLaw
 from ucbms_jax.analysis.statistics import least_seeds, usable
 from ucbms_jax.errors import InputError, check_real, notify
+from ucbms_jax.measures import measure_named
 from ucbms_jax.results.reading import check_selected, variable, was_stopped
 
 STEP_AXES = ("step", "steps")
@@ -58,7 +59,7 @@ class Growth:
         """The mean at each snapshot, or NaN where it is not significantly above 0."""
         seeds = max(len(self.totals), 1)
         means = self.totals.sum(axis=0) / seeds
-        if self.name != "average_regret" and not (self.totals < 0).any():
+        if not measure_named(self.name).is_noisy and not (self.totals < 0).any():
             return np.where(means > 0, means, np.nan)
         freedom = max(seeds - 1, 1)
         error = np.sqrt(((self.totals - means) ** 2).sum(axis=0) / (seeds * freedom))

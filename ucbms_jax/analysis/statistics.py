@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax.analysis import intervals
 from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
+from ucbms_jax.measures import measure_named
 from ucbms_jax.results.annotations import ENDS_AT_STOP, MAY_STICK
 from ucbms_jax.results.joining import restored, with_distinct_seeds
 from ucbms_jax.results.reading import (
@@ -22,8 +23,6 @@ from ucbms_jax.results.reading import (
     scored_epsilon,
     stored_cells,
 )
-
-_COUNTED_AGAINST_EPSILON = ("mistakes", "pseudo_regret")
 
 
 def without_survivors(values: xr.DataArray) -> xr.DataArray:
@@ -262,7 +261,7 @@ def compare(
     }
     _check_same_problem(runs, first, second)
     scored = [scored_epsilon(side) for side in sides.values()]
-    if name in _COUNTED_AGAINST_EPSILON and not scored[0].equals(scored[1]):
+    if "epsilon" in measure_named(name).dims and not scored[0].equals(scored[1]):
         raise InputError(
             f"{first} was scored at epsilon = {listed(np.ravel(scored[0]))} and {second} at "
             f"{listed(np.ravel(scored[1]))}, so their {name} cannot be compared; simulate with one "

@@ -32,6 +32,7 @@ from ucbms_jax.analysis.statistics import (
 )
 from ucbms_jax.analysis.table_text import HIGH, LOW, compact
 from ucbms_jax.errors import InputError, check_choice
+from ucbms_jax.measures import MEASURES, costs
 from ucbms_jax.results import reading
 from ucbms_jax.results.annotations import OWN_TRAITS, off_policy_share
 from ucbms_jax.results.corrections import MAY_BE_WRONG
@@ -134,11 +135,11 @@ def _summary(runs: xr.Dataset, keep_empty_quantile: bool) -> pd.DataFrame:
         if (stopped := reading.was_stopped(runs) & values.notnull()).any():
             columns["stopped"] = stopped.sum("seed")
         columns["coarse"] = reading.is_too_coarse(runs)
-    for other in "gap_regret", "average_regret", "suboptimality":
-        if other in runs:
+    for other in costs():
+        if other in runs and MEASURES[other].in_summary:
             totals = without_survivors(final(runs, other))
             columns[f"mean {other.replace('_', ' ')}"] = totals.mean("seed")
-            if other == "average_regret":  # its noise can far exceed its mean
+            if MEASURES[other].is_noisy:
                 count = totals.count("seed")
                 columns["its standard error"] = (
                     totals.std("seed") / (count.where(count > 1) - 1) ** 0.5

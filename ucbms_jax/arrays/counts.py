@@ -7,21 +7,17 @@ follows JAX's x64 flag and `wide_counts` at the time of tracing.
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ucbms_jax.arrays.modes import is_64_bit, is_traced
+from ucbms_jax.arrays.modes import is_64_bit, is_traced, wide_counts
 
 MOST_EXACT_STEPS = 10**18
 NEVER_64_BIT = 2**62
 _NEVER_WIDE = 2**500  # its square is still finite
 _MOST_CONSTANT = 1e300  # the fluid limit needs larger counts than any run reaches
-
-wide_counts: Any = jax.make_user_context(False)
-"""Code traced under `with wide_counts(True)` uses float64 counters."""
 
 
 def needs_wide_counts(steps: int) -> bool:

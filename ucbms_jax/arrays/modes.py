@@ -1,10 +1,50 @@
-"""Queries of the execution mode: 64 or 32 bits, and traced or eager."""
+"""The mode of execution: 64 or 32 bits, the type of counters, and traced or eager."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ucbms_jax._util.code_digest import present_code
+from ucbms_jax._util.hardware import on_host
+from ucbms_jax._util.jax_flags import default_flags
+
+wide_counts: Any = jax.make_user_context(False)
+"""Code traced under `with wide_counts(True)` uses float64 counters."""
+
+
+class Mode(NamedTuple):
+    """Everything besides its arguments that a run's traced code depends on."""
+
+    precision: int = 64
+    is_wide: bool = False  # whether counters are float64
+    code: str | None = None  # the digest of a custom agent, which keys JAX's trace cache
+
+    @contextmanager
+    def entered(self, disable_jit: bool = False) -> Iterator[None]:
+        """Put it in force in this thread, with JAX's other flags at their defaults."""
+        with (
+            jax.enable_x64(self.precision == 64),
+            default_flags(disable_jit),
+            wide_counts(self.is_wide),
+            present_code(self.code),
+        ):
+            yield
+
+    @contextmanager
+    def on_host(self) -> Iterator[None]:
+        """`entered`, for set-up work: on the CPU, and outside any trace of the caller."""
+        with jax.core.eval_context(), on_host(), self.entered():
+            yield
+
+
+def signature(tree: Any) -> Any:
+    """What a compiled program depends on: structure, shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 def is_64_bit() -> bool:

@@ -22,6 +22,12 @@ def accumulate(sums: Array, terms: ArrayLike, where: ArrayLike = True) -> Array:
     return jnp.where(where, jnp.stack(kahan_add(sums[..., 0], sums[..., 1], terms), axis=-1), sums)
 
 
+def add_copies(sums: Array, terms: Array, counts: Array) -> Array:
+    """Add `counts * terms` to `sums`, summed over the last `counts.ndim` axes."""
+    added = jnp.sum(counts * terms, axis=range(-counts.ndim, 0))
+    return accumulate(sums, added, where=jnp.any(counts > 0))
+
+
 def kahan_add(total: Array, carry: Array, term: ArrayLike) -> tuple[Array, Array]:
     """Add a term by Kahan summation, so that a large float32 sum does not drift or stop growing.
 

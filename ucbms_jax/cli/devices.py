@@ -1,10 +1,11 @@
 """ucbms devices"""
 
+import dataclasses
 import itertools
 import platform
 import time
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,16 +13,13 @@ import numpy as np
 import pandas as pd
 
 from ucbms_jax import agents, mdps
-from ucbms_jax._util.hardware import default_platform, host_device, usable_cores
+from ucbms_jax._util.hardware import default_platform, usable_cores
 from ucbms_jax._util.numerals import counted, numeral
-from ucbms_jax._util.threads import in_threads, progress_bar
 from ucbms_jax.errors import SweepError, check_real
 from ucbms_jax.results.dataset import versions
-from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import Cell, make_cell
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
-from ucbms_jax.simulation.runner import run_block
+from ucbms_jax.simulation.scheduler import run_cells
 
 # One for each way of stepping: counting between triggers, planning, and updating at every step.
 _AGENTS = agents.UCBMultiStage(bonus_scale=0.001), agents.RMax(m=20), agents.QLearning()
@@ -44,20 +42,19 @@ def execute(options: Namespace) -> None:
     if is_alone:
         print("It finds no GPU or TPU. For one, install the `cuda` or `tpu` extra.")
 
-    mdp, run = mdps.river_swim(), Options.checked(_CHECKED_STEPS, "batch", snapshots=1)
+    bits = Options.checked(1, "batch").precision
     print(
         f"\nRuns equal to those of `walk` on the CPU, of {_CHECKED_RUNS} "
-        f"({numeral(_CHECKED_STEPS)} steps on RiverSwim, {run.precision} bits):",
+        f"({numeral(_CHECKED_STEPS)} steps on RiverSwim, {bits} bits):",
         flush=True,
     )
     equal = pd.DataFrame(
-        {type(a).__name__: _equal_runs(make_cell(a, mdp, run), devices) for a in _AGENTS},
+        {type(a).__name__: _equal_runs(a, bits, len(devices)) for a in _AGENTS},
         list(map(_name, devices)),
     )
     print(equal.to_string())
 
-    print("\nUCB-MultiStage, scored, from step 0 (early steps cost more):", flush=True)
-    cell = make_cell(_AGENTS[0], mdp, Options.checked(MAX_STEPS_32_BIT, "batch"))
+    print("\nUCB-MultiStage, scored, with set-up (short runs cost more a step):", flush=True)
     places = {"walk": counted(usable_cores(), "core"), "batch": counted(len(devices), "device")}
     rows = [
         (
@@ -67,7 +64,7 @@ def execute(options: Namespace) -> None:
             numeral(runs * steps / took / 1e6, 3),
         )
         for runs, engine in itertools.product(_BATCH_SIZES, places)
-        for steps, took in [_timed(cell, engine, runs, seconds)]
+        for steps, took in [_timed(engine, bits, runs, seconds)]
     ]
     columns = "engine", "on", "runs", "steps each", "million steps/s"
     print(pd.DataFrame(rows, columns=columns).to_string(index=False))
@@ -81,34 +78,34 @@ def _name(device: Any) -> str:
     return f"{device.platform}:{device.id}"
 
 
-def _equal_runs(cell: Cell, devices: Sequence[Any]) -> Iterator[int]:
-    def totals(engine: str, device: Any) -> Any:
-        group, seeds = Group([cell], _CHECKED_RUNS, engine, _CHECKED_RUNS), np.arange(_CHECKED_RUNS)
-        group.devices, group.capacity = [device], max(group.capacity, _CHECKED_RUNS)
-        history = run_block(group, 0 * seeds, seeds, lambda _: None).history
-        return np.column_stack([history[name][:, -1] for name in ("mistakes", "regret", "reward")])
-
-    expected = totals("walk", host_device())
-    for device in devices:
-        yield int(np.isclose(totals("batch", device), expected, 1e-4, 1e-6).all(axis=1).sum())
+def _totals(agent: agents.Agent[Any], runs: int, options: Options) -> Any:
+    """[runs, 3], the final mistakes, regret and reward on RiverSwim."""
+    totals, cell = np.zeros((runs, 3)), make_cell(agent, mdps.river_swim(), options)
+    for _, places, found in run_cells([cell], np.arange(runs), progress=False):
+        columns = [found.history[name][:, -1] for name in ("mistakes", "regret", "reward")]
+        totals[places] = np.column_stack(columns)
+    return totals
 
 
-def _timed(cell: Cell, engine: str, runs: int, seconds: float) -> tuple[int, float]:
-    """Double the runs' length until `seconds` have passed. Returns that length and the time."""
-    group, seeds = Group([cell], runs, engine), np.arange(runs)
+def _equal_runs(agent: agents.Agent[Any], bits: int, devices: int) -> Iterator[int]:
+    options = Options.checked(_CHECKED_STEPS, "walk", precision=bits, devices=1, snapshots=1)
+    expected = _totals(agent, _CHECKED_RUNS, options)
+    for device in range(devices):
+        on_device = dataclasses.replace(options, engine="batch", first_device=device)
+        found = _totals(agent, _CHECKED_RUNS, on_device)
+        yield int(np.isclose(found, expected, 1e-4, 1e-6).all(axis=1).sum())
 
-    def advance(block: Block, _: Any) -> None:
-        with group.scope():
-            while (block.advance(stop + 0 * block.cell_indices) < stop).any():
-                pass
 
-    with group.scope():
-        cuts = group.blocks(0 * seeds, group.workers)
-        blocks = [Block(group, 0 * seeds[cut], seeds[cut]) for cut in cuts]
-        blocks[0].advance(0 * blocks[0].cell_indices)  # compilation is not timed
-    stop, began = 8, time.perf_counter()
-    with progress_bar(0, False, "") as bar:
-        while (stop == 8 or time.perf_counter() - began < seconds) and 2 * stop < MAX_STEPS_32_BIT:
-            stop *= 2
-            list(in_threads(advance, blocks, group.workers, bar))
-    return stop, time.perf_counter() - began
+def _timed(engine: str, bits: int, runs: int, seconds: float) -> tuple[int, float]:
+    """Lengthen the runs until they take half of `seconds`. Returns their length and the time."""
+
+    def time_for(steps: int) -> float:
+        began = time.perf_counter()
+        _totals(_AGENTS[0], runs, Options.checked(steps, engine, precision=bits, snapshots=1))
+        return time.perf_counter() - began
+
+    steps = 16
+    time_for(steps)  # compilation is not timed
+    while (took := time_for(steps)) < seconds / 2 and 8 * steps < MAX_STEPS_32_BIT:
+        steps *= 8 if took < seconds / 16 else 2
+    return steps, took

@@ -16,7 +16,7 @@ from ucbms_jax.cli.parser import FILE_OPTIONS
 from ucbms_jax.errors import InputError, MissingGammaError, check_gamma
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
-from ucbms_jax.simulation.options import RECORDS
+from ucbms_jax.measures import MEASURES
 
 _PLAIN = r"[^=,;:()]+=[^=,;:()]*"
 
@@ -88,7 +88,7 @@ def names_an_mdp(text: str) -> bool:
     """Whether a word among an option's values can only be meant as the MDP."""
     name = text if os.path.exists(text) else re.sub(r":[\w-]+=.*", "", text)
     stem = spelling.meant(text)[0]
-    if built_in_agent(stem) or text in RECORDS or isinstance(value_of(text), int | float):
+    if built_in_agent(stem) or text in MEASURES or isinstance(value_of(text), int | float):
         return False
     is_file = os.path.isfile(name) or spelling.looks_like_a_file(name)
     is_misspelt = difflib.get_close_matches(stem, mdps.CATALOGUE, cutoff=0.8) and "." not in stem

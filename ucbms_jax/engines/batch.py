@@ -9,8 +9,6 @@ Where steps are only counted (see `counting`), a run samples many steps ahead an
 its first trigger. Each step's random word defines a map from states to next states. Composing
 adjacent maps in a tree gives the path in O(log length) kernels. If that is too much work (see
 `lookahead_for`), the path is sampled sequentially.
-
-On a CPU, `programs.ENGINES` normally substitutes `walk.advance` or `advance_stepwise`.
 """
 
 from functools import partial
@@ -21,23 +19,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ucbms_jax._util.hardware import host_device
 from ucbms_jax.agents.base import StagedAgent
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.arrays.vectorising import tracing_for_a_device
 from ucbms_jax.engines import counting, scoring
+from ucbms_jax.engines.base import Engine, Verdict
 from ucbms_jax.engines.counting import visits_to_trigger, waiting_in
-from ucbms_jax.engines.loops import in_turn
+from ucbms_jax.engines.loops import Advance, in_turn
 from ucbms_jax.engines.run import (
     Environment,
     Run,
     Setup,
     close_stage,
-    count_switch,
     greedy_policy,
     take_step,
+    tallied,
     transition_word,
 )
+from ucbms_jax.engines.walk import Walk
+from ucbms_jax.request import Request
 
 _BRANCHES = 8  # maps that are composed at a time
 CPU_GROUP = 32
@@ -172,9 +174,10 @@ def _round(
     score, policy = run.score, greedy_policy(setup, run.state)
     changed = (room > 0) & jnp.any(score.policy != policy)
     if run.waiting is not None:
-        run = counting.score_visits(setup, run, changed)
+        run = counting.score_visits(env, setup, run, changed)
     score = scoring.switch_first(env.model, setup.mdp_index, score, policy)
-    return count_switch(run._replace(score=score), changed), jnp.any(score.policy != policy)
+    run = tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
+    return run, jnp.any(score.policy != policy)
 
 
 def _take_steps(env: Environment, setup: Setup, run: Run, room: Array) -> Run:
@@ -192,3 +195,23 @@ def _take_steps(env: Environment, setup: Setup, run: Run, room: Array) -> Run:
         return stepped
     unscored = (one._replace(score=None) for one in (stepped, run))
     return select(room > 0, *unscored)._replace(score=run.score)
+
+
+class Batch(Engine):
+    name = "batch"
+    same_runs = Walk.same_runs
+    on_devices = True
+    advance = staticmethod(advance)
+
+    def on_cpu(self, is_native: bool) -> Advance:
+        """A CPU has no kernel launches to save, so there the runs advance in turn."""
+        return Walk.advance if is_native else advance_stepwise
+
+    def for_auto(self, request: Request, platform: str, bits: int, devices: int) -> Verdict:
+        if devices > 1:
+            return True, "several devices were asked for"
+        if platform == "tpu" and bits == 32:
+            return True, "the TPU can hold the run in 32 bits"
+        if platform == "gpu" and host_device().platform != "cpu":
+            return True, "JAX has no CPU"
+        return False, ""

@@ -5,6 +5,8 @@ trajectory alone determines which counts are absorbed when, and in what order. S
 depends neither on which of the two engines runs it nor on where that engine pauses.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,16 +23,15 @@ from ucbms_jax.engines.run import (
     Environment,
     Run,
     Setup,
-    Tally,
     Waiting,
     close_stage,
     greedy_policy,
-    tally_losses,
-    tally_rewards,
-    tally_visits,
+    moment_of,
+    tallied,
     transition_word,
 )
 from ucbms_jax.mdp import MDP
+from ucbms_jax.measures import Measure
 
 # Above these limits, finding the counts to absorb costs more than the steps between two triggers.
 MOST_OUTCOMES, MOST_COUNTS_A_TRIGGER = 64, 1024
@@ -123,17 +124,17 @@ def count_step(
     ), Transition(position, action, draw.reward, draw.next_state)
 
 
-def absorb_in_turn(env: Environment, setup: Setup, run: Run) -> Run:
-    """Absorb the counts that a pending trigger needs, one outcome at a time, as suits a CPU."""
+def absorb_in_turn(env: Environment, setup: Setup, run: Run, everything: bool = False) -> Run:
+    """Absorb the counts that a pending trigger needs, or `everything`, in turn, as suits a CPU."""
     _, states, _, width = env.model.successors.shape
     first, end = jnp.int32(0), jnp.int32(states * width)
-    if is_local(setup.agent):
+    if only_neighbours := is_local(setup.agent) and not everything:
         first, end = (
             get(env.neighbours.starts, setup.mdp_index, run.last_position + i) for i in (0, 1)
         )
 
     def outcome_at(index: Array, run: Run) -> tuple[Transition, Array, Array]:
-        if is_local(setup.agent):
+        if only_neighbours:
             index = get(env.neighbours.outcomes, setup.mdp_index, index)
         position, k = jnp.divmod(index.astype(jnp.uint32), width)
         transition = _transition(env, setup, run, position.astype(jnp.int32), k)
@@ -142,42 +143,46 @@ def absorb_in_turn(env: Environment, setup: Setup, run: Run) -> Run:
     def next_needed(index: Array, run: Run) -> Array:
         def is_passed(index: Array) -> Array:
             transition, _, count = outcome_at(index, run)
-            return (index < end) & ~((count > 0) & _is_needed(setup, run, transition))
+            return (index < end) & ~(
+                (count > 0) & (everything or _is_needed(setup, run, transition))
+            )
 
         return lax.while_loop(is_passed, lambda index: index + 1, index)
 
     def absorb(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         index, run = carry
         (transition, k, count), waiting = outcome_at(index, run), waiting_in(run)
-        position, run = transition.state, _absorbed(setup, run, transition, count)
+        position, state = transition.state, staged(setup).absorb(run.state, transition, count)
         waiting = Waiting(
             put(waiting.outcomes, 0, position, k),
             put(waiting.unscored, get(waiting.unscored, position) + count, position),
         )
-        run = tally_rewards(env, setup, run._replace(waiting=waiting), transition, k, count)
+        run = _tally_counts(
+            env, setup, run._replace(state=state, waiting=waiting), transition, k, count
+        )
         return next_needed(index + 1, run), run
 
-    start = next_needed(jnp.where(run.pending, first, end), run), run
+    start = next_needed(jnp.where(everything or run.pending, first, end), run), run
     return lax.while_loop(lambda carry: carry[0] < end, absorb, start)[1]
 
 
 def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = False) -> Run:
-    """`absorb_in_turn` for all states at once, as suits a GPU. `everything` absorbs all counts."""
+    """`absorb_in_turn` for all states at once, as suits a GPU."""
     waiting = waiting_in(run)
     states, width = waiting.outcomes.shape
     listed = _greedy_outcomes(env, setup, run)
     needed = everything | (run.pending & _is_needed(setup, run, listed))
     counts = jnp.where(needed, waiting.outcomes, 0)
 
-    def absorb_column(k: Array, run: Run) -> Run:
-        def absorb(run: Run, position: Array) -> Run:
+    def absorb_column(k: Array, state: Any) -> Any:
+        def absorb(state: Any, position: Array) -> Any:
             *rest, count = (get(table, position, k) for table in (*listed[1:], counts))
-            return _absorbed(setup, run, Transition(position, *rest), count)
+            return staged(setup).absorb(state, Transition(position, *rest), count)
 
-        return in_every_state(absorb, run, states)
+        return in_every_state(absorb, state, states)
 
-    run = lax.fori_loop(0, width, absorb_column, run, unroll=width <= 4)
-    return tally_rewards(env, setup, run, listed, jnp.arange(width), counts)._replace(
+    return _tally_counts(env, setup, run, listed, jnp.arange(width), counts)._replace(
+        state=lax.fori_loop(0, width, absorb_column, run.state, unroll=width <= 4),
         waiting=Waiting(waiting.outcomes - counts, waiting.unscored + counts.sum(axis=1)),
     )
 
@@ -185,39 +190,39 @@ def absorb_at_once(env: Environment, setup: Setup, run: Run, everything: bool = 
 def close_if_due(env: Environment, setup: Setup, run: Run) -> Run:
     """Close the stage of a pending trigger, once its counts are absorbed."""
     if run.residuals is not None:  # the residuals are about to change
-        run = score_visits(setup, run, run.pending)
+        run = score_visits(env, setup, run, run.pending)
     # `visits_left` is only a lower bound on the visits until a trigger.
     due = run.pending & (visits_to_trigger(setup, run, run.last_position) == 0)
     return close_stage(env, setup, run._replace(pending=due))
 
 
-def score_visits(setup: Setup, run: Run, wanted: Any = True) -> Run:
+def score_visits(env: Environment, setup: Setup, run: Run, wanted: Any = True) -> Run:
     """Add the unscored visits to the tally. Call it before the score or the residuals change."""
     waiting = waiting_in(run)
     held = waiting.outcomes[: len(waiting.unscored)].sum(axis=1)  # `walk` pads the table
     fresh = jnp.where(wanted, waiting.unscored + held, 0)
-    run = tally_losses(setup, run, fresh)
+    run = tallied(env, setup, run, "on_visits", jnp.asarray, fresh)
     return run._replace(waiting=waiting._replace(unscored=waiting.unscored - fresh))
 
 
-def caught_up(env: Environment, setup: Setup, run: Run) -> Run:
-    """A copy with all counts absorbed and scored, to read. The run continues from the original."""
+def absorbed_state(env: Environment, setup: Setup, run: Run, natively: bool = False) -> Any:
+    """The agent state with all counts absorbed, to read. The run continues from the original."""
     if run.waiting is None:
-        return run
-    return score_visits(setup, absorb_at_once(env, setup, run, everything=True))
+        return run.state
+    return (absorb_in_turn if natively else absorb_at_once)(env, setup, run, everything=True).state
 
 
-def tally_so_far(env: Environment, setup: Setup, run: Run) -> Tally:
-    """The tally that `caught_up` would give, computed without updating the agent."""
-    if run.waiting is None:
-        return run.tally
-    listed, counts = _greedy_outcomes(env, setup, run), run.waiting.outcomes
-    k = jnp.arange(counts.shape[1])
-    tally = tally_rewards(env, setup, score_visits(setup, run), listed, k, counts).tally
-    if tally.visits is None:
-        return tally
-    taken = listed.action[:, :1] == jnp.arange(tally.visits.shape[1])
-    return tally._replace(visits=tally.visits + taken * counts.sum(axis=1, keepdims=True))
+def observed(
+    measures: Sequence[Measure], env: Environment, setup: Setup, run: Run, natively: bool = False
+) -> list[Any]:
+    """What each measure observes of a run. `natively` suits a native CPU loop."""
+    absorbed = partial(absorbed_state, env, setup, run, natively)
+    if run.waiting is not None:  # tally a copy, without updating the agent
+        listed, counts = _greedy_outcomes(env, setup, run), run.waiting.outcomes
+        run = score_visits(env, setup, run)
+        run = _tally_counts(env, setup, run, listed, jnp.arange(counts.shape[1]), counts)
+    at = moment_of(env, setup, run)._replace(absorbed=absorbed)
+    return [one.observe(run.tally.by_slot.get(one.slot or one.name), at) for one in measures]
 
 
 def _greedy_outcomes(env: Environment, setup: Setup, run: Run) -> Transition:
@@ -244,8 +249,12 @@ def _is_needed(setup: Setup, run: Run, transition: Transition) -> Any:
     return (transition.state == run.last_position) | (transition.next_state == run.last_position)
 
 
-def _absorbed(setup: Setup, run: Run, transition: Transition, count: Array) -> Run:
-    return run._replace(
-        state=staged(setup).absorb(run.state, transition, count),
-        tally=tally_visits(run.tally, transition.state, transition.action, count),
-    )
+def _tally_counts(
+    env: Environment, setup: Setup, run: Run, steps: Transition, k: Array, counts: Array
+) -> Run:
+    """Tally the pairs and outcomes of one transition, or of the [S, K] `_greedy_outcomes`."""
+    pairs = steps.state, steps.action, counts
+    if counts.ndim:
+        pairs = steps.state[:, 0], steps.action[:, 0], counts.sum(axis=1)
+    run = tallied(env, setup, run, "on_pairs", *pairs)
+    return tallied(env, setup, run, "on_outcomes", steps, k, counts)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ucbms_jax.agents._shared.q_table import TableAgent
@@ -58,9 +57,3 @@ class Fault(NamedTuple):
             f"it chose {pair}, which is not available; choose from 0 to A - 1, and keep Q at -inf "
             "wherever task.allowed is false",
         )
-
-    @classmethod
-    def in_table(cls, q: Any, allowed: Any) -> "Fault | None":
-        """The fault at the first NaN of a NumPy table [S, A], or `None` if it has none."""
-        pairs = np.argwhere(np.isnan(q) & allowed)
-        return cls(np.int32(NAN), *pairs[0]) if len(pairs) else None  # type: ignore[arg-type]

@@ -1,9 +1,4 @@
-"""The outer loops that the engines share.
-
-An engine is a function `advance(env, setups, runs, stops, rounds)`. It advances each run towards
-its step number in `stops`. It returns early after about `rounds` rounds of work, so that the caller
-can show progress and respond to Ctrl-C. Returning early never changes a run.
-"""
+"""The outer loops that the engines share."""
 
 from collections.abc import Callable
 from typing import Any

@@ -3,7 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakValueDictionary
 
 import jax
@@ -11,8 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ucbms_jax._util.threads import collector_paused, compiling
+from ucbms_jax.arrays.modes import signature
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
-from ucbms_jax.engines import batch, leap, native, walk
+from ucbms_jax.engines import native
+from ucbms_jax.engines.base import Engine
 from ucbms_jax.engines.loops import Advance
 from ucbms_jax.engines.scoring import suits_tiles
 from ucbms_jax.errors import notify
@@ -21,21 +23,6 @@ _PER_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
 MOST_PROGRAMS = 64
 _RUNS = 2  # the index of `runs` among an engine's arguments
 
-
-class Engine(NamedTuple):
-    portable: Advance  # for an accelerator, or a CPU with the XLA hints disabled
-    native: Advance  # for a CPU, compiled into one native function
-    dispatched: Advance  # for a CPU, operation by operation, if native compilation is impossible
-    extra: Callable[[int, int], Any] = lambda *sizes: None  # the initial `Run.extra`, from S, A
-
-
-ENGINES = {
-    # A CPU has no kernel launches to save, so there `batch` advances its runs in turn.
-    "batch": Engine(batch.advance, walk.advance, batch.advance_stepwise),
-    "walk": Engine(walk.advance, walk.advance, walk.advance),
-    "leap": Engine(leap.advance, leap.advance, leap.advance, leap.LeapState.start),
-    "trace": Engine(walk.record, walk.record, walk.record, walk.TraceBuffer.start),
-}
 
 _programs: OrderedDict[Any, Any] = OrderedDict()
 _locks: WeakValueDictionary[Any, Any] = WeakValueDictionary()  # one for each program
@@ -48,12 +35,6 @@ def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
         return (jax.device_put(np.False_, devices[0]).sharding,) * 2
     mesh = Mesh(np.array(devices), ("runs",))
     return NamedSharding(mesh, _SHARED), NamedSharding(mesh, _PER_RUN)
-
-
-def signature(tree: Any) -> Any:
-    """What a compiled program depends on: structure, shapes and dtypes."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callable[..., Any]:
@@ -106,8 +87,8 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
         return jitted.lower(*map(shapes, arguments, (shared, own, own, own, shared))).compile()
 
     if devices[0].platform != "cpu" or not native.hints_enabled():
-        return build(with_keys(engine.portable), {})
-    tuned = jax.jit(with_keys(engine.native))
+        return build(with_keys(engine.advance), {})
+    tuned = jax.jit(with_keys(engine.on_cpu(is_native=True)))
     if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):
         try:
             options = native.engine_options(suits_tiles(arguments[0].model))
@@ -118,4 +99,4 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
                 f"JAX {jax.__version__} could not compile a native CPU loop ({cause}), so this "
                 "will run many times slower, with the same results"
             )
-    return build(with_keys(engine.dispatched), native.compiler_options(native=False))
+    return build(with_keys(engine.on_cpu(is_native=False)), native.compiler_options(native=False))

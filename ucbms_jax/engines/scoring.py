@@ -15,6 +15,7 @@ from jax import Array, lax
 from ucbms_jax.arrays.control_flow import select, when_any
 from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.bellman.dense import policy_matrix
+from ucbms_jax.bellman.stack import TrueModel, resolution
 from ucbms_jax.engines import inverses
 
 MAX_SCORED_STATES = 4096
@@ -23,27 +24,11 @@ _NO_ACTION = -1
 _LEAST_STATES_FOR_TILES, _MOST_OUTCOMES_FOR_TILES = 128, 8
 
 
-class TrueModel(NamedTuple):
-    """The transitions and optimal values of M MDPs, which no agent sees."""
-
-    successors: Array  # [M, S, A, K]
-    probabilities: Array  # [M, S, A, K]
-    rewards: Array  # [M, S, A, K]
-    action_gaps: Array  # [M, S, A], Δ; 0 for actions that are not allowed
-    best_values: Array  # [M, S], V*
-    gamma: Array  # [M]
-
-
 class Score(NamedTuple):
     policy: Array  # [S], the policy π that the other fields describe
     inverse: inverses.Matrix  # [S, S], (I - γP_π)⁻¹
     losses: Array  # [S], the suboptimality V* - V^π
     drift: Array  # an estimate of the rounding error in `inverse`, in units of the last place
-
-
-def resolution(gamma: Any, bits: int) -> Any:
-    """The rounding tolerance when a suboptimality is compared with 0 (for regret) or with ε."""
-    return (1e-12 if bits == 64 else 1e-6) / (1 - gamma)
 
 
 def start_score(model: TrueModel, mdp_index: Array, policy: Array) -> Score:
@@ -70,23 +55,6 @@ def follow(
 def suits_tiles(model: TrueModel) -> bool:
     *_, states, _, outcomes = model.successors.shape
     return states >= _LEAST_STATES_FOR_TILES and outcomes <= _MOST_OUTCOMES_FOR_TILES
-
-
-def for_many_switches(model: TrueModel, score: Score) -> Score:
-    """The same score in the form that a CPU updates fastest. `plain` undoes it."""
-    if not suits_tiles(model):
-        return score
-    return score._replace(inverse=inverses.tiled(inverses.plain(score.inverse)))
-
-
-def plain(score: Score) -> Score:
-    return score._replace(inverse=inverses.plain(score.inverse))
-
-
-def optimism(model: TrueModel, q: Array) -> Array:
-    """min (Q - Q*) over the allowed pairs, for the `model` of one MDP."""
-    margins = q - (model.best_values[:, None] - model.action_gaps)
-    return jnp.min(jnp.where(q > -jnp.inf, margins, jnp.inf))
 
 
 def bellman_residuals(model: TrueModel, q: Array, policy: Array) -> Array:

@@ -6,7 +6,7 @@ counts those of the previous turn. So no load waits for a store, and several ste
 overhead per iteration. Steps past a trigger are rolled back. Tables have power-of-two sizes and
 masked indices, which avoids bounds checks.
 
-Other agents go through `take_step`. `record` is the variant that logs every step, for `trace`.
+Other agents go through `take_step`. `Trace` is the variant that logs every step.
 """
 
 import dataclasses
@@ -26,6 +26,7 @@ from ucbms_jax.arrays.counts import add_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import is_64_bit
 from ucbms_jax.engines import counting, streams
+from ucbms_jax.engines.base import Engine
 from ucbms_jax.engines.counting import count_step, visits_to_trigger, waiting_in
 from ucbms_jax.engines.loops import in_turn, repeat_until
 from ucbms_jax.engines.run import (
@@ -236,7 +237,7 @@ def handle_trigger(env: Environment, setup: Setup, run: Run) -> Run:
         return run
     return when(
         policy_changed(setup, run),
-        lambda run: rescore(env, setup, counting.score_visits(setup, run)),
+        lambda run: rescore(env, setup, counting.score_visits(env, setup, run)),
         run,
     )
 
@@ -275,8 +276,10 @@ def advance_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: A
     return with_plain_score(advance(env, setup, with_tiled_score(env, run), stop, rounds))
 
 
-def advance(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array) -> Run:
-    return in_turn(advance_run, env, setups, runs, stops, rounds)
+class Walk(Engine):
+    name = "walk"
+    same_runs = ("walk", "batch")
+    advance = staticmethod(partial(in_turn, advance_run))
 
 
 class TraceBuffer(NamedTuple):
@@ -287,11 +290,6 @@ class TraceBuffer(NamedTuple):
     reward: Array
     next_state: Array
     loss: Array
-
-    @classmethod
-    def start(cls, *sizes: int) -> "TraceBuffer":
-        indices, reals = jnp.zeros(BUFFER_STEPS, jnp.int32), jnp.zeros(BUFFER_STEPS)
-        return cls(indices, indices, reals, indices, reals)
 
 
 def _count_step(env: Environment, setup: Setup, run: Run) -> tuple[Run, Transition]:
@@ -311,6 +309,12 @@ def _record_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: A
     return repeat_until(one_step, run, stop, rounds)
 
 
-def record(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array) -> Run:
-    """Like `advance`, but log every step in the run's `TraceBuffer`."""
-    return in_turn(_record_run, env, setups, runs, stops, rounds)
+class Trace(Engine):
+    """`walk`, with every step logged in a `TraceBuffer`. Only `trace` uses it."""
+
+    most_runs = 1
+    advance = staticmethod(partial(in_turn, _record_run))
+
+    def start(self, states: int, actions: int) -> TraceBuffer:
+        indices, reals = jnp.zeros(BUFFER_STEPS, jnp.int32), jnp.zeros(BUFFER_STEPS)
+        return TraceBuffer(indices, indices, reals, indices, reals)

@@ -19,8 +19,8 @@ from ucbms_jax.agents._shared.stages import Constants
 from ucbms_jax.agents.advantage import bernstein_bonus
 from ucbms_jax.agents.multistage import hoeffding_bonus
 from ucbms_jax.arrays.control_flow import when
-from ucbms_jax.arrays.counts import wide_counts
 from ucbms_jax.arrays.indexing import best_of, get, put
+from ucbms_jax.arrays.modes import wide_counts
 from ucbms_jax.engines import native
 from ucbms_jax.fluid.model import Centred
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.errors import (
     InputError,
     MissingGammaError,
@@ -461,8 +462,8 @@ class MDP:
     @property
     def reward_map(self) -> tuple[float, float]:
         """The offset and scale for which (reward - offset)/scale lies in [0, 1]."""
-        low, high = min(float(self.rewards.min()), 0.0), max(float(self.rewards.max()), 0.0)
-        return (0.0, 1.0) if low == 0 and high <= 1 else (low, high - low)
+        _, offset, scale = normalised_rewards(self.rewards)
+        return offset.item(), scale.item()
 
     def normalised(self) -> "MDP":
         """Normalise the rewards to [0, 1], using `reward_map`.
@@ -470,10 +471,8 @@ class MDP:
         Returns:
             The normalised MDP, which is the one that simulations run on.
         """
-        offset, scale = self.reward_map
-        if (offset, scale) == (0, 1):
-            return self
-        return dataclasses.replace(self, rewards=np.clip((self.rewards - offset) / scale, 0, 1))
+        rewards, offset, scale = normalised_rewards(self.rewards)
+        return self if (offset, scale) == (0, 1) else dataclasses.replace(self, rewards=rewards)
 
     def fingerprint(self) -> str:
         """Hash the MDP's arrays and discount.
@@ -547,6 +546,15 @@ class MDP:
     @classmethod
     def tree_unflatten(cls, _: None, tables: Sequence[Any]) -> "MDP":
         return cls(*tables)
+
+
+def normalised_rewards(rewards: Any, axes: tuple[int, ...] | None = None) -> tuple[Any, Any, Any]:
+    """(rewards - offset)/scale in [0, 1], with the offsets and scales. It can be traced."""
+    xp = numerics(rewards)
+    low = xp.minimum(rewards.min(axis=axes, keepdims=True), 0) + 0.0
+    high = xp.maximum(rewards.max(axis=axes, keepdims=True), 0)
+    scale = xp.where((low == 0) & (high <= 1), 1, high - low)
+    return xp.clip((rewards - low) / scale, 0, 1), low.ravel(), scale.ravel()
 
 
 def fingerprints(mdp: MDP, *gammas: Any) -> list[str]:

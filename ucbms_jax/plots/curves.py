@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
+from ucbms_jax.measures import measure_named
 from ucbms_jax.plots.captions import describe, describe_subject
 from ucbms_jax.plots.legends import agent_kinds, legend, legend_names
 from ucbms_jax.plots.style import (
@@ -34,11 +35,6 @@ from ucbms_jax.results.reading import each_cell, final, unfinished_runs, variabl
 
 _STEADY_FROM = 100  # before this step, rates per step are too noisy
 _PLURALS = {"agent": "agents", "mdp": "MDPs", "gamma": "values of γ", "epsilon": "values of ε"}
-_AXIS_LABELS = {"suboptimality": r"suboptimality, $V^* - V^\pi$ at the start"}
-_SUBJECTS = {
-    "suboptimality": "Suboptimality V* - V^π under the start distribution",
-    "optimism": "Minimum of Q - Q*",
-}
 _MARKER_SPACING = 0.2  # of the Axes' diagonal
 
 
@@ -90,10 +86,10 @@ def learning_curves(
 
     steps, levels = runs["step"].values.astype(float), [0.5 - band / 2, 0.5, 0.5 + band / 2]
     curves = [_Curve(steps, *seed_quantiles(cell[name], levels).values) for _, cell in cells]
-    is_total = name != "suboptimality" and bool(values.max() > 0 and not (values < 0).any())
+    is_total = measure_named(name).is_total and bool(values.max() > 0 and not (values < 0).any())
     unit, spread = "run" if pooled else "seed", "range" if band == 1 else f"middle {band:.0%}"
     of_seeds = counted(seeds[0], unit) if len(set(seeds)) == 1 else f"the {unit}s"
-    what = _SUBJECTS.get(name, name.replace("_", " ").capitalize())
+    what = measure_named(name).label or name.replace("_", " ").capitalize()
     describe_subject(ax, f"{what} against steps", runs)
     describe(ax, f"Lines and bands: median and {spread} of {of_seeds}.")
     names, title = legend_names(ax, runs, cells)
@@ -158,16 +154,17 @@ def _draw(ax: Axes, curves: Sequence[_Curve], name: str, is_total: bool) -> list
         if len(curves) > 1:  # staggered, so that overlapping curves all stay visible
             spacing = _MARKER_SPACING * (index + 0.5) / len(curves), _MARKER_SPACING
             lines[-1].set(marker=marker(index), markersize=5, markevery=spacing)
+    measure = measure_named(name)
     ax.set(
-        xscale="log", xlabel="steps", ylabel=_AXIS_LABELS.get(name, literal(name.replace("_", " ")))
+        xscale="log", xlabel="steps", ylabel=measure.axis_label or literal(name.replace("_", " "))
     )
     ax.grid(alpha=0.2)
     if is_total:
         ax.set_yscale("log", nonpositive="clip")
         _frame(ax, curves)
-    elif name == "suboptimality":
+    elif not measure.is_total:
         ax.update_datalim([(0, 0)], updatex=False)
-    elif name == "average_regret":  # it can be negative
+    elif measure.is_noisy:
         ax.set_yscale("symlog", linthresh=1)
         describe(ax, "The y axis is linear from -1 to 1, and logarithmic outside that range.")
     return lines

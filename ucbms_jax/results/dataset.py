@@ -17,11 +17,14 @@ from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.storage import check_format, replacing
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
+from ucbms_jax.measures import measure_named
 from ucbms_jax.results.annotations import (
     OLD_FLAGS,
     OWN_TRAITS,
     SETTINGS,
     annotated,
+    as_coordinate,
+    notice_off_policy,
     notice_suspect_cells,
     with_settings,
 )
@@ -34,16 +37,9 @@ JOINT_AXES = (
     "each run has entries for the states and actions of all the MDPs, so keep MDPs of very "
     "different shapes in separate results"
 )
-_AXES = {
-    "mistakes": ("epsilon",),
-    "pseudo_regret": ("epsilon",),
-    "settled": ("epsilon",),
-    "certified": ("epsilon",),
-    "policy": ("state",),
-    "q_history": ("state", "action"),
-    "q_values": ("state", "action"),
-    "visits": ("state", "action"),
-}
+_FINAL_DIMS = {"settled": ("epsilon",), "certified": ("epsilon",), "q_values": ("state", "action")}
+RESERVED = *_FINAL_DIMS, "stopped_at", "done", "seed", "step", "steps", "state", "action"
+"""The names in a result or a `Rollout` that are not those of measures."""
 
 
 @cache
@@ -116,10 +112,13 @@ class Assembler:
             self.order[name] = min(self.order.get(name, rank), rank)
         for lead, arrays in ((("seed", "step"), records.history), (("seed",), records.final)):
             for name, array in arrays.items():
-                dims, values = (*lead, *_AXES.get(name, ())), array[rows]
+                dims, values = (
+                    (*lead, *_FINAL_DIMS.get(name, measure_named(name).dims)),
+                    array[rows],
+                )
                 if "epsilon" in dims and not self.several_epsilons:
                     dims, values = dims[:-1], values[..., 0]
-                if name == "policy":
+                if measure_named(name).holds_actions:
                     values = np.where(values >= 0, places["action"][values], -1).astype(np.int32)
                 if name not in self.variables:
                     shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
@@ -134,13 +133,16 @@ class Assembler:
                         held.astype(values.dtype),
                     )  # widen for a 64-bit cell
                 index: Any = cells, runs
-                if "state" in dims and self.labels_differ:
+                if places.keys() & dims and self.labels_differ:
                     inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
                     first, *rest = np.ix_(np.arange(len(runs)), *inner)
                     index = (cells[first], runs[first], *rest)
                 self.variables[name][1][index] = values
 
-    def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(
+        self, cells: Mapping[Any, Any], pairs: Mapping[Any, int], about: Mapping[str, Any]
+    ) -> xr.Dataset:
+        """The result. `cells` and `pairs` give each place's settings and allowed pairs."""
         shape = [len(values) for values in self.grid.values()]
         data = {
             name: (
@@ -150,14 +152,23 @@ class Assembler:
             for name in sorted(self.variables, key=self.order.__getitem__)
             for dims, array in [self.variables[name]]
         }
-        dataset = xr.Dataset(data, self.coords, as_attributes(attributes))
+        attributes = as_attributes(shared_settings(list(cells.values())) | dict(about))
         epsilon = ["epsilon"] if self.several_epsilons else []
-        return dataset.transpose(*self.grid, "seed", *epsilon, "step", ...)
+        axes = list(self.grid)
+        runs = xr.Dataset(data, self.coords, attributes)
+        runs = annotated(runs.transpose(*axes, "seed", *epsilon, "step", ...), axes, cells)
+        if "mdp" in axes:
+            over, counts = as_coordinate(runs, axes, pairs, at_least="mdp")  # a family's may vary
+            runs.coords["pairs"] = over, counts if np.isnan(counts).any() else counts.astype(int)
+        else:
+            runs.attrs["pairs"] = max(pairs.values())
+        notice_off_policy(runs)
+        return with_settings(runs)
 
 
 def _blanks_as_nan(name: str, array: np.ndarray) -> np.ndarray:
     """Replace the fill value -1 in counts by NaN, so that it cannot enter a mean unnoticed."""
-    if array.dtype.kind != "i" or name == "policy" or array.min() >= 0:
+    if array.dtype.kind != "i" or measure_named(name).holds_actions or array.min() >= 0:
         return array
     return np.where(array >= 0, array, np.nan)
 

@@ -1,6 +1,6 @@
 """Migration of checkpoints, cell settings and sweep keys from older formats."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from ucbms_jax.results.records import Arrays
 
 _LEGACY_DEFAULTS: dict[type, dict[str, Any]] = {agents.QLearning: {"ties": "first"}}
 """Parameters that the first release lacked, with the values that reproduce its behaviour."""
+_RECORDS = """pseudo_regret optimism counts visits policy q_history gap_regret suboptimality
+    average_regret""".split()  # noqa: SIM905
 
 
 def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
@@ -116,3 +118,8 @@ def in_keys(agent: Agent[Any], constants: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(agent, agents.DelayedQ | agents.MoRMax):
         omitted.add("from_source")  # it acts only through the other constants
     return {name: value for name, value in constants.items() if name not in omitted}
+
+
+def records_in_keys(record: Collection[str]) -> list[str]:
+    """The records in their order in a sweep's key: those of 0.2.0 first, and then by name."""
+    return [name for name in _RECORDS if name in record] + sorted(set(record) - set(_RECORDS))

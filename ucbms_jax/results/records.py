@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from ucbms_jax.arrays.counts import needs_wide_counts
 
 Arrays = dict[str, NDArray[Any]]
-LEAP_COUNTS = ("leaps", "leapt_steps", "discarded_leaps", "lapsed_skips")
 
 
 @dataclasses.dataclass

@@ -22,9 +22,8 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.results.reading import final
 from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.cell import make_cell, make_cells, require_agent
-from ucbms_jax.simulation.choice import lost_skips
 from ucbms_jax.simulation.options import GRID, MAX_STEPS, Options
-from ucbms_jax.simulation.runner import groups_of, run_groups
+from ucbms_jax.simulation.scheduler import run_cells
 
 _LEAST_EXCESS = 1e-3  # the worst policy's suboptimality is at least ε·(1 + this)
 # This fraction at each end of a coordinate's range maps to the endpoint, so a search can hit it.
@@ -202,9 +201,7 @@ def worst_case(
     def mistakes_at(points: NDArray[Any]) -> NDArray[np.float64]:
         cells = make_cells([(agent, mdp, options) for mdp in space.mdps_at(points)])
         counts = np.zeros(len(cells))
-        for indices, _, found in run_groups(
-            groups_of(cells, 1), np.array([next(unused_seeds)]), False
-        ):
+        for indices, _, found in run_cells(cells, np.array([next(unused_seeds)]), False):
             counts[indices] = found.history["mistakes"][:, -1, 0]
         history.extend(counts)
         return counts
@@ -243,9 +240,7 @@ def _longest_run(agent: Agent[Any], mdp: MDP) -> int:
     most = MAX_STEPS if agent.wide_counts else MOST_EXACT_STEPS
     cell = make_cell(agent, mdp, Options.checked(most, until="settled"))
     rule, resolved = skips.inherited_rule(agent), cast(Any, cell.agent)
-    if rule.is_essential and (
-        lost_skips(cell.resolved, cell.options) or not resolved.has_safe_constants(mdp.task)
-    ):
+    if rule.is_essential and (skips.how_lost(cell) or not resolved.has_safe_constants(mdp.task)):
         return _STEPS_WITHOUT_LEAPS  # it never settles, and its stages cannot be skipped
     slow = rule.slows_at(resolved, mdp, most)
     return most if slow is None else max(step for step in GRID if step <= slow)

@@ -7,24 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.errors import LittleLearningNotice, Notice, notify
+from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.results.annotations import annotated, notice_off_policy, with_settings
-from ucbms_jax.results.dataset import Assembler, shared_settings
+from ucbms_jax.results.dataset import Assembler
 from ucbms_jax.results.naming import members_of, name_agents, name_mdps
 from ucbms_jax.results.records import as_steps
-from ucbms_jax.simulation.cell import Cell, make_cells, record_of
+from ucbms_jax.simulation.cell import make_cells, record_of
 from ucbms_jax.simulation.finality import RULE
-from ucbms_jax.simulation.group import compiling_ahead
 from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
-from ucbms_jax.simulation.preflight import (
-    cell_notices,
-    check_memory,
-    coarseness_notices,
-    no_learning_notice,
-    time_notices,
-)
-from ucbms_jax.simulation.runner import groups_of, run_groups
+from ucbms_jax.simulation.preflight import differ_in_epsilon, no_learning_notice, preflight
+from ucbms_jax.simulation.scheduler import run_cells
 
 
 def simulate(
@@ -92,8 +84,7 @@ def simulate(
         mdp = mdp.unstack()
     mdps, mdp_names = members_of("mdp", mdp)
     cells = make_cells([(one, other, options) for one in agents for other in mdps])
-    check_memory(cells, len(seed_list))
-    general = _general_notices(cells, len(seed_list))
+    warn = preflight(cells, len(seed_list))
     grid = {}
     if agent_names is not None:
         grid["agent"] = agent_names or name_agents(agents)
@@ -104,44 +95,22 @@ def simulate(
         grid, [cell.mdp.labels for cell in cells], seed_list, options.stops, scored
     )
     made_by: dict[int, dict[str, Any]] = {}
-    with compiling_ahead(groups := groups_of(cells, len(seed_list))):
-        for notice in (notices := [*cell_notices(cells), *coarseness_notices(cells), *general]):
-            notify(notice)
-        for indices, seed_places, found in run_groups(groups, seed_list, progress):
-            assembler.add(indices, seed_places, found)
-            made_by |= dict.fromkeys(indices.tolist(), found.about)
+    for indices, seed_places, found in run_cells(cells, seed_list, progress, meanwhile=warn):
+        assembler.add(indices, seed_places, found)
+        made_by |= dict.fromkeys(indices.tolist(), found.about)
 
-    settings = {"steps": options.steps, "until": until, "requested_engine": engine}
-    records = [record_of(cell) | made_by[index] for index, cell in enumerate(cells)]
-    runs = assembler.dataset(shared_settings(records) | settings | {"finality_rule": RULE})
-    places = np.ndindex(*map(len, grid.values()))
-    runs = annotated(runs, list(grid), dict(zip(places, records, strict=True)))
+    places = list(np.ndindex(*map(len, grid.values())))
+    runs = assembler.dataset(
+        {places[index]: record_of(cell) | made_by[index] for index, cell in enumerate(cells)},
+        {places[index]: int(cell.stack.pairs[cell.row]) for index, cell in enumerate(cells)},
+        {"steps": options.steps, "until": until, "requested_engine": engine, "finality_rule": RULE},
+    )
     if "mdp" in grid:
         runs.coords["gamma"] = "mdp", [float(one.gamma) for one in mdps]
-        runs.coords["pairs"] = "mdp", [int(c.problems.pairs[c.row]) for c in cells[: len(mdps)]]
-    else:
-        runs.attrs["pairs"] = int(mdps[0].allowed.sum())
-    if _differ_in_epsilon(cells):
+    if differ_in_epsilon(cells):
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
-    if options.snapshots != options.stops:
-        runs = runs.sel(step=as_steps(options.snapshots))
-    notice_off_policy(runs)
-    if options.score and not any(isinstance(notice, LittleLearningNotice) for notice in notices):
-        _, mistakes = assembler.variables["mistakes"]
-        if late := no_learning_notice(cells, mistakes):
-            notify(late)
-    return with_settings(runs)
-
-
-def _general_notices(cells: Sequence[Cell], seeds: int) -> list[Notice]:
-    general = time_notices(cells, seeds, resumable=False)
-    if _differ_in_epsilon(cells):
-        general.append(
-            "each agent is scored at its own epsilon, so their mistakes are different measures; "
-            "to compare them, give one `epsilon` for all"
-        )
-    return list(map(Notice, general))
-
-
-def _differ_in_epsilon(cells: Sequence[Cell]) -> bool:
-    return len({cell.epsilons for cell in cells}) > 1
+    if options.score and (late := no_learning_notice(cells, assembler.variables["mistakes"][1])):
+        notify(late)
+    return (
+        runs if options.snapshots == options.stops else runs.sel(step=as_steps(options.snapshots))
+    )

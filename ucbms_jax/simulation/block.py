@@ -1,8 +1,8 @@
-"""Blocks: runs that one engine advances together, and their transfer to and from NumPy."""
+"""Blocks: a group's runs on its devices, and their transfer to and from NumPy."""
 
 import time
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax.agents import StagedAgent
+from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.random_keys import data_as_keys
-from ucbms_jax.engines import counting, native, programs
-from ucbms_jax.engines.faults import Fault
-from ucbms_jax.engines.run import Environment, Run, Setup, Tally
+from ucbms_jax.engines import Engine, counting, native, programs
+from ucbms_jax.engines.run import Environment, Run, Setup, tallied
+from ucbms_jax.measures import Measure
 from ucbms_jax.results.migration import upgraded
 from ucbms_jax.simulation.group import Group
 
@@ -22,38 +23,35 @@ _MOST_ROUNDS = 2**24
 
 
 class Block:
-    """A batch of runs on its group's devices. Use it inside the group's `scope`.
+    """Use it in its group's mode. Arrays passed in and returned have one row per run."""
 
-    Arrays passed in and returned have one row per run.
-    """
-
-    def __init__(self, group: Group, cell_indices: NDArray[Any], seeds: NDArray[np.int64]) -> None:
-        """Each run has an index into the group's cells, and a seed."""
-        self.group, self.cell_indices, self._seeds = group, cell_indices, seeds
-        self.about: dict[str, Any] = {"engine": group.engine}
-        rows, devices = np.arange(len(seeds)), len(group.devices)
-        self._slots = rows % devices * group.capacity + rows // devices
+    def __init__(self, group: Group) -> None:
+        self.group = group
+        self.about: dict[str, Any] = {"engine": group.engine.name}
+        rows, devices = np.arange(len(group.seeds)), len(group.devices)
+        self._slots = rows % devices * group.layout.capacity + rows // devices
         # Padding slots hold copies of the first run, and never advance.
-        self._sources = np.zeros(devices * group.capacity, int)
+        self._sources = np.zeros(group.layout.size, int)
         self._sources[self._slots] = rows
         self._shared, self._per_run = programs.shardings(group.devices)
 
-        env, setups, runs = group.start(cell_indices, seeds)
+        env, setups, runs = group.start()
         self._env = jax.device_put(env, self._shared)
         self._setups = self._place(setups)
         self.runs: Run = self._place(runs)
-        self._count_type, self._on_cpu = runs.step.dtype, group.devices[0].platform == "cpu"
-        states = group.problems.sizes[0]
-        self._rounds = max(2**14 // (len(seeds) * (1 + states**2 // 1000)), 1)
-        if group.engine == "leap" or not isinstance(group.cells[0].agent, StagedAgent):
+        self._count_type = runs.step.dtype
+        self._is_staged = isinstance(group.cells[0].agent, StagedAgent)
+        states = group.stack.sizes[0]
+        self._rounds = max(2**14 // (len(rows) * (1 + states**2 // 1000)), 1)
+        if not (group.engine.takes_every_step and self._is_staged):
             self._rounds = max(self._rounds // 64, 1)
         # Each call first sets up tables of S² entries, so allow longer calls for large S.
         self._call_seconds = _CALL_SECONDS * (1 + (states / 2000) ** 2)
 
     @cached_property
     def _program(self) -> Any:
-        example = self.arguments(np.zeros(len(self.cell_indices), int), 0)
-        return programs.compiled(programs.ENGINES[self.group.engine], self.group.devices, *example)
+        example = self.arguments(np.zeros(len(self._slots), int), 0)
+        return programs.compiled(self.group.engine, self.group.devices, *example)
 
     def _place(self, tree: Any) -> Any:
         return jax.device_put(jax.tree.map(lambda x: x[self._sources], tree), self._per_run)
@@ -79,35 +77,16 @@ class Block:
         self.runs = program(*self.arguments(stops, self._rounds))
         steps, faults = self.read((self.runs.step, self.runs.fault))
         for row in np.flatnonzero(faults.kind)[:1] if faults else ():
-            self._raise_fault(row, Fault(*(part[row] for part in faults)))
+            raise self.group.error_for(row, rows_of(faults, row))
         headroom = self._call_seconds / max(time.perf_counter() - began, 1e-6)
         if headroom < 1 or (steps < stops).any():
             self._rounds = int(min(max(self._rounds * min(headroom, 8), 1), _MOST_ROUNDS))
         return np.asarray(steps)
 
-    def check_values(self, q: NDArray[Any]) -> None:
-        """Raise `ContractError` for a NaN in `q`, [runs, S, A], that the engine's checks missed."""
-        for row in np.flatnonzero(np.isnan(q).any(axis=(1, 2))):
-            if fault := Fault.in_table(
-                q[row], self.group.cells[self.cell_indices[row]].mdp.allowed
-            ):
-                self._raise_fault(row, fault)
-
-    def _raise_fault(self, row: Any, fault: Fault) -> None:
-        cell = self.group.cells[self.cell_indices[row]]
-        raise fault.error(cell.agent, cell.mdp.labels, f"{cell.mdp.name} (seed {self._seeds[row]})")
-
-    def tally(self, *, visits: bool = False) -> Tally:
-        """Each run's totals, including steps that have been counted but not yet processed."""
-        tally = self.runs.tally
-        if self.group.counts_first:
-            tally = _reader(_tally, self._on_cpu)(self._env, self._setups, self.runs)
-        return self.read(tally if visits else tally._replace(visits=None))
-
-    def of_agents(self, *methods: str) -> list[Any]:
-        """Call agent methods whose only argument is the agent state, in every run."""
-        reader = _reader(_of_agents, self._on_cpu, static=3)
-        return list(self.read(reader(self._env, self._setups, self.runs, methods)))
+    def observe(self, measures: tuple[Measure, ...]) -> Any:
+        """What each measure observes of the runs."""
+        observer = _observer(self.group.devices[0].platform == "cpu")
+        return self.read(observer(self.group.engine, measures, self._env, self._setups, self.runs))
 
     def export(self) -> dict[str, NDArray[Any]]:
         """The runs' arrays, under their names in a checkpoint."""
@@ -123,7 +102,7 @@ class Block:
 
         In a checkpoint from `walk`, each run can be at a different step.
         """
-        if self.group.engine != "batch" or isinstance(self.group.cells[0].agent, StagedAgent):
+        if self._is_staged or not self.group.engine.on_devices:
             return
         aligned, steps = self.export(), self.read(self.runs.step)
         lags = np.where(going, steps[going].max(initial=0) - steps, 0)
@@ -136,19 +115,14 @@ class Block:
 
 
 @cache
-def _reader(function: Any, on_cpu: bool, static: int | None = None) -> Any:
+def _observer(on_cpu: bool) -> Any:
+    def observe(engine: Engine, measures: Any, env: Environment, setups: Setup, runs: Run) -> Any:
+        def of_run(setup: Setup, run: Run) -> Any:
+            run = tallied(env, setup, run, "on_events", engine.unreported(setup, run))
+            return counting.observed(measures, env, setup, run)
+
+        return jax.vmap(of_run)(setups, data_as_keys(runs))
+
     # XLA's CPU libraries would sum in an order that depends on the block size.
     options = native.compiler_options(native=True) if on_cpu else {}
-    return jax.jit(function, static_argnums=static, compiler_options=options)
-
-
-def _tally(env: Environment, setups: Setup, runs: Run) -> Tally:
-    return jax.vmap(partial(counting.tally_so_far, env))(setups, data_as_keys(runs))
-
-
-def _of_agents(env: Environment, setups: Setup, runs: Run, methods: tuple[str, ...]) -> Any:
-    def call(setup: Setup, run: Run) -> list[Any]:
-        state = counting.caught_up(env, setup, run).state
-        return [getattr(setup.agent, method)(state) for method in methods]
-
-    return jax.vmap(call)(setups, data_as_keys(runs))
+    return jax.jit(observe, static_argnums=(0, 1), compiler_options=options)

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 from jax.core import Tracer
 
 from ucbms_jax._util.hardware import default_platform, on_host
@@ -13,46 +14,35 @@ from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.base import overridden
 from ucbms_jax.agents.traits import code_key, custom_code_of
-from ucbms_jax.engines.scoring import resolution
+from ucbms_jax.arrays.modes import Mode, numerics
+from ucbms_jax.bellman.stack import Stack, resolution, stacked
+from ucbms_jax.engines import Engine
+from ucbms_jax.engines.run import Setup
 from ucbms_jax.errors import InputError, within
 from ucbms_jax.mdp import MDP
+from ucbms_jax.mdp.model import fingerprints
+from ucbms_jax.measures import MEASURES
+from ucbms_jax.request import AgentArrays, Request, Resolved, state_bytes
 from ucbms_jax.results.corrections import MAY_BE_WRONG
-from ucbms_jax.simulation import constants
+from ucbms_jax.results.naming import agent_family, mdp_origin
 from ucbms_jax.simulation.choice import choose
-from ucbms_jax.simulation.constants import Form, Resolved
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.problems import Problems, problems_of
-
-
-class Shape(NamedTuple):
-    """What determines a compiled program. Cells with equal shapes share one."""
-
-    agent: Any  # its `programs.signature`
-    sizes: tuple[int, ...]  # S, A and K, the most outcomes of a state-action pair
-    engine: str
-    precision: int
+from ucbms_jax.simulation.preparation import Shape
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cell:
-    resolved: Resolved
-    problems: Problems
-    row: int  # the index of its MDP in `problems`
+class Cell(Request):
+    """A request that has passed its checks, with the program that will run it."""
+
     options: Options
-    engine: str
-    reason: str  # why that engine was chosen
-    form: Form
+    shape: Shape
+    arrays: AgentArrays
+    reason: str  # why its engine was chosen
     outside_analysis: str | None  # why the agent's analysis does not cover this MDP, if it does not
 
     @property
-    def agent(self) -> Agent[Any]:
-        """The agent with every constant resolved, in float64."""
-        return self.resolved.agent
-
-    @property
-    def mdp(self) -> MDP:
-        """The MDP as given, before its rewards are normalised."""
-        return self.problems.given[self.row]
+    def engine(self) -> Engine:
+        return self.shape.engine
 
     @property
     def epsilons(self) -> tuple[float, ...]:
@@ -66,10 +56,6 @@ class Cell:
     @property
     def keeps_guarantee(self) -> bool:
         return self.resolved.claims_guarantee and not self.outside_analysis
-
-    @property
-    def shape(self) -> Shape:
-        return Shape(self.form.signature, self.problems.sizes, self.engine, self.options.precision)
 
 
 def make_cells(
@@ -89,17 +75,14 @@ def make_cells(
         if key not in shared:
             if (kind := code_key(agent)) not in codes:
                 codes[kind] = custom_code_of(agent)
-            shared[key] = Resolved(agent, codes[kind], mdp.task, reward_map)
+            shared[key] = Resolved(agent, codes[kind], mdp.task, *reward_map)
         return shared[key]
 
-    cells, places = [], problems_of([mdp for _, mdp, _ in requests])
+    cells, places = [], stacked([mdp for _, mdp, _ in requests])
     platform = default_platform()
     with on_host(), collector_paused():
         for index, ((agent, mdp, options), place) in enumerate(zip(requests, places, strict=True)):
             with within(titles[index]) if titles else nullcontext():
-                options.check_states(mdp.num_states)
-                if "average_regret" in options.record:
-                    place[0].check_one_gain(place[1])
                 resolved = resolve(agent, mdp, place[0].reward_maps[place[1]])
                 cells.append(cell_with(resolved, *place, options, platform))
     return cells
@@ -109,18 +92,46 @@ def make_cell(agent: Agent[Any], mdp: MDP, options: Options) -> Cell:
     return make_cells([(agent, mdp, options)])[0]
 
 
-def cell_with(
-    resolved: Resolved, problems: Problems, row: int, options: Options, platform: str
-) -> Cell:
-    engine, precision, reason = choose(resolved, problems, row, options, platform)
+def cell_with(resolved: Resolved, stack: Stack, row: int, options: Options, platform: str) -> Cell:
+    asked = resolved, stack, row, options.steps, options.score, options.until, options.record
+    request = Request(*asked)
+    options.check_states(request.mdp.num_states)
+    implied = {name for name, one in MEASURES.items() if one.whenever and one.whenever(request)}
+    measures = tuple(
+        one for name, one in MEASURES.items() if name in implied or name in options.record
+    )
+    for measure in measures:
+        measure.check(request)
+    engine, precision, reason = choose(request, options, platform)
     if options.may_widen:
         options = dataclasses.replace(options, precision=precision, may_widen=False)
-    outside, agent = None, resolved.agent
-    has_limits = overridden(agent, Agent, "outside_analysis")
-    if resolved.claims_guarantee and has_limits and not problems.is_traced:
-        outside = agent.outside_analysis(problems.given[row].normalised())
-    form = resolved.form(precision, options.is_wide)
-    return Cell(resolved, problems, row, options, engine, reason, form, outside)
+    outside = None
+    has_limits = resolved.claims_guarantee and overridden(resolved.agent, Agent, "outside_analysis")
+    if has_limits and not stack.is_traced:
+        outside = resolved.agent.outside_analysis(request.mdp.normalised())
+    arrays = resolved.arrays(precision, request.is_wide)
+    mode = Mode(precision, request.is_wide, resolved.digest)
+    shape = Shape(arrays.signature, stack.sizes, engine, mode, options.score, measures)
+    return Cell(*asked, options, shape, arrays, reason, outside)
+
+
+def setups_of(cells: Sequence[Cell]) -> Setup:
+    """The constants of cells of one shape, with a row for each. The keys are left out."""
+    first, structure = cells[0], cells[0].shape.signature[0]
+    distinct = {id(cell.arrays): cell.arrays.agent for cell in cells}
+    leaves = {key: structure.flatten_up_to(agent) for key, agent in distinct.items()}
+    columns = zip(*(leaves[id(cell.arrays)] for cell in cells), strict=True)
+    agents = structure.unflatten(numerics(column[0]).array(column) for column in columns)
+
+    rows: Any = np.array([cell.row for cell in cells], np.int32)
+    epsilons = numerics(first.epsilons).array([cell.epsilons for cell in cells])
+    margins = resolution(first.stack.mdps.gamma[rows, None], first.shape.mode.precision)
+    constants = {}
+    for measure in first.shape.measures:
+        if measure.constants:
+            values = list(map(measure.constants, cells, epsilons))
+            constants[measure.name] = numerics(values[0]).array(values)
+    return Setup(agents, rows, None, epsilons + margins, constants)  # type: ignore[arg-type]
 
 
 def require_agent(agent: Any) -> Agent[Any]:
@@ -130,53 +141,68 @@ def require_agent(agent: Any) -> Agent[Any]:
     return agent
 
 
-def by_shape(cells: Sequence[Cell]) -> dict[Shape, list[int]]:
-    """The indices of the cells of each shape."""
-    indices = defaultdict(list)
-    for index, cell in enumerate(cells):
-        indices[cell.shape].append(index)
-    return indices
+def by_shape(items: Iterable[Any]) -> Collection[list[Any]]:
+    """Cells, or groups of them, in a list for each shape."""
+    alike = defaultdict(list)
+    for item in items:
+        alike[item.shape].append(item)
+    return alike.values()
 
 
 def run_bytes(cell: Cell) -> int:
     """The memory of one run in progress, in bytes."""
-    states, actions, outcomes = cell.problems.sizes
+    states, actions, outcomes = cell.stack.sizes
     per_state = (states if cell.options.score else 0) + actions + outcomes + 6
-    return constants.state_bytes(cell.form.signature, (states, actions)) + 8 * states * per_state
+    return state_bytes(cell.shape.signature, (states, actions)) + 8 * states * per_state
 
 
 def coarse_epsilons(cell: Cell) -> dict[float, str]:
     """The scored values of ε that are too coarse, each with its warning."""
-    if cell.problems.is_traced or not cell.options.score:
+    if cell.stack.is_traced or not cell.options.score:
         return {}
     margin, scored = float(resolution(cell.mdp.gamma, cell.options.precision)), cell.known_epsilons
-    return {e: why for e in scored if (why := cell.problems.why_too_coarse(cell.row, e, margin))}
+    return {e: why for e in scored if (why := cell.stack.why_too_coarse(cell.row, e, margin))}
+
+
+def _identity(cell: Cell) -> tuple[str, str]:
+    """The MDP's fingerprint and `mdp_origin`."""
+
+    def identity() -> tuple[str, str]:
+        digest, without_gamma = fingerprints(cell.mdp, cell.mdp.gamma, 0)
+        return digest, mdp_origin(cell.mdp, without_gamma)
+
+    return cell.stack.remembered(("identity", cell.row), identity)
 
 
 def describe(cell: Cell) -> dict[str, Any]:
     """Everything that determines a seed's run except its length, as JSON values."""
-    mdp, resolved, (offset, scale) = cell.mdp, cell.resolved, cell.problems.reward_maps[cell.row]
+    mdp, resolved, (offset, scale) = cell.mdp, cell.resolved, cell.stack.reward_maps[cell.row]
     return {
         "agent": type(cell.agent).__name__,
         "constants": resolved.constants,
         "mdp": mdp.source or mdp.name,
-        "mdp_sha256": cell.problems.identities[cell.row][0],
+        "mdp_sha256": _identity(cell)[0],
         "gamma": float(mdp.gamma),
-        "states": cell.problems.sizes[0],
-        "actions": cell.problems.sizes[1],
+        "states": cell.stack.sizes[0],
+        "actions": cell.stack.sizes[1],
         "reward_offset": offset,
         "reward_scale": scale,
         "scored_epsilon": list(cell.epsilons),
-        "engine": cell.engine,
+        "engine": cell.engine.name,
         "precision": cell.options.precision,
     } | ({"agent_code": resolved.digest} if resolved.is_custom else {})
 
 
 def record_of(cell: Cell) -> dict[str, Any]:
     """The result of `describe`, plus the metadata that analysis needs."""
+    resolved = cell.resolved
+
+    def family() -> str:
+        return agent_family(type(resolved.given), resolved.plain_parameters(resolved.given))
+
     return describe(cell) | {
-        "agent_family": cell.resolved.family,
-        "mdp_origin": cell.problems.identities[cell.row][1],
+        "agent_family": cell.stack.remembered(resolved, family),
+        "mdp_origin": _identity(cell)[1],
         "guarantee": cell.keeps_guarantee,
         "coarse_epsilon": min(coarse_epsilons(cell), default=None),
         MAY_BE_WRONG: None,

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.bellman import worst_values
-from ucbms_jax.engines.scoring import resolution
+from ucbms_jax.bellman.stack import resolution
 from ucbms_jax.mdp import graph
+from ucbms_jax.measures.base import Measure, Moment
 from ucbms_jax.simulation.group import Group
 
 RULE = 2
@@ -28,7 +29,10 @@ Flags = Any  # arrays of booleans, whose reductions NumPy's stubs type as scalar
 class Snapshot(NamedTuple):
     """The state of some runs at a snapshot."""
 
-    cell: NDArray[Any]  # [runs], an index into the group's cells
+    row: NDArray[Any]  # [runs], the MDP's index in the group's stack
+    thresholds: NDArray[Any]  # [runs, E], a larger suboptimality is a mistake
+    guaranteed: Flags  # [runs], whether the agent keeps its guarantee
+    spacing: NDArray[Any]  # [runs], its `update_spacing`, or NaN
     mistakes: NDArray[Any]  # [runs, snapshots, E], cumulative
     position: NDArray[Any]  # [runs], the current MDP state
     losses: NDArray[Any]  # [runs, S], the suboptimality V* - V^π
@@ -51,29 +55,44 @@ class Snapshot(NamedTuple):
         return Snapshot(*(part[chosen] for part in self))
 
 
+def _outlook(_: None, at: Moment) -> tuple[Any, ...]:
+    """The fields of `Snapshot` from `position` on."""
+    agent, state = at.agent, at.absorbed()
+    methods = agent.q_values, agent.policy, agent.events_ahead, agent.fixed_states
+    return at.position, at.losses, *(method(state) for method in methods)
+
+
+OUTLOOK = Measure("outlook", observe=_outlook)
+
+
+def snapshot_of(group: Group, mistakes: NDArray[Any], outlook: Any) -> Snapshot:
+    guarantees = np.array([cell.keeps_guarantee for cell in group.cells])
+    spacings = np.array([cell.agent.update_spacing() for cell in group.cells], float)
+    of_cells = rows_of((group.setups.thresholds, guarantees, spacings), group.cell_indices)
+    return Snapshot._make((group.mdp_rows, *of_cells, mistakes, *outlook))
+
+
 def judge(group: Group, stops: tuple[int, ...], runs: Snapshot) -> tuple[Flags, Flags]:
     """Compute `settled` and `certified`, each [runs, E], at the last of the snapshots `stops`.
 
     A run has settled if it is certified, or if its mistake count has plateaued and no further
     mistake is expected.
     """
-    pairs = group.problems.pairs[group.mdp_rows[runs.cell]]
+    pairs = group.stack.pairs[runs.row]
     plateaued = _has_plateaued(runs.mistakes, stops)
     plateaued &= (float(stops[-1]) >= _LEAST_STEPS_PER_PAIR * pairs)[:, None]
     settled, certified = np.zeros_like(plateaued), np.zeros_like(plateaued)
     suboptimality = runs.losses[np.arange(len(plateaued)), runs.position]
-    candidates = plateaued.any(axis=1) | group.guarantees[runs.cell]
-    candidates &= suboptimality <= group.thresholds[runs.cell].max(axis=1)
+    candidates = plateaued.any(axis=1) | runs.guaranteed
+    candidates &= suboptimality <= runs.thresholds.max(axis=1)
     if not candidates.any():
         return settled, certified
     runs, plateaued = runs.rows(candidates), plateaued[candidates]
 
     visited = _reachable_states(group, runs, runs.taken)
-    no_mistake_now = (
-        np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= group.thresholds[runs.cell]
-    )
+    no_mistake_now = np.where(visited, runs.losses, 0).max(axis=1)[:, None] <= runs.thresholds
     event_on_path = (runs.events_ahead & runs.taken & visited[..., None]).any(axis=(1, 2))
-    only_events, guaranteed = np.isnan(group.spacings[runs.cell]), group.guarantees[runs.cell]
+    only_events, guaranteed = np.isnan(runs.spacing), runs.guaranteed
     frozen = no_mistake_now & (only_events & ~event_on_path)[:, None]
 
     proved = frozen & guaranteed[:, None]
@@ -93,13 +112,11 @@ def is_certified(group: Group, runs: Snapshot) -> Flags:
     An optimistic agent whose Q never rises will not again take an action with Q(s,a) < V*(s). So it
     suffices that every policy over the other actions is ε-optimal in every reachable state.
     """
-    rows, margin = group.mdp_rows[runs.cell], _margins(group, runs)
-    optimal = rows_of(group.problems.solution, rows)
+    rows, margin = runs.row, _margins(group, runs)
+    optimal = rows_of(group.stack.solution, rows)
     optimistic = (runs.q >= optimal.q_values - margin).all(axis=(1, 2))
-    remaining = (runs.q >= optimal.values[..., None] - 2 * margin) & group.problems.stack.allowed[
-        rows
-    ]
-    runs, certified = runs.rows(optimistic), np.zeros(group.thresholds[runs.cell].shape, bool)
+    remaining = (runs.q >= optimal.values[..., None] - 2 * margin) & group.stack.mdps.allowed[rows]
+    runs, certified = runs.rows(optimistic), np.zeros(runs.thresholds.shape, bool)
     certified[optimistic] = _all_epsilon_optimal(
         group, runs, _reachable_pairs(group, runs, remaining[optimistic])
     )
@@ -117,7 +134,7 @@ def _has_plateaued(mistakes: NDArray[Any], stops: tuple[int, ...]) -> Flags:
 
 def _margins(group: Group, runs: Snapshot) -> Any:
     """[runs, 1, 1]: the tolerance within which values count as equal."""
-    return resolution(group.gammas[runs.cell, None, None], group.options.precision)
+    return resolution(group.stack.mdps.gamma[runs.row, None, None], group.options.precision)
 
 
 def _no_mistake_expected(group: Group, runs: Snapshot) -> Flags:
@@ -126,8 +143,8 @@ def _no_mistake_expected(group: Group, runs: Snapshot) -> Flags:
     With more samples the estimate V falls to V^π, so any action with Q(s,a) > V^π(s) may be
     retried.
     """
-    rows, spacing = group.mdp_rows[runs.cell], group.spacings[runs.cell, None, None]
-    values = group.problems.solution.values[rows] - runs.losses
+    rows, spacing = runs.row, runs.spacing[:, None, None]
+    values = group.stack.solution.values[rows] - runs.losses
     excess = runs.q - values[..., None] - _margins(group, runs)
     may_try = _reachable_pairs(group, runs, runs.taken | (excess > 0))
     event = (runs.events_ahead & may_try).any(axis=(1, 2))
@@ -135,26 +152,26 @@ def _no_mistake_expected(group: Group, runs: Snapshot) -> Flags:
     if (is_frequent := spacing < _NEGLIGIBLE_VISIT_GROWTH).any():
         # A bonus decays as 1/√visits, so an excess this small is gone after few more visits.
         slight = np.sqrt((1 + _NEGLIGIBLE_VISIT_GROWTH) / (1 + spacing)) - 1
-        matters = event[:, None, None] | (excess > slight * group.problems.action_gaps[rows])
+        matters = event[:, None, None] | (excess > slight * group.stack.model.action_gaps[rows])
         may_try = _reachable_pairs(group, runs, may_try & (runs.taken | matters | ~is_frequent))
     # Without the guarantee, an event can take V below V^π and make any action greedy again.
-    foreseeable = group.guarantees[runs.cell] | ~event
+    foreseeable = runs.guaranteed | ~event
     return np.asarray(_all_epsilon_optimal(group, runs, may_try) & foreseeable[:, None])
 
 
 def _all_epsilon_optimal(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
     """[runs, E]: whether every policy over `pairs` (closed under transitions) is ε-optimal."""
-    problems, rows, limits = group.problems, group.mdp_rows[runs.cell], group.thresholds[runs.cell]
+    stack, rows, limits = group.stack, runs.row, runs.thresholds
     # The worst suboptimality is in [Δ, Δ/(1-γ)] for the largest gap Δ, which often decides.
-    losses = np.where(pairs, problems.action_gaps[rows], 0).max(axis=(1, 2))[:, None]
-    unclear = (losses <= limits) & (losses > limits * (1 - group.gammas[runs.cell, None]))
+    losses = np.where(pairs, stack.model.action_gaps[rows], 0).max(axis=(1, 2))[:, None]
+    unclear = (losses <= limits) & (losses > limits * (1 - stack.mdps.gamma[rows, None]))
     keys = {run: (rows[run], pairs[run].tobytes()) for run in np.flatnonzero(unclear.any(axis=1))}
     if distinct := {key: run for run, key in keys.items()}:
         some = list(distinct.values())
-        stack, inside = rows_of(problems.stack, rows[some]), pairs[some].any(axis=2)
-        allowed = np.where(inside[..., None], pairs[some], stack.allowed)
-        worst = worst_values(dataclasses.replace(stack, allowed=allowed))
-        found = np.where(inside, problems.solution.values[rows[some]] - worst, -np.inf).max(axis=1)
+        mdps, inside = rows_of(stack.mdps, rows[some]), pairs[some].any(axis=2)
+        allowed = np.where(inside[..., None], pairs[some], mdps.allowed)
+        worst = worst_values(dataclasses.replace(mdps, allowed=allowed))
+        found = np.where(inside, stack.solution.values[rows[some]] - worst, -np.inf).max(axis=1)
         known = dict(zip(distinct, found, strict=True))
         losses[list(keys), 0] = [known[key] for key in keys.values()]
     return np.asarray(losses <= limits)
@@ -168,11 +185,11 @@ def _reachable_pairs(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
 
 def _reachable_states(group: Group, runs: Snapshot, pairs: Flags) -> Flags:
     """[runs, S]: the states that each run can reach from its current state through its `pairs`."""
-    stack, (count, states, _) = group.problems.stack, pairs.shape
+    mdps, (count, states, _) = group.stack.mdps, pairs.shape
     # All runs at once, as one graph with a copy of the states for each.
     run, state, action = np.nonzero(pairs)
-    place = group.mdp_rows[runs.cell[run]], state, action
-    pair, k = np.nonzero(stack.probabilities[place])
-    tails, heads = (run[pair] * states + s for s in (state[pair], stack.successors[place][pair, k]))
+    place = runs.row[run], state, action
+    pair, k = np.nonzero(mdps.probabilities[place])
+    tails, heads = (run[pair] * states + s for s in (state[pair], mdps.successors[place][pair, k]))
     sources = np.arange(states) == runs.position[:, None]
     return graph.reachable(sources.ravel(), tails, heads).reshape(count, states)

@@ -1,198 +1,170 @@
-"""Groups: cells of one shape, stacked along a leading axis, with their engine and devices."""
+"""Groups: the runs that one compiled program advances together, with their engine and devices."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, cached_property
-from itertools import islice
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.code_digest import present_code
-from ucbms_jax._util.hardware import Hardware, host_device, on_host, usable_cores
-from ucbms_jax._util.jax_flags import default_flags
-from ucbms_jax.agents import UCBMultiStage
-from ucbms_jax.agents._shared.stages import paper_horizon
+from ucbms_jax._util.hardware import Hardware, host_device
 from ucbms_jax.agents.base import takes_key
-from ucbms_jax.agents.traits import traits_of
+from ucbms_jax.agents.contract import ContractError
 from ucbms_jax.arrays.control_flow import map_first
-from ucbms_jax.arrays.counts import wide_counts
 from ucbms_jax.arrays.indexing import padded_to, rows_of
-from ucbms_jax.engines import leap, native, programs, streams
+from ucbms_jax.engines import Engine, native, programs, streams
+from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task
-from ucbms_jax.simulation import constants, placement, preparation
-from ucbms_jax.simulation.cell import Cell
+from ucbms_jax.simulation.cell import Cell, setups_of
+from ucbms_jax.simulation.placement import BlockShape, block_shape, power_above
+from ucbms_jax.simulation.preparation import Shape, narrowed
 
+UNIT_SECONDS = 10.0
+"""About the most work in a sweep's group on a CPU core, unless one run takes longer."""
 _STARTS_AT_ONCE = 64
-_MOST_COMPILERS = 4  # tracing holds the GIL for about a quarter of the time
+
+
+class WorkUnit(NamedTuple):
+    """Some seeds of one cell. A sweep stores them as one file."""
+
+    cell: Cell
+    seeds: NDArray[np.int64]
+    checkpoint: Any = None  # the file that they resume from
+    progress: Any = None  # units can resume together if this is equal
+
+    @property
+    def seconds(self) -> float:
+        """A rough estimate of the running time on one core."""
+        return len(self.seeds) * self.cell.engine.total_seconds(self.cell)
 
 
 class Group:
-    """Cells that share one compiled program, and one `problems` from a single `make_cells` call."""
+    """Units whose cells have one shape, and come from one call of `make_cells`."""
 
     def __init__(
-        self, cells: Sequence[Cell], runs: int, engine: str | None = None, at_least: int = 1
+        self, units: Sequence[WorkUnit], engines: tuple[Engine, ...] = (), slots: int = 0
     ) -> None:
-        """`runs` is the total over all cells. A block holds at least `at_least` runs."""
-        first, here = cells[0], Hardware.here()
-        self.cells, self.options, self.problems = cells, first.options, first.problems
-        self.engine = engine or placement.engine_for(cells, runs, here)
-        shape = placement.block_shape(first, self.engine, runs, here)
-        on_devices = self.engine in ("batch", placement.TIMED)
-        self.devices = jax.local_devices()[: shape.devices] if on_devices else [host_device()]
-        self.capacity = max(shape.capacity, placement.power_above(-(-at_least // shape.devices)))
-        self.most_mdps, self.workers = shape.mdps, placement.workers_that_fit(first, shape)
-        self._starts = min(self.capacity, _STARTS_AT_ONCE)
-        self.counts_first = self.engine != "leap" and constants.counts_first(*first.shape[:2])
+        """`engines` replaces the cells' own; several are timed. It has room for `slots` runs."""
+        self.units, self.engines, self._slots = units, engines, slots
+        self.cells = [unit.cell for unit in units]
+        self.options, self.stack = self.cells[0].options, self.cells[0].stack
+        self.engine = engines[-1] if engines else self.cells[0].engine
+        self.engine_names = " or ".join(engine.name for engine in engines or [self.engine])
+        self.shape = self.cells[0].shape._replace(engine=self.engine)
+        self.seeds = np.concatenate([unit.seeds for unit in units])
+        self.cell_indices = np.repeat(np.arange(len(units)), [len(unit.seeds) for unit in units])
+        self.mdp_rows = np.array([cell.row for cell in self.cells])[self.cell_indices]
 
-        self.mdp_rows = np.array([cell.row for cell in cells])
-        self.epsilons = np.array([cell.epsilons for cell in cells])
-        self.gammas: Any = np.asarray(self.problems.stack.gamma)[self.mdp_rows]
-        precision = self.options.precision
-        self.thresholds = preparation.thresholds(self.epsilons, self.gammas[:, None], precision)
-        self.guarantees = np.array([cell.keeps_guarantee for cell in cells])
-        self.spacings = np.array([cell.agent.update_spacing() for cell in cells], float)  # or NaN
+    def split(
+        self,
+        machines: Collection[Hardware],
+        least: int = 1,
+        most_runs: int = 2**62,
+        whole: bool = False,
+    ) -> Iterator["Group"]:
+        """Divide it, in order, into groups that fit each machine, and at least `least` if it can.
 
-    @contextmanager
-    def scope(self) -> Iterator[None]:
-        with (
-            jax.enable_x64(self.options.precision == 64),
-            default_flags(),
-            wide_counts(self.options.is_wide),
-            present_code(self.cells[0].resolved.digest),
-        ):
-            yield
+        They are equal, and as many for each core. `whole` instead keeps each unit in one piece, and
+        limits a group's time.
+        """
+        runs = len(self.seeds)
+        shapes = [block_shape(self.cells[0], self.engine, runs, machine) for machine in machines]
+        room, most_mdps = min(most_runs, *(s.size for s in shapes)), min(s.mdps for s in shapes)
+        size, workers = min(room, -(-runs // least)), shapes[0].workers
+        if not whole:
+            count = max(-(-runs // size), -(-len(set(self.mdp_rows)) // most_mdps), least * workers)
+            size = -(-runs // (count + -count % workers))
 
-    def blocks(self, cell_indices: NDArray[Any], least: int) -> Iterator[slice]:
-        """Split a list of runs into at least `least` blocks, if there are that many runs."""
-        total, mdps = len(cell_indices), self.mdp_rows[cell_indices]
-        size, first = min(-(-total // least), self.capacity * len(self.devices)), 0
-        while first < total:
-            firsts = np.sort(np.unique(mdps[first : first + size], return_index=True)[1])
-            end = first + (firsts[self.most_mdps] if len(firsts) > self.most_mdps else size)
-            yield slice(first, end)
-            first = end
+        held, mdps, free, seconds = list[WorkUnit](), set[int](), size, 0.0
+        for unit in self.units:
+            seeds, row, needed = unit.seeds, unit.cell.row, unit.seconds if whole else 0
+            while len(seeds):
+                is_full = free < (len(seeds) if whole else 1) or seconds + needed > UNIT_SECONDS
+                if held and (is_full or (len(mdps) == most_mdps and row not in mdps)):
+                    yield Group(held, self.engines, 0 if whole else size)
+                    held, mdps, free, seconds = [], set(), size, 0.0
+                count = len(seeds) if whole else min(free, len(seeds))
+                held.append(unit._replace(seeds=seeds[:count]))
+                mdps.add(row)
+                seeds, free, seconds = seeds[count:], free - count, seconds + needed
+        yield Group(held, self.engines, 0 if whole else size)
 
-    def start(self, cell_indices: NDArray[Any], seeds: Any) -> tuple[Environment, Setup, Run]:
+    @cached_property
+    def layout(self) -> BlockShape:
+        """The size of its block on this machine, which may exceed what `split` would allow."""
+        runs = max(self._slots, len(self.seeds))
+        found = block_shape(self.cells[0], self.engine, runs, Hardware.here())
+        return found._replace(capacity=max(found.capacity, power_above(-(-runs // found.devices))))
+
+    @cached_property
+    def devices(self) -> list[Any]:
+        if not self.engine.on_devices:
+            return [host_device()]
+        return jax.local_devices()[self.options.first_device :][: self.layout.devices]
+
+    @cached_property
+    def setups(self) -> Any:
+        """With a row for each cell."""
+        return setups_of(self.cells)
+
+    def error_for(self, run: int, fault: Fault) -> ContractError:
+        cell = self.cells[self.cell_indices[run]]
+        return fault.error(cell.agent, cell.mdp.labels, f"{cell.mdp.name} (seed {self.seeds[run]})")
+
+    def start(self) -> tuple[Environment, Setup, Run]:
         """The MDP tables, the setups and the runs at step 0, all as NumPy arrays."""
-        env, tasks, setups = self._inputs(cell_indices, keys := streams.seed_keys(seeds))
+        keys, at_once = streams.seed_keys(self.seeds), min(self.layout.capacity, _STARTS_AT_ONCE)
+        env, tasks, setups = self._inputs(slice(None), self.shape.needs_solution)
         # Only an agent that takes a key starts differently for each seed.
-        alike = np.arange(len(keys)) if takes_key(self.cells[0].agent) else cell_indices
+        alike = np.arange(len(keys)) if takes_key(self.cells[0].agent) else self.cell_indices
         _, distinct, places = np.unique(alike, return_index=True, return_inverse=True)
         chunks = [
             jax.device_get(self._first_runs(env, tasks, rows_of(setups, some)))
-            for some in np.split(distinct, range(self._starts, len(distinct), self._starts))
+            for some in np.split(distinct, range(at_once, len(distinct), at_once))
         ]
         runs = jax.tree.map(lambda *parts: np.concatenate(parts)[places], *chunks)
-        starts = self.problems.stack.start[self.mdp_rows[cell_indices]]
-        return env, setups, runs._replace(position=streams.start_positions(keys, starts))
+        positions = streams.start_positions(keys, self.stack.mdps.start[self.mdp_rows])
+        return env, setups, runs._replace(position=positions)
 
     def compile_engine(self) -> None:
         """Compile the engine from shapes alone, without solving an MDP or starting a run."""
-        first, slots = np.zeros(1, int), len(self.devices) * self.capacity
-        with self.scope():
-            env, tasks, setups = self._inputs(first, streams.seed_keys(first), solved=False)
+        with self.shape.mode.entered():
+            env, tasks, setups = self._inputs(slice(1), solved=False)
             setups, runs = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct((slots, *x.shape[1:]), x.dtype),
+                lambda x: jax.ShapeDtypeStruct((self.layout.size, *x.shape[1:]), x.dtype),
                 (setups, self._first_runs(env, tasks, setups, shapes_only=True)),
             )
             rounds = np.zeros((), runs.step.dtype)
-            engine = programs.ENGINES[self.engine]
-            programs.compiled(engine, self.devices, env, setups, runs, runs.step, rounds)
+            programs.compiled(self.engine, self.devices, env, setups, runs, runs.step, rounds)
 
-    def _inputs(
-        self, cell_indices: NDArray[Any], keys: Any, solved: bool = True
-    ) -> tuple[Environment, Task, Setup]:
-        rows, mdp_indices = np.unique(self.mdp_rows[cell_indices], return_inverse=True)
-        setups = rows_of(self._setups, cell_indices)
-        setups = setups._replace(mdp_index=mdp_indices.astype(np.int32), keys=keys)
-        tables = self._tables(rows, solved and self.options.needs_solution)
-        tables, setups = preparation.narrowed((tables, setups), self.options.precision)
-        env, tasks = padded_to(max(self.most_mdps, placement.power_above(len(rows))), tables)
+    def _inputs(self, runs: slice, solved: bool) -> tuple[Environment, Task, Setup]:
+        rows, mdp_indices = np.unique(self.mdp_rows[runs], return_inverse=True)
+        setups = rows_of(self.setups, self.cell_indices[runs])._replace(
+            mdp_index=mdp_indices.astype(np.int32), keys=streams.seed_keys(self.seeds[runs])
+        )
+        mdps, solution = rows_of((self.stack.mdps, self.stack.solution if solved else None), rows)
+        tables = self.shape.tables(self.stack, rows), self.engine.tables(self.cells[0], mdps)
+        env = self.shape.environment(mdps, solution, *tables)
+        shared, setups = narrowed(((env, mdps.task), setups), self.options.precision)
+        env, tasks = padded_to(max(self.layout.mdps, power_above(len(rows))), shared)
         return env, tasks, setups
 
     def _first_runs(
         self, env: Environment, tasks: Task, setups: Setup, shapes_only: bool = False
     ) -> Any:
-        options, starter = self.options, _starter(host_device().platform == "cpu")
-        statics = programs.ENGINES[self.engine].extra, options.score, options.record
-        batch = padded_to(self._starts, setups), len(setups.mdp_index)
-        with on_host(options.precision), wide_counts(options.is_wide):
+        starter = _starter(host_device().platform == "cpu")
+        padded = padded_to(min(self.layout.capacity, _STARTS_AT_ONCE), setups)
+        with self.shape.mode.on_host():
             call = starter.eval_shape if shapes_only else starter
-            return call(env, tasks, *statics, self.counts_first, *batch)
-
-    @cached_property
-    def _setups(self) -> Any:
-        structure = self.cells[0].form.signature[0]
-        each = {id(cell.form): cell.form.agent for cell in self.cells}
-        rows = {form: structure.flatten_up_to(agent) for form, agent in each.items()}
-        columns = zip(*(rows[id(cell.form)] for cell in self.cells), strict=True)
-        clips = np.zeros_like(self.epsilons)
-        if "pseudo_regret" in self.options.record:
-            clips = self.epsilons / (8 * np.array(list(map(_horizons, self.cells)), float))
-        parts: Any = structure.unflatten(map(np.array, columns)), None, None, self.thresholds, clips
-        return Setup(*parts)
-
-    def _tables(self, rows: NDArray[Any], solved: bool) -> tuple[Environment, Task]:
-        first, stack = self.cells[0], rows_of(self.problems.stack, rows)
-        if solved:
-            values, gaps = self.problems.solution.values[rows], self.problems.action_gaps[rows]
-        else:  # they are never read, and a large MDP takes long to solve
-            values, gaps = np.zeros(stack.start.shape), np.zeros(stack.allowed.shape)
-        leaps = self.engine == "leap"
-        is_local = (self.counts_first or leaps) and traits_of(first.form.agent).local_stages
-        env = preparation.environment(
-            stack, values, gaps, is_local=is_local, is_watched=first.resolved.is_custom
-        )
-        if leaps:
-            repeats = self.problems.has_random_rewards
-            env = env._replace(outcome_lists=leap.OutcomeLists.of(stack, first.agent, repeats))
-        if "average_regret" in self.options.record:
-            terms = self.problems.regret_terms(self.options.precision)
-            env = env._replace(regret_terms=terms.of_outcomes[rows])
-        return env, stack.task
-
-
-def _horizons(cell: Cell) -> list[int]:
-    """The horizon H for each ε: the agent's if it is a `UCBMultiStage`, or else the paper's."""
-    own = cell.agent.horizon if isinstance(cell.agent, UCBMultiStage) else None
-    return [own or int(paper_horizon(cell.mdp.gamma, epsilon)) for epsilon in cell.epsilons]
+            return call(self.shape, env, tasks, padded, len(setups.mdp_index))
 
 
 @cache
 def _starter(on_cpu: bool) -> Any:
-    def first_runs(env: Environment, tasks: Task, *arguments: Any) -> Run:
-        *statics, setups, count = arguments
-        return map_first(
-            count, lambda one: preparation.first_run(env, tasks, one, *statics), setups
-        )
+    def first_runs(shape: Shape, env: Environment, tasks: Task, setups: Setup, count: int) -> Run:
+        return map_first(count, partial(shape.first_run, env, tasks), setups)
 
     options = native.small_program_options() if on_cpu else {}
-    return jax.jit(first_runs, static_argnums=(2, 3, 4, 5), compiler_options=options)
-
-
-_begun: set[int] = set()  # hashes of programs already submitted; a stale one only delays compiling
-
-
-@contextmanager
-def compiling_ahead(groups: Iterable[Group]) -> Iterator[None]:
-    """Compile the groups' engines in the background, in order. A block waits for its program.
-
-    Errors are ignored here: the block raises them again, and reports them for its own cell.
-    """
-    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_COMPILERS))
-    for group in islice(groups, programs.MOST_PROGRAMS // 2):
-        first, options = group.cells[0], group.options
-        sizes = group.capacity, group.most_mdps, len(first.epsilons)
-        key = hash((first.shape, group.engine, sizes, options.score, options.record))
-        if key not in _begun and group.engine != placement.TIMED:
-            _begun.add(key)
-            pool.submit(group.compile_engine)
-    try:
-        yield
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    return jax.jit(first_runs, static_argnums=0, compiler_options=options)

@@ -2,33 +2,23 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.core import Tracer
 from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import default_platform, require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.counts import needs_wide_counts
+from ucbms_jax.engines import ENGINES
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
+from ucbms_jax.measures import MEASURES, record_names
 
 EngineName = Literal["auto", "batch", "walk", "leap"]
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
-RECORDS = (
-    "pseudo_regret",
-    "optimism",
-    "counts",
-    "visits",
-    "policy",
-    "q_history",
-    "gap_regret",
-    "suboptimality",
-    "average_regret",
-)
 # Ten round numbers per decade, independent of `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
@@ -48,6 +38,7 @@ class Options:
     stops: tuple[int, ...]  # the snapshots, plus the step that `settled` compares with
     may_widen: bool = False  # 32 bits is only the default, so a cell that needs 64 may use them
     for_64_bits: str = "precision=64"  # how the caller asks for them
+    first_device: int = 0  # among the local ones
 
     @classmethod
     def checked(
@@ -64,27 +55,29 @@ class Options:
         snapshots: int | Iterable[int] | None = None,
     ) -> "Options":
         steps = check_count("steps", steps, 1, MAX_STEPS)
-        check_choice("engine", engine, get_args(EngineName))
-        names = {check_choice("record", name, RECORDS) for name in _listed(record)}
+        asked = ENGINES.get(check_choice("engine", engine, ["auto", *ENGINES]))
+        names = {check_choice("record", name, record_names()) for name in _listed(record)}
         if until is not None:
             check_choice("until", until, ["settled"])
             if not score:
                 raise InputError('until="settled" reads the mistakes, so it needs scoring')
         platform, may_widen = default_platform(), False
         if precision is None:
-            precision = 32 if platform == "tpu" and engine in ("auto", "batch") else 64
-            may_widen = precision == 32 and engine == "auto" and devices in (None, 1)
+            precision = 32 if platform == "tpu" and (not asked or asked.on_devices) else 64
+            may_widen = precision == 32 and not asked and devices in (None, 1)
         if precision not in (32, 64):
             raise InputError(f"precision must be 32 or 64, got {precision!r}")
-        if precision == 32 and not may_widen and (steps > MAX_STEPS_32_BIT or engine == "leap"):
+        only_64 = [name for name, one in ENGINES.items() if 32 not in one.precisions]
+        if precision == 32 and not may_widen and (steps > MAX_STEPS_32_BIT or engine in only_64):
             raise InputError(
-                f"32-bit mode cannot use the leap engine or exceed {numeral(MAX_STEPS_32_BIT, 1)} "
-                "steps; use precision 64"
+                f"32-bit mode cannot use the {' or '.join(only_64)} engine or exceed "
+                f"{numeral(MAX_STEPS_32_BIT, 1)} steps; use precision 64"
             )
         if devices is not None:
             devices = check_count("devices", devices, 1, jax.local_device_count())
-            if devices > 1 and engine not in ("auto", "batch"):
-                raise InputError(f"only the batch engine uses several devices, not {engine}")
+            if devices > 1 and asked and not asked.on_devices:
+                able = " or ".join(name for name, one in ENGINES.items() if one.on_devices)
+                raise InputError(f"only the {able} engine uses several devices, not {engine}")
         epsilons = None
         if epsilon is not None:
             epsilons = tuple(check_real("epsilon", value) for value in _listed(epsilon))
@@ -96,7 +89,7 @@ class Options:
             steps=steps,
             engine=engine,
             epsilons=epsilons,
-            record=tuple(name for name in RECORDS if name in names),
+            record=tuple(name for name in MEASURES if name in names),
             score=check_flag("score", score),
             until=until,
             precision=precision,
@@ -106,15 +99,6 @@ class Options:
             may_widen=may_widen,
         )
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether the run needs float64 counters."""
-        return needs_wide_counts(self.steps)
-
-    @property
-    def needs_solution(self) -> bool:
-        return self.score or bool({"optimism", "gap_regret", "suboptimality"} & set(self.record))
-
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:
             raise InputError(
@@ -122,36 +106,6 @@ class Options:
                 f"{numeral(states)}; turn scoring off with score=False, and score the snapshots "
                 'alone with record="suboptimality"'
             )
-
-
-def check_epsilons(
-    own: Any, scored: Iterable[Any], gamma: Any, bits: int = 64, remedy: str = ""
-) -> None:
-    """Check the agent's ε (`own`) and the `scored` ones against γ, except any that are traced."""
-    if isinstance(gamma, Tracer):
-        return
-    for epsilon, needs_resolving in (own, bits == 32), *((one, True) for one in scored):
-        if isinstance(epsilon, Tracer):
-            continue
-        if check_real("epsilon", epsilon) > coarsest_epsilon(gamma, bits):
-            top = numeral(1 / (1 - gamma))
-            raise InputError(f"epsilon must be at most 1/(1-gamma) = {top}, got {epsilon}")
-        if needs_resolving and epsilon < (finest := finest_epsilon(gamma, bits)):
-            raise InputError(
-                f"{bits}-bit arithmetic cannot resolve epsilon = {numeral(epsilon)} at gamma = "
-                f"{numeral(gamma)}; it needs at least {numeral(finest, 2)}"
-                f"{f', or {remedy}' if bits == 32 else ''}"
-            )
-
-
-def coarsest_epsilon(gamma: Any, bits: int) -> Any:
-    """1/(1-γ), with room for the rounding of γ."""
-    return (1 + (1e-9 if bits == 64 else 2.0**-24 / (1 - gamma))) / (1 - gamma)
-
-
-def finest_epsilon(gamma: Any, bits: int) -> Any:
-    # In 32 bits, an update of a fraction of ε(1-γ) must still change a value of size Vmax.
-    return 1e-10 / (1 - gamma) if bits == 64 else 16 * 2.0**-23 / (1 - gamma) ** 2
 
 
 def checked_seeds(seeds: Any) -> NDArray[np.int64]:

@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ucbms_jax._util.hardware import Hardware, host_device, usable_cores, usable_memory
+from ucbms_jax.engines import ENGINES, Engine
 from ucbms_jax.engines.native import hints_enabled
 from ucbms_jax.simulation.cell import Cell, by_shape, run_bytes
-from ucbms_jax.simulation.cost import walking_seconds
 
 HOST_COPIES = 4  # of a block's runs: the live arrays, a checkpoint, and a reordered copy of each
 _DEVICE_COPIES = 6
 _LOOKAHEAD_BYTES = 2**14  # for each run, and 256 more for each state
-_CPU_BLOCK_BYTES, _CPU_BLOCK_RUNS = 2**24, 512
+_CPU_BLOCK_BYTES = 2**24
 _CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # for all the MDPs of a block
-TIMED = "walk or batch"
-"""A placeholder engine: `walk` and `batch` are both timed, and the faster continues."""
 LEAST_TIMED_SECONDS = 30  # a shorter job would not recoup a second compilation
 
 
@@ -34,11 +32,11 @@ class BlockShape(NamedTuple):
         return usable_cores() if self.on_cpu and self.devices == 1 else 1
 
 
-def block_shape(cell: Cell, engine: str, runs: int, hardware: Hardware) -> BlockShape:
+def block_shape(cell: Cell, engine: Engine, runs: int, hardware: Hardware) -> BlockShape:
     """The size of a block. On a CPU it ignores the number of runs, to avoid recompiling."""
-    size, devices, (states, actions, outcomes) = run_bytes(cell), 1, cell.problems.sizes
-    table_bytes, mdps = 80 * states * actions * power_above(outcomes), len(cell.problems.given)
-    if engine in ("batch", TIMED):
+    size, devices, (states, actions, outcomes) = run_bytes(cell), 1, cell.stack.sizes
+    table_bytes, mdps = 80 * states * actions * power_above(outcomes), len(cell.stack.given)
+    if engine.on_devices:
         devices = min(cell.options.devices or hardware.devices, hardware.devices)
         if hardware.platform != "cpu" or not hints_enabled():  # padding would cost time
             scratch = _LOOKAHEAD_BYTES + 256 * cell.mdp.num_states
@@ -49,9 +47,9 @@ def block_shape(cell: Cell, engine: str, runs: int, hardware: Hardware) -> Block
             capacity = min(power_above(-(-runs // devices)), _power_below(room))
             most = min(devices * capacity, _power_below(_DEVICE_TABLE_BYTES // table_bytes))
             return BlockShape(devices, capacity, False, min(power_above(mdps), most))
-    capacity = _power_below(min(_CPU_BLOCK_BYTES // size, _CPU_BLOCK_RUNS))
+    capacity = _power_below(min(_CPU_BLOCK_BYTES // size, engine.most_runs))
     most = min(devices * capacity, _power_below(_CPU_TABLE_BYTES // table_bytes))
-    return BlockShape(devices, 1 if engine == "trace" else capacity, True, most if mdps > 1 else 1)
+    return BlockShape(devices, capacity, True, most if mdps > 1 else 1)
 
 
 def workers_that_fit(cell: Cell, shape: BlockShape) -> int:
@@ -60,22 +58,22 @@ def workers_that_fit(cell: Cell, shape: BlockShape) -> int:
     return max(min(shape.workers, usable_memory() // (2 * each)), 1)
 
 
-def engine_for(cells: Sequence[Cell], runs: int, hardware: Hardware) -> str:
-    """The engine for `runs` runs of cells of one shape, or `TIMED`."""
+def engines_for(cells: Sequence[Cell], runs: int, hardware: Hardware) -> tuple[Engine, ...]:
+    """The engine for `runs` runs of cells of one shape; or several to time, a device's last."""
     engine, options = cells[0].engine, cells[0].options
     has_device = hardware.platform == "gpu" or (hardware.platform, options.precision) == ("tpu", 32)
-    is_open = options.engine == "auto" and engine != "leap" and (options.devices or 1) == 1
-    if not (has_device and is_open and host_device().platform == "cpu"):
-        return engine
-    times = [walking_seconds(cell.agent, cell.mdp, options.steps, options.score) for cell in cells]
-    on_cores = sum(times) / len(times) * -(-runs // hardware.cores)
-    return TIMED if on_cores > LEAST_TIMED_SECONDS else engine
+    is_open = options.engine == "auto" and engine.same_runs and (options.devices or 1) == 1
+    if has_device and is_open and host_device().platform == "cpu":
+        on_cores = sum(map(engine.total_seconds, cells)) / len(cells) * -(-runs // hardware.cores)
+        if on_cores > LEAST_TIMED_SECONDS:
+            return tuple(ENGINES[name] for name in engine.same_runs)
+    return (engine,)
 
 
 def uses_devices(cells: Sequence[Cell], seeds: int, hardware: Hardware) -> bool:
-    """Whether any of these cells may run under `batch`."""
-    groups = ([cells[index] for index in indices] for indices in by_shape(cells).values())
-    return any(engine_for(some, len(some) * seeds, hardware) in ("batch", TIMED) for some in groups)
+    """Whether any of these cells may run on accelerators."""
+    alike = by_shape(cells)
+    return any(engines_for(some, len(some) * seeds, hardware)[-1].on_devices for some in alike)
 
 
 def power_above(number: int) -> int:

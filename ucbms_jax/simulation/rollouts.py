@@ -5,55 +5,66 @@ platform's engine is traced: `walk` for a CPU (unless UCBMS_XLA_HINTS=0), and `b
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cache, partial
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.typing import ArrayLike
 
-from ucbms_jax._util.code_digest import is_built_in, present_code
-from ucbms_jax._util.hardware import default_platform, on_host
+from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.jax_flags import default_flags
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.traits import custom_code_of, traits_of
+from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, never
 from ucbms_jax.arrays.indexing import rows_of
-from ucbms_jax.arrays.modes import is_64_bit, is_traced, numerics
+from ucbms_jax.arrays.modes import Mode, is_64_bit, is_traced, numerics
 from ucbms_jax.arrays.random_keys import as_threefry, data_as_keys, keys_as_data
 from ucbms_jax.bellman import dense
-from ucbms_jax.engines import batch, counting, native, streams, walk
+from ucbms_jax.bellman.stack import Stack
+from ucbms_jax.engines import DEFAULT, batch, counting, native, streams, walk
 from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.loops import repeat_until
-from ucbms_jax.engines.run import Environment, Run, Setup, greedy_policy
+from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
-from ucbms_jax.errors import InputError, Notice, check_choice, check_count, notify
+from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
-from ucbms_jax.simulation import constants, preparation
-from ucbms_jax.simulation.cell import Cell, cell_with, require_agent
-from ucbms_jax.simulation.constants import Resolved
+from ucbms_jax.measures import MEASURES
+from ucbms_jax.measures.base import Measure, Origin, read_out
+from ucbms_jax.request import Resolved, abstract_state
+from ucbms_jax.simulation.cell import Cell, cell_with, require_agent, setups_of
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options, is_jax_key
-from ucbms_jax.simulation.preflight import (
-    cell_notices,
-    check_run_memory,
-    coarseness_notices,
-    time_notices,
-)
-from ucbms_jax.simulation.problems import Problems
+from ucbms_jax.simulation.preflight import preflight
+from ucbms_jax.simulation.preparation import Shape, narrowed, variables_of
 from ucbms_jax.simulation.validity import FOR_64_BITS, Given, with_valid_settings, without_faults
 
 _ROUNDS = 2**20  # per call of `walk`; finite, since it multiplies this to get a step count
 
 
-class Rollout(NamedTuple):
+class _Fields(NamedTuple):
+    steps: Array
+    mistakes: Array | None
+    regret: Array | None
+    reward: Array
+    state: chex.ArrayTree
+    suboptimality: Array | None = None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Rollout(_Fields):
     """The result of one run, with rewards normalised to [0, 1]. `vmap` adds leading axes.
+
+    It unpacks into the six fields before `records`.
 
     Attributes:
         steps: [snapshots], the steps that were recorded.
@@ -62,24 +73,38 @@ class Rollout(NamedTuple):
         reward: [snapshots], the cumulative reward.
         state: The final agent state.
         suboptimality: [snapshots], V* - V^π from the start distribution; `None` unless recorded.
+        records: What `record` asked for, with the names and axes of `simulate`'s variables.
     """
 
-    steps: Array
-    mistakes: Any
-    regret: Any
-    reward: Array
-    state: Any
-    suboptimality: Any = None
+    _others: Mapping[str, Array] = MappingProxyType({})  # the records that are not fields
+
+    @property
+    def records(self) -> dict[str, Array]:
+        field = {} if self.suboptimality is None else {"suboptimality": self.suboptimality}
+        return {**self._others, **field}
+
+    def _replace(self, **changes: Any) -> Self:
+        return self.tree_unflatten(None, (*super()._replace(**changes), self._others))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        keys = map(jax.tree_util.GetAttrKey, (*self._fields, "records"))
+        return list(zip(keys, (*self, dict(self._others)), strict=True)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Sequence[Any]) -> Self:
+        made = cls(*parts[:-1])
+        made._others = dict(parts[-1])
+        return made
 
 
 def rollout(
     agent: Agent[Any],
     mdp: MDP,
     steps: int | float,
-    seed: Any = 0,
+    seed: ArrayLike = 0,
     *,
     snapshots: int | Iterable[int] | None = None,
-    epsilon: Any = None,
+    epsilon: ArrayLike | Sequence[ArrayLike] | None = None,
     score: bool = True,
     record: str | Iterable[str] = (),
 ) -> Rollout:
@@ -104,7 +129,7 @@ def rollout(
         snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
         epsilon: The ε for counting mistakes, or a list of them; by default the agent's.
         score: False leaves out mistakes and regret, and their O(S²) cost.
-        record: "suboptimality" also evaluates each snapshot's policy, by a dense solve.
+        record: As for `simulate`. "average_regret" needs an MDP that is not traced.
 
     Returns:
         A `Rollout`, which is a pytree.
@@ -115,14 +140,15 @@ def rollout(
     options = _options(mdp, steps, snapshots, epsilon, score, record)
     with default_flags(disable_jit=jax.config.values["jax_disable_jit"]):
         cell = _checked_cell(agent, _on_host(mdp), options, epsilon)
-        found = _found_for(cell, _keys(seed))
-        if found.fault is not None and not is_traced(found.fault) and found.fault.kind:
-            raise found.fault.error(agent, mdp.labels, f"{mdp.name} (seed {seed})")
-        mistakes, regret, reward, suboptimality = jax.tree.map(jnp.transpose, found.totals)
-    if score and not (isinstance(epsilon, list | tuple) or np.ndim(epsilon)):
-        mistakes = mistakes[0]
-    stops = jnp.asarray(options.snapshots)
-    return Rollout(stops, mistakes, regret, reward, data_as_keys(found.state), suboptimality)
+        values, state, fault = _one_run(cell, _keys(seed))
+        if fault is not None and not is_traced(fault) and fault.kind:
+            raise fault.error(agent, mdp.labels, f"{mdp.name} (seed {seed})")
+        is_one = not (isinstance(epsilon, list | tuple) or np.ndim(epsilon))  # type: ignore[arg-type]
+        for name in values.keys() & (m.name for m in cell.shape.measures if "epsilon" in m.dims):
+            values[name] = values[name].T[0] if is_one else values[name].T
+    values |= {"steps": jnp.asarray(options.snapshots), "state": data_as_keys(state)}
+    fields = [values.pop(name, None) for name in Rollout._fields]
+    return Rollout.tree_unflatten(None, (*fields, values))
 
 
 def _options(
@@ -133,17 +159,17 @@ def _options(
     steps, precision = check_count("steps", steps, 1, MOST_EXACT_STEPS), 64 if is_64_bit() else 32
     if precision == 32 and steps > MAX_STEPS_32_BIT:
         raise InputError(f"more than {numeral(MAX_STEPS_32_BIT, 1)} steps need jax_enable_x64")
-    names = [record] if isinstance(record, str) else record
     options = Options.checked(
         steps,
-        "walk",
+        DEFAULT.name,
         epsilon=None if is_traced(epsilon) else epsilon,
-        record=[check_choice("record for rollout", name, ["suboptimality"]) for name in names],
+        record=record,
         score=score,
         precision=precision,
         snapshots=snapshots,
     )
-    if options.needs_solution and mdp.num_states > MAX_SCORED_STATES:
+    solves = score or any(MEASURES[name].needs_solution for name in options.record)
+    if solves and mdp.num_states > MAX_SCORED_STATES:
         raise InputError(
             f"rollout solves densely, for at most {numeral(MAX_SCORED_STATES)} states, and the MDP "
             f"has {numeral(mdp.num_states)}; use score=False, or simulate with score=False and "
@@ -157,47 +183,56 @@ def _checked_cell(agent: Agent[Any], mdp: MDP, options: Options, epsilon: Any) -
     if is_traced(epsilon):
         listed = epsilon if isinstance(epsilon, list | tuple) else jnp.ravel(epsilon)
         options = dataclasses.replace(options, epsilons=tuple(_on_host(list(listed))))
-    problems = Problems([mdp])
-    settings = agent, mdp.task, problems.reward_maps[0]
-    with nullcontext() if is_traced(settings) else _untraced():
-        resolved = Resolved(agent, custom_code_of(agent), *settings[1:])
-    cell = cell_with(resolved, problems, 0, options, "cpu")
-    check_run_memory(cell)
-    of_time = map(Notice, time_notices([cell], seeds=1, resumable=False))
-    with _untraced():
-        for notice in *cell_notices([cell]), *coarseness_notices([cell]), *of_time:
-            notify(notice)
+    stack = Stack([mdp])
+    settings = agent, mdp.task, stack.reward_maps[0]
+    with nullcontext() if is_traced(settings) else Mode().on_host():
+        resolved = Resolved(agent, custom_code_of(agent), mdp.task, *stack.reward_maps[0])
+    cell = cell_with(resolved, stack, 0, options, "cpu")
+    warn = preflight([cell], seeds=1, copies=1)
+    warn()
     return cell
 
 
-@contextmanager
-def _untraced() -> Iterator[None]:
-    with jax.core.eval_context(), on_host():
-        yield
+def _one_run(cell: Cell, keys: Any) -> Any:
+    """Bind the primitive. Returns the values by variable, the agent state and the `Fault`."""
+    mdp, stack, shape = cell.mdp, cell.stack, cell.shape
+    precision, epsilons = shape.mode.precision, numerics(cell.epsilons).asarray(cell.epsilons)
+    given = _on_host(Given.of(cell.resolved.given, epsilons, stack.reward_maps[0]))
+    may_fail = is_traced((given, mdp)) or (shape.is_watched and is_traced((cell.agent, keys)))
+    start_keys = narrowed(keys, precision) if is_traced(mdp.start) else keys
+    of_run = keys, streams.start_positions(start_keys, mdp.start), given
+    keys, *of_run = jax.tree.map(lambda x: numerics(x).asarray(x)[None], of_run)
+    env: Any = shape.tables(stack)
+    if not stack.is_traced:  # otherwise the primitive builds it, for all the MDPs of a `vmap`
+        env = shape.environment(stack.mdps, stack.solution if shape.needs_solution else None, env)
+    setups = setups_of([cell])._replace(keys=keys)
+    run, tables = narrowed(((setups, *of_run), (stack.mdps, env)), precision)
+
+    indices = setups.mdp_index
+    for leaf in filter(is_traced, jax.tree.leaves((tables, run))):
+        # Under `shard_map`, results vary over the axes of `indices`: add each operand's.
+        indices = jnp.where(leaf.ravel()[:1] != 0, indices, indices) if leaf.size else indices
+    operands, layout = jax.tree.flatten(((indices, *run), tables))
+    shapes, results = jax.tree.flatten(_result_shapes(cell))
+    call = _Call(shape, cell.options.snapshots, may_fail, layout, tuple(shapes))
+    found = _runs_p.bind(*map(jnp.asarray, operands), call=call)
+    return jax.tree.unflatten(results, [of_runs[0] for of_runs in found])
 
 
-def _found_for(cell: Cell, keys: Any) -> "_Found":
-    mdp, problems, precision = cell.mdp, cell.problems, cell.options.precision
-    epsilons = numerics(cell.epsilons).asarray(cell.epsilons)
-    given = _on_host(Given.of(cell.resolved.given, epsilons, problems.reward_maps[0]))
-    may_fail = is_traced((given, mdp))
-    may_fail |= cell.resolved.is_custom and is_traced((cell.agent, keys))
-    job = _Job(
-        dataclasses.replace(cell.options, epsilons=None),
-        cell.form.signature,
-        constants.counts_first(*cell.shape[:2]),
-        may_fail,
-    )
-    thresholds = preparation.thresholds(epsilons, mdp.gamma, precision)
-    position = streams.start_positions(
-        preparation.narrowed(keys, precision) if is_traced(mdp.start) else keys, mdp.start
-    )
-    parts: Any = _on_host(cell.form.agent), np.int32(0), keys, thresholds, 0 * thresholds
-    run = jax.tree.map(lambda x: _array(x)[None], (Setup(*parts), position, given))
-    stack = problems.stack
-    env = None if problems.is_traced else job.environment(stack, lambda _: problems.solution)
-    found = _bind(job, *preparation.narrowed(((stack, env), run), precision))
-    return jax.tree.map(lambda x: x[0], found)
+def _result_shapes(cell: Cell) -> Any:
+    (states, actions, _), shape, values = cell.stack.sizes, cell.shape, {}
+    sizes = {"state": states, "action": actions, "epsilon": len(cell.epsilons)}
+    for name, measure in variables_of(shape).items():
+        if _is_reported(measure):
+            axes = [] if measure.at_end else [len(cell.options.snapshots)]
+            axes += (sizes[dim] for dim in measure.dims)
+            values[name] = jax.ShapeDtypeStruct(axes, jnp.result_type(measure.dtype))
+    state = abstract_state(shape.signature, (states, actions), shape.mode.precision)
+    return values, state, jax.eval_shape(Fault.none) if shape.is_watched else None
+
+
+def _is_reported(measure: Measure) -> bool:
+    return not measure.whenever or measure.name in Rollout._fields
 
 
 def _on_host(tree: Any) -> Any:
@@ -211,10 +246,6 @@ def _on_host(tree: Any) -> Any:
     return tree if all(plain(x) is x for x in jax.tree.leaves(tree)) else jax.tree.map(plain, tree)
 
 
-def _array(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-
-
 def _keys(seed: Any) -> Any:
     if isinstance(seed, jax.Array | np.ndarray) and is_jax_key(seed):
         if (key := as_threefry(seed)).ndim == 0:
@@ -226,125 +257,82 @@ def _keys(seed: Any) -> Any:
     raise InputError("seed must be one integer or one JAX key; for several, use jax.vmap")
 
 
-class _Found(NamedTuple):
-    totals: Any  # mistakes, regret, reward and suboptimality, over snapshots
-    state: Any
-    fault: Fault | None
+class _Call(NamedTuple):
+    """The primitive's static part. Its operands are the leaves of N runs and then of M MDPs."""
 
-
-@dataclasses.dataclass(frozen=True)
-class _Job:
-    """The static part of a rollout. Its methods take the tables of M MDPs and setups of N runs."""
-
-    options: Options
-    signature: Any  # the agent's
-    counts_first: bool
+    shape: Shape
+    snapshots: tuple[int, ...]
     may_fail: bool  # whether traced numbers can make a run invalid
+    layout: Any  # the pytree structure of the operands, of which the first is each run's MDP index
+    results: tuple[Any, ...]  # the result shapes for one run
 
-    @property
-    def agent(self) -> Any:
-        return self.signature[0].unflatten(self.signature[1])
-
-    @property
-    def is_watched(self) -> bool:
-        return not is_built_in(type(self.agent))
-
-    def environment(self, stack: MDP, solver: Any) -> Environment:
-        values, gaps = np.zeros(stack.start.shape), np.zeros(stack.allowed.shape)
-        if self.options.needs_solution:
-            values, q_values, _ = solver(stack)
-            gaps = preparation.action_gaps(stack.allowed, values, q_values)
-        is_local = self.counts_first and traits_of(self.agent).local_stages
-        return preparation.environment(
-            stack, values, gaps, is_local=is_local, is_watched=self.is_watched
-        )
-
-    def shapes(self, pairs: tuple[int, ...], epsilons: int) -> _Found:
-        """The shapes and dtypes of one run's results."""
-        options, count = self.options, len(self.options.snapshots)
-        reals = jax.ShapeDtypeStruct((count,), jnp.result_type(float))
-        mistakes = jax.ShapeDtypeStruct((count, epsilons), jnp.result_type(int))
-        scores = (mistakes, reals) if options.score else (None, None)
-        state = constants.abstract_state(self.signature, pairs, options.precision)
-        fault = jax.eval_shape(Fault.none) if self.is_watched else None
-        return _Found((*scores, reals, reals if options.record else None), state, fault)
-
-    def checked_run(
-        self,
-        on_cpu: bool,
-        has_host: bool,
-        tables: Any,
-        setups: Setup,
-        positions: Array,
-        given: Given,
-    ) -> _Found:
-        """`run`, in which the invalid runs take no steps, and get -1 mistakes and NaN totals."""
-        if not self.may_fail:
-            return self.run(on_cpu, tables, setups, positions, jnp.ones(len(positions), bool))
-        valid = with_valid_settings(self.agent, given, tables[0], setups.mdp_index, has_host)
-        found = self.run(on_cpu, tables, setups, positions, valid)
-        if found.fault is not None:
-            valid = without_faults(self.agent, tables[0], found.fault, valid, has_host)
-
-        def masked(totals: Array) -> Array:
-            return jnp.where(valid, totals.T, jnp.nan if totals.dtype.kind == "f" else -1).T
-
-        return found._replace(totals=jax.tree.map(masked, found.totals))
-
-    def run(
-        self, on_cpu: bool, tables: Any, setups: Setup, positions: Array, valid: Array
-    ) -> _Found:
+    def run(self, *operands: Array, on_cpu: bool, has_host: bool) -> list[Array]:
+        """The invalid runs take no steps, and get -1 mistakes and NaN totals."""
+        (indices, setups, positions, given), (mdps, env) = self.layout.unflatten(operands)
+        setups, agent = setups._replace(mdp_index=indices), self.shape.agent
         # On a CPU, map over MDPs and runs sequentially, as `solve` does.
         each: Any = lax.map if on_cpu else lambda function, members: jax.vmap(function)(members)
-        stack, env = tables
-        env = env or jax.tree.map(jnp.asarray, self.environment(stack, partial(each, dense.solve)))
-        statics = (lambda *sizes: None), self.options.score, (), self.counts_first
-        first = each(lambda setup: preparation.first_run(env, stack.task, setup, *statics), setups)
-        stops = valid[:, None] * jnp.asarray(self.options.snapshots)
-        through = native.if_possible(self._walk) if on_cpu else self._batch
-        through = self._walk if jax.config.values["jax_disable_jit"] else through
-        runs, (*totals, policies) = through(env, setups, first._replace(position=positions), stops)
+        valid = jnp.ones(len(indices), bool)
+        if self.may_fail:
+            valid = with_valid_settings(agent, given, mdps, indices, has_host)
+        if not isinstance(env, Environment):
+            solution = each(dense.solve, mdps) if self.shape.needs_solution else None
+            env = jax.tree.map(jnp.asarray, self.shape.environment(mdps, solution, env))
+        first = each(partial(self.shape.first_run, env, mdps.task), setups)
+        stops = valid[:, None] * jnp.asarray(self.snapshots)
+        through = native.if_possible(self.by_walk) if on_cpu else self.by_batch
+        through = self.by_walk if jax.config.values["jax_disable_jit"] else through
+        runs, values = through(env, setups, first._replace(position=positions), stops)
 
-        def suboptimality(pair: tuple[Array, Array]) -> Array:
-            chain = preparation.regret_chain(env.model, *pair)
-            return jnp.sum(dense.evaluate(chain, 0 * pair[1]) * stack.start[pair[0]])
+        def read_costly(measure: Measure, observed: Array) -> Array:
+            def of_run(one: tuple[Array, Array]) -> Any:
+                return measure.read(one[0], Origin(env.model, env.tables, one[1], None))
 
-        def at_a_snapshot(policies: Array) -> Any:
-            return each(suboptimality, (setups.mdp_index, policies))
-
-        def last_state(setup: Setup, run: Run) -> tuple[Any, Fault | None]:
-            state = counting.caught_up(env, setup, run).state
-            if run.fault is None:
-                return state, None
-            return state, run.fault.or_in_table(
-                setup.agent.q_values(state), env.allowed[setup.mdp_index]
+            by_snapshot = lax.map(
+                lambda seen: each(of_run, (seen, indices)), observed.swapaxes(0, 1)
             )
+            return jnp.swapaxes(by_snapshot, 0, 1)
 
-        curves = None if policies is None else lax.map(at_a_snapshot, policies.swapaxes(0, 1)).T
-        state, fault = jax.vmap(last_state)(setups, data_as_keys(runs))
-        return _Found((*totals, curves), keys_as_data(state), fault)
+        def at_the_end(setup: Setup, run: Run, position: Array) -> Any:
+            state, fault = counting.absorbed_state(env, setup, run), run.fault
+            if fault is not None:
+                fault = fault.or_in_table(setup.agent.q_values(state), env.allowed[setup.mdp_index])
+            return self.read(env, setup, run, position, at_end=True), state, fault
 
-    def _walk(self, env: Environment, setups: Setup, runs: Run, stops: Array) -> Any:
-        def whole_run(setup: Setup, run: Run, stops: Array) -> Any:
+        last, state, fault = jax.vmap(at_the_end)(setups, data_as_keys(runs), positions)
+        for measure in self.shape.measures:
+            if measure.is_costly:  # a linear solve cannot join a native loop
+                values[measure.name] = read_costly(measure, values[measure.name])
+        values |= last
+        if self.may_fail:
+            if fault is not None:
+                valid = without_faults(agent, mdps, fault, valid, has_host)
+            for name, x in values.items():
+                values[name] = jnp.where(valid, x.T, jnp.nan if x.dtype.kind == "f" else -1).T
+        found = jax.tree.leaves((values, keys_as_data(state), fault))
+        return [x.astype(like.dtype) for x, like in zip(found, self.results, strict=True)]
+
+    def by_walk(self, env: Environment, setups: Setup, runs: Run, stops: Array) -> Any:
+        def whole_run(setup: Setup, first: Run, stops: Array) -> Any:
             def to_snapshot(run: Run, stop: Array) -> Any:
-                go_on = partial(
-                    walk.advance_run, env, setup, stop=stop, rounds=jnp.asarray(_ROUNDS)
-                )
+                rounds = jnp.asarray(_ROUNDS)
+                go_on = partial(walk.advance_run, env, setup, stop=stop, rounds=rounds)
                 run = repeat_until(go_on, run, stop, jnp.asarray(never()))
-                return run, self._read(env, setup, run)
+                return run, self.read(env, setup, run, first.position, natively=True)
 
-            return keys_as_data(lax.scan(to_snapshot, data_as_keys(run), stops))
+            return keys_as_data(lax.scan(to_snapshot, data_as_keys(first), stops))
 
         return lax.map(lambda one: whole_run(*one), (setups, runs, stops))
 
-    def _batch(self, env: Environment, setups: Setup, runs: Run, stops: Array) -> Any:
+    def by_batch(self, env: Environment, setups: Setup, runs: Run, stops: Array) -> Any:
         if self.may_fail:  # masked work on an invalid run could loop for ever, so copy a valid one
             sources = jnp.where(stops[:, -1] > 0, jnp.arange(len(stops)), stops[:, -1].argmax())
             first, (setups, runs) = runs, rows_of((setups, runs), sources)
+        positions = runs.position
 
         def to_snapshot(runs: Run, stop: Array) -> Any:
             runs = batch.advance(env, setups, runs, stop, jnp.asarray(never()))
-            return runs, jax.vmap(partial(self._read, env))(setups, runs)
+            return runs, jax.vmap(partial(self.read, env))(setups, runs, positions)
 
         runs, history = lax.scan(to_snapshot, data_as_keys(runs), stops.T)
         runs = keys_as_data(runs)
@@ -352,57 +340,24 @@ class _Job:
             runs = jax.vmap(select)(stops[:, -1] > 0, runs, first)
         return runs, jax.tree.map(lambda x: x.swapaxes(0, 1), history)
 
-    def _read(self, env: Environment, setup: Setup, run: Run) -> tuple[Any, ...]:
-        tally = counting.tally_so_far(env, setup, run)
-        sums = jax.tree.map(lambda parts: parts.sum(axis=-1), (tally.regret, tally.reward))
-        policy = greedy_policy(setup, run.state) if self.options.record else None
-        return tally.mistakes, *sums, policy
-
-
-# The primitive. Its operands are the leaves of the runs, of which the first is their `mdp_index`,
-# and then those of the tables.
-
-
-class _Call(NamedTuple):
-    job: _Job
-    runs: Any  # the pytree structures of the operands
-    tables: Any
-    results: tuple[Any, ...]  # the result shapes for one run
-
-    @contextmanager
-    def scope(self, disable_jit: bool = False) -> Iterator[None]:
-        with (
-            jax.enable_x64(self.job.options.precision == 64),
-            default_flags(disable_jit),
-            present_code(traits_of(self.job.agent).code),
-        ):
-            yield
-
-    def run(self, *operands: Array, on_cpu: bool, has_host: bool) -> list[Array]:
-        indices, setups, positions, given = self.runs.unflatten(operands[: self.runs.num_leaves])
-        tables = self.tables.unflatten(operands[self.runs.num_leaves :])
-        setups = setups._replace(mdp_index=indices)
-        found = self.job.checked_run(on_cpu, has_host, tables, setups, positions, given)
-        pairs = zip(jax.tree.leaves(found), self.results, strict=True)
-        return [result.astype(like.dtype) for result, like in pairs]
+    def read(
+        self,
+        env: Environment,
+        setup: Setup,
+        run: Run,
+        start: Array,
+        at_end: bool = False,
+        **how: bool,
+    ) -> dict[str, Any]:
+        """The values of one run that began at `start`. Costly measures are only observed."""
+        measures = [m for m in self.shape.measures if _is_reported(m) and m.at_end == at_end]
+        observed = counting.observed(measures, env, setup, run, **how) if measures else []
+        origin = Origin(env.model, env.tables, setup.mdp_index, start)
+        return read_out(measures, observed, origin, lambda _, seen: seen)
 
 
 _runs_p = Primitive("rollout")
 _runs_p.multiple_results = True
-
-
-def _bind(job: _Job, tables: Any, run: tuple[Setup, Array, Given]) -> _Found:
-    setups = run[0]
-    shapes = job.shapes(tables[0].allowed.shape[1:], setups.thresholds.shape[1])
-    indices = setups.mdp_index
-    for leaf in filter(is_traced, jax.tree.leaves((tables, run))):
-        # Under `shard_map`, results vary over the axes of `indices`: add each operand's.
-        indices = jnp.where(leaf.ravel()[:1] != 0, indices, indices) if leaf.size else indices
-    runs, layout = jax.tree.flatten((indices, *run))
-    call = _Call(job, layout, jax.tree.structure(tables), tuple(jax.tree.leaves(shapes)))
-    results = _runs_p.bind(*map(jnp.asarray, (*runs, *jax.tree.leaves(tables))), call=call)
-    found: _Found = jax.tree.unflatten(jax.tree.structure(shapes), results)
-    return found
 
 
 @_runs_p.def_abstract_eval
@@ -414,10 +369,10 @@ def _shapes(indices: Any, *_: Any, call: _Call) -> list[Any]:
 @_runs_p.def_impl
 def _at_once(*operands: Any, call: _Call) -> Any:
     if jax.config.values["jax_disable_jit"]:  # so the agent's methods get concrete values
-        with call.scope(disable_jit=True):
+        with call.shape.mode.entered(disable_jit=True):
             return call.run(*operands, on_cpu=True, has_host=True)
     results = _jitted(native.hints_enabled() and default_platform() == "cpu")(*operands, call=call)
-    return jax.block_until_ready(results) if call.job.may_fail else results  # after any warning
+    return jax.block_until_ready(results) if call.may_fail else results  # after any warning
 
 
 @cache
@@ -433,7 +388,7 @@ def _jitted(is_tuned: bool) -> Any:
 
 def _as_one_batch(operands: Sequence[Any], axes: Sequence[Any], *, call: _Call) -> Any:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    count = call.runs.num_leaves
+    count = call.layout.children()[0].num_leaves
 
     def flattened(part: slice) -> list[Any]:
         pairs = zip(operands[part], axes[part], strict=True)
@@ -456,7 +411,7 @@ def _lowered(on_cpu: bool, context: Any, *operands: Any, call: _Call) -> Any:
     run = partial(call.run, on_cpu=on_cpu and native.hints_enabled(), has_host=has_host)
     # Runs are independent, so the varying axes of `shard_map` can be dropped here.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
-    with call.scope():
+    with call.shape.mode.entered():
         return mlir.lower_fun(run)(context.replace(avals_in=plain), *operands)
 
 

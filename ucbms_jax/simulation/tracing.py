@@ -9,16 +9,19 @@ from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.agents import Agent
-from ucbms_jax.engines.walk import BUFFER_STEPS
-from ucbms_jax.errors import InputError, check_count, notify
+from ucbms_jax.engines import DEFAULT, ENGINES
+from ucbms_jax.engines.walk import BUFFER_STEPS, Trace
+from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.results.dataset import as_attributes, shared_settings
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import describe, make_cell, record_of
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.group import Group, WorkUnit
 from ucbms_jax.simulation.options import EngineName, Options
-from ucbms_jax.simulation.preflight import cell_notices, check_memory, coarseness_notices
+from ucbms_jax.simulation.preflight import preflight
+
+_TRACE = Trace()
 
 
 def trace(
@@ -51,24 +54,23 @@ def trace(
         `next_state`, using the MDP's labels. With scoring it also has `loss` (the suboptimality
         V* - V^π in that state) and `mistake`.
     """
-    if engine == "leap":
-        raise InputError("the leap engine does not take single steps, so it cannot be traced")
+    if not ENGINES.get(engine, DEFAULT).takes_every_step:
+        raise InputError(f"the {engine} engine does not take single steps, so it cannot be traced")
     if np.ndim(epsilon):  # type: ignore[arg-type]
         raise InputError("trace scores one epsilon; compare its `loss` with others")
-    stepper = "walk" if engine == "auto" else engine
+    stepper = DEFAULT.name if engine == "auto" else engine
     options = Options.checked(steps, stepper, epsilon=epsilon, score=score, precision=precision)
     seed = check_count("seed", seed, 0, 2**63 - 1)
     require_memory(
         100.0 * options.steps, f"a trace of {numeral(options.steps)} steps", "use simulate"
     )
     cell = make_cell(agent, mdp, options)
-    check_memory([cell], 1)
-    for notice in *cell_notices([cell]), *coarseness_notices([cell]):
-        notify(notice)
+    warn = preflight([cell], 1)
+    warn()
 
     def fill_buffers(group: Group, report: Report) -> list[Any]:
-        with group.scope():
-            block, buffers = Block(group, np.zeros(1, int), np.array([seed])), []
+        with group.shape.mode.entered():
+            block, buffers = Block(group), []
             for first in range(0, options.steps, BUFFER_STEPS):
                 stop = np.array([min(first + BUFFER_STEPS, options.steps)])
                 while block.advance(stop) < stop:
@@ -77,7 +79,7 @@ def trace(
                 report(int(stop[0]) - first)
             return buffers
 
-    group = Group([cell], 1, "trace")
+    group = Group([WorkUnit(cell, np.array([seed]))], (_TRACE,))
     with progress_bar(options.steps, progress, "trace") as bar:
         [(_, buffers)] = in_threads(fill_buffers, [group], 1, bar)
     state, action, reward, next_state, loss = (
@@ -91,7 +93,7 @@ def trace(
         "next_state": states[next_state],
     }
     if score:
-        threshold = loss.dtype.type(group.thresholds[0, 0])
+        threshold = loss.dtype.type(group.setups.thresholds[0, 0])
         data |= {"loss": loss.astype(float), "mistake": loss > threshold}
     source = source_of_constants(record_of(cell))
     about = {"steps": options.steps, "seed": seed, "constants_from": source}

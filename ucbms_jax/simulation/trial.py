@@ -12,13 +12,16 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.arrays.indexing import rows_of
-from ucbms_jax.engines.run import Run, Tally
+from ucbms_jax.engines import Engine
+from ucbms_jax.engines.run import Run
 from ucbms_jax.errors import notify
+from ucbms_jax.measures import Measure
 from ucbms_jax.results.records import Arrays
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.group import Group
-from ucbms_jax.simulation.placement import LEAST_TIMED_SECONDS
+from ucbms_jax.simulation.placement import LEAST_TIMED_SECONDS, workers_that_fit
 
 clock = time.perf_counter
 TURN_SECONDS = 1.0
@@ -32,13 +35,15 @@ class Trial:
     are timed again after each decade of steps, while enough work is left.
     """
 
-    def __init__(self, group: Group, cell_indices: NDArray[Any], seeds: NDArray[np.int64]) -> None:
-        self.group, self.cell_indices, self._seeds = group, cell_indices, seeds
-        self.about: dict[str, Any] = {"engine": "walk"}
-        self._blocks, self._engine = self._blocks_for("walk"), "walk"
+    def __init__(self, group: Group) -> None:
+        self.group, self._engine = group, group.engines[0]
+        self.about: dict[str, Any] = {"engine": self._engine.name}
+        self._blocks = self._blocks_for(self._engine)
         self._steps = self.get(lambda run: run.step)
-        self._turns, self._rates = ["walk", "batch"], dict[str, float]()
-        self._goal, self._began, self._work, self._seconds = 0, 0, 0.0, 0.0
+        self._turns = list(group.engines)  # those still to be timed
+        self._rates: dict[Engine, float] = {}
+        self._goal = self._timed_from = 0  # steps
+        self._work = self._seconds = 0.0
 
     def advance(self, stops: NDArray[Any]) -> NDArray[Any]:
         if (self._steps >= np.minimum(stops, self._goal)).all():
@@ -48,10 +53,11 @@ class Trial:
         behind = sorted(behind, key=lambda part: self._steps[part[0]].max())
 
         def advance(part: tuple[slice, Block]) -> None:
-            with self.group.scope():
+            with self.group.shape.mode.entered():
                 self._steps[part[0]] = part[1].advance(targets[part[0]])
 
-        workers = self._blocks[0][1].group.workers
+        first = self._blocks[0][1].group
+        workers = workers_that_fit(first.cells[0], first.layout)
         before, began = self._steps.sum(dtype=float), clock()
         with ThreadPoolExecutor(workers) as pool:
             list(pool.map(advance, behind[:workers]))
@@ -68,8 +74,8 @@ class Trial:
                 self._turns[0] if self._turns else max(self._rates, key=self._rates.__getitem__)
             )
             if not self._turns:
-                rates = {name: float(f"{rate:.3g}") for name, rate in self._rates.items()}
-                self.about = {"engine": self._engine, "steps_per_second": rates}
+                rates = {one.name: float(f"{rate:.3g}") for one, rate in self._rates.items()}
+                self.about = {"engine": self._engine.name, "steps_per_second": rates}
                 self._goal = min(10 * now, total)
         elif not self._turns:
             left = (total - now) * np.count_nonzero(stops) / self._rates[self._engine]
@@ -78,10 +84,10 @@ class Trial:
                 self._turns = sorted(self._rates, key=lambda engine: engine != self._engine)
                 self._move_to(self._engine)
         if self._turns:  # double the steps timed so far, so timing ends soon after `TURN_SECONDS`
-            self._began = self._began if self._work else now
-            self._goal = min(now + max(now - self._began, _FIRST_STEPS), total)
+            self._timed_from = self._timed_from if self._work else now
+            self._goal = min(now + max(now - self._timed_from, _FIRST_STEPS), total)
 
-    def _move_to(self, engine: str) -> None:
+    def _move_to(self, engine: Engine) -> None:
         self._work = self._seconds = 0.0
         if engine == self._engine:
             return
@@ -90,18 +96,17 @@ class Trial:
             self._blocks, self._engine = self._blocks_for(engine), engine
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
-            notify(f"the {engine} engine failed ({cause}), so {self._engine} continues")
+            notify(f"the {engine.name} engine failed ({cause}), so {self._engine.name} continues")
             self._rates[engine], self._turns = 0.0, []
         else:
             self.restore(saved)
 
-    def _blocks_for(self, engine: str) -> list[tuple[slice, Block]]:
-        runs = len(self._seeds)
-        group = Group(self.group.cells, runs, engine, at_least=runs if engine == "batch" else 1)
-        cuts = group.blocks(self.cell_indices, group.workers) if engine == "walk" else [slice(runs)]
-        blocks = [(rows, Block(group, self.cell_indices[rows], self._seeds[rows])) for rows in cuts]
-        rows, first = blocks[0]
-        first.advance(0 * self._seeds[rows])  # compile now, outside the timing
+    def _blocks_for(self, engine: Engine) -> list[tuple[slice, Block]]:
+        whole = Group(self.group.units, (engine,))
+        groups = [whole] if engine.on_devices else list(whole.split([Hardware.here()]))
+        ends = np.cumsum([len(group.seeds) for group in groups])
+        blocks = [(slice(e - len(g.seeds), e), Block(g)) for g, e in zip(groups, ends, strict=True)]
+        blocks[0][1].advance(0 * groups[0].seeds)  # compile now, outside the timing
         return blocks
 
     def _of_all(self, ask: Callable[[Block], Any]) -> Any:
@@ -111,16 +116,8 @@ class Trial:
     def get(self, part: Callable[[Run], Any]) -> Any:
         return self._of_all(lambda block: block.get(part))
 
-    def tally(self, *, visits: bool = False) -> Tally:
-        tally: Tally = self._of_all(lambda block: block.tally(visits=visits))
-        return tally
-
-    def of_agents(self, *methods: str) -> list[Any]:
-        return list(self._of_all(lambda block: block.of_agents(*methods)))
-
-    def check_values(self, q: NDArray[Any]) -> None:
-        for rows, block in self._blocks:
-            block.check_values(q[rows])
+    def observe(self, measures: tuple[Measure, ...]) -> Any:
+        return self._of_all(lambda block: block.observe(measures))
 
     def export(self) -> Arrays:
         return dict(self._of_all(Block.export))

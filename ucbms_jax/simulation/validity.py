@@ -20,11 +20,11 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_traced
+from ucbms_jax.bellman.stack import FLAWS, flaws
 from ucbms_jax.engines.faults import NONE, Fault
 from ucbms_jax.errors import notify
 from ucbms_jax.mdp import MDP
-from ucbms_jax.simulation.options import check_epsilons, coarsest_epsilon, finest_epsilon
-from ucbms_jax.simulation.preparation import FLAWS, flaws
+from ucbms_jax.request import check_epsilons, coarsest_epsilon, finest_epsilon
 
 FOR_64_BITS = "jax_enable_x64"
 Mask = NDArray[np.bool_]

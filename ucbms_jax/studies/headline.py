@@ -14,13 +14,13 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import sparing
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.scaling import AXES, axis_values
+from ucbms_jax.engines.leap import Leap
 from ucbms_jax.mdp import MDP
 from ucbms_jax.plots.captions import describe
 from ucbms_jax.plots.power_laws import Series, draw_series
 from ucbms_jax.plots.style import SIZE, axes_or_new
 from ucbms_jax.results.annotations import GRID_SIZE
 from ucbms_jax.results.reading import final
-from ucbms_jax.results.records import LEAP_COUNTS
 from ucbms_jax.search import WorstCase, worst_case
 from ucbms_jax.search.evolution import Candidates
 from ucbms_jax.simulation import open_results, save_results
@@ -28,7 +28,7 @@ from ucbms_jax.studies.workbench import Workbench, agent_of
 
 _QUICK = {"seeds": 2, "gamma": [0.8, 0.9, 0.95], "mdps": ["bandit"], "agents": [{"name": "RMax"}]}
 _QUICK_SEARCH = {"states": 1, "budgets": {"RMax": [1, 1, 1]}}
-_KEPT = ["mistakes", "settled", "certified", "stopped_at", *LEAP_COUNTS]
+_KEPT = ["mistakes", "settled", "certified", "stopped_at", *Leap.counters]
 
 
 def headline(bench: Workbench) -> None:

@@ -221,12 +221,12 @@ class StudyCell(NamedTuple):
         if options.engine != "auto" or options.precision != 64 or (options.devices or 1) > 1:
             return None
         used_leap = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
-        if used_leap == (cell.engine == "leap"):
+        if used_leap == (cell.engine.name == "leap"):
             return None
         try:
             engine = "leap" if used_leap else "walk"
             options = dataclasses.replace(options, engine=engine)
-            cell = cell_with(cell.resolved, cell.problems, cell.row, options, default_platform())
+            cell = cell_with(cell.resolved, cell.stack, cell.row, options, default_platform())
         except InputError:
             return None
         key, *earlier = keys_of(cell)

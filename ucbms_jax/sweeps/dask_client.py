@@ -25,9 +25,10 @@ from ucbms_jax._util.threads import deferring_signals
 from ucbms_jax.errors import InputError, SweepError, check_count, notify
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays
+from ucbms_jax.simulation.group import Group
 from ucbms_jax.sweeps import dask_worker
 from ucbms_jax.sweeps.dask_worker import PickledCell
-from ucbms_jax.sweeps.planning import GRACE_SECONDS, BlockPlan, ResultWriter
+from ucbms_jax.sweeps.planning import GRACE_SECONDS, ResultWriter
 
 _QUIET_SECONDS = 3.0  # how long to wait for a worker before warning
 _LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
@@ -95,26 +96,19 @@ class Cluster:
             self._compare_versions(value[1])
         return kinds or [Hardware("cpu", 1, 0)]  # if they have all just left
 
-    def run(self, plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:
+    def run(self, groups: Sequence[Group], writer: ResultWriter, bar: Any) -> None:
         """Store each unit's result or failure. Dask reruns a task whose worker dies."""
-        study, waiting = writer.study, deque(plans)
-        running: dict[Any, tuple[BlockPlan, float]] = {}
+        seconds, waiting = writer.study.checkpoint_seconds, deque(groups)
+        running: dict[Any, tuple[Group, float]] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-        def submit(plan: BlockPlan, checkpoint: Arrays | None, progress: float) -> None:
-            parts = list(map(PickledCell.of, plan.cells))
-            work = (
-                parts,
-                plan.engine,
-                plan.cell_indices,
-                plan.seeds,
-                checkpoint,
-                study.checkpoint_seconds,
-            )
+        def submit(group: Group, checkpoint: Arrays | None, progress: float) -> None:
+            units = [(PickledCell.of(unit.cell), unit.seeds) for unit in group.units]
+            work = units, [engine.name for engine in group.engines], checkpoint, seconds
             call = dask_worker.sealed(dask_worker.run_to_checkpoint, self.sweep_id, *work)
             with self._connected():
                 future = self.client.submit(pickle.loads, call, key=f"ucbms-{uuid.uuid4().hex}")
-            running[future] = plan, progress
+            running[future] = group, progress
             future.add_done_callback(finished.put)
 
         def collect(go_on: bool) -> None:
@@ -123,21 +117,21 @@ class Cluster:
             except queue.Empty:
                 bar.update(0)
                 return
-            plan, before = running.pop(future)
+            group, before = running.pop(future)
             with self._connected():
                 answer = future.exception() if future.status == "error" else future.result()
             outcome, part = self._decode_reply(answer, "a Dask worker")
             if outcome == "failed":
-                waiting.extend(writer.fail(plan, part))
+                waiting.extend(writer.fail(group, part))
                 return
             self._compare_versions(part.made_by)
             bar.update(min(part.progress - before, bar.total - bar.n))
             if part.checkpoint is not None:
-                writer.keep(plan, part.made_by, part.checkpoint)
+                writer.keep(group, part.made_by, part.checkpoint)
             if part.records is not None:
-                writer.finish(plan, part.made_by, part.records)
+                writer.finish(group, part.made_by, part.records)
             elif go_on:
-                submit(plan, part.checkpoint, part.progress)
+                submit(group, part.checkpoint, part.progress)
 
         try:
             with deferring_signals() as deliver_signals:
@@ -145,8 +139,8 @@ class Cluster:
                     # Workers may join at any time; a short queue keeps checkpoints out of memory.
                     room = 2 * max(self._threads(), 1) - len(running)
                     for _ in range(min(room, len(waiting))):
-                        plan = waiting.popleft()
-                        submit(plan, plan.resume(writer.store), 0.0)
+                        group = waiting.popleft()
+                        submit(group, writer.resume(group), 0.0)
                     if not running:
                         return
                     collect(go_on=True)

@@ -28,15 +28,16 @@ from ucbms_jax._util.hardware import Hardware, require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import Cancelled
 from ucbms_jax.agents.traits import custom_code_of
+from ucbms_jax.engines import ENGINES
 from ucbms_jax.errors import InputError, Notice
 from ucbms_jax.mdp import MDP
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
 from ucbms_jax.simulation.cell import Cell, make_cells
-from ucbms_jax.simulation.group import Group
+from ucbms_jax.simulation.group import Group, WorkUnit
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.runner import run_block
-from ucbms_jax.sweeps.planning import unit_bytes
+from ucbms_jax.simulation.runner import run_group
+from ucbms_jax.sweeps.planning import group_bytes
 
 _PYTHON = sys.version_info[:2]
 _interrupted: set[str] = set()
@@ -175,10 +176,8 @@ def interrupt(sweep_id: str) -> None:
 
 def run_to_checkpoint(
     sweep_id: str,
-    pickled: list[PickledCell],
-    engine: str | None,
-    cell_indices: NDArray[Any],
-    seeds: NDArray[np.int64],
+    units: list[tuple[PickledCell, NDArray[np.int64]]],
+    engines: list[str],
     resume: Arrays | None,
     seconds: float,
 ) -> BlockProgress:
@@ -200,17 +199,17 @@ def run_to_checkpoint(
             raise Cancelled
 
     # A worker that joined late may be smaller than those that the blocks were sized for.
+    pickled, seeds = zip(*units, strict=True)
     agents = {name: one.agent() for name, one in {one.by_name: one for one in pickled}.items()}
     cells = make_cells([(agents[one.by_name], one.mdp, one.options) for one in pickled])
-    group = Group(cells, len(seeds), engine or cells[0].engine, at_least=len(seeds))
-    _check_memory(unit_bytes(cells[0], len(group.devices) * group.capacity, len(seeds)))
+    group = Group(list(map(WorkUnit, cells, seeds)), tuple(ENGINES[name] for name in engines))
+    _check_memory(group_bytes(group))
     try:
         report(0)
-        checkpoints = Checkpoints(resume, save, seconds)
-        records = run_block(group, cell_indices, seeds, report, checkpoints)
+        records = run_group(group, report, Checkpoints(resume, save, seconds))
     except Cancelled:
         records = None
-    return BlockProgress(latest, records, progress, versions() | {"engine": group.engine})
+    return BlockProgress(latest, records, progress, versions() | {"engine": group.engine_names})
 
 
 def _check_memory(needed: float) -> None:

@@ -3,24 +3,19 @@
 import os
 import signal
 import threading
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cache, lru_cache, partial
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
 import xarray as xr
 
 from ucbms_jax._util.hardware import Hardware, usable_cores
 from ucbms_jax._util.numerals import counted, numeral
-from ucbms_jax._util.threads import Report, in_threads, progress_bar
+from ucbms_jax._util.threads import progress_bar
 from ucbms_jax.errors import InputError, Notice, SweepError, Terminated, notify
-from ucbms_jax.results.dataset import versions
-from ucbms_jax.results.records import Checkpoints
-from ucbms_jax.simulation.cell import Cell
-from ucbms_jax.simulation.cost import roughly
-from ucbms_jax.simulation.group import Group, compiling_ahead
-from ucbms_jax.simulation.placement import TIMED, block_shape, uses_devices, workers_that_fit
+from ucbms_jax.simulation.choice import roughly
+from ucbms_jax.simulation.placement import uses_devices
 from ucbms_jax.simulation.preflight import (
     cell_notices,
     check_joint_axes,
@@ -28,17 +23,15 @@ from ucbms_jax.simulation.preflight import (
     result_bytes,
     time_notices,
 )
-from ucbms_jax.simulation.runner import run_block
+from ucbms_jax.simulation.scheduler import compiling_ahead, plan, run_groups
 from ucbms_jax.sweeps import dask_client
 from ucbms_jax.sweeps.config import Study
 from ucbms_jax.sweeps.planning import (
     GRACE_SECONDS,
-    BlockPlan,
     ResultWriter,
+    group_bytes,
     missing_units,
     parse_shard,
-    plan_blocks,
-    unit_bytes,
 )
 from ucbms_jax.sweeps.store import Store, assemble, claiming, manifest_of, others_are_running
 
@@ -117,31 +110,35 @@ def run_sweep(
             )
         store.begin(study, manifest)
 
-        units = list(missing_units(study, store, part))
+        units, redone = missing_units(study, store, part)
         machines = dask.survey() if units and dask is not None else [Hardware.here()]
-        if outdated := sum(unit.outdated for unit in units):
+        if outdated := redone["outdated"]:
             notify(
                 f"{numeral(outdated)} stored runs settled by an earlier rule, and are re-evaluated"
             )
-        if suspect := sum(unit.suspect for unit in units):
+        if suspect := redone["suspect"]:
             notify(
                 f"{counted(suspect, 'stored run')} of an earlier release may be wrong, and will be "
                 "computed again; the earlier files stay"
             )
         if units and scheduler is None:
             seeds_per_shard = -(-len(study.seeds) // part[1])
-            unfinished = list(dict.fromkeys(unit.entry.cell for unit in units))
+            unfinished = list(dict.fromkeys(unit.cell for unit in units))
             for message in time_notices(unfinished, seeds_per_shard, resumable=True):
                 notify(message)
 
         runs, writer = sum(len(unit.seeds) for unit in units), ResultWriter(study, store)
         bar = stack.enter_context(progress_bar(runs, progress, "sweep"))
-        run_blocks = _in_process if dask is None else dask.run
-        run_blocks(list(plan_blocks(units, machines)), writer, bar)
+        groups = plan(units, machines, is_stored=True)
+        if dask is not None:
+            dask.run(groups, writer, bar)
+        else:
+            with compiling_ahead(groups):
+                list(run_groups(groups, writer.run, bar, GRACE_SECONDS))
     if failures := writer.failures:
         listed = "; ".join(f"{title} ({why})" for title, why in failures.items())
         raise SweepError(f"{len(failures)} of {len(study.entries)} cells failed: {listed}")
-    return runs - sum(unit.outdated for unit in units if unit.checkpoint)
+    return runs - redone["resumed"]
 
 
 @contextmanager
@@ -167,49 +164,6 @@ def _notices(study: Study) -> list[Notice]:
     return cell_notices([entry.cell for entry in study.entries], most_alike=1)
 
 
-def _in_process(plans: Sequence[BlockPlan], writer: ResultWriter, bar: Any) -> None:
-    study, here = writer.study, Hardware.here()
-
-    @lru_cache(maxsize=usable_cores())
-    def group_of(cells: tuple[Cell, ...], runs: int, engine: str) -> Group:
-        return Group(cells, runs, engine, at_least=runs)
-
-    def work(plan: BlockPlan, report: Report) -> None:
-        engine = plan.engine_here
-        made_by = versions() | {"engine": engine}
-        keep = partial(writer.keep, plan, made_by)
-        checkpoints = Checkpoints(plan.resume(writer.store), keep, study.checkpoint_seconds)
-        try:
-            group = group_of(plan.cells, len(plan.seeds), engine)
-            records = run_block(group, plan.cell_indices, plan.seeds, report, checkpoints)
-        except OSError:
-            raise  # a full disk is no fault of the cell, and would fail the rest too
-        except Exception as error:
-            for part in writer.fail(plan, error):
-                work(part, report)
-        else:
-            writer.finish(plan, made_by, records)
-
-    @cache
-    def workers_for(cell: Cell, engine: str) -> int:
-        return workers_that_fit(cell, block_shape(cell, engine, len(study.seeds), here))
-
-    by_workers = defaultdict(list)
-    for plan in plans:
-        by_workers[workers_for(plan.cells[0], plan.engine_here)].append(plan)
-
-    def first_groups() -> Iterator[Group]:
-        for plan in reversed({p.cells[0].shape: p for p in reversed(plans)}.values()):
-            with suppress(Exception):  # `work` raises it again, and fails only that cell
-                yield group_of(plan.cells, len(plan.seeds), plan.engine_here)
-
-    with compiling_ahead(first_groups()):
-        for workers, alike in by_workers.items():
-            with closing(in_threads(work, alike, workers, bar, GRACE_SECONDS)) as finished:
-                for _ in finished:
-                    pass
-
-
 def dry_run(
     config: Config, out: str | os.PathLike[str] | None = None, shard: str | None = None
 ) -> str:
@@ -227,25 +181,23 @@ def dry_run(
     study, here = Study.load(config), Hardware.here()
     store = Store(out) if out else None
     study = store.continued(study) if store else study
-    units = list(missing_units(study, store, parse_shard(shard), False))
-    left: dict[str, int] = defaultdict(int)
-    engines, seconds, memory = {}, 0.0, 0.0
-    for plan in plan_blocks(units, [here]):
-        cell, runs = plan.cells[0], len(plan.seeds)
-        shape = block_shape(cell, plan.engine_here, runs, here)
-        memory = max(memory, shape.workers * unit_bytes(cell, shape.size, runs))
-        for unit in plan.units:
-            engines[unit.entry.key] = plan.engine_here
-            left[unit.entry.key] += len(unit.seeds)
-            seconds += unit.seconds / usable_cores()
-    shapes = len({unit.entry.cell.shape for unit in units})
-    time = roughly(seconds + shapes * _SECONDS_PER_COMPILATION, (u.entry.cell.agent for u in units))
+    units, _ = missing_units(study, store, parse_shard(shard), repair=False)
+    groups, keys = plan(units, [here], is_stored=True), {e.cell: e.key for e in study.entries}
+    group_of = {keys[cell]: group for group in groups for cell in group.cells}
+    left = Counter[str]()
+    for unit in units:
+        left[keys[unit.cell]] += len(unit.seeds)
+    memory = max((group.layout.workers * group_bytes(group) for group in groups), default=0)
+    shapes = len({unit.cell.shape for unit in units})
+    seconds = sum(unit.seconds for unit in units) / usable_cores()
+    time = roughly(seconds + shapes * _SECONDS_PER_COMPILATION, (unit.cell for unit in units))
     results = len(study.seeds) * sum(result_bytes(entry.cell) for entry in study.entries)
-    lines = [
-        f"{e.title}: {(engine := engines.get(e.key, e.cell.engine))}, {numeral(left[e.key])} seeds "
-        f"to run ({'both will be timed' if engine == TIMED else e.cell.reason})"
-        for e in study.entries
-    ]
+    lines = []
+    for entry in study.entries:
+        engine, reason = entry.cell.engine.name, entry.cell.reason
+        if (group := group_of.get(entry.key)) and len(group.engines) > 1:
+            engine, reason = group.engine_names, "both will be timed"
+        lines.append(f"{entry.title}: {engine}, {numeral(left[entry.key])} seeds to run ({reason})")
     lines += [
         "",
         f"Cells: {numeral(len(study.entries))}, each {numeral(len(study.seeds))} seeds of up to "

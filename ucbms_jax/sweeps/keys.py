@@ -6,13 +6,13 @@ from typing import Any
 
 from ucbms_jax.arrays.counts import NEVER_64_BIT
 from ucbms_jax.errors import InputError
-from ucbms_jax.results.migration import in_keys
+from ucbms_jax.results.migration import in_keys, records_in_keys
 from ucbms_jax.simulation.cell import Cell, describe
 
 
 def keys_of(cell: Cell) -> list[str]:
     """The key to write under, then any other to read. `batch` runs are stored as `walk` runs."""
-    settings, engines = _settings(cell), ["leap"] if cell.engine == "leap" else ["walk", "batch"]
+    settings, engines = _settings(cell), cell.engine.same_runs or [cell.engine.name]
     texts = (json.dumps(settings | {"engine": engine}, sort_keys=True) for engine in engines)
     return [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
 
@@ -22,9 +22,13 @@ def _settings(cell: Cell) -> dict[str, Any]:
     if any(isinstance(c, dict) and "sampled" in c for c in settings["constants"].values()):
         raise InputError('a sweep cannot store a function; give {"schedule": name, ...} instead')
     del settings["mdp"]  # its digest identifies it, so renaming an MDP keeps the key
-    settings |= {"record": options.record, "score": options.score, "until": options.until}
+    settings |= {
+        "record": records_in_keys(options.record),
+        "score": options.score,
+        "until": options.until,
+    }
     settings["constants"] = in_keys(cell.agent, settings["constants"])
-    if options.is_wide:
+    if cell.is_wide:
         settings["counts"] = "wide"
     else:  # derived counts that no run can reach are all equivalent
         for name, value in settings["constants"].items():

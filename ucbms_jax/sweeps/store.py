@@ -38,14 +38,10 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.results.annotations import (
     OLD_FLAGS,
-    annotated,
-    as_coordinate,
-    notice_off_policy,
     notice_suspect_cells,
-    with_settings,
 )
 from ucbms_jax.results.corrections import MAY_BE_WRONG, VERSION, Evidence, releases_in, suspect_runs
-from ucbms_jax.results.dataset import Assembler, shared_settings, versions
+from ucbms_jax.results.dataset import Assembler, versions
 from ucbms_jax.results.naming import agent_label
 from ucbms_jax.results.records import Arrays, Records
 from ucbms_jax.simulation.cell import record_of
@@ -401,11 +397,8 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
     config = manifest["config"]
     about = {"title": config.get("title"), "config": config, "until": config.get("until")}
     about |= {"steps": stops[-1], "finality_rule": None if outdated.any() else RULE}
-    runs = assembler.dataset(shared_settings(list(settings.values())) | about)
+    pairs = {tuple(cell["place"]): cell["pairs"] for cell in cells.values()}
+    runs = assembler.dataset(settings, pairs, about)
     runs.attrs |= manifest["versions"] | {k: ", ".join(sorted(v)) for k, v in versions.items()}
     runs["done"] = (*grid, "seed"), done.reshape(*shape, len(seeds))
-    pairs = {tuple(cell["place"]): cell["pairs"] for cell in cells.values()}
-    dims, counts = as_coordinate(runs, list(grid), pairs, at_least="mdp")  # a family's may vary
-    runs.coords["pairs"] = dims, counts if np.isnan(counts).any() else counts.astype(int)
-    notice_off_policy(runs)
-    return with_settings(annotated(runs, list(grid), settings))
+    return runs

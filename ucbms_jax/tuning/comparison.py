@@ -32,9 +32,9 @@ from ucbms_jax.errors import (
     notify,
 )
 from ucbms_jax.families import is_family
+from ucbms_jax.measures import costs, record_names
 from ucbms_jax.results.naming import distinct
 from ucbms_jax.results.reading import can_tell_learning, count_never_learned, final, never_learned
-from ucbms_jax.simulation.options import RECORDS
 from ucbms_jax.sweeps import Study, run_sweep, sweep
 from ucbms_jax.sweeps.config import DIMS, Case
 from ucbms_jax.sweeps.driver import results_of
@@ -42,8 +42,6 @@ from ucbms_jax.sweeps.store import Store, manifest_of
 from ucbms_jax.tuning.grid import GridSearch, Point, searches_of
 from ucbms_jax.tuning.result import Selected, Tuning, write_tuning
 
-_RECORDED = ("gap_regret", "average_regret", "pseudo_regret", "suboptimality")
-MEASURES = ("mistakes", "regret", "reward", *_RECORDED)
 MOST_BUDGET = 10_000
 _CASE_DIMS = DIMS[1:]
 _MOST_TIES_NAMED = 2
@@ -123,12 +121,13 @@ def tune(
     Returns:
         A `Tuning`, with the `table`, the tuned `agents` and their test `runs`.
     """
-    if check_choice("measure", measure, MEASURES) != "mistakes" and until is not None:
+    check_choice("measure", measure, ["mistakes", "regret", "reward", *costs()])
+    if measure != "mistakes" and until is not None:
         raise InputError(f"a run that `until` has stopped has no final {measure}; leave one out")
     searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
-    needed = [measure] if measure in _RECORDED else []
-    extras = _choices("record", record, RECORDS)
+    needed = [measure] if measure in costs() else []
+    extras = _choices("record", record, record_names())
     axes = tuple(sorted(set(_choices("per", per or (), _CASE_DIMS)), key=_CASE_DIMS.index))
     config = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "until": until}
     config = {key: value for key, value in config.items() if value is not None}
@@ -330,7 +329,7 @@ def _row(choice: _Choice, fresh: xr.Dataset, measure: str, sign: int) -> dict[st
     row[measure] = _scores(runs, measure).item()
     row[LOW], row[HIGH] = _interval(runs, measure)
     row["in validation"] = sign * choice.cost
-    row |= {k: _scores(runs, k).item() for k in _RECORDED if k in runs and k != measure}
+    row |= {k: _scores(runs, k).item() for k in costs() if k in runs and k != measure}
 
     notes = [f"no {side} {key} was tried" for key, side in search.edges(point).items()]
     notes += ["the search may still have been improving"] * search.is_improving

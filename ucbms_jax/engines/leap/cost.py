@@ -1,10 +1,12 @@
-"""The size limits of `leap`, and the cost of one leap in units of ordinary steps."""
+"""The size limits of `leap`, and the cost of one leap and of a run."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ucbms_jax.mdp import MDP
+from ucbms_jax.request import Request
 
 MAX_STATES = 4096  # a leap works in tables of S² entries
 MOST_DETOURS = 2**22
@@ -15,6 +17,27 @@ STEP_SECONDS = 1.5e-8
 def price_in_steps(states: int, reached: Any, detours: Any) -> Any:
     """The cost of one leap in ordinary steps, fitted to the times in docs/benchmarks.md."""
     return 100 + states + 24 * reached + 6 * detours
+
+
+def run_seconds(request: Request, skips: bool = True) -> float:
+    """The time of one run, which takes single steps until a leap is cheaper."""
+    agent, mdp, steps = request.agent, request.mdp, request.steps
+    price = price_in_steps(mdp.num_states, mdp.num_states, detours_of(request))
+    if not skips:  # every trigger ends a leap, and steps between close triggers are slower too
+        triggers = agent._most_triggers(mdp.num_states, steps)
+        return float(3 * STEP_SECONDS * min(steps, price * triggers))
+    # Without an update spacing, assume few triggers: choosing `leap` wrongly costs little.
+    single_steps = int(mdp.allowed.sum()) / (agent.update_spacing() or 1) / 2 * price
+    return float(
+        STEP_SECONDS * min(steps, single_steps * (1 + math.log(max(steps / single_steps, 1))))
+    )
+
+
+def detours_of(request: Request) -> int:
+    """The MDP's `typical_detours`, cached by which transitions are possible."""
+    mdp = request.mdp
+    key = (mdp.probabilities > 0).tobytes(), mdp.successors.tobytes(), mdp.allowed.tobytes()
+    return request.stack.remembered(key, lambda: typical_detours(mdp))
 
 
 def typical_detours(mdp: MDP) -> int:

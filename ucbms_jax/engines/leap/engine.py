@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from ucbms_jax.agents.base import Transition
 from ucbms_jax.arrays.control_flow import for_range, select, when
-from ucbms_jax.arrays.counts import rounding_of, wide_counts, zero_counts
+from ucbms_jax.arrays.counts import rounding_of, zero_counts
 from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.modes import wide_counts
 from ucbms_jax.engines import streams
 from ucbms_jax.engines.counting import staged
 from ucbms_jax.engines.leap import skips
@@ -26,8 +27,8 @@ from ucbms_jax.engines.run import (
     greedy_policy,
     rescore,
     take_step,
+    tallied,
     tally_pair,
-    tally_rewards,
     transition_word,
     with_plain_score,
     with_tiled_score,
@@ -119,7 +120,7 @@ def _leap(env: Environment, setup: Setup, run: Run, space: Workspace, stop: Arra
         left = staged(setup).visits_left(run.state, position, get(policy, position))
         return jnp.maximum(left - 1, 0)
 
-    chain = Chain(partial(of_greedy, env.outcome_lists.widths), outcome, budget)
+    chain = Chain(partial(of_greedy, env.extra.widths), outcome, budget)
     source, most = Source(setup.keys[streams.LEAPS], extra.draws), stop - run.step
     stretch, source = sample_stretch(source, space, chain, run.position, most, extra.rates)
     stretch = stretch._replace(visits=jnp.where(stretch.within_budget, stretch.visits, 0))
@@ -153,7 +154,7 @@ def absorb_stretch(
 def _absorb_state(
     env: Environment, setup: Setup, run: Run, source: Source, stretch: Stretch, position: Array
 ) -> _Drawing:
-    agent, model, lists = staged(setup), env.model, env.outcome_lists
+    agent, model, lists = staged(setup), env.model, env.extra
     action, visits = get(greedy_policy(setup, run.state), position), get(stretch.visits, position)
     pair = setup.mdp_index, position, action
     width = jnp.where(visits > 0, get(lists.widths, *pair), 0)
@@ -177,7 +178,7 @@ def _absorb_state(
                 (jnp.where(left_over < 0, count, left_over), zero_counts() - 1, source),
             )
         run = run._replace(state=agent.absorb(run.state, transition(k), count))
-        return tally_rewards(env, setup, run, transition(k), k, count), source, left_over
+        return tallied(env, setup, run, "on_outcomes", transition(k), k, count), source, left_over
 
     def reach_trigger(run: Run) -> Run:
         """Fill the gap to a trigger with the most frequent outcome.
@@ -196,4 +197,4 @@ def _absorb_state(
     if wide_counts.value:
         budget = get(stretch.reach.budgets, position)
         run = when((visits > 0) & (visits >= budget - rounding_of(budget)), reach_trigger, run)
-    return tally_pair(setup, run, position, action, visits), source
+    return tally_pair(env, setup, run, position, action, visits), source

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ucbms_jax.agents import Agent
-from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.engines.leap.skips import inherited_rule
 from ucbms_jax.mdp import MDP
 
@@ -25,22 +23,6 @@ class LeapState(NamedTuple):
     leapt_steps: Array
     discarded_leaps: Array
     lapsed_skips: Array
-
-    @classmethod
-    def start(cls, states: int, actions: int) -> "LeapState":
-        zero, never_yet = jnp.zeros((), int), jnp.zeros(())
-        return cls(
-            draws=zero,
-            rates=jnp.full(states, 1 / states, float),
-            pace=never_yet,
-            quiet=never_yet,
-            price=zero,
-            sight=jnp.zeros((states, actions), jnp.int8),
-            leaps=zero,
-            leapt_steps=zero_counts(),
-            discarded_leaps=zero,
-            lapsed_skips=zero,
-        )
 
 
 class OutcomeLists(NamedTuple):

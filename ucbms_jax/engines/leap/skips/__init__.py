@@ -27,8 +27,9 @@ from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
 from ucbms_jax.engines.leap.skips import idle_stages
 from ucbms_jax.engines.leap.skips.idle_stages import Pair
-from ucbms_jax.engines.run import Environment, Run, Setup, count_events, greedy_policy
+from ucbms_jax.engines.run import Environment, Run, Setup, greedy_policy, tallied
 from ucbms_jax.mdp import MDP
+from ucbms_jax.request import Request
 
 
 class Rule(NamedTuple):
@@ -76,12 +77,13 @@ def rule_for(agent: Any) -> Rule | None:
     return None if set(STAGED_RULE) & set(traits_of(agent).changed) else RULES.get(parent)
 
 
-def are_lost(agent: Any) -> bool:
-    """Whether the agent's parent skips triggers, but the agent itself has no valid rule."""
-    return built_in_parent(agent) in RULES and rule_for(agent) is None
-
-
-def how_lost(agent: Any) -> str:
+def how_lost(request: Request) -> str | None:
+    """Why a custom agent's idle triggers cannot be skipped as its parent's are, or `None`."""
+    if not request.resolved.is_custom or built_in_parent(request.agent) not in RULES:
+        return None
+    agent = request.resolved.arrays(64, request.is_wide).agent
+    if rule_for(agent) is not None:
+        return None
     parent = built_in_parent(agent).__name__
     changed = " and ".join(name for name in traits_of(agent).changed if name in STAGED_RULE)
     remedy = "change only the constants, in `resolve`, or define skip_idle_triggers"
@@ -97,7 +99,7 @@ def pass_skipped(env: Environment, setup: Setup, run: Run, position: Array) -> R
     pair, sights = _greedy_pair(env, setup, run, position), run.extra.sight
     state, sight, passed = passing(run.state, get(sights, *pair[:2]), pair)
     extra = run.extra._replace(sight=put(sights, sight, *pair[:2]))
-    return run._replace(state=state, extra=extra, tally=count_events(run.tally, passed))
+    return tallied(env, setup, run._replace(state=state, extra=extra), "on_events", passed)
 
 
 def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
@@ -129,7 +131,7 @@ def _greedy_pair(env: Environment, setup: Setup, run: Run, position: Array) -> P
     tables = env.model.probabilities, env.model.rewards, env.model.successors
     rule, starts_at_vmax = rule_for(setup.agent), "init" not in traits_of(setup.agent).changed
     has_floor = rule and rule.uses_least_targets and starts_at_vmax
-    least = get(env.outcome_lists.least_targets, *place) if has_floor else None
+    least = get(env.extra.least_targets, *place) if has_floor else None
     return Pair(*place[1:], Outcomes(*(get(table, *place) for table in tables)), least)
 
 

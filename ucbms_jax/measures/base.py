@@ -1,0 +1,129 @@
+"""The `Measure` class, and the `Tally` of a run's totals."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from ucbms_jax.agents.base import Agent, Info, Transition
+from ucbms_jax.bellman.stack import Stack, TrueModel
+from ucbms_jax.errors import Notice
+from ucbms_jax.request import Request
+
+
+class Moment(NamedTuple):
+    """What a measure sees of one run. E is the number of values of ε that are scored."""
+
+    agent: Agent[Any]
+    state: Any  # its Q and policy are current, but it may have counted steps still to absorb
+    absorbed: Callable[[], Any]  # in `observe`, the agent state once it has absorbed them
+    step: Array
+    position: Array
+    model: TrueModel
+    mdp_index: Array
+    thresholds: Array  # [E], a step with a larger suboptimality is a mistake
+    losses: Any  # [S], the suboptimality V* - V^π; `None` without scoring
+    residuals: Any  # [S], V - (r_π + γ·P_π·V); `None` unless a measure `needs_residuals`
+    tables: dict[str, Any]  # each measure's `tables` and `constants`, by its name
+    constants: dict[str, Any]
+
+
+class Origin(NamedTuple):
+    """Where a run began, for `read`."""
+
+    model: Any  # the `TrueModel`, if a measure `needs_solution`
+    tables: dict[str, Any]
+    mdp_index: Any
+    position: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Measure:
+    """A quantity that runs record. Give what it needs, and list it in `MEASURES`.
+
+    Its functions from `start` on are traced, and written for one run. But `simulate` calls `read`
+    with NumPy arrays that have a leading axis over runs.
+    """
+
+    name: str
+    dims: tuple[str, ...] = ()  # of one value: "epsilon" alone, or any of "state" and "action"
+    dtype: type = float
+    holds_actions: bool = False  # whether its values are indices of actions
+    at_end: bool = False  # whether it is read once, and not at each snapshot
+    slot: str = ""  # the name of its total in checkpoints, if it shares another measure's
+    needs_solution: bool = False
+    needs_residuals: bool = False
+    is_costly: bool = False  # `read` then runs once for equal values; it cannot be `at_end`
+
+    label: str = ""  # for captions; like `axis_label`, by default its name
+    axis_label: str = ""
+    cost_rank: int = 0  # if positive, `tune` can minimise it, and tables show it in this order
+    in_summary: bool = False
+    is_total: bool = True  # whether it grows with the steps
+    is_noisy: bool = False  # whether noise can exceed its mean, and make it negative
+
+    whenever: Callable[[Request], bool] | None = None  # it is recorded then, and not by `record`
+    check: Callable[[Request], None] = lambda request: None  # it may raise `InputError`
+    warning: Callable[[Request], Notice | None] = lambda request: None
+    # If `read` returns a dict: its keys, from the agent, the agent state and `score`.
+    variables: Callable[[Agent[Any], Any, bool], list[str]] | None = None
+    tables: Callable[[Stack, int], Any] | None = None  # a row for each MDP, given the precision
+    constants: Callable[[Request, Any], Any] | None = None  # for a request, given its values of ε
+
+    # Its total at step 0, and hooks `(total, at, ...)` that return the new total. Their arguments
+    # are scalars, or have a row for each state. Steps come in any order, and `count` may be 0.
+    start: Callable[[Moment], Any] | None = None
+    # (here, count): visits under `at.losses` and `at.residuals`, whose entries `here` selects.
+    on_visits: Callable[[Any, Moment, Callable[[Array], Array], Array], Any] | None = None
+    on_pairs: Callable[[Any, Moment, Array, Array, Array], Any] | None = None  # (s, a, count)
+    # (transition, k, count), for a pair's k-th outcome. A state's row has a column for each k.
+    on_outcomes: Callable[[Any, Moment, Transition, Array, Array], Any] | None = None
+    on_update: Callable[[Any, Moment], Any] | None = None  # at step 0, and when Q may have changed
+    on_events: Callable[[Any, Moment, Info], Any] | None = None
+
+    observe: Callable[[Any, Moment], Any] = lambda total, at: total  # at a snapshot
+    read: Callable[[Any, Origin], Any] = lambda observed, origin: observed
+
+
+def read_out(
+    measures: Sequence[Measure], observed: Sequence[Any], origin: Origin, read_costly: Any
+) -> dict[str, Any]:
+    """The values of a snapshot, by variable. `read_costly(measure, observed)` reads costly ones."""
+    values: dict[str, Any] = {}
+    for one, seen in zip(measures, observed, strict=True):
+        value = read_costly(one, seen) if one.is_costly else one.read(seen, origin)
+        values |= value if one.variables else {one.name: value}
+    return values
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """A run's totals. A measure that is not recorded has none, and costs nothing."""
+
+    measures: tuple[Measure, ...]
+    totals: tuple[Any, ...]
+
+    @classmethod
+    def start(cls, measures: tuple[Measure, ...], at: Moment) -> "Tally":
+        kept = {measure.slot or measure.name: measure for measure in measures if measure.start}
+        return cls(tuple(kept.values()), tuple(m.start(at) for m in kept.values() if m.start))
+
+    @property
+    def by_slot(self) -> dict[str, Any]:
+        return {
+            m.slot or m.name: total for m, total in zip(self.measures, self.totals, strict=True)
+        }
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        keys = map(jax.tree_util.GetAttrKey, self.by_slot)
+        return list(zip(keys, self.totals, strict=True)), self.measures
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return self.totals, self.measures
+
+    @classmethod
+    def tree_unflatten(cls, measures: Any, totals: Any) -> "Tally":
+        return cls(measures, tuple(totals))
