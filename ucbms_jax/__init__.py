@@ -66,38 +66,17 @@ __all__ = [
     "worst_case",
 ]
 
-# Names load on first use, so that `ucbms --help` does not wait for JAX.
-_HOMES = {
-    name: home
-    for home, names in {
-        "agents": ("check_agent",),
-        "bellman": (
-            "AverageSolution",
-            "Solution",
-            "evaluate",
-            "hardness",
-            "solve",
-            "solve_average",
-        ),
-        "compilations": ("keep_compilations",),
-        "errors": ("InputError", "Notice", "SweepError"),
-        "fluid": ("FluidLimit", "fluid_limit"),
-        "mdp": ("MDP", "Task"),
-        "tuning": ("Tuning", "tune"),
-        "search": ("WorstCase", "worst_case"),
-        "simulation": ("Rollout", "open_results", "rollout", "save_results", "simulate", "trace"),
-        "sweeps": ("open_sweep", "sweep"),
-    }.items()
-    for name in names
-}
+# Names load on first use, so that `ucbms --help` does not wait for JAX. Light modules come first.
+_HOMES = "errors _util.compilation_cache mdp bellman agents simulation sweeps fluid search tuning"
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in ("agents", "analysis", "bounds", "mdps", "plots"):
         return import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    modules = (import_module(f"{__name__}.{home}") for home in _HOMES.split())
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def __dir__() -> list[str]:

@@ -16,7 +16,7 @@ from typing import Any
 from ucbms_jax import agents, families, mdps
 from ucbms_jax._util.code_digest import is_built_in, is_library
 from ucbms_jax._util.numerals import listed, numeral
-from ucbms_jax._util.spelling import looks_like_a_file
+from ucbms_jax._util.spelling import FILE_OPTIONS, looks_like_a_file
 from ucbms_jax.agents import Agent
 from ucbms_jax.errors import (
     InputError,
@@ -30,16 +30,6 @@ from ucbms_jax.families import Family, fault_in, is_family
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 
-_FILE_OPTIONS = (
-    "start",
-    "outcome",
-    "encoding",
-    "decimal",
-    "layout",
-    "reward_layout",
-    "columns",
-    "sheet",
-)
 _WHAT_MAY_BE_NAMED = (
     "an agent is a subclass of ucbms_jax.agents.Agent, and a family is a function of gamma"
 )
@@ -210,7 +200,7 @@ def make_mdp(
             "MDP", name, [*mdps.CATALOGUE, "your module.function", "a file", "a Gymnasium id"]
         )
     for option in options:
-        check_choice("option for a file", option, [*_FILE_OPTIONS, "terminal"])
+        check_choice("option for a file", option, FILE_OPTIONS)
     return MDP.load(path, stated, terminal=terminal, default_gamma=default_gamma, **options)
 
 

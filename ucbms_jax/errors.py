@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal, InvalidOperation
 from typing import Any, cast
@@ -75,6 +75,15 @@ def within(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise type(error)(f"{place}: {error}") from None
+
+
+def refusal(check: Callable[..., Any], *arguments: Any, **keywords: Any) -> str | None:
+    """The message with which a check rejects its arguments, or `None` if it accepts them."""
+    try:
+        check(*arguments, **keywords)
+    except ValueError as error:
+        return str(error) or repr(error)
+    return None
 
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:

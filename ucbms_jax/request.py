@@ -45,7 +45,7 @@ class AgentArrays(NamedTuple):
 class Resolved:
     """An agent resolved for one task, with rewards normalised as (r - offset)/scale.
 
-    Create it under `on_host`, unless `rollout` has traced any of its arguments.
+    Create it under `Mode.on_host`, unless `rollout` has traced any of its arguments.
     """
 
     def __init__(

@@ -3,14 +3,13 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import psutil
 
-from ucbms_jax._util.jax_flags import default_flags
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.errors import InputError
@@ -139,10 +138,3 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
-
-
-@contextmanager
-def on_host() -> Iterator[None]:
-    """Run set-up work on the CPU, which always has float64. The settings are thread-local."""
-    with jax.enable_x64(True), jax.default_device(host_device()), default_flags():
-        yield

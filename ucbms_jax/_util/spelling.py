@@ -6,6 +6,17 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+FILE_OPTIONS = {
+    "terminal": "absorb (the default) or restart: what absorbing states do",
+    "start": "the start state's id",
+    "outcome": "which model of a CSV file with an idoutcome column",
+    "encoding": "a CSV file's encoding, if it is not detected",
+    "decimal": "a CSV file's decimal mark, if it is ambiguous",
+    "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
+    "reward_layout": "the axes of R, if they are not those of P",
+    "columns": "a table's column headings, as in next_state=to,probability=Pr",
+    "sheet": "which sheet of a workbook",
+}
 _FILE_SUFFIX = re.compile(r"\.(csv|tsv|tab|txt|dat|gz|npz|mat|xlsx|toml|nc)$", re.IGNORECASE)
 _SETTING = re.compile(r"([A-Za-z_][\w-]*)\s*[=:]\s*([^\s,;:=()\[\]{}]+)")
 _MOST_SHOWN = 4

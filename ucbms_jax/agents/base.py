@@ -17,6 +17,7 @@ import docstring_parser
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 
 from ucbms_jax._util.code_digest import is_built_in
@@ -375,7 +376,11 @@ class Agent(Generic[State]):
             vars(agent).update(zip((TRAITS, *fixed, *traced), (*statics, *leaves), strict=True))
             return agent
 
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        def with_keys(agent: Any) -> Any:
+            keys, (leaves, statics) = map(GetAttrKey, fixed_and_traced(cls)[1]), flatten(agent)
+            return list(zip(keys, leaves, strict=True)), statics
+
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and _comparable(self) == _comparable(other)

@@ -167,15 +167,15 @@ def _of_keys(agent: Agent[Any], task: Task, start: _Program, step: _Program) -> 
     name, size = type(agent).__name__, len(start.jaxpr.outvars)
     fixed = [False] * len(jax.tree.leaves(agent))
 
-    def flow(state: list[bool], transition: bool = False, noise: bool = False) -> jaxprs.Flow:
+    def flow(state: list[bool], transition: bool = False, noise: bool = False) -> jaxprs.Dependence:
         return jaxprs.flow_from(step.jaxpr, [*fixed, *state, *[transition] * 4, noise])
 
-    def through_all_steps(state: list[bool], noise: bool) -> jaxprs.Flow:
+    def through_all_steps(state: list[bool], noise: bool) -> jaxprs.Dependence:
         found = flow(state, noise=noise)
         spread = [was or now for was, now in zip(state, found.outputs, strict=False)]
         return found if spread == state else through_all_steps(spread, noise)
 
-    def draws_without(found: jaxprs.Flow) -> bool:
+    def draws_without(found: jaxprs.Dependence) -> bool:
         return any(equation.primitive.name in _DRAWS for equation in found.independent)
 
     seeded = jaxprs.flow_from(start.jaxpr, [*fixed, *[False] * len(task), True])

@@ -165,7 +165,7 @@ class _Traced:
     def moves_policy_only_here(self, writes: set[tuple[Table, Row]]) -> bool:
         policy = self.program("policy")[0].jaxpr
 
-        def flow(tables: set[Table]) -> jaxprs.Flow:
+        def flow(tables: set[Table]) -> jaxprs.Dependence:
             marked = [table in tables for table in (*self.parameters, *self.tables)]
             return jaxprs.flow_from(policy, marked)
 

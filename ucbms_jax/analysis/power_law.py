@@ -12,8 +12,8 @@ from jax.scipy.special import log_ndtr
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from ucbms_jax._util.hardware import on_host
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.errors import InputError, check_real
 
 _LEAST_SCATTER = 1e-6  # in ln(count); the likelihood of noise-free data is otherwise unbounded
@@ -124,7 +124,7 @@ def fit_power_law(
     unit = np.sqrt(np.mean(errors[side * errors >= 0] ** 2)) + _LEAST_SCATTER
     padding = max(1 << (len(side) - 1).bit_length(), 1024) - len(side)
     columns = scaled, errors / unit, side, np.ones(len(side))
-    with on_host():
+    with Mode().on_host():
         data = _Data(*(np.pad(column, (0, padding)) for column in columns))
         best, scores, curvatures, information = jax.device_get(
             _maximise(data, _LEAST_SCATTER / unit)

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax._util.storage import as_cell, replacing
+from ucbms_jax._util.storage import as_cell, replacing, sparing, write_sparing
 from ucbms_jax.analysis import intervals
+from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.scaling import (
     AXES,
     axis_dims,
@@ -34,8 +36,7 @@ from ucbms_jax.analysis.table_text import HIGH, LOW, compact
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.measures import MEASURES, costs
 from ucbms_jax.results import reading
-from ucbms_jax.results.annotations import OWN_TRAITS, off_policy_share
-from ucbms_jax.results.corrections import MAY_BE_WRONG
+from ucbms_jax.results.annotations import MAY_BE_WRONG, OWN_TRAITS, off_policy_share
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import final, variable
 
@@ -368,3 +369,10 @@ def to_csv(data: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> Non
         table[name] = table[name].map(as_cell)
     with replacing(path) as file:
         table.to_csv(file.name, index=False)  # by name, as a suffix such as .gz compresses it
+
+
+def write_table(table: pd.DataFrame, folder: Path, name: str) -> None:
+    """Write NAME.csv and NAME.tex, and keep any file of the user's that has such a name."""
+    with sparing(path := folder / f"{name}.csv"):
+        to_csv(table, path)
+    write_sparing(folder / f"{name}.tex", to_latex(table))

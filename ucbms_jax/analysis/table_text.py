@@ -59,6 +59,15 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def printed(table: pd.DataFrame, is_brief: bool = False) -> str:
+    """A table and its notes, for a terminal. A brief one is `condensed`, and has narrow gaps."""
+    texts, notes = (condensed if is_brief else numbered_notes)(as_text(table))
+    # Headings hold spaces, so columns need a wider gap.
+    widths = {name: max(map(len, [name, *texts[name]])) + 1 for name in texts.columns[1:]}
+    lines = texts.replace("", "-").to_string(index=False, col_space=None if is_brief else widths)
+    return "\n".join([lines, *notes])
+
+
 def compact(mean: float, low: float, high: float, decimals: int | None = None) -> str:
     """The text "mean [low, high]", to three digits or so many `decimals`. NaN is left out."""
 

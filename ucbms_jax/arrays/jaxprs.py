@@ -75,7 +75,7 @@ def _propagate(
     return read(jaxpr.outvars)
 
 
-class Flow(NamedTuple):
+class Dependence(NamedTuple):
     """Which outputs and equations may depend on the marked inputs."""
 
     outputs: list[bool]
@@ -83,8 +83,8 @@ class Flow(NamedTuple):
     independent: list[JaxprEqn]
 
 
-def flow_from(jaxpr: Jaxpr, marked: Sequence[bool]) -> Flow:
-    flow = Flow([], [], [])
+def flow_from(jaxpr: Jaxpr, marked: Sequence[bool]) -> Dependence:
+    flow = Dependence([], [], [])
 
     def rule(equation: JaxprEqn, given: list[Any]) -> list[Any]:
         (flow.dependent if any(given) else flow.independent).append(equation)

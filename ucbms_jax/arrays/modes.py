@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ucbms_jax._util.code_digest import present_code
-from ucbms_jax._util.hardware import on_host
+from ucbms_jax._util.hardware import host_device
 from ucbms_jax._util.jax_flags import default_flags
 
 wide_counts: Any = jax.make_user_context(False)
@@ -36,8 +36,8 @@ class Mode(NamedTuple):
 
     @contextmanager
     def on_host(self) -> Iterator[None]:
-        """`entered`, for set-up work: on the CPU, and outside any trace of the caller."""
-        with jax.core.eval_context(), on_host(), self.entered():
+        """`entered`, for set-up: on the CPU, which has float64, and outside any caller's trace."""
+        with jax.core.eval_context(), jax.default_device(host_device()), self.entered():
             yield
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 @jax.tree_util.register_dataclass
@@ -12,6 +13,16 @@ import jax.numpy as jnp
 class KeyData:
     data: Any
     impl: str = dataclasses.field(metadata={"static": True})
+
+
+def is_jax_key(value: Any) -> bool:
+    """Whether it looks like a JAX key: `PRNGKey(7)` is [0, 7], which would pass for two seeds."""
+    if isinstance(value, list | tuple):
+        return bool(value) and is_jax_key(value[0])
+    if not isinstance(value, jax.Array | np.ndarray):
+        return False
+    raw = value.dtype == np.uint32 and value.shape[-1:] in ((2,), (4,))
+    return raw or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def keys_as_data(tree: Any) -> Any:

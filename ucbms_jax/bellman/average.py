@@ -44,9 +44,9 @@ class AverageSolution(NamedTuple):
             the lowest index.
     """
 
-    gain: Any
-    bias: Any
-    policy: Any
+    gain: NDArray[np.float64]
+    bias: NDArray[np.float64]
+    policy: NDArray[np.integer]
 
 
 def solve_average(mdp: MDP | Sequence[MDP]) -> AverageSolution:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ucbms_jax._util.hardware import default_platform, host_device
 from ucbms_jax._util.jax_flags import default_flags, with_default_promotion
@@ -66,9 +66,9 @@ class Solution(NamedTuple):
         policy: [S], the lowest index of an optimal action.
     """
 
-    values: Any
-    q_values: Any
-    policy: Any
+    values: NDArray[np.float64]
+    q_values: NDArray[np.float64]
+    policy: NDArray[np.integer]
 
 
 @with_default_promotion

@@ -12,7 +12,8 @@ from importlib import import_module
 from typing import Any
 
 from ucbms_jax._util.compilation_cache import keep_compilations, repair_damaged_entries
-from ucbms_jax.cli.parser import FILE_OPTIONS, build_parser
+from ucbms_jax._util.spelling import FILE_OPTIONS
+from ucbms_jax.cli.parser import build_parser
 from ucbms_jax.errors import InputError, Notice, SweepError, Terminated
 
 _ARGUMENT = re.compile(

@@ -21,7 +21,9 @@ from ucbms_jax.catalogue import (
     defaults_of,
 )
 from ucbms_jax.cli.specs import parse_spec
+from ucbms_jax.engines import DEFAULT, ENGINES
 from ucbms_jax.errors import check_choice
+from ucbms_jax.measures import record_names
 
 _WIDTH = 100
 _UNDESCRIBED = "Not described under Args in the docstring."
@@ -49,6 +51,8 @@ def execute(options: Namespace) -> None:
         print("\nMDPs (or give a CSV, xlsx, npz or .mat file, or a Gymnasium id)")
         for name, function in mdps.CATALOGUE.items():
             _show_family(name, function, explain=False)
+        print("\nRecords, for --record")
+        _print(", ".join(record_names()), hanging=0)
         print("\nucbms list NAME explains each parameter.")
         print(
             "Name a custom agent as package.module.Class, and a family as package.module.function."
@@ -64,8 +68,8 @@ def _show_agent(name: str, kind: type[agents.Agent[Any]], explain: bool) -> None
         facts.append(f"constants: {CREDITS[name].constants}")
     if kind.caution:
         facts.append(f"main hyperparameter: {kind.caution}")
-    can_leap = issubclass(kind, agents.StagedAgent)
-    facts.append("engines: walk, batch, leap" if can_leap else "engines: walk, batch")
+    able = (name for name, engine in ENGINES.items() if issubclass(kind, engine.agents))
+    facts.append(f"engines: {', '.join(dict.fromkeys([DEFAULT.name, *able]))}")
     bound = bounds.BOUNDS[name].label if name in bounds.BOUNDS else "none"
     _show(name, kind, defaults, explain, notes=("; ".join(facts), f"bound: {bound}"))
     if explain and (ranges := built_in_ranges(kind)):

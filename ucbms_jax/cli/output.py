@@ -20,7 +20,7 @@ from ucbms_jax._util.spelling import briefly
 from ucbms_jax._util.storage import set_aside
 from ucbms_jax.analysis.statistics import without_survivors
 from ucbms_jax.analysis.summaries import brief_summary
-from ucbms_jax.analysis.table_text import as_text, numbered_notes
+from ucbms_jax.analysis.table_text import printed
 from ucbms_jax.cli.specs import describe_mdp
 from ucbms_jax.errors import InputError, Notice
 from ucbms_jax.results.annotations import source_of_constants
@@ -35,7 +35,7 @@ def print_result(runs: xr.Dataset, notes: Sequence[str] = ()) -> None:
     cell = stored_cells(runs)[0]
     print(describe_mdp(*(cell[key] for key in ("mdp", "states", "actions", "gamma"))))
     print(epsilon_statement(runs), end="\n\n")
-    print_table(brief_summary(runs))
+    print(printed(brief_summary(runs)))
     for note in *notes, *_departures_of_leap(runs):
         print(f"Note: {note}.")
     for name, title in ("mistakes", "mistakes so far"), ("suboptimality", "suboptimality"):
@@ -70,13 +70,6 @@ def print_settings(runs: xr.Dataset, seconds: float | None = None) -> None:
 
 def _constant(value: Any) -> str:
     return as_typed(value) if isinstance(value, int | float) else briefly(value)
-
-
-def print_table(table: pd.DataFrame) -> None:
-    texts, notes = numbered_notes(as_text(table))
-    # Headings hold spaces, so columns need a wider gap.
-    widths = {name: max(map(len, [name, *texts[name]])) + 1 for name in texts.columns[1:]}
-    print(texts.replace("", "-").to_string(index=False, col_space=widths), *notes, sep="\n")
 
 
 def _by_decade(runs: xr.Dataset, name: str) -> pd.DataFrame:

@@ -12,17 +12,6 @@ from ucbms_jax._util import spelling
 
 Add = Callable[..., Any]
 
-FILE_OPTIONS = {
-    "terminal": "absorb (the default) or restart: what absorbing states do",
-    "start": "the start state's id",
-    "outcome": "which model of a CSV file with an idoutcome column",
-    "encoding": "a CSV file's encoding, if it is not detected",
-    "decimal": "a CSV file's decimal mark, if it is ambiguous",
-    "layout": "the axes of P in an npz or MATLAB file, such as SAS', ASS' or SS'A",
-    "reward_layout": "the axes of R, if they are not those of P",
-    "columns": "a table's column headings, as in next_state=to,probability=Pr",
-    "sheet": "which sheet of a workbook",
-}
 STUDIES = (
     "headline",
     "main_theorem",
@@ -182,8 +171,8 @@ def _run(add: Add) -> None:
         action="extend",
         default=[],
         metavar="NAME",
-        help="any of suboptimality, gap_regret, average_regret, pseudo_regret, optimism, counts, "
-        "visits, policy and q_history",
+        help="such as suboptimality, gap_regret, average_regret, pseudo_regret, optimism, counts, "
+        "visits, policy or q_history (see ucbms list)",
     )
     add(
         "--no-score",
@@ -285,7 +274,7 @@ def _list(add: Add) -> None:
 
 
 def _add_file_options(add: Add) -> None:
-    for name, summary in FILE_OPTIONS.items():
+    for name, summary in spelling.FILE_OPTIONS.items():
         add(f"--{name.replace('_', '-')}", help=summary)
 
 

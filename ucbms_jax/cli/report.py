@@ -4,7 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from ucbms_jax.analysis.summaries import fit_table
-from ucbms_jax.cli.output import check_writable, print_table
+from ucbms_jax.analysis.table_text import printed
+from ucbms_jax.cli.output import check_writable
 from ucbms_jax.errors import InputError
 from ucbms_jax.report import FILES, leading_table, write_report
 from ucbms_jax.results.reading import epsilon_statement
@@ -29,11 +30,8 @@ def execute(options: Namespace) -> None:
     check_writable(*(folder / name for name in FILES))
     page = write_report(runs, folder)
     if len(leading := leading_table(runs)):
-        print_table(leading)
-        print()
+        print(printed(leading), end="\n\n")
     if len(fits := fit_table(runs).query("against != 'H'")):
-        print("Fitted exponents:")
-        print_table(fits)
-        print()
+        print(f"Fitted exponents:\n{printed(fits)}\n")
     print(epsilon_statement(runs))
     print(f"Wrote {page}, with its tables and any scaling figures beside it.")

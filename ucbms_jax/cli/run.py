@@ -16,6 +16,7 @@ from ucbms_jax._util.storage import sparing
 from ucbms_jax.catalogue import agent_source, built_in_agent, defaults_of, make_agent
 from ucbms_jax.cli.output import check_writable, print_result, print_settings, save_keeping_earlier
 from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps, value_of
+from ucbms_jax.engines import DEFAULT, ENGINES
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.families import is_family
 from ucbms_jax.mdp.build import checking_states
@@ -45,7 +46,8 @@ def execute(options: Namespace) -> None:
     seeds, limits = parse_seeds(options.seeds), Options.checked(1, score=not options.no_score)
     with checking_states(limits.check_states):
         mdp = mdp_from(mdp_spec, options, epsilon, fallback_gamma=0.9)
-    demo = not options.agent and options.bonus_scale is None and options.engine != "leap"
+    demo = not options.agent and options.bonus_scale is None
+    demo &= ENGINES.get(options.engine, DEFAULT).takes_every_step
     demo &= check_count("steps", options.steps) <= _DEMO_STEPS
     shared = {
         "bonus_scale": DEMO_BONUS_SCALE if demo else options.bonus_scale,

@@ -11,8 +11,8 @@ from typing import Any
 from ucbms_jax import agents, mdps
 from ucbms_jax._util import spelling
 from ucbms_jax._util.numerals import counted, numeral
+from ucbms_jax._util.spelling import FILE_OPTIONS
 from ucbms_jax.catalogue import built_in_agent, built_in_mdp, make_mdp, names_code, parameters_of
-from ucbms_jax.cli.parser import FILE_OPTIONS
 from ucbms_jax.errors import InputError, MissingGammaError, check_gamma
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id

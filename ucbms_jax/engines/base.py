@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from ucbms_jax.agents._shared.stages import paper_horizon
-from ucbms_jax.agents.base import Info
+from ucbms_jax.agents.base import Agent, Info
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
 from ucbms_jax.engines.loops import Advance
 from ucbms_jax.engines.run import Run, Setup
@@ -21,6 +21,7 @@ class Engine:
     """Give `advance`, override what differs from these defaults, and list it in `ENGINES`."""
 
     name = ""
+    agents: type = Agent  # the class of those that it can run
     same_runs: tuple[str, ...] = ()  # engines, with this one, that resume each other's runs exactly
     on_devices = False  # whether it uses accelerators, where runs without stages move in lockstep
     takes_every_step = True  # if not, a run depends on its snapshots, and costs log(steps)
@@ -49,7 +50,8 @@ class Engine:
 
     def why_not(self, request: Request) -> str | None:
         """Why it cannot run the request, in words that follow its name; or `None`."""
-        return None
+        name = type(request.agent).__name__
+        return None if isinstance(request.agent, self.agents) else f"cannot run {name}"
 
     def for_auto(self, request: Request, platform: str, bits: int, devices: int) -> Verdict:
         """Whether "auto" should choose it, and why or why not."""

@@ -64,10 +64,8 @@ def lookahead_for(states: int, runs: int) -> Lookahead:
 def count_ahead(env: Environment, setup: Setup, run: Run, room: Array, lookahead: Lookahead) -> Run:
     """Count at most `room` steps, up to and including the next trigger."""
     waiting, policy = waiting_in(run), greedy_policy(setup, run.state)
-    states, ahead = (
-        jnp.arange(len(policy), dtype=jnp.int32),
-        jnp.arange(lookahead.steps, dtype=jnp.int32),
-    )
+    states = jnp.arange(len(policy), dtype=jnp.int32)
+    ahead = jnp.arange(lookahead.steps, dtype=jnp.int32)
     words = jax.vmap(partial(transition_word, setup))(run.step + ahead)
 
     def draw(position: Array, word: Array) -> tuple[Array, Array]:

@@ -140,20 +140,9 @@ def take_step(
 
 
 def moment_of(env: Environment, setup: Setup, run: Run) -> Moment:
-    return Moment(
-        setup.agent,
-        run.state,
-        lambda: run.state,
-        run.step,
-        run.position,
-        env.model,
-        setup.mdp_index,
-        setup.thresholds,
-        run.score and run.score.losses,
-        run.residuals,
-        env.tables,
-        setup.constants,
-    )
+    learner = setup.agent, run.state, lambda: run.state, run.step, run.position
+    scored = setup.thresholds, run.score and run.score.losses, run.residuals
+    return Moment(*learner, env.model, setup.mdp_index, *scored, env.tables, setup.constants)
 
 
 def tallied(env: Environment, setup: Setup, run: Run, hook: Hook, *arguments: Any) -> Run:

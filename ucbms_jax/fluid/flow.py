@@ -78,7 +78,7 @@ class Update(NamedTuple):
     bias: Any  # from the samples of an earlier Vref
 
 
-class Block(NamedTuple):
+class StageBlock(NamedTuple):
     """Each pair's current block of stages of one type."""
 
     last_stage: Any
@@ -94,7 +94,7 @@ class Flow(NamedTuple):
     left: Array  # [2, S, A], visits until each block ends
     lengths: Array  # [2, S, A], of each block's last stage
     sums: Array  # [2, S, A], of P·V over that stage, minus P·(old Vref - current Vref) in type I
-    blocks: Array  # [2, S, A, 3], a packed `Block`
+    blocks: Array  # [2, S, A, 3], a packed `StageBlock`
     updates: Array  # [2, S, A, 6], the latest `Update`, packed
     is_critical: Array  # [S, A], whether a suboptimal action's excess has come near its action gap
     reference: Array  # [S]
@@ -164,7 +164,7 @@ def _end_block(is_advantage: bool, setting: Setting, event: Array, flow: Flow) -
     model, constants = setting.model, setting.constants
     kind, pair = jnp.divmod(event, flow.q.size)
     s, a = jnp.divmod(pair, flow.q.shape[1])
-    block, gap = Block(*get(flow.blocks, kind, s, a)), get(model.gaps, s, a)
+    block, gap = StageBlock(*get(flow.blocks, kind, s, a)), get(model.gaps, s, a)
 
     bonus, zero = hoeffding_bonus(constants, block.length), jnp.zeros(())
     update = Update(bonus, block.length, block.end, zero, zero, zero)
@@ -205,8 +205,13 @@ def _end_block(is_advantage: bool, setting: Setting, event: Array, flow: Flow) -
 
 
 def _following(
-    setting: Setting, kind: Array, block: Block, is_careful: Array, is_near: Array, is_idle: Array
-) -> Block:
+    setting: Setting,
+    kind: Array,
+    block: StageBlock,
+    is_careful: Array,
+    is_near: Array,
+    is_idle: Array,
+) -> StageBlock:
     """Choose the next block of a pair's stages of one type.
 
     With `is_careful`, a block is at most about one type-II stage long. With `is_near`, a suboptimal
@@ -219,7 +224,7 @@ def _following(
     fraction = setting.block_scale * jnp.where(is_idle, _IDLE_BLOCK, fraction)
     stages = jnp.maximum(jnp.floor(fraction * block.end / block.length), 1)
     stages = jnp.where(is_careful & ~is_idle & (kind == TYPE_TWO), 1, stages)
-    return Block(block.last_stage + stages, *setting.stage(kind, block.last_stage + stages))
+    return StageBlock(block.last_stage + stages, *setting.stage(kind, block.last_stage + stages))
 
 
 def _advantage_update(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ucbms_jax import families, mdps
-from ucbms_jax._util.hardware import on_host, usable_cores
+from ucbms_jax._util.hardware import usable_cores
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import check_not_forked, in_threads, progress_bar
 from ucbms_jax.agents import Agent, UCBMultiStage, UCBMultiStageAdvantage
@@ -20,6 +20,7 @@ from ucbms_jax.agents._shared.stages import Constants, Schedule
 from ucbms_jax.agents.advantage import bernstein_bonus
 from ucbms_jax.agents.base import overridden
 from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent
+from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.catalogue import agent_at, mdp_family
 from ucbms_jax.errors import InputError, check_choice, check_gamma, check_real
 from ucbms_jax.families import Family
@@ -128,7 +129,7 @@ def fluid_limit(
     resolved = agent.resolve(task)
     _check_bonus(resolved)
     counts: Any = resolved.horizon, resolved.stage_repeats, resolved.max_visits
-    with on_host():
+    with Mode().on_host():
         schedule = Schedule(*(jnp.asarray(float(count)) for count in counts))
         constants = agent._constants(task)._replace(schedule=schedule)
     if not model.mistake_rates.any():
@@ -236,7 +237,7 @@ def _run(
     block_scale: float,
     report: Callable[[float], None],
 ) -> Flow:
-    with on_host():
+    with Mode().on_host():
         setting = Setting.of(model, constants, reference_visits, block_scale)
         flow = Flow.start(setting)
         while not flow.is_over:
@@ -249,7 +250,7 @@ def _largest_term(agent: UCBMultiStage, constants: Constants, one: Update) -> st
     """The name of the largest term in a type-I stage's excess."""
     if not isinstance(agent, UCBMultiStageAdvantage):
         return "type-I bonus"
-    with on_host():
+    with Mode().on_host():
         bonus: Any = partial(bernstein_bonus, constants, one.stage, one.visits)
         least = float(bonus(0.0, 0.0))
         terms = {

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,11 +56,11 @@ class Task(NamedTuple):
         allowed: [S, A], whether each action is available in each state.
     """
 
-    gamma: Any
-    allowed: Any
+    gamma: chex.Numeric
+    allowed: chex.Array
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class MDP:
     """A discounted tabular MDP. Build one with `load`, `from_arrays` or `from_gymnasium`.
@@ -542,6 +543,9 @@ class MDP:
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         return [getattr(self, table) for table in TABLES], None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(table), getattr(self, table)) for table in TABLES], None
 
     @classmethod
     def tree_unflatten(cls, _: None, tables: Sequence[Any]) -> "MDP":

@@ -10,7 +10,7 @@ from jax import Array
 from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.arrays.modes import is_traced
-from ucbms_jax.arrays.random_keys import as_threefry
+from ucbms_jax.arrays.random_keys import as_threefry, is_jax_key
 from ucbms_jax.errors import InputError
 
 
@@ -73,9 +73,7 @@ def _step(mdp: Any, key: Array, position: Array, action: Array) -> Transition:
 def _keys_for(mdp: Any, key: Any) -> Array:
     """One typed key, or one for each member of a stack."""
     check_not_forked()
-    dtype = getattr(key, "dtype", None)
-    is_raw = dtype is not None and dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))
-    if not is_raw and (dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key)):
+    if isinstance(key, list | tuple) or not is_jax_key(key):
         raise InputError(f"expected a JAX key such as jax.random.key(0), got {key!r}")
     key, members = as_threefry(key), mdp.allowed.shape[:-2]
     if key.shape not in ((), members):

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdps import CATALOGUE
-from ucbms_jax.results.corrections import MAY_BE_WRONG
+from ucbms_jax.results.annotations import MAY_BE_WRONG
 from ucbms_jax.results.reading import shared_gamma_and_epsilon, text_setting
 
 

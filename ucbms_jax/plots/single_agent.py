@@ -11,9 +11,9 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ucbms_jax._util.hardware import on_host
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.bellman import solve
 from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
@@ -182,7 +182,7 @@ def stage_schedules(
     if not isinstance(agent, UCBMultiStage):
         raise InputError(f"only the UCB-MultiStage agents have stages, not {type(agent).__name__}")
     ax, last = axes_or_new(ax), check_count("visits", visits, 1, 10**18)
-    with on_host():
+    with Mode().on_host():
         schedule = agent.init(mdp.task).constants.schedule
         horizon, repeats = int(schedule.horizon), int(schedule.repeats)
         count = min(

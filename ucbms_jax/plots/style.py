@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ucbms_jax._util.storage import replacing
+from ucbms_jax._util.storage import replacing, write_sparing
 from ucbms_jax.errors import check_choice
 from ucbms_jax.plots.captions import caption
 
@@ -74,6 +74,14 @@ def save(ax: Axes, path: str | os.PathLike[str]) -> None:
     suffix = check_choice("picture type", Path(path).suffix.lower(), (".png", ".pdf", ".svg"))
     with replacing(path) as file:
         file.write(picture(ax, suffix[1:]))
+
+
+def write_figure(ax: Axes, folder: Path, name: str, opening: str = "") -> None:
+    """Write NAME.png, NAME.pdf, and as NAME.txt the caption after an `opening`."""
+    text = f"{opening} {caption(ax.figure)}".strip()  # type: ignore[arg-type]
+    write_sparing(folder / f"{name}.txt", f"{text}\n")
+    for kind in "png", "pdf":
+        write_sparing(folder / f"{name}.{kind}", picture(ax, kind))
 
 
 def picture(ax: Axes, kind: str) -> bytes:

@@ -17,15 +17,14 @@ from matplotlib.axes import Axes
 
 from ucbms_jax import plots
 from ucbms_jax._util.numerals import as_typed, numeral
-from ucbms_jax._util.storage import is_ours, sparing, write_sparing
-from ucbms_jax.analysis.latex import to_latex
+from ucbms_jax._util.storage import is_ours, write_sparing
 from ucbms_jax.analysis.scaling import axis_dims
 from ucbms_jax.analysis.summaries import (
     fit_table,
     scaling_table,
     summary_table,
-    to_csv,
     varying_axes,
+    write_table,
 )
 from ucbms_jax.analysis.table_text import as_text, condensed
 from ucbms_jax.errors import InputError
@@ -42,15 +41,7 @@ from ucbms_jax.results.reading import (
     unfinished_runs,
 )
 
-FILES = (
-    "report.html",
-    "summary.csv",
-    "summary.tex",
-    "fits.csv",
-    "fits.tex",
-    "scaling.csv",
-    "scaling.tex",
-)
+FILES = "report.html", *(f"{n}.{k}" for n in ("summary", "fits", "scaling") for k in ("csv", "tex"))
 _MOST_FIGURES = 24  # of each kind
 _IN_CAPTIONS = ("mdp", "gamma", "epsilon")  # the first sentence of a caption names these
 
@@ -69,17 +60,14 @@ def write_report(runs: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
         "fits": fit_table(runs),
     }.items():
         if len(table):
-            with sparing(csv := folder / f"{name}.csv"):
-                to_csv(table, csv)
-            latex = to_latex(table)
-            write_sparing(folder / f"{name}.tex", latex)
+            write_table(table, folder, name)
             texts, remarks = condensed(as_text(table))
             tables[name] = {
                 "columns": list(texts.columns),
                 "rows": texts.values.tolist(),
                 "remarks": remarks,
-                "csv": _data_url("text/csv", csv.read_bytes()),
-                "tex": _data_url("text/plain", latex.encode()),
+                "csv": _data_url("text/csv", (folder / f"{name}.csv").read_bytes()),
+                "tex": _data_url("text/plain", (folder / f"{name}.tex").read_bytes()),
             }
     done = runs["done"] == 1 if "done" in runs else runs["stopped_at"].notnull()
     unfinished = int(unfinished_runs(runs).sum())

@@ -14,9 +14,10 @@ from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.credits import USER_SET, constants_from
 from ucbms_jax.errors import OffPolicyNotice, notify
-from ucbms_jax.results.corrections import MAY_BE_WRONG
-from ucbms_jax.results.migration import with_family_and_origin
 
+MAY_BE_WRONG = "may_be_wrong"
+"""The setting of a cell that says why its numbers may be wrong. Before 0.2.1, cells lack it."""
+VERSION = "ucbms_jax_version"
 OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon", MAY_BE_WRONG)
 """The entries of a stored cell that only `annotated` turns into attributes or coordinates."""
 ENDS_AT_STOP = "ends_at_stop"
@@ -110,7 +111,7 @@ def with_settings(runs: xr.Dataset) -> xr.Dataset:
 
 
 def _traits(cell: Mapping[str, Any]) -> dict[str, Any]:
-    cell, constants = with_family_and_origin(cell), cell["constants"]
+    constants = cell["constants"]
     return {
         "agent_epsilon": constants["epsilon"],
         "failure_prob": constants.get("failure_prob"),

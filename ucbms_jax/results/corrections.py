@@ -11,10 +11,7 @@ from ucbms_jax.bellman import solve_average
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 from ucbms_jax.measures.average_regret import has_huge_bias
-
-MAY_BE_WRONG = "may_be_wrong"
-"""The setting of a cell that says why its numbers may be wrong. Before 0.2.1, cells lack it."""
-VERSION = "ucbms_jax_version"
+from ucbms_jax.results.annotations import VERSION
 
 
 class Evidence(NamedTuple):

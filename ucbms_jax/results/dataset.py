@@ -19,16 +19,19 @@ from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.measures import measure_named
 from ucbms_jax.results.annotations import (
+    MAY_BE_WRONG,
     OLD_FLAGS,
     OWN_TRAITS,
     SETTINGS,
+    VERSION,
     annotated,
     as_coordinate,
     notice_off_policy,
     notice_suspect_cells,
     with_settings,
 )
-from ucbms_jax.results.corrections import MAY_BE_WRONG, Evidence, releases_in, suspect_runs
+from ucbms_jax.results.corrections import Evidence, releases_in, suspect_runs
+from ucbms_jax.results.migration import with_family_and_origin
 from ucbms_jax.results.reading import stored_cells
 from ucbms_jax.results.records import Records, as_steps
 
@@ -45,10 +48,7 @@ RESERVED = *_FINAL_DIMS, "stopped_at", "done", "seed", "step", "steps", "state",
 @cache
 def versions() -> dict[str, str]:
     libraries = {f"{name}_version": version(name) for name in ("jax", "jaxlib", "numpy", "xarray")}
-    return {
-        "ucbms_jax_version": __version__,
-        "python_version": platform.python_version(),
-    } | libraries
+    return {VERSION: __version__, "python_version": platform.python_version()} | libraries
 
 
 def joint_ids(lists: Iterable[Sequence[Any]]) -> list[Any]:
@@ -89,10 +89,8 @@ class Assembler:
             self.coords[kind] = names
             self.places[kind] = {ids: np.array([index[str(n)] for n in ids]) for ids in lists}
         kinds = {ids: kind for kind, ids in enumerate(dict.fromkeys(labels))}
-        self.label_kinds, self.labels_differ = (
-            np.array([kinds[ids] for ids in labels]),
-            len(kinds) > 1,
-        )
+        self.label_kinds = np.array([kinds[ids] for ids in labels])
+        self.labels_differ = len(kinds) > 1
         self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         self.order: dict[str, tuple[int, int]] = {}  # by cell, not by which block finishes first
 
@@ -112,13 +110,11 @@ class Assembler:
             self.order[name] = min(self.order.get(name, rank), rank)
         for lead, arrays in ((("seed", "step"), records.history), (("seed",), records.final)):
             for name, array in arrays.items():
-                dims, values = (
-                    (*lead, *_FINAL_DIMS.get(name, measure_named(name).dims)),
-                    array[rows],
-                )
+                measure, values = measure_named(name), array[rows]
+                dims = *lead, *_FINAL_DIMS.get(name, measure.dims)
                 if "epsilon" in dims and not self.several_epsilons:
                     dims, values = dims[:-1], values[..., 0]
-                if measure_named(name).holds_actions:
+                if measure.holds_actions:
                     values = np.where(values >= 0, places["action"][values], -1).astype(np.int32)
                 if name not in self.variables:
                     shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
@@ -128,10 +124,7 @@ class Assembler:
                     blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
                     self.variables[name] = dims, np.full(shape, blank, values.dtype)
                 elif (held := self.variables[name][1]).itemsize < values.itemsize:
-                    self.variables[name] = (
-                        dims,
-                        held.astype(values.dtype),
-                    )  # widen for a 64-bit cell
+                    self.variables[name] = dims, held.astype(values.dtype)  # for a 64-bit cell
                 index: Any = cells, runs
                 if places.keys() & dims and self.labels_differ:
                     inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
@@ -143,19 +136,17 @@ class Assembler:
         self, cells: Mapping[Any, Any], pairs: Mapping[Any, int], about: Mapping[str, Any]
     ) -> xr.Dataset:
         """The result. `cells` and `pairs` give each place's settings and allowed pairs."""
-        shape = [len(values) for values in self.grid.values()]
-        data = {
-            name: (
-                (*self.grid, *dims),
-                _blanks_as_nan(name, array).reshape(*shape, *array.shape[1:]),
+        axes, shape, data = list(self.grid), tuple(map(len, self.grid.values())), {}
+        for name in sorted(self.variables, key=self.order.__getitem__):
+            dims, array = self.variables[name]
+            data[name] = (
+                [*axes, *dims],
+                _blanks_as_nan(name, array).reshape(shape + array.shape[1:]),
             )
-            for name in sorted(self.variables, key=self.order.__getitem__)
-            for dims, array in [self.variables[name]]
-        }
         attributes = as_attributes(shared_settings(list(cells.values())) | dict(about))
         epsilon = ["epsilon"] if self.several_epsilons else []
-        axes = list(self.grid)
         runs = xr.Dataset(data, self.coords, attributes)
+        cells = {place: with_family_and_origin(cell) for place, cell in cells.items()}
         runs = annotated(runs.transpose(*axes, "seed", *epsilon, "step", ...), axes, cells)
         if "mdp" in axes:
             over, counts = as_coordinate(runs, axes, pairs, at_least="mdp")  # a family's may vary
@@ -272,7 +263,7 @@ def _from_legacy(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
         notify(f"{path}: {OLD_FLAGS}; simulate again to recompute them")
     if "agent_family" in runs.attrs or "agent_family" in runs.coords:
         return runs
-    cells = stored_cells(runs)
+    cells = list(map(with_family_and_origin, stored_cells(runs)))
     dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
     dims += ["gamma", "epsilon"] if "done" in runs else []
     shape = [runs.sizes.get(dim, 0) for dim in dims]

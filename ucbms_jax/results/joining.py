@@ -12,6 +12,7 @@ import xarray as xr
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.errors import InputError, notify
+from ucbms_jax.measures import MEASURES
 from ucbms_jax.results.annotations import (
     COORDINATES,
     GRID_SIZE,
@@ -29,8 +30,6 @@ from ucbms_jax.results.reading import stored_cells, text_setting
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _LABELS = {"agent": "agent_family", "mdp": "mdp", "gamma": "gamma", "epsilon": "scored_epsilon"}
 _IDENTITIES = {"agent": "agent_family", "mdp": "mdp_origin"}
-# Other variables are padded with NaN.
-_BLANKS = {"policy": -1, "settled": False, "certified": False}
 
 
 def join(
@@ -112,10 +111,16 @@ def _with_joint_ids(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 
 def _with_ids(part: xr.Dataset, dim: str, joint: list[Any]) -> xr.Dataset:
     part = part.assign_coords({dim: list(map(type(joint[0]), part[dim].values.tolist()))})
-    if dim == "action" and "policy" in part:
-        places = np.append(pd.Index(joint).get_indexer(part.indexes[dim]), -1).astype(np.int32)
-        part["policy"] = part["policy"].copy(data=places[part["policy"].fillna(-1).astype(int)])
-    return part.reindex({dim: joint}, fill_value=_BLANKS)
+    places = np.append(pd.Index(joint).get_indexer(part.indexes[dim]), -1).astype(np.int32)
+    for name in (name for name in part if dim == "action" and _blanks().get(name) == -1):
+        part[name] = part[name].copy(data=places[part[name].fillna(-1).astype(int)])
+    return part.reindex({dim: joint}, fill_value=_blanks())
+
+
+def _blanks() -> dict[Any, Any]:
+    """The padding of the variables for which it is not NaN."""
+    actions = {name: -1 for name, measure in MEASURES.items() if measure.holds_actions}
+    return actions | {"settled": False, "certified": False}
 
 
 def _concatenated(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
@@ -123,14 +128,9 @@ def _concatenated(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     for name in names:
         parts = [_with_coordinate(name, part) for part in parts]
     options: Any = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
+    options |= {"fill_value": _blanks(), "combine_attrs": "drop_conflicts"}
     try:
-        whole = xr.concat(
-            map(with_settings, parts),
-            dim,
-            fill_value=_BLANKS,
-            combine_attrs="drop_conflicts",
-            **options,
-        )
+        whole = xr.concat(map(with_settings, parts), dim, **options)
     except (ValueError, TypeError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"these results cannot be joined along {dim}: {cause}") from None

@@ -1,8 +1,11 @@
 """Migration of checkpoints, cell settings and sweep keys from older formats."""
 
 from collections.abc import Collection, Mapping
+from functools import partial
+from operator import is_not
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +15,8 @@ from ucbms_jax.agents import Agent, UCBMultiStage
 from ucbms_jax.agents._shared.stages import Clock
 from ucbms_jax.arrays.counts import NEVER_64_BIT
 from ucbms_jax.engines.leap.skips.idle_stages import BLIND, LAPSED, SEEN
-from ucbms_jax.mdp import Task
+from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.request import Request
 from ucbms_jax.results.naming import agent_family, agent_label
 from ucbms_jax.results.records import Arrays
 
@@ -20,6 +24,19 @@ _LEGACY_DEFAULTS: dict[type, dict[str, Any]] = {agents.QLearning: {"ties": "firs
 """Parameters that the first release lacked, with the values that reproduce its behaviour."""
 _RECORDS = """pseudo_regret optimism counts visits policy q_history gap_regret suboptimality
     average_regret""".split()  # noqa: SIM905
+
+
+def by_stored_name(tree: Any, prefix: str = "lane") -> Arrays:
+    """The leaves by pytree path. Checkpoints number the fields of an agent or MDP in a state."""
+    found = {}
+    for path, node in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Agent | MDP)):
+        name = prefix + jax.tree_util.keystr(path)
+        if not isinstance(node, Agent | MDP):
+            found[name] = node
+            continue
+        for index, field in enumerate(jax.tree.leaves(node, partial(is_not, node))):
+            found |= by_stored_name(field, f"{name}[<flat index {index}>]")
+    return found
 
 
 def upgraded(saved: Arrays, fresh: Arrays, agent: Agent[Any]) -> Arrays:
@@ -118,6 +135,13 @@ def in_keys(agent: Agent[Any], constants: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(agent, agents.DelayedQ | agents.MoRMax):
         omitted.add("from_source")  # it acts only through the other constants
     return {name: value for name, value in constants.items() if name not in omitted}
+
+
+def former_engine(request: Request) -> str:
+    """The engine that the first release chose for "auto", on one device and in 64 bits."""
+    states = request.mdp.num_states
+    is_long = states <= 200 and request.steps > max(10**8, 1000 * states**3)
+    return "leap" if is_long and isinstance(request.agent, agents.StagedAgent) else "walk"
 
 
 def records_in_keys(record: Collection[str]) -> list[str]:

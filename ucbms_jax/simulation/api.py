@@ -14,7 +14,7 @@ from ucbms_jax.results.naming import members_of, name_agents, name_mdps
 from ucbms_jax.results.records import as_steps
 from ucbms_jax.simulation.cell import make_cells, record_of
 from ucbms_jax.simulation.finality import RULE
-from ucbms_jax.simulation.options import EngineName, Options, checked_seeds
+from ucbms_jax.simulation.options import Options, checked_seeds
 from ucbms_jax.simulation.preflight import differ_in_epsilon, no_learning_notice, preflight
 from ucbms_jax.simulation.scheduler import run_cells
 
@@ -25,7 +25,7 @@ def simulate(
     steps: int | float,
     seeds: int | Sequence[int] = 1,
     *,
-    engine: EngineName = "auto",
+    engine: str = "auto",
     epsilon: float | Sequence[float] | None = None,
     record: str | Iterable[str] = (),
     score: bool = True,
@@ -68,15 +68,7 @@ def simulate(
         attributes hold the constants that were used.
     """
     options = Options.checked(
-        steps,
-        engine,
-        epsilon=epsilon,
-        record=record,
-        score=score,
-        until=until,
-        precision=precision,
-        devices=devices,
-        snapshots=snapshots,
+        steps, engine, epsilon, record, score, snapshots, until, precision, devices
     )
     seed_list = checked_seeds(seeds)
     agents, agent_names = members_of("agent", agent)
@@ -91,9 +83,7 @@ def simulate(
     if mdp_names is not None:
         grid["mdp"] = mdp_names or name_mdps(mdps)
     scored = options.epsilons if np.ndim(epsilon) else None  # type: ignore[arg-type]
-    assembler = Assembler(
-        grid, [cell.mdp.labels for cell in cells], seed_list, options.stops, scored
-    )
+    assembler = Assembler(grid, [c.mdp.labels for c in cells], seed_list, options.stops, scored)
     made_by: dict[int, dict[str, Any]] = {}
     for indices, seed_places, found in run_cells(cells, seed_list, progress, meanwhile=warn):
         assembler.add(indices, seed_places, found)
@@ -111,6 +101,5 @@ def simulate(
         runs.coords["epsilon"] = "agent", [one.epsilon for one in agents]
     if options.score and (late := no_learning_notice(cells, assembler.variables["mistakes"][1])):
         notify(late)
-    return (
-        runs if options.snapshots == options.stops else runs.sel(step=as_steps(options.snapshots))
-    )
+    shown = options.snapshots
+    return runs if shown == options.stops else runs.sel(step=as_steps(shown))

@@ -15,7 +15,7 @@ from ucbms_jax.arrays.random_keys import data_as_keys
 from ucbms_jax.engines import Engine, counting, native, programs
 from ucbms_jax.engines.run import Environment, Run, Setup, tallied
 from ucbms_jax.measures import Measure
-from ucbms_jax.results.migration import upgraded
+from ucbms_jax.results.migration import by_stored_name, upgraded
 from ucbms_jax.simulation.group import Group
 
 _CALL_SECONDS = 0.25  # target duration of one engine call, which Ctrl-C has to wait for
@@ -59,10 +59,9 @@ class Block:
     def arguments(self, stops: NDArray[Any], rounds: int) -> tuple[Any, ...]:
         padded = np.zeros(len(self._sources), self._count_type)
         padded[self._slots] = stops
-        on_devices = (
-            jax.device_put(padded, self._per_run) if len(self.group.devices) > 1 else padded
-        )
-        return self._env, self._setups, self.runs, on_devices, np.asarray(rounds, self._count_type)
+        if len(self.group.devices) > 1:
+            padded = jax.device_put(padded, self._per_run)
+        return self._env, self._setups, self.runs, padded, np.asarray(rounds, self._count_type)
 
     def read(self, tree: Any) -> Any:
         """Copy a pytree of per-run arrays to the host, without the padding."""
@@ -90,8 +89,7 @@ class Block:
 
     def export(self) -> dict[str, NDArray[Any]]:
         """The runs' arrays, under their names in a checkpoint."""
-        named = jax.tree.leaves_with_path(self.read(self.runs))
-        return {f"lane{jax.tree_util.keystr(path)}": leaf for path, leaf in named}
+        return by_stored_name(self.read(self.runs))
 
     def restore(self, saved: dict[str, NDArray[Any]]) -> None:
         leaves = list(upgraded(saved, self.export(), self.group.cells[0].agent).values())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax.core import Tracer
 
-from ucbms_jax._util.hardware import default_platform, on_host
+from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.base import overridden
@@ -23,7 +23,7 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.model import fingerprints
 from ucbms_jax.measures import MEASURES
 from ucbms_jax.request import AgentArrays, Request, Resolved, state_bytes
-from ucbms_jax.results.corrections import MAY_BE_WRONG
+from ucbms_jax.results.annotations import MAY_BE_WRONG
 from ucbms_jax.results.naming import agent_family, mdp_origin
 from ucbms_jax.simulation.choice import choose
 from ucbms_jax.simulation.options import Options
@@ -80,7 +80,7 @@ def make_cells(
 
     cells, places = [], stacked([mdp for _, mdp, _ in requests])
     platform = default_platform()
-    with on_host(), collector_paused():
+    with Mode().on_host(), collector_paused():
         for index, ((agent, mdp, options), place) in enumerate(zip(requests, places, strict=True)):
             with within(titles[index]) if titles else nullcontext():
                 resolved = resolve(agent, mdp, place[0].reward_maps[place[1]])

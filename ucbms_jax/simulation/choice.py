@@ -13,7 +13,7 @@ _MOST_SECONDS = 30 * DAY  # for one run
 
 
 def choose(request: Request, options: Options, platform: str) -> tuple[Engine, int, str]:
-    """The engine, the precision and the reason. `placement.engines_for` may then time a rival."""
+    """The engine, the precision and the reason. `placement.engines_for` may then time others."""
     precision, gamma, epsilon = options.precision, request.mdp.gamma, request.resolved.given.epsilon
     scored = options.epsilons or (epsilon,)
     if options.may_widen:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from ucbms_jax._util.hardware import default_platform, require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.counts import needs_wide_counts
+from ucbms_jax.arrays.random_keys import is_jax_key
 from ucbms_jax.engines import ENGINES
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
 from ucbms_jax.measures import MEASURES, record_names
 
-EngineName = Literal["auto", "batch", "walk", "leap"]
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 # Ten round numbers per decade, independent of `steps`, so a longer run extends a shorter one.
@@ -45,18 +45,17 @@ class Options:
         cls,
         steps: Any,
         engine: str = "auto",
-        *,
         epsilon: Any = None,
         record: str | Iterable[str] = (),
         score: bool = True,
+        snapshots: int | Iterable[int] | None = None,
         until: str | None = None,
         precision: int | None = None,
         devices: int | None = None,
-        snapshots: int | Iterable[int] | None = None,
     ) -> "Options":
         steps = check_count("steps", steps, 1, MAX_STEPS)
         asked = ENGINES.get(check_choice("engine", engine, ["auto", *ENGINES]))
-        names = {check_choice("record", name, record_names()) for name in _listed(record)}
+        names = {check_choice("record", name, record_names()) for name in as_list(record)}
         if until is not None:
             check_choice("until", until, ["settled"])
             if not score:
@@ -80,7 +79,7 @@ class Options:
                 raise InputError(f"only the {able} engine uses several devices, not {engine}")
         epsilons = None
         if epsilon is not None:
-            epsilons = tuple(check_real("epsilon", value) for value in _listed(epsilon))
+            epsilons = tuple(check_real("epsilon", value) for value in as_list(epsilon))
             if len(set(epsilons)) != len(epsilons) or not epsilons:
                 raise InputError(f"epsilon must list different values, got {epsilon}")
         shown = _snapshots(snapshots, steps)
@@ -127,17 +126,7 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
     return listed
 
 
-def is_jax_key(value: Any) -> bool:
-    """Whether it looks like a JAX key: `PRNGKey(7)` is [0, 7], which would pass for two seeds."""
-    if isinstance(value, list | tuple):
-        return bool(value) and is_jax_key(value[0])
-    if not isinstance(value, jax.Array | np.ndarray):
-        return False
-    raw = value.dtype == np.uint32 and value.shape[-1:] in ((2,), (4,))
-    return raw or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-
-
-def _listed(values: Any) -> list[Any]:
+def as_list(values: Any) -> list[Any]:
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return list(values) if several and getattr(values, "shape", None) != () else [values]
 

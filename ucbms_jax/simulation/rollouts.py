@@ -29,7 +29,7 @@ from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, never
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import Mode, is_64_bit, is_traced, numerics
-from ucbms_jax.arrays.random_keys import as_threefry, data_as_keys, keys_as_data
+from ucbms_jax.arrays.random_keys import as_threefry, data_as_keys, is_jax_key, keys_as_data
 from ucbms_jax.bellman import dense
 from ucbms_jax.bellman.stack import Stack
 from ucbms_jax.engines import DEFAULT, batch, counting, native, streams, walk
@@ -43,7 +43,7 @@ from ucbms_jax.measures import MEASURES
 from ucbms_jax.measures.base import Measure, Origin, read_out
 from ucbms_jax.request import Resolved, abstract_state
 from ucbms_jax.simulation.cell import Cell, cell_with, require_agent, setups_of
-from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options, is_jax_key
+from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 from ucbms_jax.simulation.preflight import preflight
 from ucbms_jax.simulation.preparation import Shape, narrowed, variables_of
 from ucbms_jax.simulation.validity import FOR_64_BITS, Given, with_valid_settings, without_faults
@@ -159,15 +159,8 @@ def _options(
     steps, precision = check_count("steps", steps, 1, MOST_EXACT_STEPS), 64 if is_64_bit() else 32
     if precision == 32 and steps > MAX_STEPS_32_BIT:
         raise InputError(f"more than {numeral(MAX_STEPS_32_BIT, 1)} steps need jax_enable_x64")
-    options = Options.checked(
-        steps,
-        DEFAULT.name,
-        epsilon=None if is_traced(epsilon) else epsilon,
-        record=record,
-        score=score,
-        precision=precision,
-        snapshots=snapshots,
-    )
+    known = None if is_traced(epsilon) else epsilon
+    options = Options.checked(steps, DEFAULT.name, known, record, score, snapshots, None, precision)
     solves = score or any(MEASURES[name].needs_solution for name in options.record)
     if solves and mdp.num_states > MAX_SCORED_STATES:
         raise InputError(
@@ -288,16 +281,14 @@ class _Call(NamedTuple):
             def of_run(one: tuple[Array, Array]) -> Any:
                 return measure.read(one[0], Origin(env.model, env.tables, one[1], None))
 
-            by_snapshot = lax.map(
-                lambda seen: each(of_run, (seen, indices)), observed.swapaxes(0, 1)
-            )
-            return jnp.swapaxes(by_snapshot, 0, 1)
+            found = lax.map(lambda seen: each(of_run, (seen, indices)), observed.swapaxes(0, 1))
+            return jnp.swapaxes(found, 0, 1)
 
         def at_the_end(setup: Setup, run: Run, position: Array) -> Any:
             state, fault = counting.absorbed_state(env, setup, run), run.fault
             if fault is not None:
                 fault = fault.or_in_table(setup.agent.q_values(state), env.allowed[setup.mdp_index])
-            return self.read(env, setup, run, position, at_end=True), state, fault
+            return self.read(env, setup, run, position, at_end=True, natively=False), state, fault
 
         last, state, fault = jax.vmap(at_the_end)(setups, data_as_keys(runs), positions)
         for measure in self.shape.measures:
@@ -318,7 +309,7 @@ class _Call(NamedTuple):
                 rounds = jnp.asarray(_ROUNDS)
                 go_on = partial(walk.advance_run, env, setup, stop=stop, rounds=rounds)
                 run = repeat_until(go_on, run, stop, jnp.asarray(never()))
-                return run, self.read(env, setup, run, first.position, natively=True)
+                return run, self.read(env, setup, run, first.position, at_end=False, natively=True)
 
             return keys_as_data(lax.scan(to_snapshot, data_as_keys(first), stops))
 
@@ -328,11 +319,11 @@ class _Call(NamedTuple):
         if self.may_fail:  # masked work on an invalid run could loop for ever, so copy a valid one
             sources = jnp.where(stops[:, -1] > 0, jnp.arange(len(stops)), stops[:, -1].argmax())
             first, (setups, runs) = runs, rows_of((setups, runs), sources)
-        positions = runs.position
+        positions, read = runs.position, partial(self.read, env, at_end=False, natively=False)
 
         def to_snapshot(runs: Run, stop: Array) -> Any:
             runs = batch.advance(env, setups, runs, stop, jnp.asarray(never()))
-            return runs, jax.vmap(partial(self.read, env))(setups, runs, positions)
+            return runs, jax.vmap(read)(setups, runs, positions)
 
         runs, history = lax.scan(to_snapshot, data_as_keys(runs), stops.T)
         runs = keys_as_data(runs)
@@ -341,17 +332,11 @@ class _Call(NamedTuple):
         return runs, jax.tree.map(lambda x: x.swapaxes(0, 1), history)
 
     def read(
-        self,
-        env: Environment,
-        setup: Setup,
-        run: Run,
-        start: Array,
-        at_end: bool = False,
-        **how: bool,
+        self, env: Environment, setup: Setup, run: Run, start: Array, at_end: bool, natively: bool
     ) -> dict[str, Any]:
         """The values of one run that began at `start`. Costly measures are only observed."""
         measures = [m for m in self.shape.measures if _is_reported(m) and m.at_end == at_end]
-        observed = counting.observed(measures, env, setup, run, **how) if measures else []
+        observed = counting.observed(measures, env, setup, run, natively) if measures else []
         origin = Origin(env.model, env.tables, setup.mdp_index, start)
         return read_out(measures, observed, origin, lambda _, seen: seen)
 

@@ -125,9 +125,8 @@ class _Runner:
         values = {"q_values": q.astype(float), "stopped_at": stopped_at}
         if self.options.score:
             values["settled"], values["certified"] = self._finality_flags(outlook)
-        for name, value in read_out(
-            self.at_end[1:], observed, self.origin, self._read_distinct
-        ).items():
+        last = read_out(self.at_end[1:], observed, self.origin, self._read_distinct)
+        for name, value in last.items():
             values[name] = value.astype(np.promote_types(value.dtype, np.int64))
         for name in group.engine.counters:
             values[name] = self.block.get(attrgetter(f"extra.{name}"))

@@ -18,7 +18,7 @@ from ucbms_jax.results.dataset import as_attributes, shared_settings
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import describe, make_cell, record_of
 from ucbms_jax.simulation.group import Group, WorkUnit
-from ucbms_jax.simulation.options import EngineName, Options
+from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.preflight import preflight
 
 _TRACE = Trace()
@@ -30,7 +30,7 @@ def trace(
     steps: int | float,
     seed: int = 0,
     *,
-    engine: EngineName = "auto",
+    engine: str = "auto",
     epsilon: float | None = None,
     score: bool = True,
     precision: Literal[32, 64] | None = None,

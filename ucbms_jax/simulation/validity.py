@@ -22,7 +22,7 @@ from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.bellman.stack import FLAWS, flaws
 from ucbms_jax.engines.faults import NONE, Fault
-from ucbms_jax.errors import notify
+from ucbms_jax.errors import notify, refusal
 from ucbms_jax.mdp import MDP
 from ucbms_jax.request import check_epsilons, coarsest_epsilon, finest_epsilon
 
@@ -96,7 +96,7 @@ def _mask_from_host(function: Callable[..., Mask], mask: Array, *others: Any) ->
 def _reviewed(agent: Agent[Any], in_range: Mask, given: Given, gamma: Any, flaw: Any) -> Mask:
     def of_epsilons(run: int) -> str:
         settings = given.own[run].item(), given.scored[run].tolist(), gamma[run].item()
-        why = _refusal(check_epsilons, *settings, 8 * gamma.itemsize, FOR_64_BITS)
+        why = refusal(check_epsilons, *settings, 8 * gamma.itemsize, FOR_64_BITS)
         return why or "epsilon is at the limit of what this precision can resolve"
 
     valid = _excluding(np.ones(len(gamma), bool), flaw > 0, lambda run: FLAWS[flaw[run]])
@@ -141,17 +141,9 @@ def _for_each_run(function: Callable[[Any], Any], values: Any) -> NDArray[Any]:
 
 
 def _refused_parameter(check: Callable[[str, Any], Any], name: str, value: Any) -> str | None:
-    why = _refusal(check, name, value)
+    why = refusal(check, name, value)
     if why and isinstance(value, float) and 0 < value < math.inf:
         whole = math.ceil(value)  # a traced count is rounded up
-        if not _refusal(check, name, whole) and type(check(name, whole)) is int:
+        if not refusal(check, name, whole) and type(check(name, whole)) is int:
             return None
     return why
-
-
-def _refusal(check: Callable[..., Any], *arguments: Any) -> str | None:
-    try:
-        check(*arguments)
-    except ValueError as error:
-        return str(error)
-    return None

@@ -1,7 +1,5 @@
 """Ablations of the paper's ideas: type-I stages, the reference values and the bonus."""
 
-import json
-
 import pandas as pd
 import xarray as xr
 
@@ -11,6 +9,7 @@ from ucbms_jax.plots.captions import describe
 from ucbms_jax.plots.legends import legend
 from ucbms_jax.plots.style import axes_or_new, line_style, marker
 from ucbms_jax.results.annotations import source_of_constants
+from ucbms_jax.results.reading import stored_cells
 from ucbms_jax.studies.workbench import Workbench
 
 
@@ -30,7 +29,7 @@ def ablations(bench: Workbench) -> None:
 
 
 def _table(runs: xr.Dataset) -> pd.DataFrame:
-    last, cells = runs.isel(step=-1), json.loads(runs.attrs["cells"])
+    last, cells = runs.isel(step=-1), stored_cells(runs)
     constants = pd.DataFrame([cell["constants"] for cell in cells])
     mistakes = analysis.bootstrap(last["mistakes"])
     reduction = constants["horizon"].values * last["pseudo_regret"].mean("seed")
@@ -77,7 +76,7 @@ def _plot_optimism(bench: Workbench, table: pd.DataFrame) -> None:
 
 def _plot_reduction(bench: Workbench, runs: xr.Dataset) -> None:
     """The paper bounds ε·mistakes by H times the clipped pseudo-regret, up to a constant."""
-    cells = json.loads(runs.attrs["cells"])
+    cells = stored_cells(runs)
     index = [cell["constants"]["stage_repeats"] for cell in cells].index(10)
     runs = runs.isel(step=slice(runs.sizes["step"] // 3, None))  # both begin as straight lines
     means, ax = runs.isel(agent=index).mean("seed"), axes_or_new(plots.new_axes())

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ucbms_jax import analysis, plots
-from ucbms_jax._util.storage import sparing, write_sparing
 from ucbms_jax.agents import Agent
-from ucbms_jax.analysis.table_text import as_text, condensed
+from ucbms_jax.analysis.summaries import write_table
+from ucbms_jax.analysis.table_text import printed
 from ucbms_jax.catalogue import make_agent
+from ucbms_jax.plots.style import write_figure
 from ucbms_jax.sweeps import Study, sweep
 
 
@@ -51,12 +51,9 @@ class Workbench:
         return sweep(study, self.out / (part or ""))
 
     def table(self, name: str, table: pd.DataFrame, show: bool = True) -> None:
-        with sparing(path := self.out / f"{name}.csv"):
-            analysis.to_csv(table, path)
-        write_sparing(self.out / f"{name}.tex", analysis.to_latex(table))
+        write_table(table, self.out, name)
         if show:
-            texts, notes = condensed(as_text(table))
-            print(f"\n{name}", texts.to_string(index=False), *notes, sep="\n", flush=True)
+            print(f"\n{name}\n{printed(table, is_brief=True)}", flush=True)
 
     def leaps(self, name: str, runs: xr.Dataset) -> None:
         """Write each agent's counts of leaps and of inexact ones. Print them if any was inexact."""
@@ -66,9 +63,4 @@ class Workbench:
         self.table(name, totals.to_dataframe().reset_index(), show=is_inexact)
 
     def figure(self, name: str, ax: Axes, opening: str = "") -> None:
-        """Write the figure and its caption, with `opening` prepended to the caption."""
-        text = f"{opening} {plots.caption(ax.figure)}".strip()  # type: ignore[arg-type]
-        write_sparing(self.out / f"{name}.txt", f"{text}\n")
-        for kind in "png", "pdf":
-            with sparing(path := self.out / f"{name}.{kind}"):
-                plots.save(ax, path)
+        write_figure(ax, self.out, name, opening)

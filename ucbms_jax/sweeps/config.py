@@ -21,7 +21,7 @@ from ucbms_jax._util.code_digest import edit_warnings, is_library
 from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.numerals import listed, numeral
 from ucbms_jax._util.spelling import Call
-from ucbms_jax.agents import Agent, StagedAgent
+from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import (
     agent_source,
     make_agent,
@@ -42,6 +42,7 @@ from ucbms_jax.families import is_family
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id, list_options
+from ucbms_jax.results.migration import former_engine
 from ucbms_jax.results.naming import agent_label, name_agents, name_mdps
 from ucbms_jax.simulation.cell import Cell, cell_with, make_cells
 from ucbms_jax.simulation.options import Options, checked_seeds
@@ -216,15 +217,12 @@ class StudyCell(NamedTuple):
 
     def on_former_engine(self) -> "StudyCell | None":
         """This cell on the engine that older sweep folders used for `auto`; `None` if the same."""
-        cell, states = self.cell, self.cell.mdp.num_states
-        options, is_staged = cell.options, isinstance(cell.resolved.given, StagedAgent)
+        cell, options = self.cell, self.cell.options
         if options.engine != "auto" or options.precision != 64 or (options.devices or 1) > 1:
             return None
-        used_leap = is_staged and states <= 200 and options.steps > max(10**8, 1000 * states**3)
-        if used_leap == (cell.engine.name == "leap"):
+        if (engine := former_engine(cell)) in (cell.engine.name, *cell.engine.same_runs):
             return None
         try:
-            engine = "leap" if used_leap else "walk"
             options = dataclasses.replace(options, engine=engine)
             cell = cell_with(cell.resolved, cell.stack, cell.row, options, default_platform())
         except InputError:

@@ -126,11 +126,9 @@ class Cluster:
                 return
             self._compare_versions(part.made_by)
             bar.update(min(part.progress - before, bar.total - bar.n))
-            if part.checkpoint is not None:
-                writer.keep(group, part.made_by, part.checkpoint)
-            if part.records is not None:
-                writer.finish(group, part.made_by, part.records)
-            elif go_on:
+            for found in filter(None, (part.checkpoint, part.records)):
+                writer.write(group, part.made_by, found)
+            if go_on and part.records is None:
                 submit(group, part.checkpoint, part.progress)
 
         try:

@@ -40,10 +40,8 @@ def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
 
 
 def group_bytes(group: Group) -> float:
-    cell = group.cells[0]
-    return HOST_COPIES * group.layout.size * run_bytes(cell) + 2 * len(group.seeds) * result_bytes(
-        cell
-    )
+    block = HOST_COPIES * group.layout.size * run_bytes(group.cells[0])
+    return block + 2 * len(group.seeds) * result_bytes(group.cells[0])
 
 
 def unit_size(study: Study, cell: Cell, hardware: Hardware) -> int:
@@ -146,7 +144,7 @@ class ResultWriter:
     def run(self, group: Group, report: Report) -> None:
         """Run a group in this process."""
         made_by = versions() | {"engine": group.engine_names}
-        keep = partial(self.keep, group, made_by)
+        keep = partial(self.write, group, made_by)
         checkpoints = Checkpoints(self.resume(group), keep, self.study.checkpoint_seconds)
         try:
             records = run_group(group, report, checkpoints)
@@ -156,7 +154,7 @@ class ResultWriter:
             for part in self.fail(group, error):
                 self.run(part, report)
         else:
-            self.finish(group, made_by, records)
+            keep(records)
 
     def resume(self, group: Group) -> Arrays | None:
         found = []
@@ -168,12 +166,6 @@ class ResultWriter:
             found.append({name: array[rows] for name, array in saved.arrays.items()})
         return {name: np.concatenate([saved[name] for saved in found]) for name in found[0]}
 
-    def keep(self, group: Group, made_by: Mapping[str, str], checkpoint: Arrays) -> None:
-        self._write(group, "checkpoint", checkpoint, made_by)
-
-    def finish(self, group: Group, made_by: Mapping[str, str], records: Records) -> None:
-        self._write(group, "result", records.flat(), {**made_by, **records.about})
-
     def fail(self, group: Group, error: BaseException | str) -> list[Group]:
         """Record a unit's failure. For several units, return one group each to retry instead."""
         if len(group.units) > 1:
@@ -182,9 +174,13 @@ class ResultWriter:
         self.failures[self._entries[group.cells[0]].title] = " ".join(why.split())
         return []
 
-    def _write(self, group: Group, kind: Kind, arrays: Arrays, made_by: Mapping[str, str]) -> None:
+    def write(self, group: Group, made_by: Mapping[str, str], found: Records | Arrays) -> None:
+        """Store each unit's part of the finished records, or of a checkpoint."""
+        kind: Kind = "checkpoint"
+        if isinstance(found, Records):
+            kind, made_by, found = "result", {**made_by, **found.about}, found.flat()
         end = 0
         for cell, seeds, *_ in group.units:
             first, end = end, end + len(seeds)
-            part = {name: array[first:end] for name, array in arrays.items()}
+            part = {name: array[first:end] for name, array in found.items()}
             self.store.write(self._entries[cell].key, kind, cell.steps, seeds, part, made_by)

@@ -35,6 +35,7 @@ from ucbms_jax.families import is_family
 from ucbms_jax.measures import costs, record_names
 from ucbms_jax.results.naming import distinct
 from ucbms_jax.results.reading import can_tell_learning, count_never_learned, final, never_learned
+from ucbms_jax.simulation.options import as_list
 from ucbms_jax.sweeps import Study, run_sweep, sweep
 from ucbms_jax.sweeps.config import DIMS, Case
 from ucbms_jax.sweeps.driver import results_of
@@ -127,8 +128,9 @@ def tune(
     searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
     needed = [measure] if measure in costs() else []
-    extras = _choices("record", record, record_names())
-    axes = tuple(sorted(set(_choices("per", per or (), _CASE_DIMS)), key=_CASE_DIMS.index))
+    extras = [check_choice("record", name, record_names()) for name in as_list(record)]
+    asked = {check_choice("per", axis, _CASE_DIMS) for axis in as_list(per or ())}
+    axes = tuple(axis for axis in _CASE_DIMS if axis in asked)
     config = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "until": until}
     config = {key: value for key, value in config.items() if value is not None}
     config |= {"engine": engine, "seeds": rounds["search"], "record": [*needed, *extras]}
@@ -211,11 +213,6 @@ def tune(
         for notice in _notices(one, fresh):
             notify(notice)
     return result
-
-
-def _choices(name: str, given: str | Iterable[str], known: Iterable[str]) -> list[str]:
-    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return [check_choice(name, one, known) for one in listed]
 
 
 def _select(

@@ -14,7 +14,7 @@ from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.numerals import as_typed
 from ucbms_jax.agents import Agent
 from ucbms_jax.catalogue import best_known_setting, built_in_ranges, defaults_of, make_agent
-from ucbms_jax.errors import InputError, within
+from ucbms_jax.errors import InputError, refusal, within
 from ucbms_jax.families import is_family
 from ucbms_jax.sweeps.config import (
     entries_of,
@@ -54,7 +54,7 @@ class GridSearch:
         if (main := getattr(source, "caution", None)) in self.axes:
             axis = list(self.axes).index(main)
             self.starts.append(_moved(self.known, axis, int(_CAUTIOUS * self.shape[axis])))
-        self._place: tuple[float | None, dict[str, float]] = None, {}  # where a family is valid
+        self._place: dict[str, Any] = {}  # a γ and an ε at which a family is valid
 
     def from_point(self, point: Point) -> "GridSearch":
         """A new search, which also starts from a setting that did well elsewhere."""
@@ -91,7 +91,7 @@ class GridSearch:
 
     def check_ranges(self, gamma: float | None = None, **changes: float) -> None:
         """Build the agent with every value of every range, so that a bad one stops no run."""
-        self._place = gamma, changes
+        self._place = {"gamma": gamma, **changes}
         for key, values in self.axes.items():
             for value in values:
                 self.agent(self.known, gamma, **changes, **{key: value})
@@ -107,16 +107,9 @@ class GridSearch:
                     1 if isinstance(value, Integral) else abs(value) / 100 or 1e-9
                 )
                 is_last = (sign * (point[axis] - tried[:, axis]) >= 0).all()
-                if is_last and self._accepts(point, key, beyond):
+                if is_last and not refusal(self.agent, point, **self._place | {key: beyond}):
                     found[key] = side
         return found
-
-    def _accepts(self, point: Point, key: str, value: Any) -> bool:
-        try:
-            self.agent(point, self._place[0], **self._place[1], **{key: value})
-        except InputError:
-            return False
-        return True
 
     def _untried_around(self, point: Point) -> Iterator[list[Point]]:
         """The untried neighbours at each stride that has any. Strides halve, down to 1."""
@@ -193,20 +186,13 @@ def _default_ranges(source: Any, fixed: Mapping[str, Any], budget: int) -> dict[
         low, high = default / 10**_DECADES, default * 10**_DECADES
         values = log_spaced(math.ceil(low) if isinstance(default, int) else low, high, budget)
         check = kind.__dataclass_fields__[name].metadata.get("check")  # type: ignore[attr-defined]
-        ranges[name] = [value for value in values if _passes(check, name, value)]
+        ranges[name] = [value for value in values if not (check and refusal(check, name, value))]
     if not (ranges := {key: values for key, values in ranges.items() if key not in fixed}):
         raise InputError(
             f"{kind.__name__} has nothing to tune; give a parameter a list of values, as in "
             '{"name": Mine, "rate": [0.1, 0.3, 1]}, or mine.Mine:rate=0.1/0.3/1 in a command'
         )
     return ranges
-
-
-def _passes(check: Any, name: str, value: Any) -> bool:
-    try:
-        return check is None or check(name, value) is not None
-    except InputError:
-        return False
 
 
 def _is_range(value: Any) -> bool:

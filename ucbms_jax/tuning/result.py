@@ -12,9 +12,10 @@ import xarray as xr
 
 from ucbms_jax import analysis
 from ucbms_jax._util.numerals import as_typed, counted, listed, numeral
-from ucbms_jax._util.storage import sparing, write_sparing
+from ucbms_jax._util.storage import sparing
 from ucbms_jax.agents import Agent
-from ucbms_jax.analysis.table_text import as_text, condensed
+from ucbms_jax.analysis.summaries import write_table
+from ucbms_jax.analysis.table_text import printed
 from ucbms_jax.catalogue import make_agent
 from ucbms_jax.errors import InputError
 from ucbms_jax.families import is_family
@@ -151,18 +152,13 @@ class Tuning:
             f"{self.measure} after {steps} steps at gamma = {listed(self.runs['gamma'].values)} "
             f"and epsilon = {listed(self.runs['epsilon'].values)} (mean of "
             f"{counted(self.runs.sizes['seed'], 'fresh seed')}{over}):",
-            _printed(self.table),
+            printed(self.table, is_brief=True),
         ]
         if self.per and len(self.constants):
             parts += ["\nSelected constants:", self._constants_table().to_string(index=False)]
         if self._scaling_axis:
-            parts += ["", _printed(analysis.scaling_table(self.runs, self._scaling_axis))]
+            parts += ["", printed(analysis.scaling_table(self.runs, self._scaling_axis), True)]
         return "\n".join(parts)
-
-
-def _printed(table: pd.DataFrame) -> str:
-    texts, notes = condensed(as_text(table))
-    return "\n".join([texts.replace("", "-").to_string(index=False), *notes])
 
 
 def write_tuning(result: Tuning, folder: Path) -> None:
@@ -177,13 +173,9 @@ def write_tuning(result: Tuning, folder: Path) -> None:
             figures["constants"] = result.plot_constants(plots.new_axes())
     if result._scaling_axis:
         tables["scaling"] = analysis.scaling_table(result.runs, result._scaling_axis)
-    for name, table in (tables | {"tried": result.tried}).items():
-        with sparing(path := folder / f"{name}.csv"):
-            analysis.to_csv(table, path)
+    with sparing(path := folder / "tried.csv"):
+        analysis.to_csv(result.tried, path)
     for name, table in tables.items():
-        write_sparing(folder / f"{name}.tex", analysis.to_latex(table))
+        write_table(table, folder, name)
     for name, ax in figures.items():
-        write_sparing(folder / f"{name}.txt", f"{plots.caption(ax)}\n")
-        for kind in "png", "pdf":
-            with sparing(path := folder / f"{name}.{kind}"):
-                plots.save(ax, path)
+        plots.style.write_figure(ax, folder, name)

@@ -24,6 +24,7 @@ _SNAPSHOT_SECONDS = 0.05
 
 class Leap(Engine):
     name = "leap"
+    agents = StagedAgent
     takes_every_step = False
     precisions = (64,)
     most_steps = 10**36
