@@ -105,6 +105,13 @@ def test_an_agent_without_a_native_loop_still_runs_with_a_warning():
     assert runs["visits"].sum() == 50 and (runs["visits"] > 0).sum() > 4
 
 
+def test_agents_and_mdps_have_key_paths():
+    tree = agents.UCBMultiStage(bonus_scale=0.25), ucb.mdps.river_swim(0.75)
+    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    assert (leaves["[0].bonus_scale"], leaves["[1].gamma"]) == (0.25, 0.75)
+    assert leaves["[1].rewards"] is tree[1].rewards
+
+
 def test_the_helpers_assert_their_shapes():
     table = agents.QTable.of(jnp.ones((2, 2)))
     for wrong in (

@@ -103,6 +103,14 @@ def test_a_contract_violation_raises_with_its_location(agent, message):
         ucb.simulate(agent, IRREGULAR, 200, [7], score=False, snapshots=1)
 
 
+@pytest.mark.parametrize("name", ["mistakes", "visits", "settled", "step"])
+def test_a_counter_cannot_replace_another_variable(name):
+    agent = variant(Learner, update=lambda self, q, step: (q, {name: 1}))()
+    for run in ucb.simulate, ucb.rollout:
+        with pytest.raises(ucb.InputError, match=f"counts of Variant has '{name}'"):
+            run(agent, IRREGULAR, 200, record="counts")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`rollout` gives the runs of `simulate`, whatever is traced."""
 
 import dataclasses
+import pickle
 import re
 import warnings
 from functools import partial
@@ -26,6 +27,7 @@ from tests.helpers import (
 from tests.references.values import policy_values
 from tests.simulation.test_custom_agents import BrieflyNaN, Learner
 from ucbms_jax import agents
+from ucbms_jax.measures import record_names
 
 STEPS = 3000
 QUICK_LEARNERS = {"bonus_scale": 0.01, "m": 5, "groups": 3}
@@ -53,6 +55,55 @@ def test_a_seed_gives_the_run_of_simulate():
     assert_same_runs(found, runs)
     resolved = AGENT.resolve(RIVER.task)
     np.testing.assert_allclose(jax.vmap(resolved.q_values)(found.state), runs["q_values"], 1e-12)
+
+
+@warned
+@pytest.mark.parametrize(
+    ("agent", "on_a_device", "is_traced"),
+    [
+        (AGENT, False, False),
+        slow(AGENT, True, False),
+        slow(AGENT, False, True),
+        slow(agents.QLearning(), False, False),
+        slow(agents.QLearning(), True, True),
+    ],
+)
+def test_every_record_is_that_of_simulate(agent, on_a_device, is_traced):
+    mdp, names = noisy_mdp(), set(record_names()) - ({"average_regret"} if is_traced else set())
+    options = {"epsilon": [0.01, 0.3], "snapshots": [7, 500], "record": names}
+    runs = ucb.simulate(agent, mdp, STEPS, 2, **options)
+
+    def run(given, seed):
+        return ucb.rollout(agent, given if is_traced else mdp, STEPS, seed, **options)
+
+    with as_on_a_device(on_a_device):
+        found = jax.jit(jax.vmap(run, (None, 0)))(mdp, np.arange(2))
+    assert_same_runs(found, runs)
+    always = {"mistakes", "regret", "reward", "q_values", "stopped_at", "settled", "certified"}
+    assert found.records.keys() == set(runs) - always - {"off_policy_steps"}
+    for name, values in found.records.items():
+        assert values.shape == runs[name].shape and values.dtype == runs[name].dtype, name
+        np.testing.assert_allclose(values, runs[name], 1e-9, 1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("table", ["rewards", "allowed", "start"])
+def test_a_table_of_the_wrong_shape_is_named(table):
+    mdp = dataclasses.replace(RIVER, **{table: getattr(RIVER, table)[..., :1]})
+    for run in ucb.simulate, ucb.rollout, jax.jit(ucb.rollout, static_argnums=(0, 2)):
+        with pytest.raises(ucb.InputError, match=rf"{table} has shape \(.*1,?\), not \(6"):
+            run(AGENT, mdp, STEPS)
+
+
+def test_records_travel_with_the_six_fields():
+    found = ucb.rollout(AGENT, RIVER, STEPS, record=["gap_regret", "suboptimality"])
+    steps, mistakes, regret, reward, state, suboptimality = found
+    assert found.records["suboptimality"] is suboptimality and found.records["gap_regret"][-1] > 0
+    copies = found._replace(reward=0), pickle.loads(pickle.dumps(found)), jax.device_get(found)
+    for copy in copies:
+        np.testing.assert_array_equal(copy.records["gap_regret"], found.records["gap_regret"])
+    assert ucb.Rollout(steps, mistakes, regret, reward, state).records == {}
+    with pytest.raises(ucb.InputError, match="cannot be found for a traced MDP"):
+        jax.jit(lambda mdp: ucb.rollout(AGENT, mdp, STEPS, record="average_regret"))(RIVER)
 
 
 @warned

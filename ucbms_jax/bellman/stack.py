@@ -7,6 +7,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -21,7 +22,7 @@ from ucbms_jax.bellman.diagnostics import real_gaps, why_too_coarse
 from ucbms_jax.bellman.solver import Solution, solve
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, graph
-from ucbms_jax.mdp.model import normalised_rewards
+from ucbms_jax.mdp.model import TABLES, normalised_rewards
 
 Value = TypeVar("Value")
 FLAWS = (
@@ -93,6 +94,9 @@ class Stack:
     def __init__(self, given: Sequence[MDP]) -> None:
         self.given = given
         self.sizes = given[0].successors.shape  # S, A and K
+        for mdp, (table, rank) in product(given, zip(TABLES, (3, 3, 3, 2, 1, 0), strict=True)):
+            if (shape := np.shape(getattr(mdp, table))) != self.sizes[:rank]:
+                raise InputError(f"{mdp.name}: {table} has shape {shape}, not {self.sizes[:rank]}")
         self.is_traced = len(given) == 1 and is_traced(given[0])
         if self.is_traced:
             stack = jax.tree.map(lambda table: numerics(table).asarray(table)[None], given[0])

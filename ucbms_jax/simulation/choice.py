@@ -60,8 +60,9 @@ def _check_length(request: Request, engine: Engine) -> None:
     if why_not := longest.why_not(request):
         remedy = f"the {longest.name} engine {why_not}"
     if steps > engine.most_steps:
+        able = " or ".join(name for name, other in ENGINES.items() if steps <= other.most_steps)
         most = numeral(engine.most_steps, 1)
-        raise InputError(f"only the {longest.name} engine can exceed {most} steps; {remedy}")
+        raise InputError(f"only the {able} engine can exceed {most} steps; {remedy}")
     if why_not:
         remedy += "; use fewer steps"
         if not request.resolved.is_custom:
