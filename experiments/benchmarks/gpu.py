@@ -22,9 +22,8 @@ from ucbms_jax.engines import batch, native
 from ucbms_jax.engines.programs import with_keys
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import Cell, make_cell
-from ucbms_jax.simulation.group import Group, WorkUnit
+from ucbms_jax.simulation.group import BlockShape, Group, WorkUnit
 from ucbms_jax.simulation.options import Options
-from ucbms_jax.simulation.placement import BlockShape
 
 SEEDS = 1024
 # These plan in nearly every early round, which a CPU is slow to count.

@@ -12,7 +12,7 @@ import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER
 from ucbms_jax import agents, cli
 from ucbms_jax.engines import ENGINES, Engine
-from ucbms_jax.engines.loops import in_turn, repeat_until
+from ucbms_jax.engines.base import in_turn, repeat_until
 from ucbms_jax.engines.run import close_stage, rescore, take_step
 
 STEPS, RECORDS = 4000, ["visits", "gap_regret"]

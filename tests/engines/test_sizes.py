@@ -153,7 +153,7 @@ def test_leap_holds_sets_of_states_in_one_word_or_several(states):
 @pytest.mark.parametrize("agents, seeds", [(64, 1), (65, 1), (1, 512), (1, 513)])
 def test_the_last_run_of_full_and_overflowing_blocks(agents, seeds, monkeypatch):
     """Distinct runs start 64 at a time, and a block holds 512."""
-    monkeypatch.setattr("ucbms_jax.simulation.placement.usable_cores", lambda: 1)
+    monkeypatch.setattr("ucbms_jax.simulation.group.usable_cores", lambda: 1)
     each = [AGENT.replace(horizon=2 + index) for index in range(agents)]
     last = ucb.simulate(each, RIVER, 30_000, seeds).isel(agent=-1, seed=-1, step=-1)
     path = ucb.trace(each[-1], RIVER, 30_000, seeds - 1)

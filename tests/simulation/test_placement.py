@@ -16,7 +16,7 @@ from tests.sweeps.test_driver import AGENT as TABLE
 from tests.sweeps.test_driver import STUDY
 from ucbms_jax import agents
 from ucbms_jax._util.hardware import Hardware
-from ucbms_jax.simulation import placement, trial
+from ucbms_jax.simulation import block, group
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
@@ -62,7 +62,7 @@ def blocks(monkeypatch):
 )
 def test_auto_times_a_device_if_the_cores_would_take_long(agent, steps, runs, hardware, engine):
     cell = make_cell(agent, RIVER, Options.checked(steps))
-    assert [one.name for one in placement.engines_for([cell], runs, hardware)] == engine.split()
+    assert [one.name for one in group.engines_for([cell], runs, hardware)] == engine.split()
 
 
 @pytest.mark.slow
@@ -127,10 +127,10 @@ def test_blocks_fit_every_machine_and_hold_each_run_once(machines, count):
 
 def test_fewer_blocks_run_at_once_when_their_copies_would_not_fit(monkeypatch):
     cell = make_cell(AGENT, ucb.mdps.garnet(2000), Options.checked(10))
-    monkeypatch.setattr(placement, "usable_cores", lambda: 64)
-    monkeypatch.setattr(placement, "usable_memory", lambda: 2**30)
+    monkeypatch.setattr(group, "usable_cores", lambda: 64)
+    monkeypatch.setattr(group, "usable_memory", lambda: 2**30)
     # A run's inverse takes 32 MB, and four copies of four of them take half of the memory.
-    assert placement.workers_that_fit(cell, placement.block_shape(cell, cell.engine, 64, GPU)) == 4
+    assert group.workers_that_fit(cell, group.block_shape(cell, cell.engine, 64, GPU)) == 4
 
 
 @pytest.mark.parametrize(
@@ -179,8 +179,8 @@ def machine(blocks, monkeypatch):
 
     lock = threading.Lock()
     monkeypatch.setattr(Block, "advance", timed)
-    monkeypatch.setattr(trial, "clock", lambda: machine.now)
-    monkeypatch.setattr(placement, "LEAST_TIMED_SECONDS", 0)
+    monkeypatch.setattr(block, "clock", lambda: machine.now)
+    monkeypatch.setattr(group, "LEAST_TIMED_SECONDS", 0)
     return machine
 
 

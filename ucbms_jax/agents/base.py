@@ -21,9 +21,9 @@ from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 
 from ucbms_jax._util.code_digest import is_built_in
-from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax.arrays.counts import NEVER_64_BIT, count_type
 from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.modes import with_default_promotion
 from ucbms_jax.errors import check_count, check_real
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.mdp import Transition as Transition

@@ -20,12 +20,11 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax._util.code_digest import is_built_in, present_code
-from ucbms_jax._util.jax_flags import Promotion
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
 from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays import jaxprs
 from ucbms_jax.arrays.indexing import CAST_BY_PUT
-from ucbms_jax.arrays.modes import Mode, signature
+from ucbms_jax.arrays.modes import Mode, Promotion, signature
 from ucbms_jax.arrays.random_keys import keys_as_data
 from ucbms_jax.errors import InputError, LittleLearningNotice, OffPolicyNotice, check_count, notify
 from ucbms_jax.mdp import MDP, Task

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg
 
-from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax.arrays.indexing import lookup
+from ucbms_jax.arrays.modes import with_default_promotion
 from ucbms_jax.mdp import MDP
 
 # A warm start by value iteration is cheap, and saves most of the linear solves.

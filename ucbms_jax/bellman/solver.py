@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ucbms_jax._util.hardware import default_platform, host_device
-from ucbms_jax._util.jax_flags import default_flags, with_default_promotion
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import rows_of
-from ucbms_jax.arrays.modes import is_64_bit, is_traced
+from ucbms_jax.arrays.modes import default_flags, is_64_bit, is_traced, with_default_promotion
 from ucbms_jax.bellman import dense, sparse
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP

@@ -1,20 +1,24 @@
-"""The `Engine` class: a way of advancing runs, and what it says of itself."""
+"""The `Engine` class, and the outer loops that engines share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import Agent, Info
+from ucbms_jax.arrays.control_flow import for_each
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
-from ucbms_jax.engines.loops import Advance
-from ucbms_jax.engines.run import Run, Setup
+from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.errors import Notice
 from ucbms_jax.request import Request
 
 Verdict = tuple[bool, str]
+Advance = Callable[[Environment, Setup, Run, Array, Array], Run]
 
 
 class Engine:
@@ -80,3 +84,41 @@ class Engine:
 
     def warnings(self, request: Request) -> Iterator[Notice]:
         yield from ()
+
+
+def repeat_until(one_round: Callable[[Run], Run], runs: Run, stops: Array, rounds: Array) -> Run:
+    def goes_on(carry: tuple[Run, Array]) -> Array:
+        runs, rounds_left = carry
+        return jnp.any(runs.step < stops) & (rounds_left > 0)
+
+    def go_on(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        runs, rounds_left = carry
+        return one_round(runs), rounds_left - 1
+
+    return lax.while_loop(goes_on, go_on, (runs, rounds))[0]
+
+
+def in_turn(
+    advance: Advance, env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array
+) -> Run:
+    """Apply `advance` in turn to each element of the leading axis that has steps left to take."""
+
+    def advance_alone(setup: Setup, run: Run, stop: Array, _: None) -> tuple[Run, None]:
+        return advance(env, setup, run, stop, rounds), None
+
+    return in_turn_sharing(None, advance_alone, setups, runs, stops)
+
+
+def in_turn_sharing(
+    memory: Any, advance: Callable[..., tuple[Run, Any]], setups: Setup, runs: Run, stops: Array
+) -> Run:
+    """`in_turn` for an `advance(setup, run, stop, memory)` that passes on its scratch memory."""
+    behind = (runs.step < stops).reshape(len(stops), -1).any(axis=1)
+
+    def advance_member(index: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
+        runs, memory = carry
+        setup, run, stop = jax.tree.map(lambda table: get(table, index), (setups, runs, stops))
+        run, memory = advance(setup, run, stop, memory)
+        return jax.tree.map(lambda table, value: put(table, value, index), runs, run), memory
+
+    return for_each(behind, advance_member, (runs, memory))[0]

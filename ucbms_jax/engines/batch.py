@@ -25,9 +25,8 @@ from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.arrays.vectorising import tracing_for_a_device
 from ucbms_jax.engines import counting, scoring
-from ucbms_jax.engines.base import Engine, Verdict
+from ucbms_jax.engines.base import Advance, Engine, Verdict, in_turn
 from ucbms_jax.engines.counting import visits_to_trigger, waiting_in
-from ucbms_jax.engines.loops import Advance, in_turn
 from ucbms_jax.engines.run import (
     Environment,
     Run,

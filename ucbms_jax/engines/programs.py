@@ -14,8 +14,7 @@ from ucbms_jax._util.threads import collector_paused, compiling
 from ucbms_jax.arrays.modes import signature
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import native
-from ucbms_jax.engines.base import Engine
-from ucbms_jax.engines.loops import Advance
+from ucbms_jax.engines.base import Advance, Engine
 from ucbms_jax.engines.scoring import suits_tiles
 from ucbms_jax.errors import notify
 

@@ -26,9 +26,8 @@ from ucbms_jax.arrays.counts import add_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import is_64_bit
 from ucbms_jax.engines import counting, streams
-from ucbms_jax.engines.base import Engine
+from ucbms_jax.engines.base import Engine, in_turn, repeat_until
 from ucbms_jax.engines.counting import count_step, visits_to_trigger, waiting_in
-from ucbms_jax.engines.loops import in_turn, repeat_until
 from ucbms_jax.engines.run import (
     Environment,
     Run,

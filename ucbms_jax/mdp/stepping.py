@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ucbms_jax._util.jax_flags import with_default_promotion
 from ucbms_jax._util.threads import check_not_forked
-from ucbms_jax.arrays.modes import is_traced
+from ucbms_jax.arrays.modes import is_traced, with_default_promotion
 from ucbms_jax.arrays.random_keys import as_threefry, is_jax_key
 from ucbms_jax.errors import InputError
 

@@ -1,4 +1,4 @@
-"""The validated settings of a simulation."""
+"""The validated settings of a simulation, and the engine and precision that they lead to."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
@@ -8,20 +8,22 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.hardware import default_platform, require_memory
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.hardware import default_platform, host_device, require_memory
+from ucbms_jax._util.numerals import DAY, as_duration, numeral
 from ucbms_jax.arrays.counts import needs_wide_counts
 from ucbms_jax.arrays.random_keys import is_jax_key
-from ucbms_jax.engines import ENGINES
+from ucbms_jax.engines import DEFAULT, ENGINES, Engine
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
 from ucbms_jax.measures import MEASURES, record_names
+from ucbms_jax.request import Request, check_epsilons, finest_epsilon
 
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 # Ten round numbers per decade, independent of `steps`, so a longer run extends a shorter one.
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
+_MOST_SECONDS = 30 * DAY  # for one run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,3 +152,71 @@ def _in_order(marks: Iterable[int], steps: int) -> tuple[int, ...]:
     as_counted = float if needs_wide_counts(steps) else int
     distinct = {as_counted(mark): mark for mark in (*marks, steps) if mark <= steps}
     return tuple(sorted(distinct.values()))
+
+
+def choose(request: Request, options: Options, platform: str) -> tuple[Engine, int, str]:
+    """The engine, the precision and the reason. `group.engines_for` may then time others."""
+    precision, gamma, epsilon = options.precision, request.mdp.gamma, request.resolved.given.epsilon
+    scored = options.epsilons or (epsilon,)
+    if options.may_widen:
+        fits = options.steps <= MAX_STEPS_32_BIT
+        fits &= min(epsilon, *scored) >= finest_epsilon(gamma, 32)
+        precision = 32 if fits and 32 in _automatic(request, platform, 64, 1)[0].precisions else 64
+    check_epsilons(epsilon, scored, gamma, precision, options.for_64_bits)
+
+    if engine := ENGINES.get(options.engine):
+        reason = "it was asked for"
+    else:
+        engine, reason = _automatic(request, platform, precision, options.devices or 1)
+    why_not = engine.why_not(request)
+    _check_length(request, DEFAULT if why_not else engine)
+    if why_not:
+        others = " or ".join(DEFAULT.same_runs)
+        raise InputError(f"the {engine.name} engine {why_not}; use {others}")
+    if not engine.on_devices and platform != "cpu" and host_device().platform != "cpu":
+        raise InputError(
+            f"the {engine.name} engine runs on the CPU, and JAX has started without it; add it, as "
+            "in JAX_PLATFORMS=cuda,cpu"
+        )
+    return engine, precision, reason
+
+
+def _automatic(request: Request, platform: str, bits: int, devices: int) -> tuple[Engine, str]:
+    objections = []
+    for engine in reversed(ENGINES.values()):
+        is_best, reason = engine.for_auto(request, platform, bits, devices)
+        if is_best:
+            return engine, reason
+        objections.append(reason)
+    return DEFAULT, "; ".join(filter(None, objections))
+
+
+def _check_length(request: Request, engine: Engine) -> None:
+    """Raise `InputError` if a run would overflow its counters or take too long."""
+    steps = request.steps
+    seconds = 0 if request.until else engine.seconds(request)  # with `until`, `steps` is a limit
+    if steps <= engine.most_steps and seconds <= _MOST_SECONDS:
+        return
+    longest = max(ENGINES.values(), key=lambda other: other.most_steps)
+    remedy = f"use the {longest.name} engine of simulate or sweep, on one device and in 64 bits"
+    if why_not := longest.why_not(request):
+        remedy = f"the {longest.name} engine {why_not}"
+    if steps > engine.most_steps:
+        able = " or ".join(name for name, other in ENGINES.items() if steps <= other.most_steps)
+        most = numeral(engine.most_steps, 1)
+        raise InputError(f"only the {able} engine can exceed {most} steps; {remedy}")
+    if why_not:
+        remedy += "; use fewer steps"
+        if not request.resolved.is_custom:
+            remedy += f" (about {numeral(steps * 3600 / seconds, 1)} an hour, without scoring)"
+    kind = "single steps" if engine.takes_every_step else f"steps, even with {engine.name},"
+    raise InputError(
+        f"one run of {numeral(steps, 3)} {kind} would take {roughly(seconds, [request])}, past "
+        f"the limit of {as_duration(_MOST_SECONDS)}; {engine.remedy(request) or remedy}"
+    )
+
+
+def roughly(seconds: float, requests: Iterable[Request]) -> str:
+    """An estimate in words. The formulas know nothing of a custom agent's speed, so it says so."""
+    is_custom = any(request.resolved.is_custom for request in requests)
+    return f"about {as_duration(seconds)}" + (" at a built-in agent's speed" if is_custom else "")

@@ -21,10 +21,9 @@ from ucbms_jax.bellman.diagnostics import restart_warning
 from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice, notify
 from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
-from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons, run_bytes
-from ucbms_jax.simulation.choice import roughly
-from ucbms_jax.simulation.placement import HOST_COPIES, uses_devices
-from ucbms_jax.simulation.preparation import variables_of
+from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons, run_bytes, variables_of
+from ucbms_jax.simulation.group import HOST_COPIES, uses_devices
+from ucbms_jax.simulation.options import roughly
 
 _LONG_SECONDS, _MOST_SECONDS = 2 * 3600, 365 * DAY
 _MOST_ALIKE = 5

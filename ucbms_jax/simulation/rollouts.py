@@ -21,20 +21,19 @@ from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
 
 from ucbms_jax._util.hardware import default_platform
-from ucbms_jax._util.jax_flags import default_flags
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.traits import custom_code_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, never
 from ucbms_jax.arrays.indexing import rows_of
-from ucbms_jax.arrays.modes import Mode, is_64_bit, is_traced, numerics
+from ucbms_jax.arrays.modes import Mode, default_flags, is_64_bit, is_traced, numerics
 from ucbms_jax.arrays.random_keys import as_threefry, data_as_keys, is_jax_key, keys_as_data
 from ucbms_jax.bellman import dense
 from ucbms_jax.bellman.stack import Stack
 from ucbms_jax.engines import DEFAULT, batch, counting, native, streams, walk
+from ucbms_jax.engines.base import repeat_until
 from ucbms_jax.engines.faults import Fault
-from ucbms_jax.engines.loops import repeat_until
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_count
@@ -42,10 +41,17 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.measures import MEASURES
 from ucbms_jax.measures.base import Measure, Origin, read_out
 from ucbms_jax.request import Resolved, abstract_state
-from ucbms_jax.simulation.cell import Cell, cell_with, require_agent, setups_of
+from ucbms_jax.simulation.cell import (
+    Cell,
+    Shape,
+    cell_with,
+    narrowed,
+    require_agent,
+    setups_of,
+    variables_of,
+)
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 from ucbms_jax.simulation.preflight import preflight
-from ucbms_jax.simulation.preparation import Shape, narrowed, variables_of
 from ucbms_jax.simulation.validity import FOR_64_BITS, Given, with_valid_settings, without_faults
 
 _ROUNDS = 2**20  # per call of `walk`; finite, since it multiplies this to get a step count

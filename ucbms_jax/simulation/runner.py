@@ -14,10 +14,9 @@ from ucbms_jax.measures import Measure, measure_named
 from ucbms_jax.measures.base import Origin, read_out
 from ucbms_jax.results.records import Arrays, Checkpoints, Records, as_steps
 from ucbms_jax.simulation import finality
-from ucbms_jax.simulation.block import Block
+from ucbms_jax.simulation.block import Block, Trial
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import GRID
-from ucbms_jax.simulation.trial import Trial
 
 
 def run_group(group: Group, report: Report, checkpoints: Checkpoints | None = None) -> Records:

@@ -15,8 +15,7 @@ from ucbms_jax._util.threads import Report, in_threads, progress_bar
 from ucbms_jax.engines.programs import MOST_PROGRAMS
 from ucbms_jax.results.records import Records
 from ucbms_jax.simulation.cell import Cell, by_shape
-from ucbms_jax.simulation.group import Group, WorkUnit
-from ucbms_jax.simulation.placement import engines_for, workers_that_fit
+from ucbms_jax.simulation.group import Group, WorkUnit, engines_for, workers_that_fit
 from ucbms_jax.simulation.preflight import result_bytes
 from ucbms_jax.simulation.runner import run_group
 

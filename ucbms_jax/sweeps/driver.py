@@ -14,8 +14,8 @@ from ucbms_jax._util.hardware import Hardware, usable_cores
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.threads import progress_bar
 from ucbms_jax.errors import InputError, Notice, SweepError, Terminated, notify
-from ucbms_jax.simulation.choice import roughly
-from ucbms_jax.simulation.placement import uses_devices
+from ucbms_jax.simulation.group import uses_devices
+from ucbms_jax.simulation.options import roughly
 from ucbms_jax.simulation.preflight import (
     cell_notices,
     check_joint_axes,

@@ -18,8 +18,7 @@ from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
 from ucbms_jax.simulation import scheduler
 from ucbms_jax.simulation.cell import Cell, describe, run_bytes
-from ucbms_jax.simulation.group import UNIT_SECONDS, Group, WorkUnit
-from ucbms_jax.simulation.placement import HOST_COPIES, block_shape
+from ucbms_jax.simulation.group import HOST_COPIES, UNIT_SECONDS, Group, WorkUnit, block_shape
 from ucbms_jax.simulation.preflight import result_bytes
 from ucbms_jax.simulation.runner import run_group
 from ucbms_jax.sweeps.config import Study, StudyCell

@@ -11,6 +11,7 @@ from ucbms_jax.arrays.counts import rounding_of, zero_counts
 from ucbms_jax.arrays.indexing import get
 from ucbms_jax.arrays.modes import wide_counts
 from ucbms_jax.engines import streams
+from ucbms_jax.engines.base import in_turn_sharing
 from ucbms_jax.engines.counting import staged
 from ucbms_jax.engines.leap import skips
 from ucbms_jax.engines.leap.chain import Stretch, Workspace, sample_stretch
@@ -18,7 +19,6 @@ from ucbms_jax.engines.leap.cost import LEAST_PRICE, price_in_steps
 from ucbms_jax.engines.leap.draws import Source, binomial
 from ucbms_jax.engines.leap.graph import Chain
 from ucbms_jax.engines.leap.plan import SLACK
-from ucbms_jax.engines.loops import in_turn_sharing
 from ucbms_jax.engines.run import (
     Environment,
     Run,
