@@ -1,7 +1,7 @@
 """Which engine fast paths are valid for an agent. For a custom agent, its jaxprs decide."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -93,6 +93,29 @@ def traced_traits(agent: Agent[Any], task: Task, code: str | None) -> Traits:
     )
     local_updates = bool(agent.local_updates) and traced.has_local_updates()
     return Traits(code, local_updates, local_stages, changed)
+
+
+def shortfalls(agent: Agent[Any], score: bool) -> Iterator[str]:
+    """Warnings about methods that the engines never call, and about fast paths that are lost."""
+    traits, parent, name = traits_of(agent), built_in_parent(agent), type(agent).__name__
+    own_row = "with get and put, indexed by that state first"
+    if isinstance(agent, StagedAgent) and overridden(agent, StagedAgent, "act"):
+        yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
+    if isinstance(agent, StagedAgent) and overridden(agent, StagedAgent, "update"):
+        yield f"{name} is staged, so its own `update` is never run; override absorb or close"
+    if agent.local_updates and not traits.local_updates and score:
+        yield (
+            f"{name} {'sets' if 'local_updates' in vars(type(agent)) else 'inherits'} "
+            "local_updates, but its update may change the policy in other states, so the whole "
+            "policy is compared, which is exact and slower; set local_updates = False, or write "
+            f"only to the current state's rows, {own_row}"
+        )
+    if vars(parent).get("_local_stages") and not traits.local_stages:
+        yield (
+            f"{name} may use other states' rows in its triggers, unlike {parent.__name__}, so each "
+            "one takes time in proportion to the whole MDP; to get the speed back, read only the "
+            f"transition's two states in absorb, and otherwise only the current one, {own_row}"
+        )
 
 
 class _Traced:

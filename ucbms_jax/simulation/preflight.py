@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 from ucbms_jax._util.code_digest import edit_warnings
 from ucbms_jax._util.hardware import Hardware, require_memory, usable_cores
 from ucbms_jax._util.numerals import DAY, numeral
-from ucbms_jax.agents import StagedAgent
 from ucbms_jax.agents._shared.pac import PACAgent
-from ucbms_jax.agents.base import overridden
-from ucbms_jax.agents.traits import built_in_parent, traits_of
+from ucbms_jax.agents.traits import shortfalls
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import Mode, is_traced
 from ucbms_jax.bellman.diagnostics import restart_warning
@@ -226,33 +224,8 @@ def _of_length(cell: Cell) -> Iterator[Notice]:
 
 
 def _of_custom_agent(cell: Cell) -> Iterator[str]:
-    if cell.resolved.code is None:
-        return
-    yield from edit_warnings(cell.resolved.code.modules)
-    if isinstance(cell.agent, StagedAgent) and overridden(cell.agent, StagedAgent, "act"):
-        name = type(cell.agent).__name__
-        yield f"{name} is staged, so it follows its `policy`, and its own `act` is never called"
-    if isinstance(cell.agent, StagedAgent) and overridden(cell.agent, StagedAgent, "update"):
-        name = type(cell.agent).__name__
-        yield f"{name} is staged, so its own `update` is never run; override absorb or close"
-    yield from cell.arrays.pitfalls
+    if cell.resolved.code is not None:
+        yield from edit_warnings(cell.resolved.code.modules)
+        yield from cell.arrays.pitfalls
     if cell.resolved.is_custom:
-        yield from _of_lost_speed(cell)
-
-
-def _of_lost_speed(cell: Cell) -> Iterator[str]:
-    agent, traits, parent = cell.agent, traits_of(cell.arrays.agent), built_in_parent(cell.agent)
-    name, own_row = type(agent).__name__, "with get and put, indexed by that state first"
-    if agent.local_updates and not traits.local_updates and cell.options.score:
-        yield (
-            f"{name} {'sets' if 'local_updates' in vars(type(agent)) else 'inherits'} "
-            "local_updates, but its update may change the policy in other states, so the whole "
-            "policy is compared, which is exact and slower; set local_updates = False, or write "
-            f"only to the current state's rows, {own_row}"
-        )
-    if vars(parent).get("_local_stages") and not traits.local_stages:
-        yield (
-            f"{name} may use other states' rows in its triggers, unlike {parent.__name__}, so each "
-            "one takes time in proportion to the whole MDP; to get the speed back, read only the "
-            f"transition's two states in absorb, and otherwise only the current one, {own_row}"
-        )
+        yield from shortfalls(cell.arrays.agent, cell.score)
