@@ -4,8 +4,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ucbms_jax._util.moved import FormerPaths
 from ucbms_jax._util.threads import watch_for_forks
+from ucbms_jax.compat.moved import FormerPaths
 
 __version__ = "0.2.1"
 sys.meta_path.append(FormerPaths())

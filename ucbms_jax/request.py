@@ -20,8 +20,8 @@ from ucbms_jax._util.code_digest import CustomCode, is_built_in, present_code
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.base import TRAITS, first_state, fixed_and_traced
-from ucbms_jax.agents.contract import pitfalls
-from ucbms_jax.agents.traits import Traits, traced_traits, traits_of
+from ucbms_jax.agents.custom.contract import pitfalls
+from ucbms_jax.agents.custom.traits import Traits, traced_traits, traits_of
 from ucbms_jax.arrays.counts import NEVER_64_BIT, needs_wide_counts
 from ucbms_jax.arrays.modes import Mode, Promotion, is_traced, signature
 from ucbms_jax.arrays.random_keys import keys_as_data

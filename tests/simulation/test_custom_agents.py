@@ -14,7 +14,7 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, counts_first, irregular_mdp, warned
 from ucbms_jax import agents
 from ucbms_jax.agents import ContractError, get, put, when
-from ucbms_jax.agents.traits import traits_of
+from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.errors import LittleLearningNotice
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ucbms_jax._util.moved import released_path
+from ucbms_jax.compat.moved import released_path
 
 _BOOKKEEPING = frozenset(
     """__annotate_func__ __annotations__ __annotations_cache__ __dict__ __doc__ __firstlineno__

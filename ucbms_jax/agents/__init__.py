@@ -15,7 +15,7 @@ from ucbms_jax.agents.base import (
     positive,
 )
 from ucbms_jax.agents.batched_ucb_q import BatchedUCBQLearning
-from ucbms_jax.agents.contract import ContractError, check_agent
+from ucbms_jax.agents.custom.contract import ContractError, check_agent
 from ucbms_jax.agents.delayed_q import DelayedQ
 from ucbms_jax.agents.focus import FOCUS
 from ucbms_jax.agents.mbie import MBIEEB

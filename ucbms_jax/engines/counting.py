@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition
-from ucbms_jax.agents.traits import traits_of
+from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import numerics
 from ucbms_jax.arrays.vectorising import SharedWriteError, in_every_state

@@ -16,7 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from ucbms_jax._util.hardware import host_device
-from ucbms_jax.arrays.jaxprs import operations
+from ucbms_jax.agents.custom.jaxprs import operations
 from ucbms_jax.errors import notify
 
 # Without it XLA copies a whole table wherever a loop both reads and writes it.

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state
-from ucbms_jax.agents.traits import traits_of
+from ucbms_jax.agents.custom.faults import Fault
+from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import first_true, get
 from ucbms_jax.bellman.stack import TrueModel
 from ucbms_jax.engines import inverses, scoring, streams
-from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.engines.scoring import Score
 from ucbms_jax.mdp import Task

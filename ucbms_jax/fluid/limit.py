@@ -19,7 +19,7 @@ from ucbms_jax.agents import Agent, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents._shared.stages import Constants, Schedule
 from ucbms_jax.agents.advantage import bernstein_bonus
 from ucbms_jax.agents.base import overridden
-from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent
+from ucbms_jax.agents.custom.traits import STAGED_RULE, built_in_parent
 from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.catalogue import agent_at, mdp_family
 from ucbms_jax.errors import InputError, check_choice, check_gamma, check_real

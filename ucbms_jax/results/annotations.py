@@ -3,14 +3,13 @@
 import hashlib
 import json
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ucbms_jax._util.numerals import counted, numeral
+from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.credits import USER_SET, constants_from
 from ucbms_jax.errors import OffPolicyNotice, notify
@@ -43,9 +42,6 @@ COORDINATES = {
 }
 """The attributes that analysis reads, each with the coordinate that it becomes if it varies."""
 WITHIN_A_CELL = ("seed", "step", "state", "action", PART)
-OLD_FLAGS = (
-    "its `settled` and `certified` flags are from an earlier rule, which often set them too early"
-)
 
 
 def annotated(
@@ -150,17 +146,6 @@ def off_policy_share(runs: xr.Dataset) -> xr.DataArray:
     if "step" in within:  # take each run's last snapshot
         counts, steps, within = counts.max("step"), steps.max("step"), within[:-1]
     return counts.sum(within) / steps.sum(within, min_count=1)
-
-
-def notice_suspect_cells(place: Any, cells: Iterable[Mapping[str, Any]], remedy: str) -> None:
-    """Warn once of each reason for which an earlier release may have got some cells wrong."""
-    names = defaultdict(list)
-    for cell in cells:
-        if why := cell.get(MAY_BE_WRONG):
-            names[why].append(f"{cell['agent']} on {cell['mdp']}")
-    for why, (first, *others) in names.items():
-        more = f" and of {counted(len(others), 'other cell')}" if others else ""
-        notify(f"{place}: the runs of {first}{more} may be wrong, as {why}; {remedy}")
 
 
 def notice_off_policy(runs: xr.Dataset) -> None:

@@ -15,24 +15,20 @@ import xarray as xr
 from ucbms_jax import __version__
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.storage import check_format, replacing
-from ucbms_jax.errors import InputError, notify
+from ucbms_jax.compat.corrections import from_legacy, with_suspicions
+from ucbms_jax.compat.migration import with_family_and_origin
+from ucbms_jax.errors import InputError
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.measures import measure_named
 from ucbms_jax.results.annotations import (
-    MAY_BE_WRONG,
-    OLD_FLAGS,
     OWN_TRAITS,
     SETTINGS,
     VERSION,
     annotated,
     as_coordinate,
     notice_off_policy,
-    notice_suspect_cells,
     with_settings,
 )
-from ucbms_jax.results.corrections import Evidence, releases_in, suspect_runs
-from ucbms_jax.results.migration import with_family_and_origin
-from ucbms_jax.results.reading import stored_cells
 from ucbms_jax.results.records import Records, as_steps
 
 FORMAT_VERSION = 1
@@ -225,47 +221,5 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"{path} is not a result of ucbms-jax")
     check_format(path, np.asarray(runs.attrs["format_version"]).item(), FORMAT_VERSION)
     if SETTINGS not in runs.coords and "stopped_at" in runs:  # a trace has no cells or flags
-        runs = with_settings(runs if "finality_rule" in runs.attrs else _from_legacy(runs, path))
-    return _with_suspicions(runs, path)
-
-
-def _with_suspicions(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
-    """Warn of cells that an earlier release may have got wrong, and mark them."""
-    cells = stored_cells(runs)
-    unmarked = [cell for cell in cells if MAY_BE_WRONG not in cell]
-    is_trace = "seed" in runs.attrs  # which never took the faulty paths of 0.2.0
-    releases = set(releases_in(runs.attrs)) - ({"0.2.0"} if is_trace else set())
-    arrays = _evidence_in(runs) if unmarked else {}
-    for cell in unmarked:
-        cell[MAY_BE_WRONG] = suspect_runs(releases, Evidence(cell, arrays, lambda: None))[1]
-    notice_suspect_cells(path, cells, "simulate them again")
-    if reasons := sorted({cell[MAY_BE_WRONG] for cell in unmarked} - {None}):
-        runs = runs.assign_attrs(cells=json.dumps(cells))
-        # On all of it, as a slice does not record which cells it holds.
-        runs = runs.assign_coords({MAY_BE_WRONG: " and ".join(reasons)})
-    return runs
-
-
-def _evidence_in(runs: xr.Dataset) -> dict[str, Any]:
-    arrays = {
-        name: runs[name].values for name in ("average_regret", "lapsed_skips") if name in runs
-    }
-    shapes = {(cell["states"], cell["actions"]) for cell in stored_cells(runs)}
-    is_padded = shapes != {(runs.sizes.get("state"), runs.sizes.get("action"))}
-    if {"q_values", "stopped_at"} <= set(runs) and not is_padded:  # so any NaN is the agent's
-        q = runs["q_values"].where(runs["stopped_at"] > 0, 0)
-        arrays["q_values"] = q.transpose(..., "state", "action").values
-    return arrays
-
-
-def _from_legacy(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
-    if "settled" in runs and runs["settled"].any():
-        notify(f"{path}: {OLD_FLAGS}; simulate again to recompute them")
-    if "agent_family" in runs.attrs or "agent_family" in runs.coords:
-        return runs
-    cells = list(map(with_family_and_origin, stored_cells(runs)))
-    dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
-    dims += ["gamma", "epsilon"] if "done" in runs else []
-    shape = [runs.sizes.get(dim, 0) for dim in dims]
-    whole = math.prod(shape) == len(cells)  # a slice does not record which cells it holds
-    return annotated(runs, dims, dict(zip(np.ndindex(*shape), cells, strict=True)) if whole else {})
+        runs = with_settings(runs if "finality_rule" in runs.attrs else from_legacy(runs, path))
+    return with_suspicions(runs, path)

@@ -14,11 +14,11 @@ from ucbms_jax._util.hardware import Hardware
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.random_keys import data_as_keys
+from ucbms_jax.compat.migration import by_stored_name, upgraded
 from ucbms_jax.engines import Engine, counting, native, programs
 from ucbms_jax.engines.run import Environment, Run, Setup, tallied
 from ucbms_jax.errors import notify
 from ucbms_jax.measures import Measure
-from ucbms_jax.results.migration import by_stored_name, upgraded
 from ucbms_jax.results.records import Arrays
 from ucbms_jax.simulation.group import LEAST_TIMED_SECONDS, Group, workers_that_fit
 

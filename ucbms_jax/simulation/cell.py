@@ -19,7 +19,7 @@ from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.base import overridden
-from ucbms_jax.agents.traits import code_key, custom_code_of, traits_of
+from ucbms_jax.agents.custom.traits import code_key, custom_code_of, traits_of
 from ucbms_jax.arrays.indexing import get, rows_of
 from ucbms_jax.arrays.modes import Mode, numerics
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data

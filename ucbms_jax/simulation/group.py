@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware, host_device, usable_cores, usable_memory
 from ucbms_jax.agents.base import takes_key
-from ucbms_jax.agents.contract import ContractError
+from ucbms_jax.agents.custom.contract import ContractError
+from ucbms_jax.agents.custom.faults import Fault
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import padded_to, rows_of
 from ucbms_jax.engines import ENGINES, Engine, native, programs, streams
-from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.native import hints_enabled
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task

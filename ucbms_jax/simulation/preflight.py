@@ -12,7 +12,7 @@ from ucbms_jax._util.code_digest import edit_warnings
 from ucbms_jax._util.hardware import Hardware, require_memory, usable_cores
 from ucbms_jax._util.numerals import DAY, numeral
 from ucbms_jax.agents._shared.pac import PACAgent
-from ucbms_jax.agents.traits import shortfalls
+from ucbms_jax.agents.custom.traits import shortfalls
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import Mode, is_traced
 from ucbms_jax.bellman.diagnostics import restart_warning

@@ -23,7 +23,8 @@ from jax.typing import ArrayLike
 from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.traits import custom_code_of
+from ucbms_jax.agents.custom.faults import Fault
+from ucbms_jax.agents.custom.traits import custom_code_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, never
 from ucbms_jax.arrays.indexing import rows_of
@@ -33,7 +34,6 @@ from ucbms_jax.bellman import dense
 from ucbms_jax.bellman.stack import Stack
 from ucbms_jax.engines import DEFAULT, batch, counting, native, streams, walk
 from ucbms_jax.engines.base import repeat_until
-from ucbms_jax.engines.faults import Fault
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_count

@@ -29,6 +29,7 @@ from ucbms_jax.catalogue import (
     mdp_family,
     warn_of_replaced_epsilon,
 )
+from ucbms_jax.compat.migration import former_engine
 from ucbms_jax.errors import (
     InputError,
     check_choice,
@@ -42,7 +43,6 @@ from ucbms_jax.families import is_family
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id, list_options
-from ucbms_jax.results.migration import former_engine
 from ucbms_jax.results.naming import agent_label, name_agents, name_mdps
 from ucbms_jax.simulation.cell import Cell, cell_with, make_cells
 from ucbms_jax.simulation.options import Options, checked_seeds

@@ -27,7 +27,7 @@ from ucbms_jax._util.compilation_cache import repair_damaged_entries
 from ucbms_jax._util.hardware import Hardware, require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.threads import Cancelled
-from ucbms_jax.agents.traits import custom_code_of
+from ucbms_jax.agents.custom.traits import custom_code_of
 from ucbms_jax.engines import ENGINES
 from ucbms_jax.errors import InputError, Notice
 from ucbms_jax.mdp import MDP

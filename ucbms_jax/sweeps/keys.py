@@ -5,8 +5,8 @@ import json
 from typing import Any
 
 from ucbms_jax.arrays.counts import NEVER_64_BIT
+from ucbms_jax.compat.migration import in_keys, records_in_keys
 from ucbms_jax.errors import InputError
-from ucbms_jax.results.migration import in_keys, records_in_keys
 from ucbms_jax.simulation.cell import Cell, describe
 
 

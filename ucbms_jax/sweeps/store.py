@@ -26,12 +26,18 @@ from ucbms_jax._util import npz
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import check_format, is_scratch, read_patiently, replacing, set_aside
+from ucbms_jax.compat.corrections import (
+    OLD_FLAGS,
+    Evidence,
+    notice_suspect_cells,
+    releases_in,
+    suspect_runs,
+)
 from ucbms_jax.errors import InputError, notify
 from ucbms_jax.families import is_family, named
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Labels
-from ucbms_jax.results.annotations import MAY_BE_WRONG, OLD_FLAGS, VERSION, notice_suspect_cells
-from ucbms_jax.results.corrections import Evidence, releases_in, suspect_runs
+from ucbms_jax.results.annotations import MAY_BE_WRONG, VERSION
 from ucbms_jax.results.dataset import Assembler, versions
 from ucbms_jax.results.naming import agent_label
 from ucbms_jax.results.records import Arrays, Records

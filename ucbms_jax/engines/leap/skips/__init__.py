@@ -18,9 +18,9 @@ from ucbms_jax.agents import (
 )
 from ucbms_jax.agents import StagedAgent as StagedAgent
 from ucbms_jax.agents.base import Info, Outcomes, overridden
+from ucbms_jax.agents.custom.traits import STAGED_RULE, built_in_parent, traits_of
 from ucbms_jax.agents.rmax import MoRMaxState as MoRMaxState
 from ucbms_jax.agents.rmax import would_attempt as would_attempt
-from ucbms_jax.agents.traits import STAGED_RULE, built_in_parent, traits_of
 from ucbms_jax.arrays.control_flow import for_each, for_range
 from ucbms_jax.arrays.control_flow import when as when
 from ucbms_jax.arrays.indexing import get, put

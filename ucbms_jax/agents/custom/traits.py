@@ -18,9 +18,9 @@ from ucbms_jax.agents.base import (
     fixed_and_traced,
     overridden,
 )
-from ucbms_jax.arrays import jaxprs
+from ucbms_jax.agents.custom import jaxprs
+from ucbms_jax.agents.custom.jaxprs import Row, RowUses, Table
 from ucbms_jax.arrays.counts import count_type
-from ucbms_jax.arrays.jaxprs import Row, RowUses, Table
 from ucbms_jax.mdp import Task
 
 STAGED_RULE = ("absorb", "visits_left", "close")

@@ -21,8 +21,8 @@ from jax import Array, lax
 
 from ucbms_jax._util.code_digest import is_built_in, present_code
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
-from ucbms_jax.agents.traits import custom_code_of
-from ucbms_jax.arrays import jaxprs
+from ucbms_jax.agents.custom import jaxprs
+from ucbms_jax.agents.custom.traits import custom_code_of
 from ucbms_jax.arrays.indexing import CAST_BY_PUT
 from ucbms_jax.arrays.modes import Mode, Promotion, signature
 from ucbms_jax.arrays.random_keys import keys_as_data

@@ -7,7 +7,7 @@ from jax import Array
 
 from ucbms_jax.agents._shared.q_table import TableAgent
 from ucbms_jax.agents.base import Agent
-from ucbms_jax.agents.contract import ContractError, breach
+from ucbms_jax.agents.custom.contract import ContractError, breach
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get
 from ucbms_jax.mdp.build import Labels

@@ -1,17 +1,29 @@
 """Stored runs that an earlier release may have computed wrongly, and how to recognise them."""
 
-from collections.abc import Callable, Collection, Mapping
+import json
+import math
+import os
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from ucbms_jax import agents
+from ucbms_jax._util.numerals import counted
 from ucbms_jax.bellman import solve_average
-from ucbms_jax.errors import InputError
+from ucbms_jax.compat.migration import with_family_and_origin
+from ucbms_jax.errors import InputError, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.measures.average_regret import has_huge_bias
-from ucbms_jax.results.annotations import VERSION
+from ucbms_jax.results.annotations import MAY_BE_WRONG, VERSION, annotated
+from ucbms_jax.results.reading import stored_cells
+
+OLD_FLAGS = (
+    "its `settled` and `certified` flags are from an earlier rule, which often set them too early"
+)
 
 
 class Evidence(NamedTuple):
@@ -98,3 +110,56 @@ def suspect_runs(releases: Collection[str], runs: Evidence) -> tuple[Any, str | 
 def releases_in(attributes: Mapping[str, Any]) -> Collection[str]:
     """The releases that a file may be from. Older joins of different ones dropped the version."""
     return str(attributes[VERSION]).split(", ") if VERSION in attributes else _FAULTS.keys()
+
+
+def notice_suspect_cells(place: Any, cells: Iterable[Mapping[str, Any]], remedy: str) -> None:
+    """Warn once of each reason for which an earlier release may have got some cells wrong."""
+    names = defaultdict(list)
+    for cell in cells:
+        if why := cell.get(MAY_BE_WRONG):
+            names[why].append(f"{cell['agent']} on {cell['mdp']}")
+    for why, (first, *others) in names.items():
+        more = f" and of {counted(len(others), 'other cell')}" if others else ""
+        notify(f"{place}: the runs of {first}{more} may be wrong, as {why}; {remedy}")
+
+
+def with_suspicions(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
+    """Warn of cells that an earlier release may have got wrong, and mark them."""
+    cells = stored_cells(runs)
+    unmarked = [cell for cell in cells if MAY_BE_WRONG not in cell]
+    is_trace = "seed" in runs.attrs  # which never took the faulty paths of 0.2.0
+    releases = set(releases_in(runs.attrs)) - ({"0.2.0"} if is_trace else set())
+    arrays = _evidence_in(runs) if unmarked else {}
+    for cell in unmarked:
+        cell[MAY_BE_WRONG] = suspect_runs(releases, Evidence(cell, arrays, lambda: None))[1]
+    notice_suspect_cells(path, cells, "simulate them again")
+    if reasons := sorted({cell[MAY_BE_WRONG] for cell in unmarked} - {None}):
+        runs = runs.assign_attrs(cells=json.dumps(cells))
+        # On all of it, as a slice does not record which cells it holds.
+        runs = runs.assign_coords({MAY_BE_WRONG: " and ".join(reasons)})
+    return runs
+
+
+def _evidence_in(runs: xr.Dataset) -> dict[str, Any]:
+    arrays = {
+        name: runs[name].values for name in ("average_regret", "lapsed_skips") if name in runs
+    }
+    shapes = {(cell["states"], cell["actions"]) for cell in stored_cells(runs)}
+    is_padded = shapes != {(runs.sizes.get("state"), runs.sizes.get("action"))}
+    if {"q_values", "stopped_at"} <= set(runs) and not is_padded:  # so any NaN is the agent's
+        q = runs["q_values"].where(runs["stopped_at"] > 0, 0)
+        arrays["q_values"] = q.transpose(..., "state", "action").values
+    return arrays
+
+
+def from_legacy(runs: xr.Dataset, path: str | os.PathLike[str]) -> xr.Dataset:
+    if "settled" in runs and runs["settled"].any():
+        notify(f"{path}: {OLD_FLAGS}; simulate again to recompute them")
+    if "agent_family" in runs.attrs or "agent_family" in runs.coords:
+        return runs
+    cells = list(map(with_family_and_origin, stored_cells(runs)))
+    dims = [dim for dim in ("agent", "mdp") if dim in runs.dims]
+    dims += ["gamma", "epsilon"] if "done" in runs else []
+    shape = [runs.sizes.get(dim, 0) for dim in dims]
+    whole = math.prod(shape) == len(cells)  # a slice does not record which cells it holds
+    return annotated(runs, dims, dict(zip(np.ndindex(*shape), cells, strict=True)) if whole else {})

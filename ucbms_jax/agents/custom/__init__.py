@@ -1,0 +1,1 @@
+"""The checks of a custom agent: before a run, from its jaxprs, and during one."""
