@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 from experiments.studies.__main__ import main as run_study
-from ucbms_jax.cli import parser
 from ucbms_jax.studies import STUDIES
 from ucbms_jax.studies.workbench import Workbench
 
@@ -35,7 +34,7 @@ def test_study_at_its_quick_size(name, tmp_path, capsys):
         assert table["mean mistakes"].tolist() == pytest.approx([4.06e7, 6.5e8, 1.04e10], rel=0.01)
         worst = pd.read_csv(folder / "headline.csv")
         assert (worst["mean mistakes"] >= table["mean mistakes"].values).all()
-        assert set(worst["constants"]) == {"derived here"} and tuple(STUDIES) == parser.STUDIES
+        assert set(worst["constants"]) == {"derived here"}
         assert worst["search budget"].tolist() == [1, 1, 1]
         assert "H" in pd.read_csv(folder / "headline_fits.csv")["against"].tolist()
         assert "a lower bound on the worst case" in (folder / "headline.txt").read_text("utf-8")

@@ -166,11 +166,8 @@ class MoRMax(BatchAgent[MoRMaxState], PlanningAgent[MoRMaxState]):
         self, state: MoRMaxState, position: Array, action: Array, due: Array
     ) -> tuple[MoRMaxState, Info]:
         pair = position, action
-        batch, q, last = (
-            state.batch.of(*pair),
-            get(state.table.q, *pair),
-            get(state.last_attempt, *pair),
-        )
+        batch = state.batch.of(*pair)
+        q, last = get(state.table.q, *pair), get(state.last_attempt, *pair)
         attempts = due & would_attempt(state, *pair)
         # One backup tells whether the candidate would raise Q, so a rejected one needs no plan.
         adopts = attempts & (batch.backup(state.gamma, state.table.values) <= q)

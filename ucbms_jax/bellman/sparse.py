@@ -88,11 +88,8 @@ def evaluate(mdp: MDP, policies: NDArray[Any]) -> NDArray[Any]:
 
 def solve(mdp: MDP) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     operator, values = _Operator(mdp), np.zeros(mdp.num_states)
-    tolerance, highest, distances = (
-        1e-10 * (1 - mdp.gamma),
-        values - np.inf,
-        _distances_to_max_reward(mdp),
-    )
+    tolerance, highest = 1e-10 * (1 - mdp.gamma), values - np.inf
+    distances = _distances_to_max_reward(mdp)
     while True:
         # Value iteration propagates values many steps for the cost of one policy evaluation.
         for _ in range(_BACKUPS_PER_ROUND):

@@ -9,20 +9,10 @@ from typing import Any, NoReturn
 
 from ucbms_jax import __version__
 from ucbms_jax._util import spelling
+from ucbms_jax.studies import STUDIES
 
 Add = Callable[..., Any]
 
-STUDIES = (
-    "headline",
-    "main_theorem",
-    "accuracy_and_size",
-    "regret",
-    "tuning",
-    "tuned_scaling",
-    "ablations",
-    "published",
-    "finality",
-)
 _MDP_HELP = (
     "a built-in name, package.module.function, a CSV, xlsx, npz or .mat file, or a Gymnasium id; "
     "NAME:key=value sets options"

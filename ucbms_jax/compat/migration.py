@@ -1,5 +1,6 @@
 """Migration of checkpoints, cell settings and sweep keys from older formats."""
 
+import re
 from collections.abc import Collection, Mapping
 from functools import partial
 from operator import is_not
@@ -7,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 from numpy.typing import NDArray
 
 from ucbms_jax import agents, mdps
@@ -27,10 +29,10 @@ _RECORDS = """pseudo_regret optimism counts visits policy q_history gap_regret s
 
 
 def by_stored_name(tree: Any, prefix: str = "lane") -> Arrays:
-    """The leaves by pytree path. Checkpoints number the fields of an agent or MDP in a state."""
+    """A run's arrays, by the pytree paths of 0.1.0, which number an agent's or MDP's fields."""
     found = {}
     for path, node in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Agent | MDP)):
-        name = prefix + jax.tree_util.keystr(path)
+        name = re.sub(r"^lane.tally.totals\['(.+?)'\]", r"lane.tally.\1", prefix + keystr(path))
         if not isinstance(node, Agent | MDP):
             found[name] = node
             continue

@@ -222,7 +222,7 @@ def observed(
         run = score_visits(env, setup, run)
         run = _tally_counts(env, setup, run, listed, jnp.arange(counts.shape[1]), counts)
     at = moment_of(env, setup, run)._replace(absorbed=absorbed)
-    return [one.observe(run.tally.by_slot.get(one.slot or one.name), at) for one in measures]
+    return [one.observe(run.tally.totals.get(one.key), at) for one in measures]
 
 
 def _greedy_outcomes(env: Environment, setup: Setup, run: Run) -> Transition:

@@ -87,7 +87,7 @@ def start_run(
     if any(measure.needs_residuals for measure in measures):
         residuals = jnp.zeros(len(task.allowed))
     zero, idle = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    run = Run(zero_counts(), zero, zero, idle, state, scores, residuals, Tally((), ()))
+    run = Run(zero_counts(), zero, zero, idle, state, scores, residuals, Tally((), {}))
     run = run._replace(tally=Tally.start(measures, moment_of(env, setup, run)))
     if env.allowed is not None:
         run = _check_policy(env, setup, run._replace(fault=Fault.none()), everywhere=True)
@@ -147,11 +147,11 @@ def moment_of(env: Environment, setup: Setup, run: Run) -> Moment:
 
 def tallied(env: Environment, setup: Setup, run: Run, hook: Hook, *arguments: Any) -> Run:
     """Update each total by one of its measure's hooks."""
-    at, totals = moment_of(env, setup, run), list(run.tally.totals)
-    for index, measure in enumerate(run.tally.measures):
+    at, totals = moment_of(env, setup, run), dict(run.tally.totals)
+    for measure in run.tally.measures:
         if update := getattr(measure, hook):
-            totals[index] = update(totals[index], at, *arguments)
-    return run._replace(tally=Tally(run.tally.measures, tuple(totals)))
+            totals[measure.key] = update(totals[measure.key], at, *arguments)
+    return run._replace(tally=Tally(run.tally.measures, totals))
 
 
 def tally_pair(

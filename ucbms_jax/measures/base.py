@@ -86,6 +86,10 @@ class Measure:
     observe: Callable[[Any, Moment], Any] = lambda total, at: total  # at a snapshot
     read: Callable[[Any, Origin], Any] = lambda observed, origin: observed
 
+    @property
+    def key(self) -> str:
+        return self.slot or self.name
+
 
 def read_out(
     measures: Sequence[Measure], observed: Sequence[Any], origin: Origin, read_costly: Any
@@ -98,32 +102,15 @@ def read_out(
     return values
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """A run's totals. A measure that is not recorded has none, and costs nothing."""
+    """A run's totals, by `key`. A measure that is not recorded has none, and costs nothing."""
 
-    measures: tuple[Measure, ...]
-    totals: tuple[Any, ...]
+    measures: tuple[Measure, ...] = dataclasses.field(metadata={"static": True})
+    totals: dict[str, Any]
 
     @classmethod
     def start(cls, measures: tuple[Measure, ...], at: Moment) -> "Tally":
-        kept = {measure.slot or measure.name: measure for measure in measures if measure.start}
-        return cls(tuple(kept.values()), tuple(m.start(at) for m in kept.values() if m.start))
-
-    @property
-    def by_slot(self) -> dict[str, Any]:
-        return {
-            m.slot or m.name: total for m, total in zip(self.measures, self.totals, strict=True)
-        }
-
-    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
-        keys = map(jax.tree_util.GetAttrKey, self.by_slot)
-        return list(zip(keys, self.totals, strict=True)), self.measures
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return self.totals, self.measures
-
-    @classmethod
-    def tree_unflatten(cls, measures: Any, totals: Any) -> "Tally":
-        return cls(measures, tuple(totals))
+        kept = {measure.key: measure for measure in measures if measure.start}
+        return cls(tuple(kept.values()), {key: m.start(at) for key, m in kept.items() if m.start})

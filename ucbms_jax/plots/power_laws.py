@@ -208,10 +208,8 @@ def _draw_fan(ax: Axes, series: Sequence[Series], slopes: Sequence[float]) -> di
         return {}
     ends = first + (last - first) * np.array(_FAN)
     rises = np.multiply(slopes, ends[1] - ends[0])
-    bottom, top = (
-        min(y.min() for _, y in logs),
-        np.nanmax(np.log(np.hstack([one.high for one in series]))),
-    )
+    bottom = min(y.min() for _, y in logs)
+    top = np.nanmax(np.log(np.hstack([one.high for one in series])))
     beneath = np.linspace(ends[0], last, 20)
     ceiling = min(np.interp(beneath, x[np.argsort(x)], y[np.argsort(x)]).min() for x, y in logs)
     ceiling -= _CLEARANCE * max(top - bottom, np.ptp([0, *rises]))

@@ -124,9 +124,8 @@ def agent_failure_prob(runs: xr.Dataset) -> xr.DataArray:
 
 def constants_from(runs: xr.Dataset) -> xr.DataArray | None:
     """The source of each agent's constants, or `None` if the result does not record it."""
-    if "constants_from" in runs.coords:
-        return runs["constants_from"].reset_coords(drop=True).rename(None)
-    return xr.DataArray(runs.attrs["constants_from"]) if "constants_from" in runs.attrs else None
+    is_known = "constants_from" in runs.coords or "constants_from" in runs.attrs
+    return text_setting(runs, "constants_from") if is_known else None
 
 
 def unfinished_runs(runs: xr.Dataset) -> xr.DataArray:

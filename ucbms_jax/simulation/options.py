@@ -86,19 +86,9 @@ class Options:
                 raise InputError(f"epsilon must list different values, got {epsilon}")
         shown = _snapshots(snapshots, steps)
         stops = shown if snapshots is None else _in_order([max(steps // 10, 1), *shown], steps)
-        return cls(
-            steps=steps,
-            engine=engine,
-            epsilons=epsilons,
-            record=tuple(name for name in MEASURES if name in names),
-            score=check_flag("score", score),
-            until=until,
-            precision=precision,
-            devices=devices,
-            snapshots=shown,
-            stops=stops,
-            may_widen=may_widen,
-        )
+        record, score = tuple(n for n in MEASURES if n in names), check_flag("score", score)
+        settings = steps, engine, epsilons, record, score, until, precision, devices
+        return cls(*settings, shown, stops, may_widen)
 
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:

@@ -1,6 +1,7 @@
-"""The studies behind docs/results.md. Each has its config beside it, as NAME.toml."""
+"""The studies behind docs/results.md. Each is NAME.py, with its config in NAME.toml."""
 
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 from ucbms_jax._util.storage import write_sparing
@@ -10,37 +11,25 @@ from ucbms_jax.errors import (
     OffPolicyNotice,
     check_choice,
 )
-from ucbms_jax.errors import Notice as Notice
-from ucbms_jax.studies.ablations import ablations
-from ucbms_jax.studies.accuracy_and_size import accuracy_and_size
-from ucbms_jax.studies.finality import finality
-from ucbms_jax.studies.headline import headline
-from ucbms_jax.studies.main_theorem import main_theorem
-from ucbms_jax.studies.published import published
-from ucbms_jax.studies.regret import regret
-from ucbms_jax.studies.tuned_scaling import tuned_scaling
-from ucbms_jax.studies.tuning import tuning
-from ucbms_jax.studies.workbench import Workbench, config_text
 
-STUDIES = {
-    study.__name__: study
-    for study in (
-        headline,
-        main_theorem,
-        accuracy_and_size,
-        regret,
-        tuning,
-        tuned_scaling,
-        ablations,
-        published,
-        finality,
-    )
-}
+STUDIES = (
+    "headline",
+    "main_theorem",
+    "accuracy_and_size",
+    "regret",
+    "tuning",
+    "tuned_scaling",
+    "ablations",
+    "published",
+    "finality",
+)
 
 
 def run_study(name: str, folder: Path, quick: bool = False) -> None:
     """Run or resume a study, and write its config, tables and figures into `folder`."""
-    study = STUDIES[check_choice("study", name, STUDIES)]
+    from ucbms_jax.studies.workbench import Workbench, config_text  # `--help` must not load JAX
+
+    study = getattr(import_module(f"{__name__}.{check_choice('study', name, STUDIES)}"), name)
     folder.mkdir(parents=True, exist_ok=True)
     if not quick:
         write_sparing(folder / f"{name}.toml", config_text(name))

@@ -13,7 +13,7 @@ import xarray as xr
 from ucbms_jax._util.hardware import Hardware, usable_cores
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.threads import progress_bar
-from ucbms_jax.errors import InputError, Notice, SweepError, Terminated, notify
+from ucbms_jax.errors import InputError, SweepError, Terminated, notify
 from ucbms_jax.simulation.group import uses_devices
 from ucbms_jax.simulation.options import roughly
 from ucbms_jax.simulation.preflight import (
@@ -93,7 +93,7 @@ def run_sweep(
     cells, manifest = [entry.cell for entry in study.entries], manifest_of(study)
     if shard is None:  # a shard's results are opened elsewhere
         check_joint_axes(cells, len(study.seeds))
-    for notice in *_notices(study), *coarseness_notices(cells):
+    for notice in *cell_notices(cells, most_alike=1), *coarseness_notices(cells):
         notify(notice)
     with ExitStack() as stack:
         stack.enter_context(_raising_on_sigterm())
@@ -159,11 +159,6 @@ def _raising_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _notices(study: Study) -> list[Notice]:
-    """The study's warnings, one per subject, however many cells each applies to."""
-    return cell_notices([entry.cell for entry in study.entries], most_alike=1)
-
-
 def dry_run(
     config: Config, out: str | os.PathLike[str] | None = None, shard: str | None = None
 ) -> str:
@@ -208,4 +203,5 @@ def dry_run(
         f"{numeral(results / 1e6, 2)} MB",
         f"Estimated time: {time} on {usable_cores()} CPU cores, by a rough formula",
     ]
-    return "\n".join([*lines, *(f"Notice: {notice}" for notice in _notices(study))])
+    notices = cell_notices([entry.cell for entry in study.entries], most_alike=1)
+    return "\n".join([*lines, *(f"Notice: {notice}" for notice in notices)])

@@ -177,10 +177,8 @@ def row_uses(
         second = first + equation.params["body_nconsts"]
         carry, before = given[second:], None
         while carry != before:
-            before, carry = (
-                carry,
-                list(map(agreed, carry, follow(body, given[first:second] + carry))),
-            )
+            before = carry
+            carry = list(map(agreed, carry, follow(body, given[first:second] + carry)))
         read_whole(*follow(test, given[:first] + carry))
         return carry
 

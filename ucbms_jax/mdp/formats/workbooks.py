@@ -117,10 +117,8 @@ def _check_size(archive: zipfile.ZipFile, max_bytes: int) -> None:
     for part in parts:
         rows = columns = 0
         for cell in _FILLED_CELL.finditer(archive.read(part)):
-            rows, columns = (
-                max(rows, int(cell[2])),
-                max(columns, 26 ** (len(cell[1]) - 1) * (cell[1][0] - 64)),
-            )
+            rows = max(rows, int(cell[2]))
+            columns = max(columns, 26 ** (len(cell[1]) - 1) * (cell[1][0] - 64))
         if (total := total + rows * columns) > _MAX_CELLS:
             raise InputError(
                 f"its sheets span more than the limit of {numeral(_MAX_CELLS)} cells; clear any "

@@ -11,18 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents import (
-    MoRMax,
-    UCBMultiStage,
-    UCBMultiStageAdvantage,
-)
-from ucbms_jax.agents import StagedAgent as StagedAgent
+from ucbms_jax.agents import MoRMax, UCBMultiStage, UCBMultiStageAdvantage
 from ucbms_jax.agents.base import Info, Outcomes, overridden
 from ucbms_jax.agents.custom.traits import STAGED_RULE, built_in_parent, traits_of
-from ucbms_jax.agents.rmax import MoRMaxState as MoRMaxState
-from ucbms_jax.agents.rmax import would_attempt as would_attempt
 from ucbms_jax.arrays.control_flow import for_each, for_range
-from ucbms_jax.arrays.control_flow import when as when
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
 from ucbms_jax.engines.leap.skips import idle_stages
