@@ -13,7 +13,7 @@ from ucbms_jax import cli
 from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.running_sums import add_copies, zero_sums
 from ucbms_jax.measures import MEASURES, Measure
-from ucbms_jax.measures.totals import summed
+from ucbms_jax.measures.standard import summed
 
 STEPS, SNAPSHOTS, SEED = 5000, [7, 1234, 5000], 3
 

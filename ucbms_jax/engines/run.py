@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state
-from ucbms_jax.agents.custom.faults import Fault
+from ucbms_jax.agents.custom.contract import Fault
 from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import zero_counts

@@ -1,24 +1,24 @@
 """The quantities that runs record. See docs/concepts.md for their definitions."""
 
-from ucbms_jax.measures import average_regret, estimates, gaps, totals
+from ucbms_jax.measures import average_regret, standard
 from ucbms_jax.measures.base import Measure
 
 MEASURES: dict[str, Measure] = {  # in the order of a result's variables
     measure.name: measure
     for measure in (
-        totals.REWARD,
-        totals.MISTAKES,
-        totals.REGRET,
-        estimates.PSEUDO_REGRET,
-        estimates.OPTIMISM,
-        totals.OFF_POLICY_STEPS,
+        standard.REWARD,
+        standard.MISTAKES,
+        standard.REGRET,
+        standard.PSEUDO_REGRET,
+        standard.OPTIMISM,
+        standard.OFF_POLICY_STEPS,
         average_regret.AVERAGE_REGRET,
-        gaps.GAP_REGRET,
-        estimates.POLICY,
-        estimates.Q_HISTORY,
-        gaps.SUBOPTIMALITY,
-        estimates.COUNTS,
-        totals.VISITS,
+        standard.GAP_REGRET,
+        standard.POLICY,
+        standard.Q_HISTORY,
+        standard.SUBOPTIMALITY,
+        standard.COUNTS,
+        standard.VISITS,
     )
 }
 

@@ -23,7 +23,7 @@ from ucbms_jax.bellman.stack import Stack
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.measures.base import Measure, Moment, Origin
-from ucbms_jax.measures.totals import summed
+from ucbms_jax.measures.standard import summed
 from ucbms_jax.request import Request
 
 

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware, host_device, usable_cores, usable_memory
 from ucbms_jax.agents.base import takes_key
-from ucbms_jax.agents.custom.contract import ContractError
-from ucbms_jax.agents.custom.faults import Fault
+from ucbms_jax.agents.custom.contract import ContractError, Fault
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import padded_to, rows_of
 from ucbms_jax.engines import ENGINES, Engine, native, programs, streams

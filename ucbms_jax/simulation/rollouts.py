@@ -23,7 +23,7 @@ from jax.typing import ArrayLike
 from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.custom.faults import Fault
+from ucbms_jax.agents.custom.contract import Fault
 from ucbms_jax.agents.custom.traits import custom_code_of
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS, never

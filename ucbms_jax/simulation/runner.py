@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.threads import Cancelled, Report, is_compiling
-from ucbms_jax.agents.custom.faults import NAN, Fault
+from ucbms_jax.agents.custom.contract import NAN, Fault
 from ucbms_jax.measures import Measure, measure_named
 from ucbms_jax.measures.base import Origin, read_out
 from ucbms_jax.results.records import Arrays, Checkpoints, Records, as_steps

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.custom.faults import NONE, Fault
+from ucbms_jax.agents.custom.contract import NONE, Fault
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.bellman.stack import FLAWS, flaws

@@ -1,7 +1,7 @@
 """Checks that an agent obeys the contract that the engines rely on.
 
 `pitfalls` inspects the agent's jaxprs and compiles nothing, so it is cheap enough for every
-simulation. `check_agent` also runs the agent.
+simulation. A `Fault` is what goes wrong during a run. `check_agent` also runs the agent.
 """
 
 import inspect
@@ -20,18 +20,22 @@ import numpy as np
 from jax import Array, lax
 
 from ucbms_jax._util.code_digest import is_built_in, present_code
+from ucbms_jax.agents._shared.q_table import TableAgent
 from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state, takes_key
 from ucbms_jax.agents.custom import jaxprs
 from ucbms_jax.agents.custom.traits import custom_code_of
-from ucbms_jax.arrays.indexing import CAST_BY_PUT
+from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.indexing import CAST_BY_PUT, first_true, get
 from ucbms_jax.arrays.modes import Mode, Promotion, signature
 from ucbms_jax.arrays.random_keys import keys_as_data
 from ucbms_jax.errors import InputError, LittleLearningNotice, OffPolicyNotice, check_count, notify
 from ucbms_jax.mdp import MDP, Task
+from ucbms_jax.mdp.build import Labels
 
 _DRAWS = ("random_bits", "random_gamma")
 _USE_A_KEY = "define init(self, task, key), and draw from that key with jax.random"
 _watching = threading.RLock()
+NONE, NAN, UNAVAILABLE = range(3)
 
 
 class ContractError(InputError, AssertionError):
@@ -370,3 +374,47 @@ def _staged_cases(agent: StagedAgent[Any], state: Any, transition: Transition) -
         ),
         "close must change nothing unless due": (agent.close(once, *pair, one < 0)[0], once),
     }
+
+
+class Fault(NamedTuple):
+    """The first fault in a run: its kind, and the state-action pair at which it occurred."""
+
+    kind: Array
+    state: Array
+    action: Array
+
+    @classmethod
+    def none(cls) -> "Fault":
+        return cls(*jnp.full(3, NONE, jnp.int32))
+
+    def or_in_state(
+        self, agent: Agent[Any], state: Any, allowed: Array, position: Array, action: Array
+    ) -> "Fault":
+        """Keep an earlier fault, or check one state's Q and action. `allowed` [A] is its mask."""
+        available = (action >= 0) & (action < len(allowed)) & get(allowed, action)
+        found = Fault(jnp.where(available, NONE, UNAVAILABLE), position, action)
+        # An agent that overrides `policy` may do so to keep the computation of Q out of the loop.
+        if type(agent).policy in (Agent.policy, TableAgent.policy):
+            first = first_true(jnp.isnan(get(agent.q_values(state), position)) & allowed)
+            found = select(first < len(allowed), Fault(jnp.int32(NAN), position, first), found)
+        return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
+
+    def or_in_table(self, q: Array, allowed: Array) -> "Fault":
+        """Keep an earlier fault, or check all of Q for NaN."""
+        first = first_true((jnp.isnan(q) & allowed).ravel())
+        found = Fault(jnp.where(first < q.size, NAN, NONE), *jnp.divmod(first, q.shape[1]))
+        return select(self.kind == NONE, Fault(*(x.astype(jnp.int32) for x in found)), self)
+
+    def error(self, agent: Agent[Any], labels: Labels, run: str) -> ContractError:
+        """The exception that reports the fault of a single run, which `run` names."""
+        (states, actions), action = labels, int(self.action)
+        label = actions[action] if 0 <= action < len(actions) else action
+        pair = f"action {label!r} in state {states[int(self.state)]!r} of {run}"
+        if self.kind == NAN:
+            cause = "look for 0/0, 0·inf, inf - inf, or the root or log of a negative number"
+            return breach(agent, f"its Q became NaN for {pair}; {cause}")
+        return breach(
+            agent,
+            f"it chose {pair}, which is not available; choose from 0 to A - 1, and keep Q at -inf "
+            "wherever task.allowed is false",
+        )

@@ -12,7 +12,7 @@ from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.engines.base import Engine, Verdict
 from ucbms_jax.engines.counting import staged
 from ucbms_jax.engines.leap import cost, engine, skips
-from ucbms_jax.engines.leap.state import LeapState, OutcomeLists
+from ucbms_jax.engines.leap.engine import LeapState, OutcomeLists
 from ucbms_jax.engines.run import Run, Setup
 from ucbms_jax.errors import Notice
 from ucbms_jax.request import Request
