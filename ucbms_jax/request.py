@@ -194,9 +194,3 @@ def abstract_state(signature: Any, pairs: Sizes, precision: int = 64) -> Any:
         return jax.eval_shape(
             lambda a, t: keys_as_data(first_state(a, t, jax.random.key(0))), *given
         )
-
-
-@lru_cache(maxsize=256)
-def state_bytes(signature: Any, pairs: Sizes) -> int:
-    state = abstract_state(signature, pairs)
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))

@@ -10,7 +10,7 @@ import ucbms_jax as ucb
 from experiments.benchmarks import baselines
 from experiments.benchmarks.timing import Row, on_one_core, race
 from ucbms_jax import agents
-from ucbms_jax.request import state_bytes
+from ucbms_jax.request import abstract_state
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
 
@@ -128,7 +128,8 @@ def every_agent(repeats: int, scale: float) -> list[Row]:
             batch=partial(simulate, agent, mdp, max(steps // 200, 1), 256, engine="batch"),
         )
         cells = (make_cell(agent, m, Options.checked(1)) for m in (mdp, garnet(50)))
-        sizes = [state_bytes(cell.shape.signature, cell.mdp.allowed.shape) for cell in cells]
+        states = (abstract_state(cell.shape.signature, cell.mdp.allowed.shape) for cell in cells)
+        sizes = [sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one)) for one in states]
         rows.append(
             {
                 "Agent": type(agent).__name__,

@@ -14,7 +14,7 @@ import ucbms_jax as ucb
 from tests.helpers import as_on_a_device, explores, noisy_mdp, quick_only
 from tests.references import baselines, values
 from ucbms_jax import agents
-from ucbms_jax.request import state_bytes
+from ucbms_jax.request import abstract_state
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
 
@@ -234,10 +234,9 @@ def test_default_constants_match_the_worked_example():
 @pytest.mark.parametrize("name", agents.CATALOGUE)
 def test_only_model_based_state_grows_faster_than_sa(name):
     agent, options = agents.CATALOGUE[name](), Options.checked(1)
-    small, large = (
-        state_bytes(make_cell(agent, ucb.mdps.garnet(s, 4), options).shape.signature, (s, 4))
-        for s in (50, 500)
-    )
+    shapes = (make_cell(agent, ucb.mdps.garnet(s, 4), options).shape for s in (50, 500))
+    states = (jax.tree.leaves(abstract_state(one.signature, one.sizes[:2])) for one in shapes)
+    small, large = (sum(x.size * x.dtype.itemsize for x in state) for state in states)
     planners = "RMax", "MoRMax", "UCRLGamma", "MedianPAC", "MBIEEB", "PSRL", "FOCUS", "UCRL2"
     model_based = name in planners
     assert large > 50 * small if model_based else large <= 10 * small

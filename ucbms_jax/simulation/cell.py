@@ -31,15 +31,7 @@ from ucbms_jax.errors import InputError, within
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.mdp.model import fingerprints
 from ucbms_jax.measures import MEASURES, Measure
-from ucbms_jax.request import (
-    AgentArrays,
-    Request,
-    Resolved,
-    Sizes,
-    abstract_state,
-    abstractly,
-    state_bytes,
-)
+from ucbms_jax.request import AgentArrays, Request, Resolved, Sizes, abstract_state, abstractly
 from ucbms_jax.results.annotations import MAY_BE_WRONG
 from ucbms_jax.results.dataset import RESERVED
 from ucbms_jax.results.naming import agent_family, mdp_origin
@@ -75,6 +67,31 @@ class Shape(NamedTuple):
         """Whether the steps between the agent's triggers are only counted."""
         return self.engine.takes_every_step and _can_count_first(self.signature, self.sizes)
 
+    @lru_cache(maxsize=256)  # noqa: B019
+    def variables(self) -> dict[str, Measure]:
+        """The variables that its measures put in a result."""
+        found = {measure.name: measure for measure in self.measures if not measure.variables}
+        for measure in self.measures:
+            if measure.variables:
+                traced_as = self.signature, self.sizes[:2], self.mode.precision
+                with abstractly(*traced_as) as (agent, _):
+                    names = measure.variables(agent, abstract_state(*traced_as), self.score)
+                for name in set(names) & {*MEASURES, *RESERVED, *self.engine.counters}:
+                    raise InputError(
+                        f"{measure.name} of {type(agent).__name__} has {name!r}, which is the name "
+                        "of something else in a result; rename it"
+                    )
+                found |= dict.fromkeys(names, measure)
+        return found
+
+    @lru_cache(maxsize=256)  # noqa: B019
+    def run_bytes(self) -> int:
+        """The memory of one run in progress."""
+        states, actions, outcomes = self.sizes
+        leaves = jax.tree.leaves(abstract_state(self.signature, (states, actions)))
+        per_state = (states if self.score else 0) + actions + outcomes + 6
+        return int(sum(x.size * x.dtype.itemsize for x in leaves)) + 8 * states * per_state
+
     def tables(self, stack: Stack, rows: Any = slice(None)) -> dict[str, Any]:
         """The measures' tables, for some MDPs of a stack."""
         bits = self.mode.precision
@@ -102,24 +119,6 @@ class Shape(NamedTuple):
         )
         first: Run = keys_as_data(run)
         return first
-
-
-@lru_cache(maxsize=256)
-def variables_of(shape: Shape) -> dict[str, Measure]:
-    """The variables that its measures put in a result."""
-    found = {measure.name: measure for measure in shape.measures if not measure.variables}
-    for measure in shape.measures:
-        if measure.variables:
-            traced_as = shape.signature, shape.sizes[:2], shape.mode.precision
-            with abstractly(*traced_as) as (agent, _):
-                names = measure.variables(agent, abstract_state(*traced_as), shape.score)
-            for name in set(names) & {*MEASURES, *RESERVED, *shape.engine.counters}:
-                raise InputError(
-                    f"{measure.name} of {type(agent).__name__} has {name!r}, which is the name of "
-                    "something else in a result; rename it"
-                )
-            found |= dict.fromkeys(names, measure)
-    return found
 
 
 @lru_cache(maxsize=256)
@@ -261,13 +260,6 @@ def by_shape(items: Iterable[Any]) -> Collection[list[Any]]:
     for item in items:
         alike[item.shape].append(item)
     return alike.values()
-
-
-def run_bytes(cell: Cell) -> int:
-    """The memory of one run in progress, in bytes."""
-    states, actions, outcomes = cell.stack.sizes
-    per_state = (states if cell.options.score else 0) + actions + outcomes + 6
-    return state_bytes(cell.shape.signature, (states, actions)) + 8 * states * per_state
 
 
 def coarse_epsilons(cell: Cell) -> dict[float, str]:

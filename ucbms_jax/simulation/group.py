@@ -14,10 +14,9 @@ from ucbms_jax.agents.custom.contract import ContractError, Fault
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import padded_to, rows_of
 from ucbms_jax.engines import ENGINES, Engine, native, programs, streams
-from ucbms_jax.engines.native import hints_enabled
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task
-from ucbms_jax.simulation.cell import Cell, Shape, by_shape, narrowed, run_bytes, setups_of
+from ucbms_jax.simulation.cell import Cell, Shape, by_shape, narrowed, setups_of
 
 HOST_COPIES = 4  # of a block's runs: the live arrays, a checkpoint, and a reordered copy of each
 _DEVICE_COPIES = 6
@@ -48,11 +47,11 @@ class BlockShape(NamedTuple):
 
 def block_shape(cell: Cell, engine: Engine, runs: int, hardware: Hardware) -> BlockShape:
     """The size of a block. On a CPU it ignores the number of runs, to avoid recompiling."""
-    size, devices, (states, actions, outcomes) = run_bytes(cell), 1, cell.stack.sizes
+    size, devices, (states, actions, outcomes) = cell.shape.run_bytes(), 1, cell.stack.sizes
     table_bytes, mdps = 80 * states * actions * power_above(outcomes), len(cell.stack.given)
     if engine.on_devices:
         devices = min(cell.options.devices or hardware.devices, hardware.devices)
-        if hardware.platform != "cpu" or not hints_enabled():  # padding would cost time
+        if hardware.platform != "cpu" or not native.hints_enabled():  # padding would cost time
             scratch = _LOOKAHEAD_BYTES + 256 * cell.mdp.num_states
             room = min(
                 hardware.device_bytes // (_DEVICE_COPIES * size + scratch),
@@ -68,7 +67,7 @@ def block_shape(cell: Cell, engine: Engine, runs: int, hardware: Hardware) -> Bl
 
 def workers_that_fit(cell: Cell, shape: BlockShape) -> int:
     """How many blocks to run at once, so that they take at most half of the free memory."""
-    each = HOST_COPIES * shape.size * run_bytes(cell)
+    each = HOST_COPIES * shape.size * cell.shape.run_bytes()
     return max(min(shape.workers, usable_memory() // (2 * each)), 1)
 
 

@@ -19,7 +19,7 @@ from ucbms_jax.bellman.diagnostics import restart_warning
 from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice, notify
 from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
-from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons, run_bytes, variables_of
+from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons
 from ucbms_jax.simulation.group import HOST_COPIES, uses_devices
 from ucbms_jax.simulation.options import roughly
 
@@ -55,7 +55,7 @@ def result_bytes(cell: Cell, pairs: Sequence[int] | None = None) -> float:
     states, actions = pairs or cell.mdp.allowed.shape
     sizes = {"state": states, "action": actions, "epsilon": len(cell.epsilons)}
     total = 8 * (states * actions + 8)  # the final Q and flags
-    for measure in variables_of(cell.shape).values():
+    for measure in cell.shape.variables().values():
         values = math.prod(sizes[dim] for dim in measure.dims)
         snapshots = 1 if measure.at_end else len(cell.options.stops)
         total += np.dtype(measure.dtype).itemsize * values * snapshots
@@ -81,9 +81,9 @@ def check_memory(cells: Sequence[Cell], seeds: int, copies: int = 2 * HOST_COPIE
         "use fewer seeds, snapshots or records, or a sweep",
     )
     for cell, *_ in by_shape(cells):
-        variables_of(cell.shape)  # it checks their names
+        cell.shape.variables()  # it checks their names
         require_memory(
-            results + copies * (cell.options.devices or 1) * run_bytes(cell),
+            results + copies * (cell.options.devices or 1) * cell.shape.run_bytes(),
             f"{type(cell.resolved.given).__name__} on {numeral(cell.mdp.num_states)} states",
             "use a smaller MDP or a model-free agent",
         )

@@ -41,15 +41,7 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.measures import MEASURES
 from ucbms_jax.measures.base import Measure, Origin, read_out
 from ucbms_jax.request import Resolved, abstract_state
-from ucbms_jax.simulation.cell import (
-    Cell,
-    Shape,
-    cell_with,
-    narrowed,
-    require_agent,
-    setups_of,
-    variables_of,
-)
+from ucbms_jax.simulation.cell import Cell, Shape, cell_with, narrowed, require_agent, setups_of
 from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 from ucbms_jax.simulation.preflight import preflight
 from ucbms_jax.simulation.validity import FOR_64_BITS, Given, with_valid_settings, without_faults
@@ -221,7 +213,7 @@ def _one_run(cell: Cell, keys: Any) -> Any:
 def _result_shapes(cell: Cell) -> Any:
     (states, actions, _), shape, values = cell.stack.sizes, cell.shape, {}
     sizes = {"state": states, "action": actions, "epsilon": len(cell.epsilons)}
-    for name, measure in variables_of(shape).items():
+    for name, measure in shape.variables().items():
         if _is_reported(measure):
             axes = [] if measure.at_end else [len(cell.options.snapshots)]
             axes += (sizes[dim] for dim in measure.dims)

@@ -17,7 +17,7 @@ from ucbms_jax.errors import InputError
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
 from ucbms_jax.simulation import scheduler
-from ucbms_jax.simulation.cell import Cell, describe, run_bytes
+from ucbms_jax.simulation.cell import Cell, describe
 from ucbms_jax.simulation.group import HOST_COPIES, UNIT_SECONDS, Group, WorkUnit, block_shape
 from ucbms_jax.simulation.preflight import result_bytes
 from ucbms_jax.simulation.runner import run_group
@@ -39,7 +39,7 @@ def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
 
 
 def group_bytes(group: Group) -> float:
-    block = HOST_COPIES * group.layout.size * run_bytes(group.cells[0])
+    block = HOST_COPIES * group.layout.size * group.shape.run_bytes()
     return block + 2 * len(group.seeds) * result_bytes(group.cells[0])
 
 
