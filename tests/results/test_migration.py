@@ -187,6 +187,12 @@ def test_sweeps_of_0_2_0_go_on_as_new_ones_would(name, tmp_path, steps_taken, mo
     assert layouts(tmp_path / "same") == layouts(folder) != []
 
 
+def test_leap_keeps_its_released_names():
+    from ucbms_jax.engines.leap import MAX_STATES, Leap, advance
+
+    assert MAX_STATES == 4096 and advance is Leap.advance
+
+
 def test_each_public_name_keeps_its_digest_in_custom_agents():
     pinned = {name: pkgutil.resolve_name(name) for name in DIGESTS["references"]}
     found = {name: custom_code(object, value).digest for name, value in pinned.items()}

@@ -115,7 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     _fluid_limit(command("fluid-limit", "calculate mistakes at tiny epsilon, without simulating"))
     _study(command("study", "run or resume one of the studies behind the published results"))
     _devices(command("devices", "check and time the devices that JAX sees"))
-    _list(command("list", "show the agents and MDPs, or explain the parameters of some"))
+    _list(command("list", "show the agents, MDPs and records, or explain some parameters"))
     return parser
 
 

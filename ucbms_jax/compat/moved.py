@@ -82,6 +82,7 @@ _FORMER_HOMES = {
     ("agents._shared.pac", "BatchAgent"): "agents.batches",
     ("agents._shared.stages", "MultiStageState"): "agents.multistage_state",
     ("agents._shared.stages", "stage_info"): "agents.multistage_state",
+    ("simulation.api", "trace"): "simulation.tracing",
     ("sweeps.store", "open_sweep"): "sweeps.reader",
 }
 _PREFIX = "ucbms_jax."

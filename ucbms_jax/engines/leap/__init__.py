@@ -11,12 +11,14 @@ from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.engines.base import Engine, Verdict
 from ucbms_jax.engines.counting import staged
-from ucbms_jax.engines.leap import cost, engine, skips
-from ucbms_jax.engines.leap.engine import LeapState, OutcomeLists
+from ucbms_jax.engines.leap import cost, skips
+from ucbms_jax.engines.leap.cost import MAX_STATES
+from ucbms_jax.engines.leap.engine import LeapState, OutcomeLists, advance
 from ucbms_jax.engines.run import Run, Setup
 from ucbms_jax.errors import Notice
 from ucbms_jax.request import Request
 
+__all__ = ["MAX_STATES", "advance"]
 _LEAST_STEPS = 10**8  # a shorter run would not recoup the compilation time
 _WALKING_SECONDS_A_STEP = 1e-8
 _SNAPSHOT_SECONDS = 0.05
@@ -29,7 +31,7 @@ class Leap(Engine):
     precisions = (64,)
     most_steps = 10**36
     counters = "discarded_leaps", "lapsed_skips", "leaps", "leapt_steps"
-    advance = staticmethod(engine.advance)
+    advance = staticmethod(advance)
 
     def tables(self, request: Request, mdps: Any) -> OutcomeLists:
         return OutcomeLists.of(mdps, request.agent, request.stack.has_random_rewards)
@@ -67,8 +69,8 @@ class Leap(Engine):
                 f"cannot count that far for {name}, whose integers would overflow: make its counts "
                 "with agents.count_type(), and set wide_counts = True"
             )
-        if request.mdp.num_states > cost.MAX_STATES:
-            return f"is limited to {numeral(cost.MAX_STATES)} states"
+        if request.mdp.num_states > MAX_STATES:
+            return f"is limited to {numeral(MAX_STATES)} states"
         if cost.detours_of(request) > cost.MOST_DETOURS:
             return (
                 f"is limited to {numeral(cost.MOST_DETOURS)} draws per leap, and the transitions "
