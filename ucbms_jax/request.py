@@ -88,7 +88,7 @@ class Resolved:
             return {k: v if type(v) in _JSON else _plain(v) for k, v in agent.parameters().items()}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Request:
     """What engines and measures are asked about before a run."""
 

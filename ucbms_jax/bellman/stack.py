@@ -7,7 +7,6 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -92,14 +91,14 @@ class Stack:
     """
 
     def __init__(self, given: Sequence[MDP]) -> None:
-        self.given = given
-        self.sizes = given[0].successors.shape  # S, A and K
-        for mdp, (table, rank) in product(given, zip(TABLES, (3, 3, 3, 2, 1, 0), strict=True)):
-            if (shape := np.shape(getattr(mdp, table))) != self.sizes[:rank]:
-                raise InputError(f"{mdp.name}: {table} has shape {shape}, not {self.sizes[:rank]}")
-        self.is_traced = len(given) == 1 and is_traced(given[0])
+        self.given, one = given, given[0]  # MDPs that differ from it in shape cannot be stacked
+        self.sizes = one.successors.shape  # S, A and K
+        for table, rank in zip(TABLES, (3, 3, 3, 2, 1, 0), strict=True):
+            if (shape := np.shape(getattr(one, table))) != self.sizes[:rank]:
+                raise InputError(f"{one.name}: {table} has shape {shape}, not {self.sizes[:rank]}")
+        self.is_traced = len(given) == 1 and is_traced(one)
         if self.is_traced:
-            stack = jax.tree.map(lambda table: numerics(table).asarray(table)[None], given[0])
+            stack = jax.tree.map(lambda table: numerics(table).asarray(table)[None], one)
         else:
             found = flaws(stack := MDP.stack(given))
             for row in np.flatnonzero(found)[:1]:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
-from ucbms_jax._util.threads import Report, in_threads, progress_bar
+from ucbms_jax._util.threads import Report, collector_paused, in_threads, progress_bar
 from ucbms_jax.agents import Agent
 from ucbms_jax.engines import DEFAULT, ENGINES
 from ucbms_jax.engines.walk import BUFFER_STEPS, Trace
@@ -94,17 +94,17 @@ def simulate(
         grid["mdp"] = mdp_names or name_mdps(mdps)
     scored = options.epsilons if np.ndim(epsilon) else None  # type: ignore[arg-type]
     assembler = Assembler(grid, [c.mdp.labels for c in cells], seed_list, options.stops, scored)
-    made_by: dict[int, dict[str, Any]] = {}
+    made_by = {}
     for indices, seed_places, found in run_cells(cells, seed_list, progress, meanwhile=warn):
         assembler.add(indices, seed_places, found)
-        made_by |= dict.fromkeys(indices.tolist(), found.about)
+        made_by.update({cells[index]: found.about for index in set(indices.tolist())})
 
-    places = list(np.ndindex(*map(len, grid.values())))
-    runs = assembler.dataset(
-        {places[index]: record_of(cell) | made_by[index] for index, cell in enumerate(cells)},
-        {places[index]: int(cell.stack.pairs[cell.row]) for index, cell in enumerate(cells)},
-        {"steps": options.steps, "until": until, "requested_engine": engine, "finality_rule": RULE},
-    )
+    placed = dict(zip(np.ndindex(*map(len, grid.values())), cells, strict=True))
+    about = {"steps": options.steps, "until": until, "requested_engine": engine}
+    with collector_paused():
+        settings = {place: record_of(cell) | made_by[cell] for place, cell in placed.items()}
+        pairs = {place: int(cell.stack.pairs[cell.row]) for place, cell in placed.items()}
+        runs = assembler.dataset(settings, pairs, about | {"finality_rule": RULE})
     if "mdp" in grid:
         runs.coords["gamma"] = "mdp", [float(one.gamma) for one in mdps]
     if differ_in_epsilon(cells):

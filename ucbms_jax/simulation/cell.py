@@ -7,7 +7,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import nullcontext
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -143,7 +143,7 @@ def narrowed(tree: Any, precision: int) -> Any:
     return tree if precision == 64 else jax.tree.map(narrow, tree)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Cell(Request):
     """A request that has passed its checks, with the program that will run it."""
 
@@ -165,6 +165,14 @@ class Cell(Request):
     def known_epsilons(self) -> tuple[float, ...]:
         """Those that `rollout` has not traced."""
         return tuple(epsilon for epsilon in self.epsilons if not isinstance(epsilon, Tracer))
+
+    @cached_property
+    def coarse_epsilons(self) -> dict[float, str]:
+        """The scored values of ε that are too coarse, each with its warning."""
+        if self.stack.is_traced or not self.score:
+            return {}
+        margin, why = resolution(self.mdp.gamma, self.options.precision), self.stack.why_too_coarse
+        return {e: text for e in self.known_epsilons if (text := why(self.row, e, float(margin)))}
 
     @property
     def keeps_guarantee(self) -> bool:
@@ -209,10 +217,8 @@ def cell_with(resolved: Resolved, stack: Stack, row: int, options: Options, plat
     asked = resolved, stack, row, options.steps, options.score, options.until, options.record
     request = Request(*asked)
     options.check_states(request.mdp.num_states)
-    implied = {name for name, one in MEASURES.items() if one.whenever and one.whenever(request)}
-    measures = tuple(
-        one for name, one in MEASURES.items() if name in implied or name in options.record
-    )
+    every, named = MEASURES.values(), options.record
+    measures = tuple(m for m in every if (m.whenever(request) if m.whenever else m.name in named))
     for measure in measures:
         measure.check(request)
     engine, precision, reason = choose(request, options, platform)
@@ -262,14 +268,6 @@ def by_shape(items: Iterable[Any]) -> Collection[list[Any]]:
     return alike.values()
 
 
-def coarse_epsilons(cell: Cell) -> dict[float, str]:
-    """The scored values of ε that are too coarse, each with its warning."""
-    if cell.stack.is_traced or not cell.options.score:
-        return {}
-    margin, scored = float(resolution(cell.mdp.gamma, cell.options.precision)), cell.known_epsilons
-    return {e: why for e in scored if (why := cell.stack.why_too_coarse(cell.row, e, margin))}
-
-
 def _identity(cell: Cell) -> tuple[str, str]:
     """The MDP's fingerprint and `mdp_origin`."""
 
@@ -307,9 +305,9 @@ def record_of(cell: Cell) -> dict[str, Any]:
         return agent_family(type(resolved.given), resolved.plain_parameters(resolved.given))
 
     return describe(cell) | {
-        "agent_family": cell.stack.remembered(resolved, family),
+        "agent_family": cell.stack.remembered(("family", id(resolved.given)), family),
         "mdp_origin": _identity(cell)[1],
         "guarantee": cell.keeps_guarantee,
-        "coarse_epsilon": min(coarse_epsilons(cell), default=None),
+        "coarse_epsilon": min(cell.coarse_epsilons, default=None),
         MAY_BE_WRONG: None,
     }

@@ -19,7 +19,7 @@ from ucbms_jax.bellman.diagnostics import restart_warning
 from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice, notify
 from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
-from ucbms_jax.simulation.cell import Cell, by_shape, coarse_epsilons
+from ucbms_jax.simulation.cell import Cell, by_shape
 from ucbms_jax.simulation.group import HOST_COPIES, uses_devices
 from ucbms_jax.simulation.options import roughly
 
@@ -132,7 +132,7 @@ def cell_notices(cells: Sequence[Cell], most_alike: int = _MOST_ALIKE) -> list[N
 def coarseness_notices(cells: Sequence[Cell]) -> list[Notice]:
     """The first few warnings that ε is too coarse. The summary table marks every such cell."""
     with Mode().on_host():
-        notices = dict.fromkeys(why for cell in cells for why in coarse_epsilons(cell).values())
+        notices = dict.fromkeys(why for cell in cells for why in cell.coarse_epsilons.values())
     return list(map(Notice, notices))[:_MOST_ALIKE]
 
 

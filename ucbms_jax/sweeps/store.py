@@ -26,6 +26,7 @@ from ucbms_jax._util import npz
 from ucbms_jax._util.hardware import require_memory
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.storage import check_format, is_scratch, read_patiently, replacing, set_aside
+from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.compat.corrections import (
     OLD_FLAGS,
     Evidence,
@@ -81,6 +82,7 @@ class DamagedManifest(InputError):
     pass
 
 
+@collector_paused()
 def manifest_of(study: Study) -> Manifest:
     """What study.json holds for a study."""
     cells = [
@@ -336,6 +338,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
         raise DamagedManifest(f"{store.manifest_path} is damaged ({error!r})") from None
 
 
+@collector_paused()
 def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
     """The results in a folder for the study of `manifest`, whatever its study.json says."""
     grid, seeds, stops = manifest["grid"], np.array(manifest["seeds"]), manifest["stops"]
