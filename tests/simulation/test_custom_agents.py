@@ -111,6 +111,16 @@ def test_a_counter_cannot_replace_another_variable(name):
             run(agent, IRREGULAR, 200, record="counts")
 
 
+def test_a_counter_may_be_named_steps_or_counts():
+    agent = variant(Learner, update=lambda self, q, step: (q, {"steps": 2, "counts": 3}))()
+    options = {"record": "counts", "snapshots": 1, "score": False}
+    with pytest.warns(ucb.Notice, match="policy_switches is left out"):
+        runs = ucb.simulate(agent, IRREGULAR, 200, **options)
+        run = ucb.rollout(agent, IRREGULAR, 200, **options)
+    for found in runs, run.records:
+        assert (found["steps"].item(), found["counts"].item(), run.steps.item()) == (400, 600, 200)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["walk", "batch", "leap"])
 @pytest.mark.parametrize(

@@ -56,16 +56,11 @@ def execute(options: Namespace) -> None:
 
     print("\nUCB-MultiStage, scored, with set-up (short runs cost more a step):", flush=True)
     places = {"walk": counted(usable_cores(), "core"), "batch": counted(len(devices), "device")}
-    rows = [
-        (
-            engine,
-            places[engine],
-            *map(numeral, (runs, steps)),
-            numeral(runs * steps / took / 1e6, 3),
-        )
-        for runs, engine in itertools.product(_BATCH_SIZES, places)
-        for steps, took in [_timed(engine, bits, runs, seconds)]
-    ]
+    rows = []
+    for runs, engine in itertools.product(_BATCH_SIZES, places):
+        steps, took = _timed(engine, bits, runs, seconds)
+        rate = numeral(runs * steps / took / 1e6, 3)
+        rows.append((engine, places[engine], numeral(runs), numeral(steps), rate))
     columns = "engine", "on", "runs", "steps each", "million steps/s"
     print(pd.DataFrame(rows, columns=columns).to_string(index=False))
     if wrong := [*equal.index[(equal < _LEAST_EQUAL * _CHECKED_RUNS).any(axis=1)]]:

@@ -30,9 +30,8 @@ def record_names() -> list[str]:
 
 def costs() -> list[str]:
     """The records that `tune` can minimise, in the order in which tables show them."""
-    return [
-        name for _, name in sorted((m.cost_rank, n) for n, m in MEASURES.items() if m.cost_rank)
-    ]
+    ranked = sorted((one.cost_rank, name) for name, one in MEASURES.items() if one.cost_rank)
+    return [name for _, name in ranked]
 
 
 def measure_named(name: str) -> Measure:

@@ -37,8 +37,8 @@ JOINT_AXES = (
     "different shapes in separate results"
 )
 _FINAL_DIMS = {"settled": ("epsilon",), "certified": ("epsilon",), "q_values": ("state", "action")}
-RESERVED = *_FINAL_DIMS, "stopped_at", "done", "seed", "step", "steps", "state", "action"
-"""The names in a result or a `Rollout` that are not those of measures."""
+RESERVED = *_FINAL_DIMS, "stopped_at", "done", "seed", "step", "state", "action"
+"""The names in a result that are not those of measures."""
 
 
 @cache

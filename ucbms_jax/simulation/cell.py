@@ -76,7 +76,9 @@ class Shape(NamedTuple):
                 traced_as = self.signature, self.sizes[:2], self.mode.precision
                 with abstractly(*traced_as) as (agent, _):
                     names = measure.variables(agent, abstract_state(*traced_as), self.score)
-                for name in set(names) & {*MEASURES, *RESERVED, *self.engine.counters}:
+                for name in {*MEASURES, *RESERVED, *self.engine.counters} & {*names} - {
+                    measure.name
+                }:
                     raise InputError(
                         f"{measure.name} of {type(agent).__name__} has {name!r}, which is the name "
                         "of something else in a result; rename it"

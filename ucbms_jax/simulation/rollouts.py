@@ -46,6 +46,7 @@ from ucbms_jax.simulation.options import MAX_STEPS_32_BIT, Options
 from ucbms_jax.simulation.preflight import preflight
 from ucbms_jax.simulation.validity import FOR_64_BITS, Given, with_valid_settings, without_faults
 
+_IN_FIELDS = "mistakes", "regret", "reward", "suboptimality"
 _ROUNDS = 2**20  # per call of `walk`; finite, since it multiplies this to get a step count
 
 
@@ -144,8 +145,8 @@ def rollout(
         is_one = not (isinstance(epsilon, list | tuple) or np.ndim(epsilon))  # type: ignore[arg-type]
         for name in values.keys() & (m.name for m in cell.shape.measures if "epsilon" in m.dims):
             values[name] = values[name].T[0] if is_one else values[name].T
-    values |= {"steps": jnp.asarray(options.snapshots), "state": data_as_keys(state)}
-    fields = [values.pop(name, None) for name in Rollout._fields]
+    *totals, last = (values.pop(name, None) for name in _IN_FIELDS)
+    fields = jnp.asarray(options.snapshots), *totals, data_as_keys(state), last
     return Rollout.tree_unflatten(None, (*fields, values))
 
 
@@ -223,7 +224,7 @@ def _result_shapes(cell: Cell) -> Any:
 
 
 def _is_reported(measure: Measure) -> bool:
-    return not measure.whenever or measure.name in Rollout._fields
+    return not measure.whenever or measure.name in _IN_FIELDS
 
 
 def _on_host(tree: Any) -> Any:

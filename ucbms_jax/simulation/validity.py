@@ -66,11 +66,8 @@ def without_faults(
     labels, remaining = stack.labels, valid & (fault.kind == NONE)
 
     def review(valid: Mask, fault: Fault) -> Mask:
-        return _excluding(
-            valid,
-            fault.kind != NONE,
-            lambda run: rows_of(fault, run).error(agent, labels, "the MDP"),
-        )
+        error = partial(Fault.error, agent=agent, labels=labels, run="the MDP")
+        return _excluding(valid, fault.kind != NONE, lambda run: error(rows_of(fault, run)))
 
     if not has_host:
         return remaining
