@@ -303,3 +303,17 @@ def test_a_custom_agent_can_skip_its_own_idle_triggers():
     assert by_leap["leaps"] < 100  # of 1,000 triggers
     for name in "q_values", "regret":
         np.testing.assert_allclose(by_leap[name], by_walk[name], rtol=1e-9)
+
+
+class Owing(ucb.agents.DelayedQ):
+    def close(self, state, s, a, due):
+        return super().close(state, s, a, due)[0], {"owed": 0}
+
+    def skipped_info(self, state):
+        return {"owed": 7}
+
+
+@warned
+def test_the_counts_of_skipped_triggers_are_added_once_at_each_snapshot():
+    runs = ucb.simulate(Owing(m=5), ucb.mdps.bandit(), 1000, engine="leap", record="counts")
+    assert (runs["owed"] == 7).all()

@@ -76,3 +76,11 @@ def test_its_limits_are_enforced_and_the_command_lists_it(capsys):
         ucb.simulate(AGENT, RIVER, 10**7, engine="plain")
     cli.main(["list", "RMax", "QLearning"])
     assert capsys.readouterr().out.count("plain") == 1
+
+
+def test_auto_prefers_the_engine_listed_last(monkeypatch):
+    config = {"agents": [AGENT], "mdps": [RIVER], "seeds": 1, "steps": 10**10}
+    assert ": leap, 1 seeds" in ucb.sweeps.dry_run(config)
+    monkeypatch.setattr(Plain, "most_steps", 10**10)
+    monkeypatch.setattr(Plain, "for_auto", lambda *_: (True, "it always asks"))
+    assert ": plain, 1 seeds" in ucb.sweeps.dry_run(config)

@@ -1,5 +1,7 @@
 """MDPs and constants as array axes, and the suboptimality of each snapshot's policy."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -78,3 +80,28 @@ def test_suboptimality_is_on_the_scale_of_the_scored_rewards():
     with pytest.warns(ucb.Notice, match="normalised to"):
         runs = ucb.simulate(AGENT, {"one": RIVER, "other": scaled}, 100, record="suboptimality")
     np.testing.assert_allclose(*runs["suboptimality"].values, 1e-12)
+
+
+@warned
+def test_an_agent_is_resolved_for_each_mdps_reward_scale():
+    costs = dataclasses.replace(RIVER, rewards=RIVER.rewards - 1, name="costs")
+    agent = ucb.agents.QLearning(initial_value=None)
+    runs = ucb.simulate(agent, [RIVER, costs], 100, score=False)
+    alone = ucb.simulate(agent, costs, 100, score=False)
+    np.testing.assert_array_equal(runs["q_values"].sel(mdp="costs"), alone["q_values"])
+
+
+@warned
+def test_cells_of_one_shape_keep_their_own_until(tmp_path):
+    entries = [{"name": "RMax", "m": 3, "until": "settled"}, {"name": "RMax", "m": 4}]
+    study = {"steps": 10**6, "seeds": 1, "gamma": 0.9, "agents": entries, "mdps": GARNETS}
+    stopped, whole = ucb.sweep(study, tmp_path)["stopped_at"]
+    assert (stopped < 10**6).any() and (whole == 10**6).all()
+
+
+@warned
+def test_a_suboptimality_of_exactly_epsilon_is_no_mistake():
+    """The agent starts on the worse arm, whose suboptimality is 0.1/(1 - γ) = 0.25."""
+    arms = ucb.MDP.from_arrays([[[1], [1]]], [[0.7, 0.8]], gamma=0.6)
+    runs = ucb.simulate(AGENT, arms, 5, epsilon=[0.25, 0.25 - 1e-9])
+    assert runs["mistakes"].isel(seed=0, step=-1).values.tolist() == [0, 5]

@@ -54,7 +54,7 @@ def execute(options: Namespace) -> None:
     )
     print(equal.to_string())
 
-    print("\nUCB-MultiStage, scored, with set-up (short runs cost more a step):", flush=True)
+    print("\nUCB-MultiStage, scored, from step 0 (early steps cost more):", flush=True)
     places = {"walk": counted(usable_cores(), "core"), "batch": counted(len(devices), "device")}
     rows = []
     for runs, engine in itertools.product(_BATCH_SIZES, places):
@@ -99,8 +99,7 @@ def _timed(engine: str, bits: int, runs: int, seconds: float) -> tuple[int, floa
         _totals(_AGENTS[0], runs, Options.checked(steps, engine, precision=bits, snapshots=1))
         return time.perf_counter() - began
 
-    steps = 16
-    time_for(steps)  # compilation is not timed
-    while (took := time_for(steps)) < seconds / 2 and 8 * steps < MAX_STEPS_32_BIT:
+    steps, set_up = 16, min(time_for(1), time_for(1))  # neither it nor compilation is timed
+    while (took := time_for(steps) - set_up) < seconds / 2 and 8 * steps < MAX_STEPS_32_BIT:
         steps *= 8 if took < seconds / 16 else 2
     return steps, took
