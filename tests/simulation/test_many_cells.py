@@ -93,10 +93,10 @@ def test_an_agent_is_resolved_for_each_mdps_reward_scale():
 
 @warned
 def test_cells_of_one_shape_keep_their_own_until(tmp_path):
-    entries = [{"name": "RMax", "m": 3, "until": "settled"}, {"name": "RMax", "m": 4}]
+    entries = [{"name": "RMax", "m": 3, "until": "settled"}, {"name": "RMax", "m": [4, 5]}]
     study = {"steps": 10**6, "seeds": 1, "gamma": 0.9, "agents": entries, "mdps": GARNETS}
-    stopped, whole = ucb.sweep(study, tmp_path)["stopped_at"]
-    assert (stopped < 10**6).any() and (whole == 10**6).all()
+    ends = ucb.sweep(study, tmp_path)["stopped_at"].values
+    assert (ends[0] < 10**6).any() and (ends[1:] == 10**6).all()
 
 
 @warned
