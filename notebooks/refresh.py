@@ -30,9 +30,8 @@ def refreshed(path: Path) -> nbformat.NotebookNode:
     code = (cell for cell in notebook.cells if cell.cell_type == "code")
     for number, cell in enumerate(code, 1):
         cell.execution_count = number
-        cell.outputs = [
-            output for output in map(_cleaned, cell.outputs) if output.get("text") != ""
-        ]
+        kept = (one for one in cell.outputs if "progress_bar" not in one.get("metadata", ()))
+        cell.outputs = [output for output in map(_cleaned, kept) if output.get("text") != ""]
         for output in cell.outputs:
             if "execution_count" in output:
                 output.execution_count = number

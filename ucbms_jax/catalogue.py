@@ -31,7 +31,8 @@ from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.formats.from_gymnasium import is_environment_id
 
 _WHAT_MAY_BE_NAMED = (
-    "an agent is a subclass of ucbms_jax.agents.Agent, and a family is a function of gamma"
+    "an agent is a subclass of ucbms_jax.agents.Agent, a family is a function of gamma, and a "
+    "record is a function of state"
 )
 imported: set[str] = set()
 """The source files of the custom agents and families that have been imported."""
@@ -205,7 +206,7 @@ def make_mdp(
 
 
 def import_custom(name: str, folder: Path = Path(), wanted: str = "agent") -> Any:
-    """Import an agent's class or a family from `folder`, the working directory or `sys.path`."""
+    """Import an agent's class or a function from `folder`, the working directory or `sys.path`."""
     module_name, _, own_name = name.rpartition(".")
     if not all(part.isidentifier() for part in name.split(".")) or "py" in name.split(".")[1:]:
         raise InputError(
@@ -221,7 +222,7 @@ def import_custom(name: str, folder: Path = Path(), wanted: str = "agent") -> An
         if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(
             f"{error.name}."
         ):
-            looked, no_file = " or ".join(places), "no such file, and " * (wanted != "agent")
+            looked, no_file = " or ".join(places), "no such file, and " * ("MDP" in wanted)
             raise InputError(
                 f"cannot find the {wanted} {name}: {no_file}no module {error.name} in {looked}, "
                 "or installed"
@@ -256,4 +257,7 @@ def _may_be_named(value: Any) -> bool:
     if not is_family(value):
         return isinstance(value, type) and issubclass(value, Agent)
     home = getattr(getattr(value, "func", value), "__module__", None) or "builtins"
-    return not is_library(home) or bool(families.defaults(value).keys() & {"gamma", "epsilon"})
+    if home.partition(".")[0] in sys.stdlib_module_names and is_library(home):
+        return False
+    taken = families.defaults(value).keys()
+    return not is_library(home) or bool(taken & {"gamma", "epsilon", "state"})

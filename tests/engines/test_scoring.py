@@ -8,7 +8,7 @@ import pytest
 import ucbms_jax as ucb
 from tests.helpers import AGENT, explores
 from ucbms_jax.agents import QLearning
-from ucbms_jax.engines import inverses
+from ucbms_jax.arrays import inverses
 
 
 def test_a_tiled_matrix_agrees_with_a_plain_one_to_the_last_bit():

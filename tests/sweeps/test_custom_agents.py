@@ -82,7 +82,7 @@ def test_a_worker_gets_the_code_that_it_lacks_or_has_another_version_of(write):
     sent = pickle.dumps(PickledCell.of(entry.cell))
     for changes in {"helper": HELPER.replace("1.0", "2.0")}, {"source": "raise ImportError"}:
         write(**changes)
-        assert (pickle.loads(sent).agent().init(RIVER.task) == 1).all()
+        assert (pickle.loads(sent).agent_and_options()[0].init(RIVER.task) == 1).all()
 
 
 @pytest.mark.parametrize(

@@ -268,8 +268,9 @@ def test_another_python_version_imports_identical_source_or_raises(tmp_path, mon
         pass
 
     own, built_in = sent(module.Sorter()), sent(ucb.agents.RMax(m=3))
-    assert own.agent() == module.Sorter() and built_in.agent() == ucb.agents.RMax(m=3)
+    assert own.agent_and_options()[0] == module.Sorter()
+    assert built_in.agent_and_options()[0] == ucb.agents.RMax(m=3)
     local, module.RATE = sent(Local()), 2
     for rejected in own, local:
         with pytest.raises(ucb.InputError, match=r"and the client 3\.0"):
-            rejected.agent()
+            rejected.agent_and_options()

@@ -63,10 +63,12 @@ def is_library(module: str | None) -> bool:
     return not _Reader(set()).is_custom(module)
 
 
-def custom_code(kind: type, *values: Any) -> CustomCode:
-    """Digest a class and further values. The class's package is followed even if installed."""
-    reader = _Reader({_package(parent.__module__) for parent in kind.__mro__})
-    reader.read((kind, *values))
+def custom_code(root: Any, *values: Any) -> CustomCode:
+    """Digest a class or function, and further values. Its package is followed even if installed."""
+    owners = getattr(root, "__mro__", [getattr(root, "func", root)])
+    packages = {_package(getattr(owner, "__module__", None)) for owner in owners}
+    reader = _Reader(packages - {"jax", "numpy"})
+    reader.read((root, *values))
     while reader.waiting:  # a queue, as a large package would be too deep for recursion
         reader.digest_one(*reader.waiting.popleft())
     digest, reached = reader.digest.hexdigest()[:16], [value for _, value in reader.seen.values()]

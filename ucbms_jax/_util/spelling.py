@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from ucbms_jax._util.numerals import numeral
+
 FILE_OPTIONS = {
     "terminal": "absorb (the default) or restart: what absorbing states do",
     "start": "the start state's id",
@@ -19,7 +21,7 @@ FILE_OPTIONS = {
 }
 _FILE_SUFFIX = re.compile(r"\.(csv|tsv|tab|txt|dat|gz|npz|mat|xlsx|toml|nc)$", re.IGNORECASE)
 _SETTING = re.compile(r"([A-Za-z_][\w-]*)\s*[=:]\s*([^\s,;:=()\[\]{}]+)")
-_MOST_SHOWN = 4
+_MOST_SHOWN, _MOST_LISTED = 4, 10
 
 
 class Call(NamedTuple):
@@ -58,6 +60,29 @@ def briefly(value: Any) -> str:
             value = np.asarray(value).tolist()
         return f"table#{hashlib.sha256(str(value).encode()).hexdigest()[:8]}"
     return " ".join(str(value).split())
+
+
+def summary(title: str, fields: Mapping[str, Any]) -> str:
+    """A `repr` with a short line for each field that is not `None`."""
+    lines = (f"  {name}: {_outline(value)}" for name, value in fields.items() if value is not None)
+    return "\n".join([title, *lines])
+
+
+def _outline(value: Any) -> str:
+    import numpy as np
+
+    if isinstance(value, str | int | float):
+        return str(value)
+    if not hasattr(value, "shape"):
+        return type(value).__name__
+    shape = f"{value.dtype}{list(value.shape)}"
+    with suppress(TypeError, ValueError):  # it is traced, or has only a shape
+        if (array := np.asarray(value)).ndim <= 1 and array.size <= _MOST_LISTED:
+            texts = ", ".join(numeral(x, 4).replace(",", "") for x in array.ravel().tolist())
+            return f"[{texts}]" if array.ndim else texts
+        known = array[array != -np.inf]  # without the actions that are not allowed
+        return f"{shape} from {numeral(known.min(), 4)} to {numeral(known.max(), 4)}"
+    return shape
 
 
 def looks_like_a_file(word: str) -> bool:

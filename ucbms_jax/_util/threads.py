@@ -6,10 +6,12 @@ import shutil
 import signal
 import sys
 import threading
+import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -100,14 +102,44 @@ def one_bar_for_all(total: float, show: bool | None, label: str) -> Iterator[Non
             _outer_bar.reset(token)
 
 
+class _CellOutput:
+    """A file for tqdm that updates one output of a notebook's cell, for all its progress bars.
+
+    A notebook would store each write to stderr as another output.
+    """
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._id, self._is_shown = uuid.uuid4().hex, False
+
+    @staticmethod
+    def of_this_cell() -> "_CellOutput | None":
+        shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
+        if not hasattr(shell, "kernel"):
+            return None
+        return _output_of(shell.parent_header.get("header", {}).get("msg_id"))  # type: ignore[union-attr]
+
+    def write(self, text: str) -> None:
+        if line := text.replace("\x1b[A", "").strip():  # tqdm moves up after a nested bar
+            options = {"display_id": self._id, "update": self._is_shown, "raw": True}
+            marked = {"progress_bar": True}
+            sys.modules["IPython"].display.display({"text/plain": line}, metadata=marked, **options)
+            self._is_shown = True
+
+
+_output_of = lru_cache(1)(lambda execution: _CellOutput())
+
+
 def progress_bar(total: float, show: bool | None, label: str) -> Any:
     """A bar that appears after a second; by default only in a terminal or a notebook."""
     from tqdm import tqdm  # here, as importing the package imports this module
 
     if (outer := _outer_bar.get()) is not None:
         return nullcontext(outer)
+    cell = _CellOutput.of_this_cell()
     if show is None:
-        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        show = cell is not None or (sys.stderr is not None and sys.stderr.isatty())
     screen = shutil.get_terminal_size()
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left{postfix}"
     return tqdm(
@@ -115,7 +147,8 @@ def progress_bar(total: float, show: bool | None, label: str) -> Any:
         desc=label,
         disable=not show,
         delay=1,
-        leave=False,
+        file=cell,
+        leave=cell is not None,
         bar_format=layout,
         smoothing=0.05,
         miniters=0,

@@ -1,5 +1,6 @@
 """Statistics over seeds, power-law fits and tables."""
 
+from ucbms_jax.analysis.causes import cause_table
 from ucbms_jax.analysis.latex import to_latex
 from ucbms_jax.analysis.power_law import PowerLaw, fit_power_law
 from ucbms_jax.analysis.scaling import fit_scaling, local_slopes, scaling_points
@@ -11,6 +12,7 @@ from ucbms_jax.results.reading import never_learned
 __all__ = [
     "PowerLaw",
     "bootstrap",
+    "cause_table",
     "compare",
     "fit_power_law",
     "fit_scaling",

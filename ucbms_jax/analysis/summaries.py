@@ -36,7 +36,7 @@ from ucbms_jax.analysis.table_text import HIGH, LOW, compact
 from ucbms_jax.errors import InputError, check_choice
 from ucbms_jax.measures import MEASURES, costs
 from ucbms_jax.results import reading
-from ucbms_jax.results.annotations import MAY_BE_WRONG, OWN_TRAITS, off_policy_share
+from ucbms_jax.results.annotations import MAY_BE_WRONG, OWN_TRAITS, off_policy_share, record_dims
 from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import final, variable
 
@@ -51,11 +51,11 @@ def tidy(runs: xr.Dataset) -> pd.DataFrame:
         runs: A result of `simulate` or `sweep`, or a slice of one.
 
     Returns:
-        A table with a row for each run and snapshot, without the variables over states. `settled`
-        and `certified` are true only from the step at which their run ended.
+        A table with a row for each run and snapshot, without the variables that have more axes.
+        `settled` and `certified` are true only from the step at which their run ended.
     """
     runs = restored(runs)
-    scalars = runs.drop_dims(["state", "action"], errors="ignore")
+    scalars = runs.drop_dims(["state", "action", *record_dims(runs)], errors="ignore")
     scalars = scalars.drop_vars(OWN_TRAITS, errors="ignore").assign_coords(
         epsilon=reading.scored_epsilon(runs),
         agent_epsilon=reading.agent_epsilon(runs),

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import summary
 from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.bellman.solver import as_mdp
 from ucbms_jax.errors import InputError
@@ -47,6 +48,9 @@ class AverageSolution(NamedTuple):
     gain: NDArray[np.float64]
     bias: NDArray[np.float64]
     policy: NDArray[np.integer]
+
+    def __repr__(self) -> str:
+        return summary("AverageSolution", self._asdict())
 
 
 def solve_average(mdp: MDP | Sequence[MDP]) -> AverageSolution:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ucbms_jax._util.hardware import default_platform, host_device
 from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.spelling import summary
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import default_flags, is_64_bit, is_traced, with_default_promotion
@@ -68,6 +69,9 @@ class Solution(NamedTuple):
     values: NDArray[np.float64]
     q_values: NDArray[np.float64]
     policy: NDArray[np.integer]
+
+    def __repr__(self) -> str:
+        return summary("Solution", self._asdict())
 
 
 @with_default_promotion

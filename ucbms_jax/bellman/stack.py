@@ -21,6 +21,7 @@ from ucbms_jax.bellman.diagnostics import real_gaps, why_too_coarse
 from ucbms_jax.bellman.solver import Solution, solve
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, graph
+from ucbms_jax.mdp.build import TRACED_TOLERANCE
 from ucbms_jax.mdp.model import TABLES, normalised_rewards
 
 Value = TypeVar("Value")
@@ -34,7 +35,6 @@ FLAWS = (
     "each state of an MDP needs an allowed action",
 )
 """What an MDP that no constructor has checked can get wrong, as after `dataclasses.replace`."""
-_SUM_TOLERANCE = 1e-4  # a table may have passed through float32
 
 
 def flaws(stack: MDP) -> Any:
@@ -42,7 +42,7 @@ def flaws(stack: MDP) -> Any:
     xp = numerics(stack)
 
     def is_distribution(weights: Any) -> Any:
-        return (weights >= 0).all(axis=-1) & (abs(weights.sum(axis=-1) - 1) <= _SUM_TOLERANCE)
+        return (weights >= 0).all(axis=-1) & (abs(weights.sum(axis=-1) - 1) <= TRACED_TOLERANCE)
 
     rules: list[Any] = [
         (stack.gamma > 0) & (stack.gamma < 1),
@@ -103,7 +103,7 @@ class Stack:
             found = flaws(stack := MDP.stack(given))
             for row in np.flatnonzero(found)[:1]:
                 raise InputError(f"{given[row].name}: {FLAWS[found[row]]}")
-        rewards, *maps = normalised_rewards(stack.rewards, axes=(1, 2, 3))
+        rewards, *maps = normalised_rewards(stack, axes=(1, 2, 3))
         self.mdps: Any = dataclasses.replace(stack, rewards=rewards)  # one `MDP`, with an axis M
         offsets, scales = (part if is_traced(part) else part.tolist() for part in maps)
         self.reward_maps: list[tuple[float, float]] = [*zip(offsets, scales, strict=True)]

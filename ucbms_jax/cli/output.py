@@ -18,11 +18,13 @@ import xarray as xr
 from ucbms_jax._util.numerals import as_typed, counted, numeral
 from ucbms_jax._util.spelling import briefly
 from ucbms_jax._util.storage import set_aside
+from ucbms_jax.analysis.causes import cause_table
 from ucbms_jax.analysis.statistics import without_survivors
 from ucbms_jax.analysis.summaries import brief_summary
 from ucbms_jax.analysis.table_text import printed
 from ucbms_jax.cli.specs import describe_mdp
 from ucbms_jax.errors import InputError, Notice
+from ucbms_jax.mdp import MDP
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.results.reading import each_cell, epsilon_statement, stored_cells
 from ucbms_jax.simulation import open_results, save_results
@@ -41,6 +43,13 @@ def print_result(runs: xr.Dataset, notes: Sequence[str] = ()) -> None:
     for name, title in ("mistakes", "mistakes so far"), ("suboptimality", "suboptimality"):
         if name in runs:
             print(f"\nMean {title}:\n{_by_decade(runs, name).to_string()}")
+
+
+def print_causes(runs: xr.Dataset, mdp: MDP) -> None:
+    if len(table := cause_table(runs, mdp)):
+        numbers = table.columns[list(table).index("action") + 1 :]
+        table[numbers] = table[numbers].map(lambda value: numeral(value, 3))
+        print(f"\nThe actions that caused the most mistakes:\n{printed(table)}")
 
 
 def _departures_of_leap(runs: xr.Dataset) -> Iterator[str]:

@@ -161,8 +161,8 @@ def _run(add: Add) -> None:
         action="extend",
         default=[],
         metavar="NAME",
-        help="such as suboptimality, gap_regret, average_regret, pseudo_regret, optimism, counts, "
-        "visits, policy or q_history (see ucbms list)",
+        help="such as mistakes_by_cause, suboptimality, gap_regret or visits (see ucbms list); "
+        "package.module.name is a function of the agent's state, for the file of --out",
     )
     add(
         "--no-score",

@@ -14,18 +14,26 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call, meant
 from ucbms_jax._util.storage import sparing
 from ucbms_jax.catalogue import agent_source, built_in_agent, defaults_of, make_agent
-from ucbms_jax.cli.output import check_writable, print_result, print_settings, save_keeping_earlier
+from ucbms_jax.cli.output import (
+    check_writable,
+    print_causes,
+    print_result,
+    print_settings,
+    save_keeping_earlier,
+)
 from ucbms_jax.cli.specs import mdp_from, parse_seeds, parse_spec, take_mdps, value_of
 from ucbms_jax.engines import DEFAULT, ENGINES
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.families import is_family
 from ucbms_jax.mdp.build import checking_states
 from ucbms_jax.results.naming import agent_label, distinct, name_agents
+from ucbms_jax.results.reading import each_cell
 from ucbms_jax.simulation import simulate
 from ucbms_jax.simulation.options import Options
 
 DEFAULT_EPSILON, DEMO_BONUS_SCALE = 0.01, 0.001
 _DEMO_STEPS = 10**9  # longer runs can afford the paper's constants
+_MAPS = "mistakes_by_cause", "mistakes_by_state"
 _DEMO_NOTE = (
     f"this demo uses bonus scale {DEMO_BONUS_SCALE}; for the paper's, add --bonus-scale 1 "
     "--steps 1e18 --seeds 8 --until settled"
@@ -54,7 +62,7 @@ def execute(options: Namespace) -> None:
         "failure_prob": options.failure_prob,
     }
     agents = _agents(options.agent or ["UCBMultiStage"], mdp.gamma, epsilon, shared)
-    path = None
+    path, has_causes = None, "mistakes_by_cause" in options.record
     if out := options.out:
         path = Path(out) if out.lower().endswith(".nc") else Path(out, "runs.nc")
         check_writable(path, *_pictures(path, options.record))
@@ -67,7 +75,7 @@ def execute(options: Namespace) -> None:
         seeds,
         engine=options.engine,
         epsilon=scored if epsilons else None,
-        record=options.record,
+        record=[*options.record, *["visits"] * has_causes],
         score=not options.no_score,
         until=options.until,
         precision=options.precision,
@@ -75,6 +83,8 @@ def execute(options: Namespace) -> None:
     )
     seconds = time.perf_counter() - began
     print_result(runs, [_DEMO_NOTE] if demo else [])
+    if has_causes:
+        print_causes(runs, mdp)
     print_settings(runs, seconds)
     if path:
         _write(runs, path)
@@ -85,7 +95,7 @@ def _taken_mdp(options: Namespace) -> str:
     if options.mdp and built_in_agent(meant(options.mdp)[0]) and not Path(options.mdp).exists():
         raise InputError(f"{options.mdp} is an agent; write --agent {options.mdp}")
     found = [spec for spec in (options.mdp, options.named_mdp) if spec]
-    found += take_mdps(options.agent or [], options.record, *(options.epsilon or []))
+    found += take_mdps(options.agent or [], *(options.epsilon or []), records=options.record)
     if len(found) > 1:
         raise InputError(f"two MDPs were given: {found[0]} and {found[1]}; a sweep takes several")
     return found[0] if found else "river_swim"
@@ -127,13 +137,17 @@ def _agents(specs: list[str], gamma: float, epsilon: float, shared: dict[str, An
 def _pictures(path: Path, recorded: Collection[Any]) -> dict[Path, str]:
     """The path of each figure, with the variable that it shows."""
     pictures = {path.with_suffix(".png"): "mistakes" if "mistakes" in recorded else "reward"}
-    if "suboptimality" in recorded:
-        pictures[path.with_suffix(".suboptimality.png")] = "suboptimality"
-    return pictures
+    others = (name for name in ("suboptimality", *_MAPS) if name in recorded)
+    return pictures | {path.with_suffix(f".{name}.png"): name for name in others}
 
 
 def _write(runs: xr.Dataset, path: Path) -> None:
     from ucbms_jax import plots
+    from ucbms_jax.plots.style import panels
+
+    def titled(ax: Any, text: str) -> Any:
+        ax.set_title(textwrap.fill(text, 55), fontsize="medium", parse_math=False)
+        return ax
 
     save_keeping_earlier(runs, path)
     title = f"{Call.parse(runs.attrs['mdp']).name}, γ = {runs.attrs['gamma']}"
@@ -142,9 +156,13 @@ def _write(runs: xr.Dataset, path: Path) -> None:
             title += f", {symbol} {numeral(runs.attrs[setting])}"
     pictures = _pictures(path, runs)
     for picture, name in pictures.items():
-        ax = plots.learning_curves(runs, name, plots.new_axes())
-        ax.set_title(textwrap.fill(title, 55), fontsize="medium", parse_math=False)
+        if name in _MAPS:
+            cells = list(each_cell(runs.drop_vars(set(_MAPS) - {name}, errors="ignore")))
+            for (label, cell), ax in zip(cells, panels(len(cells)), strict=True):
+                plots.mistake_map(cell, titled(ax, label or title))
+        else:
+            ax = titled(plots.learning_curves(runs, name, plots.new_axes()), title)
         with sparing(picture):
             plots.save(ax, picture)
-        print(f"\nCaption of {picture.name}: {plots.caption(ax)}")
+        print(f"\nCaption of {picture.name}: {plots.caption(ax.figure)}")
     print(f"Wrote {path} and {' and '.join(map(str, pictures))}.")

@@ -62,20 +62,21 @@ def parse_agent(options: Namespace) -> tuple[str, dict[str, Any]]:
     return name, parameters
 
 
-def take_mdps(agents: list[str], *other_values: list[str]) -> list[str]:
+def take_mdps(agents: list[str], *others: list[str], records: list[str] | None = None) -> list[str]:
     """Remove and return the MDPs that followed --agent, or another option with several values."""
     found = []
-    for values in agents, *other_values:
+    for values in agents, records or [], *others:
+        takes_code = values is agents or values is records
         for word in values[1:]:
             is_code = names_code(spelling.meant(word)[0])
-            if names_an_mdp(word) or (is_code and (values is not agents or _makes_an_mdp(word))):
+            if names_an_mdp(word) or (is_code and (not takes_code or _makes_an_mdp(word))):
                 values.remove(word)
                 found.append(word)
     return found
 
 
 def _makes_an_mdp(text: str) -> bool:
-    """Whether a word names a family of MDPs. Only a call tells it from a family of agents."""
+    """Whether a word names a family of MDPs. Only a call tells it from another function."""
     with suppress(InputError), warnings.catch_warnings(action="ignore"):  # a later call says it
         name, parameters = parse_spec(text)
         # Of a list or a range, as `tune` takes, the first value will do.

@@ -28,6 +28,7 @@ _FORMER = {
     "analysis.latex": "analysis.latex analysis.latex_text",
     "analysis.table_text": "analysis.digits",
     "arrays.counts": "counts",
+    "arrays.inverses": "arrays.inverses engines.inverses",
     "arrays.modes": "arrays.modes _util.jax_flags",
     "arrays.random_keys": "agents.keys",
     "bellman.diagnostics": "bellman.hardness_measures bellman.coarseness",
@@ -40,7 +41,6 @@ _FORMER = {
     "compat.moved": "_util.moved",
     "engines.base": "engines.base engines.loops",
     "engines.batch": "engines.batch engines.lookahead",
-    "engines.inverses": "arrays.inverses",
     "engines.leap.engine": "engines.leap.engine engines.leap.absorbing engines.leap.state "
     "engines.leap.outcome_lists",
     "engines.leap.skips.idle_stages": "engines.leap.idle_stages engines.leap.stage_floors",

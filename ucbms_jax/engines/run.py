@@ -15,20 +15,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.agents.base import Agent, StagedAgent, Transition, first_state
+from ucbms_jax.agents.base import Agent, StagedAgent, Transition
 from ucbms_jax.agents.custom.contract import Fault
 from ucbms_jax.agents.custom.traits import traits_of
+from ucbms_jax.arrays import inverses
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import first_true, get
 from ucbms_jax.bellman.stack import TrueModel
-from ucbms_jax.engines import inverses, scoring, streams
+from ucbms_jax.engines import scoring, streams
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.engines.scoring import Score
-from ucbms_jax.mdp import Task
 from ucbms_jax.measures.base import Measure, Moment, Tally
 
-Hook = Literal["on_visits", "on_pairs", "on_outcomes", "on_update", "on_events"]
+Hook = Literal["on_visits", "on_pairs", "on_outcomes", "on_update", "on_events", "on_switch"]
 
 
 class Environment(NamedTuple):
@@ -77,15 +77,14 @@ class Run(NamedTuple):
 
 
 def start_run(
-    env: Environment, setup: Setup, task: Task, score: bool, measures: tuple[Measure, ...]
+    env: Environment, setup: Setup, state: Any, score: bool, measures: tuple[Measure, ...]
 ) -> Run:
-    """A run at step 0 in state 0. It depends on the seed only if the agent takes a key."""
-    state = first_state(setup.agent, task, streams.as_jax_key(setup.keys[streams.AGENT]))
+    """A run at step 0 in state 0, of an agent whose state is `state`."""
     scores = residuals = None
     if score:
         scores = scoring.start_score(env.model, setup.mdp_index, greedy_policy(setup, state))
     if any(measure.needs_residuals for measure in measures):
-        residuals = jnp.zeros(len(task.allowed))
+        residuals = jnp.zeros(env.model.start.shape[1])
     zero, idle = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     run = Run(zero_counts(), zero, zero, idle, state, scores, residuals, Tally((), {}))
     run = run._replace(tally=Tally.start(measures, moment_of(env, setup, run)))
@@ -141,7 +140,7 @@ def take_step(
 
 def moment_of(env: Environment, setup: Setup, run: Run) -> Moment:
     learner = setup.agent, run.state, lambda: run.state, run.step, run.position
-    scored = setup.thresholds, run.score and run.score.losses, run.residuals
+    scored = setup.thresholds, run.score, run.residuals
     return Moment(*learner, env.model, setup.mdp_index, *scored, env.tables, setup.constants)
 
 
@@ -188,7 +187,8 @@ def rescore(env: Environment, setup: Setup, run: Run) -> Run:
     if run.score is None:
         return run
     changed, policy = policy_changed(setup, run), greedy_policy(setup, run.state)
-    score = scoring.follow(env.model, setup.mdp_index, run.score, policy, changed)
+    score, run = run.score, tallied(env, setup, run, "on_switch", changed)
+    score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
     return tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
 
 

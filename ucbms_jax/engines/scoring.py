@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ucbms_jax.arrays import inverses
 from ucbms_jax.arrays.control_flow import select, when_any
 from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.bellman.dense import policy_matrix
 from ucbms_jax.bellman.stack import TrueModel, resolution
-from ucbms_jax.engines import inverses
 
 MAX_SCORED_STATES = 4096
 _NO_ACTION = -1

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.errors import TracerArrayConversionError
 from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import require_memory
@@ -19,6 +20,7 @@ _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _EXACT = 1e-15
 _STATE_CHECK: ContextVar[Callable[[int], None] | None] = ContextVar("state_check", default=None)
 SUM_TOLERANCE = 1e-6  # a sum this close to 1 is renormalised without a warning
+TRACED_TOLERANCE = 1e-4  # for the sums of a table that may have passed through float32
 _MAX_ROUNDING = 0.05
 # Rounding to one digit is never assumed: 0.5 + 0.4 is far more likely a missing entry.
 _MIN_DIGITS, _MAX_DIGITS = 2, 9
@@ -146,6 +148,8 @@ def as_floats(name: str, values: Any) -> NDArray[np.float64]:
         if not np.iscomplexobj(values):
             floats = np.asarray(values, float)
             return np.where(values.mask, np.nan, floats) if np.ma.isMaskedArray(values) else floats
+    except TracerArrayConversionError:
+        raise InputError(f"{name} is traced; under jit, vmap or grad use MDP.from_arrays") from None
     except (TypeError, ValueError, RuntimeError):  # a sparse array may raise the last
         pass
     for part in values if isinstance(values, list | tuple) else [values]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ucbms_jax.arrays.modes import numerics
+from ucbms_jax.arrays.modes import is_traced, numerics
 from ucbms_jax.errors import (
     InputError,
     MissingGammaError,
@@ -40,6 +40,7 @@ from ucbms_jax.mdp.formats.frames import start_by_label
 from ucbms_jax.mdp.formats.from_gymnasium import read_environment, require_gymnasium
 from ucbms_jax.mdp.formats.html_table import as_html
 from ucbms_jax.mdp.raw import RawMDP, completed, issue_warnings
+from ucbms_jax.mdp.traced import TracedArrays, has_tracers, nan_unless
 
 if TYPE_CHECKING:
     import gymnasium
@@ -115,6 +116,10 @@ class MDP:
     ) -> "MDP":
         """Build an MDP from transition probabilities and rewards.
 
+        P, R, `gamma`, `start` and `allowed` may be traced, or be lists of traced numbers. An
+        invalid traced number cannot raise an error, so it makes its table NaN: `solve` then gives
+        NaN, and a `rollout` is not valid. A traced P lists all S outcomes of each state-action pair.
+
         >>> MDP.from_arrays([[[0.5, 0.5]], [[0, 1]]], [0, 1], gamma=0.9)
         MDP('mdp', states=2, actions=1, gamma=0.9)
 
@@ -130,7 +135,8 @@ class MDP:
             layout: P's axes: "SAS'" (the default), "ASS'", "AS'S", "SS'A", "S'SA" or "S'AS".
             reward_layout: R's axes, if they differ from P's: any `layout`, "SA" or "AS".
             allowed: [S, A], false for unavailable actions, whose entries in P and R are ignored. A
-                reward of -inf or an all-zero row of P also marks an action as unavailable.
+                reward of -inf or an all-zero row of P also marks an action as unavailable, unless
+                it is traced.
             name: The name shown in results and messages.
             state_ids: Names for the states; by default 0, 1, ...
             action_ids: Names for the actions; by default 0, 1, ...
@@ -138,21 +144,17 @@ class MDP:
         Returns:
             The MDP.
         """
-        raw = read_arrays(
-            P,
-            R,
-            start,
-            layout=layout,
-            reward_layout=reward_layout,
-            allowed=allowed,
-            state_ids=state_ids,
-            action_ids=action_ids,
-        )
-        return cls._from_raw(raw._replace(name=name, gamma=gamma))
+        options: dict[str, Any] = {"layout": layout, "reward_layout": reward_layout}
+        options |= {"allowed": allowed, "state_ids": state_ids, "action_ids": action_ids}
+        if has_tracers((P, R, start, allowed)):
+            traced = TracedArrays.read(P, R, start, **options)
+            stand_in = cls._from_raw(traced.raw._replace(name=name, gamma=gamma))
+            return dataclasses.replace(stand_in, **traced.tables(stand_in))
+        return cls._from_raw(read_arrays(P, R, start, **options)._replace(name=name, gamma=gamma))
 
     @classmethod
     def _from_raw(cls, raw: RawMDP) -> "MDP":
-        gamma = check_gamma(raw.gamma)
+        gamma = _checked_gamma(raw.gamma)
         raw, messages = completed(raw)
         mdp = cls.from_transitions(
             raw.transitions,
@@ -196,7 +198,7 @@ class MDP:
         Returns:
             The MDP.
         """
-        gamma = check_gamma(gamma)
+        gamma = _checked_gamma(gamma)
         labels = RawMDP(listed, allowed, name, state_ids, action_ids).labels
         tables = successor_lists(listed, allowed, labels, **checking)
         initial = start_distribution(start, labels.states)
@@ -312,8 +314,8 @@ class MDP:
         if len(sizes) != 1:
             raise InputError(f"only MDPs of one size can be stacked, got sizes {sorted(sizes)}")
         width = max(mdp.successors.shape[-1] for mdp in mdps)
-        padded = [mdp.padded(width) for mdp in mdps]
-        tables: list[Any] = [np.array([getattr(mdp, t) for mdp in padded]) for t in TABLES]
+        padded, xp = [mdp.padded(width) for mdp in mdps], jnp if is_traced(mdps) else np
+        tables: list[Any] = [xp.array([getattr(mdp, t) for mdp in padded]) for t in TABLES]
         return cls(*tables)
 
     def unstack(self) -> list["MDP"]:
@@ -340,8 +342,9 @@ class MDP:
         if extra == 0:
             return self
         padding = [(0, 0), (0, 0), (0, max(extra, 0))]
-        lists = {name: np.pad(getattr(self, name), padding)[..., :width] for name in TABLES[:3]}
-        return dataclasses.replace(self, **lists)  # type: ignore[arg-type]
+        xp = jnp if is_traced(self) else np
+        lists = {name: xp.pad(getattr(self, name), padding)[..., :width] for name in TABLES[:3]}
+        return dataclasses.replace(self, **lists)
 
     def reset(self, key: jax.Array) -> jax.Array:
         """Sample a start state.
@@ -383,12 +386,7 @@ class MDP:
         Returns:
             The same MDP with that discount.
         """
-        if not isinstance(gamma, jax.core.Tracer):
-            gamma = check_gamma(gamma)
-        elif gamma.ndim:
-            raise InputError(f"gamma must be one number, got shape {gamma.shape}; use jax.vmap")
-        else:
-            gamma = jnp.where((gamma > 0) & (gamma < 1), gamma, jnp.nan)
+        gamma = _checked_gamma(gamma)
         if self.is_stack:
             gamma = gamma * np.ones(len(self.allowed))
         return dataclasses.replace(self, gamma=gamma, source="")
@@ -405,6 +403,8 @@ class MDP:
         """
         if check_choice("terminal", terminal, ("absorb", "restart")) == "absorb":
             return self
+        if is_traced([getattr(self, table) for table in TABLES[:-1]]):
+            raise InputError("a traced MDP's absorbing states are unknown; put the restart in P")
         listed, starts, absorbing = self.transitions(), np.flatnonzero(self.start), self.absorbing
         ending = absorbing[listed.states]
         check_size(self.num_states, self.num_actions, len(starts))
@@ -463,7 +463,7 @@ class MDP:
     @property
     def reward_map(self) -> tuple[float, float]:
         """The offset and scale for which (reward - offset)/scale lies in [0, 1]."""
-        _, offset, scale = normalised_rewards(self.rewards)
+        _, offset, scale = normalised_rewards(self)
         return offset.item(), scale.item()
 
     def normalised(self) -> "MDP":
@@ -472,7 +472,7 @@ class MDP:
         Returns:
             The normalised MDP, which is the one that simulations run on.
         """
-        rewards, offset, scale = normalised_rewards(self.rewards)
+        rewards, offset, scale = normalised_rewards(self)
         return self if (offset, scale) == (0, 1) else dataclasses.replace(self, rewards=rewards)
 
     def fingerprint(self) -> str:
@@ -552,9 +552,19 @@ class MDP:
         return cls(*tables)
 
 
-def normalised_rewards(rewards: Any, axes: tuple[int, ...] | None = None) -> tuple[Any, Any, Any]:
+def _checked_gamma(gamma: Any) -> Any:
+    if not isinstance(gamma, jax.core.Tracer):
+        return check_gamma(gamma)
+    if gamma.ndim:
+        raise InputError(f"gamma must be one number, got shape {gamma.shape}; use jax.vmap")
+    return gamma * nan_unless((gamma > 0) & (gamma < 1))
+
+
+def normalised_rewards(mdp: MDP, axes: tuple[int, ...] | None = None) -> tuple[Any, Any, Any]:
     """(rewards - offset)/scale in [0, 1], with the offsets and scales. It can be traced."""
-    xp = numerics(rewards)
+    xp, rewards = numerics(mdp.rewards), mdp.rewards
+    if is_traced(rewards) or not is_traced(mdp.probabilities):  # leave out impossible outcomes
+        rewards = xp.where(xp.asarray(mdp.probabilities) == 0, 0, rewards)
     low = xp.minimum(rewards.min(axis=axes, keepdims=True), 0) + 0.0
     high = xp.maximum(rewards.max(axis=axes, keepdims=True), 0)
     scale = xp.where((low == 0) & (high <= 1), 1, high - low)

@@ -1,19 +1,21 @@
 """The quantities that runs record. See docs/concepts.md for their definitions."""
 
-from ucbms_jax.measures import average_regret, standard
+from ucbms_jax.measures import average_regret, mistakes, standard
 from ucbms_jax.measures.base import Measure
 
 MEASURES: dict[str, Measure] = {  # in the order of a result's variables
     measure.name: measure
     for measure in (
         standard.REWARD,
-        standard.MISTAKES,
+        mistakes.MISTAKES,
         standard.REGRET,
         standard.PSEUDO_REGRET,
         standard.OPTIMISM,
         standard.OFF_POLICY_STEPS,
         average_regret.AVERAGE_REGRET,
         standard.GAP_REGRET,
+        mistakes.BY_STATE,
+        mistakes.BY_CAUSE,
         standard.POLICY,
         standard.Q_HISTORY,
         standard.SUBOPTIMALITY,

@@ -1,6 +1,7 @@
 """The `Measure` class, and the `Tally` of a run's totals."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,10 +25,16 @@ class Moment(NamedTuple):
     model: TrueModel
     mdp_index: Array
     thresholds: Array  # [E], a step with a larger suboptimality is a mistake
-    losses: Any  # [S], the suboptimality V* - V^π; `None` without scoring
+    score: Any  # the `Score` of the policy in force; `None` without scoring
     residuals: Any  # [S], V - (r_π + γ·P_π·V); `None` unless a measure `needs_residuals`
     tables: dict[str, Any]  # each measure's `tables` and `constants`, by its name
     constants: dict[str, Any]
+
+    @property
+    def losses(self) -> Array:
+        """[S], the suboptimality V* - V^π."""
+        losses: Array = self.score.losses
+        return losses
 
 
 class Origin(NamedTuple):
@@ -48,7 +55,7 @@ class Measure:
     """
 
     name: str
-    dims: tuple[str, ...] = ()  # of one value: "epsilon" alone, or any of "state" and "action"
+    dims: tuple[str, ...] = ()  # of one value: any of "state", "action" and "epsilon", in order
     dtype: type = float
     holds_actions: bool = False  # whether its values are indices of actions
     at_end: bool = False  # whether it is read once, and not at each snapshot
@@ -56,6 +63,9 @@ class Measure:
     needs_solution: bool = False
     needs_residuals: bool = False
     is_costly: bool = False  # `read` then runs once for equal values; it cannot be `at_end`
+    outlasts_stop: bool = False  # whether a run that `until` has stopped keeps its last value
+    custom_shape: tuple[int, ...] | None = None  # of a custom record, whose `dims` may be any
+    working_bytes: int = 0  # for one run, if `observe` may need far more than the run holds
 
     label: str = ""  # for captions; like `axis_label`, by default its name
     axis_label: str = ""
@@ -82,13 +92,31 @@ class Measure:
     on_outcomes: Callable[[Any, Moment, Transition, Array, Array], Any] | None = None
     on_update: Callable[[Any, Moment], Any] | None = None  # at step 0, and when Q may have changed
     on_events: Callable[[Any, Moment, Info], Any] | None = None
+    on_switch: Callable[[Any, Moment, Array], Any] | None = None  # (whether `at.score` will change)
 
     observe: Callable[[Any, Moment], Any] = lambda total, at: total  # at a snapshot
     read: Callable[[Any, Origin], Any] = lambda observed, origin: observed
+    # A run that `rollout` continues on another MDP starts new totals. This joins the two values.
+    join: Callable[[Any, Any], Any] = operator.add
 
     @property
     def key(self) -> str:
         return self.slot or self.name
+
+    @property
+    def is_custom(self) -> bool:
+        return self.custom_shape is not None
+
+    def shape(self, pairs: Sequence[int], epsilons: int) -> tuple[int, ...]:
+        """That of one value, where `pairs` is S and A."""
+        sizes = {"state": pairs[0], "action": pairs[1], "epsilon": epsilons}
+        own = dict(zip(self.dims, self.custom_shape or (), strict=False))
+        return tuple((own | sizes)[ids_along(dim) or dim] for dim in self.dims)
+
+
+def ids_along(dim: str) -> str | None:
+    """Which of the MDP's ids label a dimension, such as "next_state": "state", "action" or none."""
+    return kind if (kind := dim.rpartition("_")[2]) in ("state", "action") else None
 
 
 def read_out(
@@ -110,7 +138,12 @@ class Tally:
     measures: tuple[Measure, ...] = dataclasses.field(metadata={"static": True})
     totals: dict[str, Any]
 
+    @staticmethod
+    def keeping(measures: tuple[Measure, ...]) -> tuple[Measure, ...]:
+        """One measure for each total."""
+        return tuple({measure.key: measure for measure in measures if measure.start}.values())
+
     @classmethod
     def start(cls, measures: tuple[Measure, ...], at: Moment) -> "Tally":
-        kept = {measure.key: measure for measure in measures if measure.start}
-        return cls(tuple(kept.values()), {key: m.start(at) for key, m in kept.items() if m.start})
+        kept = cls.keeping(measures)
+        return cls(kept, {one.key: one.start(at) for one in kept if one.start})

@@ -33,11 +33,6 @@ def summed(sums: Any, origin: Origin) -> Any:
     return sums.sum(axis=-1, dtype=float)
 
 
-def _add_mistakes(total: Array, at: Moment, here: Any, count: Array) -> Array:
-    is_mistake = here(at.losses) > at.thresholds.reshape(-1, *[1] * count.ndim)
-    return total + jnp.where(is_mistake, count, 0).sum(range(-count.ndim, 0))
-
-
 def _add_visits(total: Array, at: Moment, position: Array, action: Array, count: Array) -> Array:
     if count.ndim:
         return total + (action[:, None] == jnp.arange(total.shape[1])) * count[:, None]
@@ -55,15 +50,6 @@ REWARD = Measure(
     start=lambda at: zero_sums(),
     on_outcomes=lambda total, at, step, k, count: add_copies(total, step.reward, count),
     read=summed,
-)
-MISTAKES = Measure(
-    "mistakes",
-    ("epsilon",),
-    int,
-    whenever=lambda request: request.score,
-    start=lambda at: zero_counts(len(at.thresholds)),
-    on_visits=_add_mistakes,
-    observe=lambda total, at: jnp.minimum(total, at.step),  # float64 counters round differently
 )
 REGRET = Measure(
     "regret",
@@ -132,7 +118,7 @@ COUNTS = Measure(
     warning=lambda request: None if request.score else Notice(_NO_SWITCHES),
     variables=_counters,
     start=lambda at: {
-        n: zero_counts() for n in _counters(at.agent, at.state, at.losses is not None)
+        n: zero_counts() for n in _counters(at.agent, at.state, at.score is not None)
     },
     on_events=lambda total, at, info: total | {name: total[name] + n for name, n in info.items()},
 )
@@ -140,6 +126,7 @@ OPTIMISM = Measure(
     "optimism",
     needs_solution=True,
     label="Minimum of Q - Q*",
+    join=jnp.minimum,
     start=lambda at: jnp.full((), jnp.inf, float),
     on_update=_least_margin,
 )

@@ -70,6 +70,8 @@ def learning_curves(
     values, band = variable(runs, name), check_real("band", band, 0, 1, closed=True)
     if not {"seed", "step"} <= set(values.dims):
         raise InputError(f"a learning curve needs {name} over both `seed` and `step`")
+    if inner := [dim for dim in values.dims if dim not in (*grid_dims(values), "seed", "step")]:
+        raise InputError(f"select one {inner[0]} first, as in runs.isel({inner[0]}=0)")
     ax, recorded, values = axes_or_new(ax), values.count(), without_survivors(values)
     cut_short = bool(values.count() < recorded)
     if "stopped_at" in runs:  # counts after a stop are forward-filled, not observed

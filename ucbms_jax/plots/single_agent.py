@@ -1,5 +1,6 @@
 """Diagnostic plots for a single agent."""
 
+import itertools
 import textwrap
 from typing import Any
 
@@ -11,8 +12,9 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ucbms_jax._util.numerals import numeral
+from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.agents import UCBMultiStage
+from ucbms_jax.analysis.causes import ranked
 from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.bellman import solve
 from ucbms_jax.errors import InputError, check_count
@@ -21,9 +23,11 @@ from ucbms_jax.plots.captions import describe, describe_subject
 from ucbms_jax.plots.legends import legend, legend_names
 from ucbms_jax.plots.style import COLOURS, axes_or_new, line_style, literal
 from ucbms_jax.results.joining import restored
-from ucbms_jax.results.reading import check_selected, variable, was_stopped
+from ucbms_jax.results.reading import check_selected, scored_epsilon, variable, was_stopped
 
-_MOST_PAIRS, _MOST_TICKS = 14, 25
+_MOST_PAIRS, _MOST_TICKS, _MOST_CAUSES, _MOST_LETTERS = 14, 25, 12, 16
+_BAR = 0.35  # of the room between two snapshots
+_DECADES = 6  # of a colour scale
 
 
 def _of_one_cell(runs: xr.Dataset, name: str) -> xr.DataArray:
@@ -38,7 +42,7 @@ def _of_one_run(runs: xr.Dataset, name: str, seed: int | None) -> xr.DataArray:
     values = _of_one_cell(runs, name)
     if "seed" not in values.dims:
         return values
-    if seed is not None and seed not in values["seed"]:
+    if seed is not None and seed not in values["seed"].values:
         raise InputError(f"the result has no seed {seed}")
     return values.isel(seed=0) if seed is None else values.sel(seed=seed)
 
@@ -101,7 +105,10 @@ def q_convergence(
 
 
 def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None) -> Axes:
-    """Plot one run's greedy action in each state, at each snapshot.
+    """Plot one run's greedy action in each state, as a bar at each snapshot.
+
+    The policy can change many times between two snapshots. So for a scored run, a row above the
+    states shows when its mistakes were made; `mistake_map` shows why.
 
     Args:
         runs: A result of one agent on one MDP, made with `record="policy"`.
@@ -112,15 +119,21 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
         The Axes.
     """
     runs = restored(runs)
-    policy, ax = _of_one_run(runs, "policy", seed), axes_or_new(ax)
-    count, steps = runs.sizes["action"], policy["step"].values.astype(float)
+    policy, ax = _over_steps(_of_one_run(runs, "policy", seed)), axes_or_new(ax)
+    count, states = runs.sizes["action"], policy.sizes["state"]
     colours: Any = (
         COLOURS[:count] if count <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 1, count))
     )
+    steps = policy["step"].values.astype(float)
+    places = np.log(steps)
+    apart = np.diff(places, prepend=-np.inf, append=np.inf)
+    room = np.minimum(np.minimum(apart[:-1], apart[1:]), max(np.ptp(places), 1) / 40)
+    bars = np.full((states, 2 * len(steps) - 1), np.nan)
+    bars[:, ::2] = policy.where(policy >= 0).T
     ax.pcolormesh(
-        np.append(steps[0] / 1.25, steps),
-        np.arange(policy.sizes["state"] + 1) - 0.5,
-        policy.where(policy >= 0).T,
+        np.exp(places[:, None] + room[:, None] * [-_BAR, _BAR]).ravel(),
+        np.arange(states + 1) - 0.5,
+        bars,
         cmap=ListedColormap(colours),
         vmin=-0.5,
         vmax=count - 0.5,
@@ -129,10 +142,125 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
     _name_ticks(ax.yaxis, policy["state"])
     taken = np.unique(policy.values[policy.values >= 0]).astype(int)
     _introduce(ax, runs, "One run's greedy action in each state")
+    describe(ax, "Each bar is one snapshot; the policy may change between them, unseen.")
     _mark_stop(ax, runs, seed)
+    if "mistakes" in runs and len(steps) > 1:
+        _add_mistakes_row(ax, runs, seed, policy)
     names = list(map(str, runs["action"].values[taken]))
     legend(ax, [Patch(color=colours[a]) for a in taken], names, "action")
     return ax
+
+
+def _add_mistakes_row(ax: Axes, runs: xr.Dataset, seed: int | None, policy: xr.DataArray) -> None:
+    """Draw the mistakes between snapshots above a policy map."""
+    if runs["mistakes"].sizes.get("epsilon", 1) > 1:
+        runs = runs.isel(epsilon=int(runs["epsilon"].values.argmin()))
+    totals, states = _over_steps(_of_one_run(runs, "mistakes", seed)).values, policy.sizes["state"]
+    if not (made := np.diff(totals).astype(float)).max() > 0:
+        return
+    floor, height = 1.02 * states - 0.5, 0.14 * states
+    edges = policy["step"].values.astype(float)
+    ax.stairs(floor + height * made / made.max(), edges, baseline=floor, fill=True, color="0.25")
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    ax.set_yticks([*ax.get_yticks(), floor + height / 2], [*names, "mistakes"])
+    ax.set_ylim(-0.5, floor + height)
+    against = f" at ε = {numeral(scored_epsilon(runs).item())}"
+    describe(ax, f"Top row: the mistakes{against} between each two snapshots, on a linear scale.")
+    seen = policy.values[(policy.values >= 0).any(axis=1)]
+    last_change = np.flatnonzero(np.append(True, (seen[1:] != seen[:-1]).any(axis=1)))[-1]
+    if late := 1 - totals[last_change] / totals[-1]:
+        describe(
+            ax,
+            f"The bars are all alike from step {numeral(edges[last_change], 2)} on, yet "
+            f"{_percent(late)} of the mistakes come later.",
+        )
+
+
+def mistake_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None) -> Axes:
+    """Plot when each state-action pair caused mistakes, as a heat map.
+
+    There is a row for each of the 12 chief causes, and one for all the others. A result that has
+    only `mistakes_by_state` gets a row for each state in which mistakes happen.
+
+    Args:
+        runs: A result of one agent on one MDP, made with `record="mistakes_by_cause"`.
+        ax: Where to draw; by default on a new pyplot figure.
+        seed: Which run; by default the mean of all.
+
+    Returns:
+        The Axes.
+    """
+    runs = restored(runs)
+    by_state = "mistakes_by_cause" not in runs and "mistakes_by_state" in runs
+    name, noun = ("mistakes_by_state", "state") if by_state else ("mistakes_by_cause", "pair")
+    values = _over_steps(
+        _of_one_cell(runs, name) if seed is None else _of_one_run(runs, name, seed)
+    )
+    seeds = 1
+    if "seed" in values.dims:
+        values = values.dropna("seed", how="all")  # an unfinished sweep
+        values, seeds = values.mean("seed"), values.sizes["seed"]
+    if not seeds or not values.notnull().any():
+        raise InputError("none of these runs has finished")
+    ids = list(itertools.product(*(values[dim].values for dim in values.dims[1:])))
+    totals, ax = np.nan_to_num(values.values.reshape(len(values), -1)), axes_or_new(ax)
+
+    order = ranked(totals[-1])
+    chief, others = np.split(order, [_MOST_CAUSES + (len(order) == _MOST_CAUSES + 1)])
+    names = [", ".join(map(_short, ids[place])) for place in chief]
+    if len(set(names)) < len(names):  # long ids that differ only in the middle
+        names = [", ".join(map(literal, ids[place])) for place in chief]
+    rows = [totals[:, place] for place in chief]
+    if len(others):
+        rows.append(totals[:, others].sum(axis=1))
+        names.append(counted(len(others), f"other {noun}"))
+    what = "the state in which they happen" if by_state else "the action that causes them"
+    _introduce(ax, runs, f"Mistakes by {what}")
+    edges = np.append(1 / 1.25, values["step"].values.astype(float))
+    ax.set(xscale="log", xlabel="steps", xlim=edges[[0, -1]], yticks=[])
+    ax.set_ylabel("state" if by_state else "state, action")
+    if not rows:
+        ax.text(0.5, 0.5, "no mistakes", ha="center", transform=ax.transAxes)
+        describe(ax, "There were none.")
+        return ax
+
+    made = np.diff(rows, prepend=0)
+    made = np.ma.masked_less_equal(made, 1e-13 * np.array(rows))  # the rounding of a total
+    scale = LogNorm(min(max(made.min(), made.max() / 10**_DECADES), made.max() / 10), made.max())
+    mesh = ax.pcolormesh(edges, np.arange(len(rows) + 1) - 0.5, made, norm=scale, cmap="viridis_r")
+    extend: Any = "min" if made.min() < scale.vmin else "neither"
+    ax.figure.colorbar(mesh, ax=ax, label="mistakes between snapshots", extend=extend)
+    fractions = (_percent(row[-1] / totals[-1].sum()) for row in rows)
+    ax.set_yticks(range(len(rows)), map("{} ({})".format, names, fractions), fontsize="small")
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    of_runs = "one run" if seeds == 1 else f"the mean of {counted(seeds, 'seed')}"
+    describe(ax, f"Colours: the mistakes since the snapshot before, in {of_runs}; white: none.")
+    describe(ax, f"Percentages: each row's fraction of all {numeral(totals[-1].sum(), 3)}.")
+    if seeds == 1:
+        _mark_stop(ax, runs, values["seed"].item() if "seed" in values.coords else seed)
+    elif was_stopped(runs).any():
+        describe(ax, "A run adds none after it was stopped, once settled.")
+    return ax
+
+
+def _over_steps(values: xr.DataArray) -> xr.DataArray:
+    """In the order of its steps, with the ids last."""
+    if "step" not in values.dims:
+        raise InputError("this plot needs the dimension `step`; select snapshots with a list")
+    ids = [dim for dim in ("state", "action") if dim in values.dims]
+    return values.sortby("step").transpose(..., "step", *ids)
+
+
+def _short(name: Any) -> str:
+    text, half = " ".join(str(name).split()), _MOST_LETTERS // 2
+    return literal(text if len(text) <= _MOST_LETTERS + 1 else f"{text[:half]}…{text[-half:]}")
+
+
+def _percent(fraction: float) -> str:
+    """Never 0% or 100% for a fraction that is neither."""
+    if 0 < fraction < 0.005:
+        return "<1%"
+    return ">99%" if 0.995 <= fraction < 1 - 1e-9 else f"{fraction:.0%}"
 
 
 def visit_map(

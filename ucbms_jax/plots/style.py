@@ -41,6 +41,14 @@ def new_axes(size: tuple[float, float] = SIZE) -> Axes:
     return Figure(size, layout="constrained").subplots()
 
 
+def panels(count: int) -> list[Axes]:
+    """Axes on one new figure, each with room for long tick labels and a colour bar."""
+    columns = round(count**0.5)
+    rows = -(-count // columns)
+    figure = Figure((1.25 * SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
 def axes_or_new(ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot

@@ -13,9 +13,14 @@ from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import Call
 from ucbms_jax.agents._shared.credits import USER_SET, constants_from
 from ucbms_jax.errors import OffPolicyNotice, notify
+from ucbms_jax.measures import measure_named
 
 MAY_BE_WRONG = "may_be_wrong"
 """The setting of a cell that says why its numbers may be wrong. Before 0.2.1, cells lack it."""
+CUSTOM_RECORDS = "custom_records"
+"""The setting of a cell that gives the axes of each custom record, if it has any."""
+OF_A_RECORD = "of_a_record"
+"""The attribute that marks the coordinate of a custom record's own axis."""
 VERSION = "ucbms_jax_version"
 OWN_TRAITS = ("agent_family", "mdp_origin", "coarse_epsilon", MAY_BE_WRONG)
 """The entries of a stored cell that only `annotated` turns into attributes or coordinates."""
@@ -42,6 +47,7 @@ COORDINATES = {
 }
 """The attributes that analysis reads, each with the coordinate that it becomes if it varies."""
 WITHIN_A_CELL = ("seed", "step", "state", "action", PART)
+COORDINATE_NAMES = {"agent", "mdp", SETTINGS, *WITHIN_A_CELL, *COORDINATES.values()}
 
 
 def annotated(
@@ -65,7 +71,7 @@ def annotated(
                 variable.attrs[MAY_STICK] = 1
     if "stopped_at" in runs and "step" in runs.dims and (runs["stopped_at"] < runs["step"]).any():
         for variable in runs.data_vars.values():
-            if "step" in variable.dims and variable.name != "mistakes":
+            if "step" in variable.dims and not measure_named(str(variable.name)).outlasts_stop:
                 variable.attrs[ENDS_AT_STOP] = 1
     return runs
 
@@ -83,7 +89,12 @@ def as_coordinate(
 
 
 def grid_dims(data: Any) -> list[str]:
-    return [dim for dim in data.dims if dim not in WITHIN_A_CELL]
+    return [dim for dim in data.dims if dim not in (*WITHIN_A_CELL, *record_dims(data))]
+
+
+def record_dims(data: Any) -> list[str]:
+    """The axes that only custom records have."""
+    return [dim for dim in data.dims if dim in data.coords and OF_A_RECORD in data[dim].attrs]
 
 
 def digest_of(settings: Any) -> str:

@@ -20,7 +20,10 @@ from ucbms_jax.compat.migration import with_family_and_origin
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp.build import Labels
 from ucbms_jax.measures import measure_named
+from ucbms_jax.measures.base import ids_along
 from ucbms_jax.results.annotations import (
+    CUSTOM_RECORDS,
+    OF_A_RECORD,
     OWN_TRAITS,
     SETTINGS,
     VERSION,
@@ -70,9 +73,13 @@ class Assembler:
         seeds: Sequence[int] | np.ndarray,
         stops: Sequence[int],
         epsilons: Sequence[float] | None,
+        custom: Mapping[str, Sequence[str]],
     ) -> None:
-        """`labels` has an entry for each cell of `grid`; `epsilons` adds a dimension."""
-        self.grid, self.labels = grid, labels
+        """`labels` has an entry for each cell of `grid`; `epsilons` adds a dimension.
+
+        `custom` gives the axes of the custom records.
+        """
+        self.grid, self.labels, self.custom = grid, labels, custom
         self.coords: dict[str, Any] = {**grid, "seed": seeds, "step": as_steps(stops)}
         self.several_epsilons = epsilons is not None
         if epsilons is not None:
@@ -88,6 +95,7 @@ class Assembler:
         self.label_kinds = np.array([kinds[ids] for ids in labels])
         self.labels_differ = len(kinds) > 1
         self.variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        self.filled: dict[str, np.ndarray] = {}  # of custom records, which can hold any value
         self.order: dict[str, tuple[int, int]] = {}  # by cell, not by which block finishes first
 
     def add(self, cells: Any, runs: Any, records: Records, rows: Any = slice(None)) -> None:
@@ -107,26 +115,40 @@ class Assembler:
         for lead, arrays in ((("seed", "step"), records.history), (("seed",), records.final)):
             for name, array in arrays.items():
                 measure, values = measure_named(name), array[rows]
-                dims = *lead, *_FINAL_DIMS.get(name, measure.dims)
+                dims = *lead, *self.custom.get(name, _FINAL_DIMS.get(name, measure.dims))
                 if "epsilon" in dims and not self.several_epsilons:
                     dims, values = dims[:-1], values[..., 0]
                 if measure.holds_actions:
                     values = np.where(values >= 0, places["action"][values], -1).astype(np.int32)
                 if name not in self.variables:
-                    shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
-                    if self.labels_differ:
-                        needed = math.prod(shape) * values.itemsize
-                        require_memory(needed, f"the result's {name}", JOINT_AXES)
-                    blank = {"f": np.nan, "b": False}.get(values.dtype.kind, -1)
-                    self.variables[name] = dims, np.full(shape, blank, values.dtype)
-                elif (held := self.variables[name][1]).itemsize < values.itemsize:
-                    self.variables[name] = dims, held.astype(values.dtype)  # for a 64-bit cell
+                    self._begin(name, dims, values)
+                held = self.variables[name][1]
+                held = held.astype(np.promote_types(held.dtype, values.dtype), copy=False)
                 index: Any = cells, runs
-                if places.keys() & dims and self.labels_differ:
-                    inner = [places.get(dim, np.arange(len(self.coords[dim]))) for dim in dims[1:]]
+                if any(map(ids_along, dims)) and self.labels_differ:
+                    axes = zip(dims[1:], map(np.arange, values.shape[1:]), strict=True)
+                    inner = [places.get(ids_along(dim) or "", every) for dim, every in axes]
                     first, *rest = np.ix_(np.arange(len(runs)), *inner)
                     index = (cells[first], runs[first], *rest)
-                self.variables[name][1][index] = values
+                held[index], self.variables[name] = values, (dims, held)
+                if name in self.custom:
+                    is_going = self.coords["step"] <= records.final["stopped_at"][rows, None]
+                    self.filled[name][index] = is_going.reshape(
+                        *is_going.shape, *[1] * len(dims[2:])
+                    )
+
+    def _begin(self, name: str, dims: tuple[str, ...], like: np.ndarray) -> None:
+        for dim, size in zip(dims, like.shape, strict=True):
+            if dim not in self.coords:
+                ids = self.coords.get(ids_along(dim) or "", np.arange(size))
+                self.coords[dim] = xr.Variable(dim, ids, {OF_A_RECORD: 1})
+        shape = len(self.labels), *(len(self.coords[dim]) for dim in dims)
+        if self.labels_differ:
+            require_memory(math.prod(shape) * like.itemsize, f"the result's {name}", JOINT_AXES)
+        blank = {"f": np.nan, "i": -1}.get(like.dtype.kind, 0)
+        self.variables[name] = dims, np.full(shape, blank, like.dtype)
+        if name in self.custom:
+            self.filled[name] = np.zeros(shape, bool)
 
     def dataset(
         self, cells: Mapping[Any, Any], pairs: Mapping[Any, int], about: Mapping[str, Any]
@@ -135,10 +157,8 @@ class Assembler:
         axes, shape, data = list(self.grid), tuple(map(len, self.grid.values())), {}
         for name in sorted(self.variables, key=self.order.__getitem__):
             dims, array = self.variables[name]
-            data[name] = (
-                [*axes, *dims],
-                _blanks_as_nan(name, array).reshape(shape + array.shape[1:]),
-            )
+            array = _blanks_as_nan(name, array, self.filled.get(name))
+            data[name] = [*axes, *dims], array.reshape(shape + array.shape[1:])
         attributes = as_attributes(shared_settings(list(cells.values())) | dict(about))
         epsilon = ["epsilon"] if self.several_epsilons else []
         runs = xr.Dataset(data, self.coords, attributes)
@@ -153,11 +173,11 @@ class Assembler:
         return with_settings(runs)
 
 
-def _blanks_as_nan(name: str, array: np.ndarray) -> np.ndarray:
-    """Replace the fill value -1 in counts by NaN, so that it cannot enter a mean unnoticed."""
-    if array.dtype.kind != "i" or measure_named(name).holds_actions or array.min() >= 0:
-        return array
-    return np.where(array >= 0, array, np.nan)
+def _blanks_as_nan(name: str, array: np.ndarray, filled: np.ndarray | None) -> np.ndarray:
+    """Replace a fill value, such as -1 in counts, so that it cannot enter a mean unnoticed."""
+    if filled is None and array.dtype.kind == "i" and not measure_named(name).holds_actions:
+        filled = array >= 0
+    return array if filled is None or filled.all() else np.where(filled, array, np.nan)
 
 
 def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -177,7 +197,7 @@ def shared_settings(descriptions: Sequence[Mapping[str, Any]]) -> dict[str, Any]
     flat = []
     for description in descriptions:
         settings = dict(description["constants"]) | dict(description)
-        for name in "constants", *OWN_TRAITS:
+        for name in "constants", CUSTOM_RECORDS, *OWN_TRAITS:
             settings.pop(name, None)
         if len(settings["scored_epsilon"]) == 1:
             settings["scored_epsilon"] = settings["scored_epsilon"][0]

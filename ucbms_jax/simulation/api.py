@@ -14,12 +14,20 @@ from ucbms_jax.engines import DEFAULT, ENGINES
 from ucbms_jax.engines.walk import BUFFER_STEPS, Trace
 from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.mdp import MDP
+from ucbms_jax.measures.custom import Record
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.results.dataset import Assembler, as_attributes, shared_settings
 from ucbms_jax.results.naming import members_of, name_agents, name_mdps
 from ucbms_jax.results.records import as_steps
 from ucbms_jax.simulation.block import Block
-from ucbms_jax.simulation.cell import describe, make_cell, make_cells, record_of
+from ucbms_jax.simulation.cell import (
+    by_shape,
+    custom_axes,
+    describe,
+    make_cell,
+    make_cells,
+    record_of,
+)
 from ucbms_jax.simulation.finality import RULE
 from ucbms_jax.simulation.group import Group, WorkUnit
 from ucbms_jax.simulation.options import Options, checked_seeds
@@ -37,7 +45,7 @@ def simulate(
     *,
     engine: str = "auto",
     epsilon: float | Sequence[float] | None = None,
-    record: str | Iterable[str] = (),
+    record: Record = (),
     score: bool = True,
     until: Literal["settled"] | None = None,
     snapshots: int | Iterable[int] | None = None,
@@ -61,8 +69,11 @@ def simulate(
         engine: "auto" uses `leap` for long runs of a staged agent, and otherwise `walk`, or `batch`
             on a TPU. For a long job with an accelerator, it times those two and uses the faster.
         epsilon: The ε for counting mistakes; by default the agent's. A list adds a dimension.
-        record: Any of "suboptimality", "gap_regret", "average_regret", "pseudo_regret",
-            "optimism", "counts", "visits", "policy" and "q_history".
+        record: Any of "mistakes_by_state", "mistakes_by_cause", "suboptimality", "gap_regret",
+            "average_regret", "pseudo_regret", "optimism", "counts", "visits", "policy" and
+            "q_history"; and any JAX function `f(state)` or `f(agent, state)`, which is read at
+            each snapshot. Write `{"name": f}` to name it, and `{"name": (dims, f)}` to name its
+            axes too.
         score: False leaves out mistakes and regret, and their O(S²) cost.
         until: "settled" stops each run once it has settled or is certified.
         snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
@@ -93,7 +104,11 @@ def simulate(
     if mdp_names is not None:
         grid["mdp"] = mdp_names or name_mdps(mdps)
     scored = options.epsilons if np.ndim(epsilon) else None  # type: ignore[arg-type]
-    assembler = Assembler(grid, [c.mdp.labels for c in cells], seed_list, options.stops, scored)
+    custom = {
+        name: dims for c, *_ in by_shape(cells) for name, dims in custom_axes(c.shape).items()
+    }
+    labels = [cell.mdp.labels for cell in cells]
+    assembler = Assembler(grid, labels, seed_list, options.stops, scored, custom)
     made_by = {}
     for indices, seed_places, found in run_cells(cells, seed_list, progress, meanwhile=warn):
         assembler.add(indices, seed_places, found)

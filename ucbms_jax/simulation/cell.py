@@ -18,7 +18,7 @@ from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.threads import collector_paused
 from ucbms_jax.agents import Agent
-from ucbms_jax.agents.base import overridden
+from ucbms_jax.agents.base import first_state, overridden
 from ucbms_jax.agents.custom.traits import code_key, custom_code_of, traits_of
 from ucbms_jax.arrays.indexing import get, rows_of
 from ucbms_jax.arrays.modes import Mode, numerics
@@ -31,8 +31,10 @@ from ucbms_jax.errors import InputError, within
 from ucbms_jax.mdp import MDP, Task
 from ucbms_jax.mdp.model import fingerprints
 from ucbms_jax.measures import MEASURES, Measure
+from ucbms_jax.measures.base import ids_along
+from ucbms_jax.measures.custom import measures_of
 from ucbms_jax.request import AgentArrays, Request, Resolved, Sizes, abstract_state, abstractly
-from ucbms_jax.results.annotations import MAY_BE_WRONG
+from ucbms_jax.results.annotations import COORDINATE_NAMES, CUSTOM_RECORDS, MAY_BE_WRONG
 from ucbms_jax.results.dataset import RESERVED
 from ucbms_jax.results.naming import agent_family, mdp_origin
 from ucbms_jax.simulation.options import Options, choose
@@ -69,21 +71,28 @@ class Shape(NamedTuple):
 
     @lru_cache(maxsize=256)  # noqa: B019
     def variables(self) -> dict[str, Measure]:
-        """The variables that its measures put in a result."""
-        found = {measure.name: measure for measure in self.measures if not measure.variables}
+        """The variables that its measures put in a result. Their names must all differ."""
+        found, built_in = dict[str, Measure](), {*MEASURES, *RESERVED, *self.engine.counters}
         for measure in self.measures:
+            names, owner = [measure.name], "a record is named"
+            taken = {*built_in, *found, *(COORDINATE_NAMES if measure.is_custom else ())}
             if measure.variables:
                 traced_as = self.signature, self.sizes[:2], self.mode.precision
                 with abstractly(*traced_as) as (agent, _):
                     names = measure.variables(agent, abstract_state(*traced_as), self.score)
-                for name in {*MEASURES, *RESERVED, *self.engine.counters} & {*names} - {
-                    measure.name
-                }:
-                    raise InputError(
-                        f"{measure.name} of {type(agent).__name__} has {name!r}, which is the name "
-                        "of something else in a result; rename it"
-                    )
-                found |= dict.fromkeys(names, measure)
+                owner = f"{measure.name} of {type(agent).__name__} has"
+            for name in taken & {*names} - (set() if measure.is_custom else {measure.name}):
+                raise InputError(
+                    f"{owner} {name!r}, which is the name of something else in a result; rename it"
+                )
+            found |= dict.fromkeys(names, measure)
+        taken = {*built_in, *found, *COORDINATE_NAMES} - {"state", "action"}
+        for measure in (measure for measure in self.measures if measure.is_custom):
+            for dim in taken & {*measure.dims}:
+                raise InputError(
+                    f"the record {measure.name!r} has the axis {dim!r}, which is the name of "
+                    "something else in a result; rename it"
+                )
         return found
 
     @lru_cache(maxsize=256)  # noqa: B019
@@ -92,7 +101,10 @@ class Shape(NamedTuple):
         states, actions, outcomes = self.sizes
         leaves = jax.tree.leaves(abstract_state(self.signature, (states, actions)))
         per_state = (states if self.score else 0) + actions + outcomes + 6
-        return int(sum(x.size * x.dtype.itemsize for x in leaves)) + 8 * states * per_state
+        working = sum(measure.working_bytes for measure in self.measures)
+        return (
+            int(sum(x.size * x.dtype.itemsize for x in leaves)) + 8 * states * per_state + working
+        )
 
     def tables(self, stack: Stack, rows: Any = slice(None)) -> dict[str, Any]:
         """The measures' tables, for some MDPs of a stack."""
@@ -114,8 +126,13 @@ class Shape(NamedTuple):
     def first_run(self, env: Environment, tasks: Task, setup: Setup) -> Run:
         """A run at step 0 in state 0, with any JAX keys as plain arrays."""
         task = Task(*(get(table, setup.mdp_index) for table in tasks))
+        key = streams.as_jax_key(setup.keys[streams.AGENT])
+        return self.run_from(env, setup, first_state(setup.agent, task, key))
+
+    def run_from(self, env: Environment, setup: Setup, state: Any) -> Run:
+        """`first_run`, for an agent whose state is `state`."""
         states, actions, outcomes = self.sizes
-        run = start_run(env, setup, task, self.score, self.measures)._replace(
+        run = start_run(env, setup, state, self.score, self.measures)._replace(
             extra=self.engine.start(states, actions),
             waiting=counting.nothing_waiting(states, outcomes) if self.counts_first else None,
         )
@@ -208,7 +225,26 @@ def make_cells(
             with within(titles[index]) if titles else nullcontext():
                 resolved = resolve(agent, mdp, place[0].reward_maps[place[1]])
                 cells.append(cell_with(resolved, *place, options, platform))
+    if any(options.custom for _, _, options in requests):
+        _check_custom_axes(dict.fromkeys(cell.shape for cell in cells))
     return cells
+
+
+def _check_custom_axes(shapes: Iterable[Shape]) -> None:
+    """In one result, each variable has one list of axes, and each axis one length."""
+    axes, lengths = dict[str, tuple[str, ...]](), dict[str, int]()
+    for name, measure in (item for shape in shapes for item in shape.variables().items()):
+        if axes.setdefault(name, measure.dims) != measure.dims:
+            raise InputError(
+                f"the record {name!r} has the axes {axes[name]} in one cell and {measure.dims} in "
+                "another; name them, as in (dims, function), or run those cells apart"
+            )
+        for dim, length in zip(measure.dims, measure.custom_shape or (), strict=False):
+            if not ids_along(dim) and lengths.setdefault(dim, length) != length:
+                raise InputError(
+                    f"the axis {dim!r} of the record {name!r} has length {length}, and elsewhere "
+                    f"{lengths[dim]}; only the axes of states and actions can vary in one result"
+                )
 
 
 def make_cell(agent: Agent[Any], mdp: MDP, options: Options) -> Cell:
@@ -232,6 +268,8 @@ def cell_with(resolved: Resolved, stack: Stack, row: int, options: Options, plat
         outside = resolved.agent.outside_analysis(request.mdp.normalised())
     arrays = resolved.arrays(precision, request.is_wide)
     mode = Mode(precision, request.is_wide, resolved.digest)
+    for record in options.custom:
+        measures += measures_of(record, arrays.signature, stack.sizes[:2], mode)
     shape = Shape(arrays.signature, stack.sizes, engine, mode, options.score, measures)
     return Cell(*asked, options, shape, arrays, reason, outside)
 
@@ -306,10 +344,18 @@ def record_of(cell: Cell) -> dict[str, Any]:
     def family() -> str:
         return agent_family(type(resolved.given), resolved.plain_parameters(resolved.given))
 
-    return describe(cell) | {
-        "agent_family": cell.stack.remembered(("family", id(resolved.given)), family),
-        "mdp_origin": _identity(cell)[1],
-        "guarantee": cell.keeps_guarantee,
-        "coarse_epsilon": min(cell.coarse_epsilons, default=None),
-        MAY_BE_WRONG: None,
-    }
+    return (
+        describe(cell)
+        | {
+            "agent_family": cell.stack.remembered(("family", id(resolved.given)), family),
+            "mdp_origin": _identity(cell)[1],
+            "guarantee": cell.keeps_guarantee,
+            "coarse_epsilon": min(cell.coarse_epsilons, default=None),
+            MAY_BE_WRONG: None,
+        }
+        | ({CUSTOM_RECORDS: custom_axes(cell.shape)} if cell.options.custom else {})
+    )
+
+
+def custom_axes(shape: Shape) -> dict[str, tuple[str, ...]]:
+    return {measure.name: measure.dims for measure in shape.measures if measure.is_custom}

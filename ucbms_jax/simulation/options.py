@@ -1,21 +1,26 @@
 """The validated settings of a simulation, and the engine and precision that they lead to."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ucbms_jax._util.code_digest import edit_warnings
 from ucbms_jax._util.hardware import default_platform, host_device, require_memory
 from ucbms_jax._util.numerals import DAY, as_duration, numeral
 from ucbms_jax.arrays.counts import needs_wide_counts
 from ucbms_jax.arrays.random_keys import is_jax_key
+from ucbms_jax.catalogue import import_custom
 from ucbms_jax.engines import DEFAULT, ENGINES, Engine
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
-from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real
+from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real, notify
+from ucbms_jax.families import named
 from ucbms_jax.measures import MEASURES, record_names
+from ucbms_jax.measures.custom import CustomRecord, Record
 from ucbms_jax.request import Request, check_epsilons, finest_epsilon
 
 MAX_STEPS = 10**36
@@ -41,6 +46,7 @@ class Options:
     may_widen: bool = False  # 32 bits is only the default, so a cell that needs 64 may use them
     for_64_bits: str = "precision=64"  # how the caller asks for them
     first_device: int = 0  # among the local ones
+    custom: tuple[CustomRecord, ...] = ()
 
     @classmethod
     def checked(
@@ -48,16 +54,18 @@ class Options:
         steps: Any,
         engine: str = "auto",
         epsilon: Any = None,
-        record: str | Iterable[str] = (),
+        record: Record = (),
         score: bool = True,
         snapshots: int | Iterable[int] | None = None,
         until: str | None = None,
         precision: int | None = None,
         devices: int | None = None,
+        folder: Path = Path(),
     ) -> "Options":
+        """`folder` is where to look first for the module of a custom record."""
         steps = check_count("steps", steps, 1, MAX_STEPS)
         asked = ENGINES.get(check_choice("engine", engine, ["auto", *ENGINES]))
-        names = {check_choice("record", name, record_names()) for name in as_list(record)}
+        names, custom = checked_records(record, folder)
         if until is not None:
             check_choice("until", until, ["settled"])
             if not score:
@@ -88,7 +96,7 @@ class Options:
         stops = shown if snapshots is None else _in_order([max(steps // 10, 1), *shown], steps)
         record, score = tuple(n for n in MEASURES if n in names), check_flag("score", score)
         settings = steps, engine, epsilons, record, score, until, precision, devices
-        return cls(*settings, shown, stops, may_widen)
+        return cls(*settings, shown, stops, may_widen, custom=custom)
 
     def check_states(self, states: int) -> None:
         if self.score and states > MAX_SCORED_STATES:
@@ -118,8 +126,38 @@ def checked_seeds(seeds: Any) -> NDArray[np.int64]:
     return listed
 
 
+def checked_records(
+    record: Record, folder: Path = Path()
+) -> tuple[set[str], tuple[CustomRecord, ...]]:
+    """The names of the built-in records, and the custom ones."""
+    names, custom = set[str](), dict[str, CustomRecord]()
+    for entry in as_list(record):
+        if callable(entry):
+            if (name := named(entry).name) == "<lambda>":
+                raise InputError('a recorded lambda needs a name: write {"name": lambda ...}')
+            entry = {name: entry}
+        elif isinstance(entry, str) and "." in entry:
+            entry = {entry.rpartition(".")[2]: entry}
+        elif not isinstance(entry, Mapping):
+            if entry not in record_names():
+                check_choice("record", entry, [*record_names(), "your module.function"])
+            names.add(entry)
+            continue
+        for name, given in entry.items():
+            has_dims = isinstance(given, list | tuple) and len(given) == 2
+            dims, function = given if has_dims else (None, given)
+            if isinstance(function, str):
+                function = import_custom(function, folder, "record function")
+            found = CustomRecord.of(name, dims, function)
+            if custom.setdefault(name, found) != found:
+                raise InputError(f"two records are named {name!r}; rename one")
+            for warning in edit_warnings(found.code.modules):
+                notify(warning)
+    return names, tuple(custom.values())
+
+
 def as_list(values: Any) -> list[Any]:
-    several = isinstance(values, Iterable) and not isinstance(values, str)
+    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
     return list(values) if several and getattr(values, "shape", None) != () else [values]
 
 

@@ -52,13 +52,12 @@ def differ_in_epsilon(cells: Sequence[Cell]) -> bool:
 
 def result_bytes(cell: Cell, pairs: Sequence[int] | None = None) -> float:
     """The memory of one run's records, in bytes. `pairs` is S and A, if not the cell's own."""
-    states, actions = pairs or cell.mdp.allowed.shape
-    sizes = {"state": states, "action": actions, "epsilon": len(cell.epsilons)}
-    total = 8 * (states * actions + 8)  # the final Q and flags
+    pairs = pairs or cell.mdp.allowed.shape
+    total = 8 * (math.prod(pairs) + 8)  # the final Q and flags
     for measure in cell.shape.variables().values():
-        values = math.prod(sizes[dim] for dim in measure.dims)
+        values = math.prod(measure.shape(pairs, len(cell.epsilons)))
         snapshots = 1 if measure.at_end else len(cell.options.stops)
-        total += np.dtype(measure.dtype).itemsize * values * snapshots
+        total += (4 if measure.holds_actions else 8) * values * snapshots
     return total
 
 
@@ -85,7 +84,8 @@ def check_memory(cells: Sequence[Cell], seeds: int, copies: int = 2 * HOST_COPIE
         require_memory(
             results + copies * (cell.options.devices or 1) * cell.shape.run_bytes(),
             f"{type(cell.resolved.given).__name__} on {numeral(cell.mdp.num_states)} states",
-            "use a smaller MDP or a model-free agent",
+            "use a smaller MDP or a model-free agent"
+            + ", or record less" * bool(cell.options.custom),
         )
 
 

@@ -72,8 +72,9 @@ class _Runner:
         if self.taken <= last_shared:
             self._checkpoint(always=True)
         self.report(self.size - self.reported)
-        if (mistakes := self.records.history.get("mistakes")) is not None:
-            mistakes[:] = np.fmax.accumulate(mistakes, axis=1)  # a stopped run keeps its count
+        for name in (measure.name for measure in self.at_snapshots if measure.outlasts_stop):
+            counts = self.records.history[name]  # its blanks are -1 or NaN
+            np.fmax.accumulate(counts, axis=1, out=counts)
         self.records.about = self.block.about
         return self.records
 
@@ -110,8 +111,8 @@ class _Runner:
         if name not in self.records.history:
             shape = self.size, len(self.options.stops), *like.shape[1:]
             whole = np.int32 if measure_named(name).holds_actions else np.int64
-            blank = np.full(shape, np.nan) if like.dtype.kind == "f" else np.full(shape, -1, whole)
-            self.records.history[name] = blank
+            kinds = {"f": (np.nan, float), "b": (False, bool), "u": (0, np.uint64)}
+            self.records.history[name] = np.full(shape, *kinds.get(like.dtype.kind, (-1, whole)))
         return self.records.history[name]
 
     def _conclude(self) -> None:

@@ -25,6 +25,7 @@ from ucbms_jax.bellman.stack import FLAWS, flaws
 from ucbms_jax.errors import notify, refusal
 from ucbms_jax.mdp import MDP
 from ucbms_jax.request import check_epsilons, coarsest_epsilon, finest_epsilon
+from ucbms_jax.simulation.continuation import CAUTIONS, CONFLICTS
 
 FOR_64_BITS = "jax_enable_x64"
 Mask = NDArray[np.bool_]
@@ -73,6 +74,23 @@ def without_faults(
         return remaining
     on_host = partial(_mask_from_host, review, valid, fault)
     return lax.cond((remaining != valid).any(), on_host, lambda: valid)
+
+
+def without_conflicts(differences: Array, valid: Array, has_host: bool) -> Any:
+    """The `valid` runs that can go on from their `start`. See `Carry.differences`."""
+
+    def review(valid: Mask, differences: Any) -> Mask:
+        for message, found in zip((*CONFLICTS, *CAUTIONS), differences.T, strict=True):
+            if message in CONFLICTS:
+                valid = _excluding(valid, found, lambda _: message)  # noqa: B023
+            elif (valid & found).any():
+                notify(message)
+        return valid
+
+    if not has_host:
+        return valid & ~differences[:, : len(CONFLICTS)].any(axis=1)
+    on_host = partial(_mask_from_host, review, valid, differences)
+    return lax.cond(differences.any(), on_host, lambda: valid)
 
 
 def _mask_from_host(function: Callable[..., Mask], mask: Array, *others: Any) -> Any:

@@ -349,7 +349,7 @@ def _expand(config: dict[str, Any], folder: Path) -> Study:
     config = _held_by_objects(config, variants) | config
     if missing := [k for k in ("steps", "seeds", "gamma", "agents", "mdps") if k not in config]:
         raise InputError(f"the config needs {', '.join(missing)}")
-    options = _options_of(config)
+    options = _options_of(config, folder)
     gammas = [check_gamma(value) for value in values_of("gamma", config["gamma"])]
     epsilons = [check_real("epsilon", e) for e in values_of("epsilon", config.get("epsilon", 0.1))]
     agents, mdps = variants["agents"], variants["mdps"]
@@ -415,8 +415,8 @@ def _setting_text(gamma: float, epsilon: float) -> str:
     return f"gamma {numeral(gamma)}, epsilon {numeral(epsilon)}"
 
 
-def _options_of(config: Mapping[str, Any]) -> Options:
-    return Options.checked(**{key: config[key] for key in RUN_KEYS if key in config})
+def _options_of(config: Mapping[str, Any], folder: Path = Path()) -> Options:
+    return Options.checked(**{key: config[key] for key in RUN_KEYS if key in config}, folder=folder)
 
 
 def _seeds_of(config: Mapping[str, Any]) -> NDArray[np.int64]:

@@ -22,7 +22,7 @@ import psutil
 from numpy.typing import NDArray
 
 from ucbms_jax import __version__
-from ucbms_jax._util.code_digest import source_digest
+from ucbms_jax._util.code_digest import custom_code, source_digest
 from ucbms_jax._util.compilation_cache import repair_damaged_entries
 from ucbms_jax._util.hardware import Hardware, require_memory
 from ucbms_jax._util.numerals import numeral
@@ -35,7 +35,6 @@ from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
 from ucbms_jax.simulation.cell import Cell, make_cells
 from ucbms_jax.simulation.group import Group, WorkUnit
-from ucbms_jax.simulation.options import Options
 from ucbms_jax.simulation.runner import run_group
 from ucbms_jax.sweeps.planning import group_bytes
 
@@ -48,9 +47,8 @@ class PickledCell(NamedTuple):
     """A cell to send to a worker, which may lack the user's module or have another version."""
 
     mdp: MDP
-    options: Options
-    by_name: bytes  # the agent, pickled with its class by reference where possible
-    digest: str | None  # the code digest of a custom agent
+    by_name: bytes  # the agent and the options, with their code by reference where possible
+    digests: list[str]  # of a custom agent and of custom records
     with_code: bytes | None
     python: tuple[int, int]
     modules: list[str]  # the user's modules that its code refers to
@@ -58,46 +56,48 @@ class PickledCell(NamedTuple):
 
     @classmethod
     def of(cls, cell: Cell) -> "PickledCell":
-        agent, code = cell.resolved.given, cell.resolved.code
-        with_code = code and _with_code(agent, code.modules)
-        modules = sorted(sys.modules.keys() & (code.modules if code else ()))
-        sent = cloudpickle.dumps(agent), code and code.digest, with_code
-        return cls(cell.mdp, cell.options, *sent, _PYTHON, modules, source_digest(modules))
+        given, records = (cell.resolved.given, cell.options), cell.options.custom
+        codes = list(filter(None, (cell.resolved.code, *(record.code for record in records))))
+        modules = sorted(sys.modules.keys() & {name for code in codes for name in code.modules})
+        with_code = _with_code(given, modules) if codes else None
+        sent = cloudpickle.dumps(given), [code.digest for code in codes], with_code
+        return cls(cell.mdp, *sent, _PYTHON, modules, source_digest(modules))
 
-    def agent(self) -> Any:
-        """Unpickle the agent, with the same code as on the client."""
+    def agent_and_options(self) -> Any:
+        """Unpickle them, with the same code as on the client."""
         if self.python != _PYTHON:
             return self._from_own_source()
-        if self.digest is None:
+        if not self.digests:
             return pickle.loads(self.by_name)
         # Prefer the worker's copy, as importing it also registers its pytrees.
         with suppress(Exception):
-            agent = pickle.loads(self.by_name)
-            if (code := custom_code_of(agent)) and code.digest == self.digest:
-                return agent
+            agent, options = pickle.loads(self.by_name)
+            codes = custom_code_of(agent), *(custom_code(one.function) for one in options.custom)
+            if [code.digest for code in codes if code] == self.digests:
+                return agent, options
         if self.with_code is None:
-            raise ImportError("the agent's code cannot be pickled, so install it on every worker")
+            raise ImportError("your code cannot be pickled, so install it on every worker")
         return pickle.loads(self.with_code)
 
     def _from_own_source(self) -> Any:
-        """Import the agent, as bytecode from another Python version fails obscurely or crashes."""
+        """Import the code, as bytecode from another Python version fails obscurely or crashes."""
         is_portable = self.source and b"cloudpickle" not in self.by_name
         with suppress(Exception):
             if is_portable and source_digest(self.modules) == self.source:
                 return pickle.loads(self.by_name)
         theirs, own = (f"{major}.{minor}" for major, minor in (self.python, _PYTHON))
         raise InputError(
-            f"this worker has Python {own} and the client {theirs}, so the agent's code cannot be "
-            "sent; use one version, or put the agent in a module that is the same on every worker"
+            f"this worker has Python {own} and the client {theirs}, so your code cannot be "
+            "sent; use one version, or put it in a module that is the same on every worker"
         )
 
 
-def _with_code(agent: object, modules: Iterable[str]) -> bytes | None:
+def _with_code(given: object, modules: Iterable[str]) -> bytes | None:
     with ExitStack() as stack, suppress(pickle.PicklingError, TypeError):
         for name in set(modules) & sys.modules.keys() - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])
             stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        return bytes(cloudpickle.dumps(agent))
+        return bytes(cloudpickle.dumps(given))
     return None
 
 
@@ -200,8 +200,8 @@ def run_to_checkpoint(
 
     # A worker that joined late may be smaller than those that the blocks were sized for.
     pickled, seeds = zip(*units, strict=True)
-    agents = {name: one.agent() for name, one in {one.by_name: one for one in pickled}.items()}
-    cells = make_cells([(agents[one.by_name], one.mdp, one.options) for one in pickled])
+    given = {name: one.agent_and_options() for name, one in {p.by_name: p for p in pickled}.items()}
+    cells = make_cells([(given[p.by_name][0], p.mdp, given[p.by_name][1]) for p in pickled])
     group = Group(list(map(WorkUnit, cells, seeds)), tuple(ENGINES[name] for name in engines))
     _check_memory(group_bytes(group))
     try:

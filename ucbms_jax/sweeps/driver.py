@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import xarray as xr
 
-from ucbms_jax._util.hardware import Hardware, usable_cores
+from ucbms_jax._util.hardware import Hardware, require_memory, usable_cores
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.threads import progress_bar
 from ucbms_jax.errors import InputError, SweepError, Terminated, notify
@@ -92,7 +92,10 @@ def run_sweep(
     study = store.continued(study)
     cells, manifest = [entry.cell for entry in study.entries], manifest_of(study)
     if shard is None:  # a shard's results are opened elsewhere
-        check_joint_axes(cells, len(study.seeds))
+        size = check_joint_axes(cells, len(study.seeds))
+        if study.options.custom:
+            remedy = "record less, or run it in shards and open it on a larger machine"
+            require_memory(2 * size, "the result with its custom records", remedy)
     for notice in *cell_notices(cells, most_alike=1), *coarseness_notices(cells):
         notify(notice)
     with ExitStack() as stack:

@@ -27,6 +27,8 @@ def _settings(cell: Cell) -> dict[str, Any]:
         "score": options.score,
         "until": options.until,
     }
+    if options.custom:  # their axes are in the manifest, so to rename one recomputes nothing
+        settings["custom"] = {record.name: record.digest for record in options.custom}
     settings["constants"] = in_keys(cell.agent, settings["constants"])
     if cell.is_wide:
         settings["counts"] = "wide"

@@ -38,7 +38,7 @@ from ucbms_jax.errors import InputError, notify
 from ucbms_jax.families import is_family, named
 from ucbms_jax.mdp import MDP
 from ucbms_jax.mdp.build import Labels
-from ucbms_jax.results.annotations import MAY_BE_WRONG, VERSION
+from ucbms_jax.results.annotations import CUSTOM_RECORDS, MAY_BE_WRONG, VERSION
 from ucbms_jax.results.dataset import Assembler, versions
 from ucbms_jax.results.naming import agent_label
 from ucbms_jax.results.records import Arrays, Records
@@ -356,7 +356,12 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
         ids = cells.get(index, manifest["cells"][0])["ids"]
         return Labels(*(range(given) if isinstance(given, int) else tuple(given) for given in ids))
 
-    assembler = Assembler(grid, [labels(i) for i in range(math.prod(shape))], seeds, stops, None)
+    custom = {
+        k: v for c in cells.values() for k, v in c["settings"].get(CUSTOM_RECORDS, {}).items()
+    }
+    assembler = Assembler(
+        grid, list(map(labels, range(math.prod(shape)))), seeds, stops, None, custom
+    )
     done, outdated, suspect = np.zeros((3, math.prod(shape), len(seeds)), bool)
     place_of = {seed: place for place, seed in enumerate(seeds.tolist())}
     versions, settings, mdp_with = defaultdict(set), {}, lru_cache(1)(store.mdp)

@@ -32,7 +32,8 @@ from ucbms_jax.errors import (
     notify,
 )
 from ucbms_jax.families import is_family
-from ucbms_jax.measures import costs, record_names
+from ucbms_jax.measures import costs
+from ucbms_jax.measures.custom import Record
 from ucbms_jax.results.naming import distinct
 from ucbms_jax.results.reading import can_tell_learning, count_never_learned, final, never_learned
 from ucbms_jax.simulation.options import as_list
@@ -83,7 +84,7 @@ def tune(
     epsilon: Any = None,
     per: str | Iterable[str] | None = None,
     until: Literal["settled"] | None = None,
-    record: str | Iterable[str] = (),
+    record: Record = (),
     engine: str = "auto",
     progress: bool | None = None,
 ) -> Tuning:
@@ -115,7 +116,7 @@ def tune(
         per: "gamma", "epsilon", "mdp", or a list of them: tune separately at each of their values.
             By default one setting is selected for all of them together.
         until: "settled" stops each run once it has settled. The measure must then be "mistakes".
-        record: Extra variables to record in the test round.
+        record: Extra variables to record in the test round, as for `simulate`.
         engine: As for `simulate`.
         progress: Whether to show progress bars; by default in a terminal or a notebook.
 
@@ -128,7 +129,7 @@ def tune(
     searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
     needed = [measure] if measure in costs() else []
-    extras = [check_choice("record", name, record_names()) for name in as_list(record)]
+    extras = as_list(record)
     asked = {check_choice("per", axis, _CASE_DIMS) for axis in as_list(per or ())}
     axes = tuple(axis for axis in _CASE_DIMS if axis in asked)
     config = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "until": until}

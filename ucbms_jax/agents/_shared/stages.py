@@ -174,7 +174,12 @@ class MultiStageState(NamedTuple):
     @property
     def visits(self) -> Array:
         """N(s, a), shaped [S, A]."""
-        return Clock.unpack(self.clocks).visits
+        return self.stages.visits
+
+    @property
+    def stages(self) -> Clock:
+        """The `clock` of every pair at once: `one_length` and `two_length` are shaped [S, A]."""
+        return Clock.unpack(self.clocks)
 
     def clock(self, s: Array, a: Array) -> Clock:
         """The pair's visit count and stages."""
