@@ -1,5 +1,7 @@
 """Run the notebooks and store their outputs: ./dev python notebooks/refresh.py"""
 
+import base64
+import io
 import os
 import re
 import tempfile
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 # Small pictures and plain datasets keep the files small.
 _SET_UP = """
@@ -39,7 +42,11 @@ def refreshed(path: Path) -> nbformat.NotebookNode:
 
 
 def _cleaned(output: nbformat.NotebookNode) -> nbformat.NotebookNode:
-    """Keep only the text of `Notice` warnings from stderr."""
+    """Keep only the text of `Notice` warnings from stderr, and 256 colours of a picture."""
+    if picture := output.get("data", {}).get("image/png"):
+        image = Image.open(io.BytesIO(base64.b64decode(picture))).convert("RGB")
+        image.quantize(method=Image.Quantize.MAXCOVERAGE).save(smaller := io.BytesIO(), "png")
+        output.data["image/png"] = base64.b64encode(smaller.getvalue()).decode()
     if output.get("name") == "stderr":
         output.text = "".join(re.findall(r"Notice: .*\n", output.text))
     return output

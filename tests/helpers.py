@@ -126,3 +126,12 @@ def group_of(agent, mdp, steps, seeds=(0,), **options):
 
 def counts_first(agent, mdp=RIVER, **options):
     return group_of(agent, mdp, 1, **options).shape.counts_first
+
+
+def corridor(gamma=0.9, epsilon=0.05, **labels):
+    """Action 0 in state 0 is the only suboptimal one, but runs wait in states 1 and 2."""
+    P = np.zeros((3, 2, 3))
+    for action, good in enumerate([0.5, 0.5 + 8 * epsilon * (1 - gamma)]):
+        P[0, action] = 0, good, 1 - good
+    P[1, 0], P[2, 0] = (1 - gamma, gamma, 0), (1 - gamma, 0, gamma)
+    return ucb.MDP.from_arrays(P, [0, 1, 0], gamma, allowed=[[1, 1], [1, 0], [1, 0]], **labels)

@@ -3,9 +3,11 @@
 import signal
 import sys
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
-from tests.helpers import run_python
+from tests.helpers import ROOT, run_python
 from ucbms_jax._util.threads import deferring_signals
 
 
@@ -39,3 +41,21 @@ def test_ctrl_c_is_not_lost_in_a_finaliser():
         reached.append("beyond")
     assert reached == ["safe point"]
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.slow
+def test_progress_bars_leave_one_output_in_each_cell_of_a_notebook(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    source = """
+import time
+from ucbms_jax._util.threads import progress_bar
+for label in "first", "second":
+    with progress_bar(15, None, label) as bar:
+        for _ in range(15):
+            time.sleep(0.11)
+            bar.update(1)
+"""
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source) for _ in "ab"])
+    for cell in NotebookClient(notebook).execute().cells:
+        [output] = cell.outputs
+        assert output.data["text/plain"].startswith("second 100%")

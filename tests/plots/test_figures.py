@@ -1,10 +1,12 @@
 """Figures, their legends and their captions."""
 
+import io
 import json
 
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -237,6 +239,54 @@ def test_plots_of_one_run():
     assert one.get_xdata()[:3].tolist() == [1, 19, 40] and two.get_ydata()[:3].tolist() == [6, 7, 8]
     with pytest.raises(ValueError, match="record="):
         plots.policy_map(runs.drop_vars("policy"))
+
+
+def one_run(policy, mistakes):
+    """A result with one state, and snapshots at 1, 10, 100, ..."""
+    data = {"policy": (("step", "state"), np.c_[policy]), "mistakes": ("step", mistakes)}
+    coords = {"step": 10 ** np.arange(len(policy)), "state": [0], "action": [0, 1]}
+    return xr.Dataset(data, coords, {"scored_epsilon": 0.1})
+
+
+def test_a_policy_map_paints_nothing_between_snapshots_and_says_when_the_mistakes_came():
+    ax = plots.policy_map(one_run([0, 1, 1, 1], [1, 10, 20, 40]), plots.new_axes())
+    assert "may change between them" in plots.caption(ax)
+    assert "from step 10 on, and 75% of the mistakes come later" in plots.caption(ax)
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1]
+    places = ax.transData.transform([(step, 0) for step in (10, 30, 100, 300)]).astype(int)
+    assert [(pixels[y, x] == 255).all() for x, y in places] == [False, True, False, True]
+
+
+def with_causes(totals, states):
+    """`totals` is [seed, step, state, action]."""
+    coords = {"seed": range(len(totals)), "step": [10, 100], "state": states, "action": ["l", "r"]}
+    return xr.Dataset({"mistakes_by_cause": (list(coords), totals)}, coords)
+
+
+def test_a_mistake_map_shows_the_chief_causes_by_their_ids_and_loses_none():
+    totals, states = np.zeros((2, 2, 300, 2)), [NASTY, *(f"s{n}" for n in range(1, 300))]
+    totals[:, :, :, 1] = 1
+    totals[0, :, 0, 0], totals[:, 1, 7, 1] = [200, 1000], 201
+    runs = with_causes(totals, states)
+    ax = plots.mistake_map(runs, plots.new_axes())
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert names[:2] == [r'=<script…x^{&%}\$", l (50%)', "s7, r (20%)"]
+    assert names[-1] == "289 other pairs (29%)" and len(names) == 13
+    made = ax.collections[0].get_array()
+    assert made[:2].tolist() == [[100, 400], [1, 200]] and made[2].tolist() == [1, None]
+    assert made.sum() == 1000 and "the mean of 2 seeds" in plots.caption(ax)
+    ax.figure.savefig(io.BytesIO())
+
+    one = plots.mistake_map(runs, plots.new_axes(), seed=1)
+    assert one.collections[0].get_array().sum() == 500 and "one run" in plots.caption(one)
+    by_state = xr.Dataset({"mistakes_by_state": runs["mistakes_by_cause"].sum("action")})
+    assert (
+        plots.mistake_map(by_state, plots.new_axes()).get_yticklabels()[1].get_text() == "s7 (20%)"
+    )
+    assert "There were none" in plots.caption(plots.mistake_map(0 * runs, plots.new_axes()))
+    with pytest.raises(ucb.InputError, match='record=\\["mistakes_by_cause"'):
+        plots.mistake_map(one_run([0], [0]))
 
 
 def many_cells(agents, mdps, exponents=2.0):

@@ -31,3 +31,17 @@ def replay(reference, mdp, path):
         tables.append(np.array(reference.Q))
         reference.update(s, a, r, s2)
     return np.array(suboptimality), np.array(tables)
+
+
+def mistakes_by_place(mdp, optimal, path, policies, epsilon):
+    """The running mistakes by state and by cause, from the policy before each step of a trace."""
+    P, R = mdp.to_arrays(outcomes=True)
+    P, rewards, states = P.sum(-1), (P * R).sum((2, 3)), np.arange(len(P))
+    gaps = optimal[:, None] - rewards - mdp.gamma * P @ optimal
+    by_state, by_cause = np.zeros((len(policies), len(P))), np.zeros((len(policies), *gaps.shape))
+    for t, (s, policy) in enumerate(zip(path["state"].values, policies, strict=True)):
+        inverse = np.linalg.inv(np.eye(len(P)) - mdp.gamma * P[states, policy])
+        if (loss := optimal[s] - inverse[s] @ rewards[states, policy]) > epsilon + 1e-9:
+            by_state[t, s] = 1
+            by_cause[t, states, policy] = inverse[s] * gaps[states, policy] / loss
+    return by_state.cumsum(axis=0), by_cause.cumsum(axis=0)

@@ -55,7 +55,7 @@ def cause_table(runs: xr.Dataset, mdp: MDP, most: int = 5) -> pd.DataFrame:
             row |= {"state": states[s], "action": actions[a], "mean mistakes": counts[s, a]}
             row["fraction"] = counts[s, a] / counts.sum()
             row["action gap"] = optimal.values[s] - optimal.q_values[s, a]
-            rows.append(row | {"mean visits": table[s, a] for table in visits})
+            rows.append(row | ({"mean visits": visits[0][s, a]} if visits else {}))
     return pd.DataFrame(rows)
 
 

@@ -162,7 +162,9 @@ def _write(runs: xr.Dataset, path: Path) -> None:
                 plots.mistake_map(cell, titled(ax, label or title))
         else:
             ax = titled(plots.learning_curves(runs, name, plots.new_axes()), title)
+        figure: Any = ax.figure
         with sparing(picture):
             plots.save(ax, picture)
-        print(f"\nCaption of {picture.name}: {plots.caption(ax.figure)}")
-    print(f"Wrote {path} and {' and '.join(map(str, pictures))}.")
+        print(f"\nCaption of {picture.name}: {plots.caption(figure)}")
+    *others, last = path, *pictures
+    print(f"Wrote {', '.join(map(str, others))} and {last}.")

@@ -118,7 +118,7 @@ class MDP:
 
         P, R, `gamma`, `start` and `allowed` may be traced, or be lists of traced numbers. An
         invalid traced number cannot raise an error, so it makes its table NaN: `solve` then gives
-        NaN, and a `rollout` is not valid. A traced P lists all S outcomes of each state-action pair.
+        NaN, and a `rollout` is not valid. A traced P lists all S outcomes of each pair.
 
         >>> MDP.from_arrays([[[0.5, 0.5]], [[0, 1]]], [0, 1], gamma=0.9)
         MDP('mdp', states=2, actions=1, gamma=0.9)

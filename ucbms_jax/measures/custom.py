@@ -102,7 +102,7 @@ def measures_of(
         measures = []
         for place, (name, array) in enumerate(arrays.items()):
             _check_storable(name)
-            if array.dtype.kind not in "biuf":
+            if getattr(array.dtype, "kind", "key") not in "biuf":
                 raise InputError(f"it must return real numbers or booleans, not {array.dtype}")
             dims = record.dims or tuple(_inferred_dims(name, array, resized.get(name), pairs))
             _check_dims(dims, array.shape, pairs)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.path import Path
 
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.agents import UCBMultiStage
@@ -26,7 +27,7 @@ from ucbms_jax.results.joining import restored
 from ucbms_jax.results.reading import check_selected, scored_epsilon, variable, was_stopped
 
 _MOST_PAIRS, _MOST_TICKS, _MOST_CAUSES, _MOST_LETTERS = 14, 25, 12, 16
-_BAR = 0.35  # of the room between two snapshots
+_BAR = 0.27  # half its width, as a fraction of the room between two snapshots
 _DECADES = 6  # of a colour scale
 
 
@@ -126,18 +127,21 @@ def policy_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = None
     )
     steps = policy["step"].values.astype(float)
     places = np.log(steps)
-    apart = np.diff(places, prepend=-np.inf, append=np.inf)
-    room = np.minimum(np.minimum(apart[:-1], apart[1:]), max(np.ptp(places), 1) / 40)
-    bars = np.full((states, 2 * len(steps) - 1), np.nan)
-    bars[:, ::2] = policy.where(policy >= 0).T
-    ax.pcolormesh(
-        np.exp(places[:, None] + room[:, None] * [-_BAR, _BAR]).ravel(),
+    apart, span = np.diff(places, prepend=-np.inf, append=np.inf), max(np.ptp(places), 1)
+    # Gaps that are narrower than a pixel would show as broad false bands, so they are closed.
+    reach = np.where(apart < span / 300, apart / 2, np.minimum(_BAR * apart, span / 150))
+    left, right = np.exp(places - reach[:-1]), np.exp(places + reach[1:])
+    mesh = ax.pcolormesh(
+        np.append(left, right[-1]),
         np.arange(states + 1) - 0.5,
-        bars,
+        policy.where(policy >= 0).T,
         cmap=ListedColormap(colours),
         vmin=-0.5,
         vmax=count - 0.5,
     )
+    corners = np.broadcast_arrays(np.column_stack([left, right, right, left]), [0, 0, 1, 1])
+    bars = Path.make_compound_path_from_polys(np.stack(corners, axis=-1))
+    mesh.set_clip_path(bars, ax.get_xaxis_transform())
     ax.set(xscale="log", xlabel="steps", ylabel="state")
     _name_ticks(ax.yaxis, policy["state"])
     taken = np.unique(policy.values[policy.values >= 0]).astype(int)
@@ -160,7 +164,8 @@ def _add_mistakes_row(ax: Axes, runs: xr.Dataset, seed: int | None, policy: xr.D
         return
     floor, height = 1.02 * states - 0.5, 0.14 * states
     edges = policy["step"].values.astype(float)
-    ax.stairs(floor + height * made / made.max(), edges, baseline=floor, fill=True, color="0.25")
+    tops = floor + height * np.append(made[0], made) / made.max()
+    ax.fill_between(edges, floor, tops, step="pre", color="0.25", linewidth=0)
     names = [label.get_text() for label in ax.get_yticklabels()]
     ax.set_yticks([*ax.get_yticks(), floor + height / 2], [*names, "mistakes"])
     ax.set_ylim(-0.5, floor + height)
@@ -171,7 +176,7 @@ def _add_mistakes_row(ax: Axes, runs: xr.Dataset, seed: int | None, policy: xr.D
     if late := 1 - totals[last_change] / totals[-1]:
         describe(
             ax,
-            f"The bars are all alike from step {numeral(edges[last_change], 2)} on, yet "
+            f"The bars are all alike from step {numeral(edges[last_change], 2)} on, and "
             f"{_percent(late)} of the mistakes come later.",
         )
 
@@ -227,7 +232,9 @@ def mistake_map(runs: xr.Dataset, ax: Axes | None = None, seed: int | None = Non
     made = np.diff(rows, prepend=0)
     made = np.ma.masked_less_equal(made, 1e-13 * np.array(rows))  # the rounding of a total
     scale = LogNorm(min(max(made.min(), made.max() / 10**_DECADES), made.max() / 10), made.max())
-    mesh = ax.pcolormesh(edges, np.arange(len(rows) + 1) - 0.5, made, norm=scale, cmap="viridis_r")
+    shades = ListedColormap(colormaps["YlGnBu"](np.linspace(0.12, 1, 256)))  # none is near white
+    mesh = ax.pcolormesh(edges, np.arange(len(rows) + 1) - 0.5, made, norm=scale, cmap=shades)
+    ax.hlines(np.arange(1, len(rows)) - 0.5, *edges[[0, -1]], color="w", linewidth=1)
     extend: Any = "min" if made.min() < scale.vmin else "neither"
     ax.figure.colorbar(mesh, ax=ax, label="mistakes between snapshots", extend=extend)
     fractions = (_percent(row[-1] / totals[-1].sum()) for row in rows)
@@ -258,9 +265,7 @@ def _short(name: Any) -> str:
 
 def _percent(fraction: float) -> str:
     """Never 0% or 100% for a fraction that is neither."""
-    if 0 < fraction < 0.005:
-        return "<1%"
-    return ">99%" if 0.995 <= fraction < 1 - 1e-9 else f"{fraction:.0%}"
+    return ">99%" if 0.995 <= fraction < 1 - 1e-9 else f"{numeral(100 * fraction, 2)}%"
 
 
 def visit_map(
