@@ -84,10 +84,10 @@ def test_rollout_reads_it_too_and_a_sort_does_not_cost_the_native_loop(on_a_devi
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind, steps", [(agents.UCBMultiStage, 10**18), (agents.UCBMultiStageAdvantage, 10**24)]
+    "kind, steps", [(agents.UCBMultiStage, 10**18), (agents.UCBMultiStageAdvantage, 10**20)]
 )
 def test_leap_gives_the_papers_quantities_though_it_skips_stages(kind, steps):
-    agent, mdp = kind(epsilon=0.05, max_visits=10**30), corridor()
+    agent, mdp = kind(epsilon=0.05), corridor()
     record = {
         "n": visits,
         "one": lambda state: state.stages.one_length,
@@ -104,7 +104,8 @@ def test_leap_gives_the_papers_quantities_though_it_skips_stages(kind, steps):
         lengths.append(lengths[-1] + lengths[-1] // agent.horizon)
     lengths = np.array(lengths, float)
     for name, repeats in ("one", agent.stage_repeats), ("two", 1):
-        stage = np.searchsorted(repeats * lengths.cumsum(), runs["n"], side="right")
+        updated = np.minimum(runs["n"], float(agent.max_visits))
+        stage = np.searchsorted(repeats * lengths.cumsum(), updated, side="right")
         np.testing.assert_allclose(runs[name], lengths[stage], 1e-9)
     bonus = np.minimum(2 * agent.horizon * np.sqrt(np.log(40) / runs["two"]), 10)
     np.testing.assert_allclose(runs["bonus"], bonus)

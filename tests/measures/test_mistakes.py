@@ -23,6 +23,8 @@ from tests.helpers import (
 from tests.references.values import best_values, mistakes_by_place
 from tests.simulation.test_custom_agents import Learner
 from ucbms_jax import agents, cli
+from ucbms_jax.agents.base import first_state
+from ucbms_jax.engines import streams
 
 BOTH = ["mistakes_by_state", "mistakes_by_cause"]
 EAGER = agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001, horizon=3)
@@ -31,13 +33,14 @@ pytestmark = warned
 
 
 def replayed(agent, mdp, steps, epsilons, precision=64):
-    """[E, step, ...] for each record. The first policy is the first available action's."""
+    """[E, step, ...] for each record."""
     options = {"snapshots": range(1, steps), "record": "policy", "precision": precision}
     policies = ucb.simulate(agent, mdp, steps, **options)["policy"].values[0]
     path = ucb.trace(agent, mdp, steps, precision=precision)
-    first = mdp.allowed.argmax(axis=1)
-    if isinstance(agent, agents.PSRL):  # it draws one, which its first step does not change
-        first = policies[0]
+    with jax.enable_x64(True):
+        key = streams.as_jax_key(jax.numpy.asarray(streams.seed_keys([0])[0, streams.AGENT]))
+        agent = agent.on_scale(0).resolve(mdp.task)
+        first = np.asarray(agent.policy(first_state(agent, mdp.task, key)))
     optimal = best_values(mdp) if mdp.num_states < 7 else ucb.solve(mdp).values
     found = (mistakes_by_place(mdp, optimal, path, [first, *policies[:-1]], e) for e in epsilons)
     return dict(zip(BOTH, map(np.array, zip(*found, strict=True)), strict=True))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import ucbms_jax as ucb
-from tests.helpers import warned
+from tests.helpers import NASTY, warned
 from ucbms_jax import agents, analysis, plots
 from ucbms_jax.agents._shared.credits import CREDITS
 from ucbms_jax.analysis.table_text import as_text

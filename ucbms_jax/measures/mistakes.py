@@ -93,7 +93,7 @@ def _divide(causes: Causes, at: Moment, switches: Array) -> Causes:
     def divide(causes: Causes) -> Causes:
         due = jnp.where(switches, causes.undivided, 0)
         parts = _by_cause(due, at, in_turn=not is_for_a_device())
-        return Causes(causes.undivided - due, accumulate(causes.divided, parts, where=parts > 0))
+        return Causes(causes.undivided - due, accumulate(causes.divided, parts, where=parts[..., None] > 0))
 
     return when_any(switches, divide, causes)
 
