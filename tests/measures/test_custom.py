@@ -227,7 +227,7 @@ REFUSED = [
     ({"x": lambda state: 1j}, "real numbers or booleans"),
     ({"x": lambda state: jax.random.key(0)}, "real numbers or booleans"),
     ({"x": lambda state: jnp.zeros(0)}, "holds nothing"),
-    ({"x": 3}, "expected a function"),
+    *(({"x": other}, "expected a function") for other in (3, "visits", (visits, "state"))),
     (lambda state: 1, "needs a name"),
     (visits, "'visits', which is the name of something else"),
     *(({name: visits}, "something else") for name in ("regret", "gamma", "seed", "q_values")),

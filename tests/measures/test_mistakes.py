@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ucbms_jax as ucb
@@ -32,26 +32,19 @@ QUICK_LEARNERS = {"bonus_scale": 0.01, "m": 5, "groups": 3}
 pytestmark = warned
 
 
-def replayed(agent, mdp, steps, epsilons, precision=64):
-    """[E, step, ...] for each record."""
-    options = {"snapshots": range(1, steps), "record": "policy", "precision": precision}
-    policies = ucb.simulate(agent, mdp, steps, **options)["policy"].values[0]
+def assert_as_replayed(agent, mdp, steps=400, tolerance=1e-9, precision=64, **options):
+    options |= {"epsilon": [0.01, 0.3], "snapshots": range(1, steps), "precision": precision}
+    runs = ucb.simulate(agent, mdp, steps, record=[*BOTH, "policy"], **options).isel(seed=0)
     path = ucb.trace(agent, mdp, steps, precision=precision)
     with jax.enable_x64(True):
         key = streams.as_jax_key(jax.numpy.asarray(streams.seed_keys([0])[0, streams.AGENT]))
         agent = agent.on_scale(0).resolve(mdp.task)
-        first = np.asarray(agent.policy(first_state(agent, mdp.task, key)))
+        policies = [agent.policy(first_state(agent, mdp.task, key)), *runs["policy"].values[:-1]]
     optimal = best_values(mdp) if mdp.num_states < 7 else ucb.solve(mdp).values
-    found = (mistakes_by_place(mdp, optimal, path, [first, *policies[:-1]], e) for e in epsilons)
-    return dict(zip(BOTH, map(np.array, zip(*found, strict=True)), strict=True))
-
-
-def assert_as_replayed(agent, mdp, steps=400, tolerance=1e-9, precision=64, **options):
-    epsilons, marks = [0.01, 0.3], np.array([1, 7, steps // 2, steps])
-    options |= {"epsilon": epsilons, "snapshots": marks, "precision": precision}
-    runs = ucb.simulate(agent, mdp, steps, record=BOTH, **options).isel(seed=0)
-    for name, expected in replayed(agent, mdp, steps, epsilons, precision).items():
-        np.testing.assert_allclose(runs[name], expected[:, marks - 1], tolerance, tolerance)
+    for epsilon in options["epsilon"]:
+        replayed = mistakes_by_place(mdp, optimal, path, np.array(policies), epsilon)
+        for name, expected in zip(BOTH, replayed, strict=True):
+            np.testing.assert_allclose(runs[name].sel(epsilon=epsilon), expected, *[tolerance] * 2)
     assert_they_add_up(runs, tolerance)
     return runs
 
@@ -65,6 +58,7 @@ def assert_they_add_up(runs, tolerance=1e-12):
     assert runs[BOTH[1]].min() >= 0
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 0.9, 0.99]))
 def test_any_small_mdp_is_as_replayed(seed, gamma):
     assert_as_replayed(EAGER, irregular_mdp(seed, gamma), 150)

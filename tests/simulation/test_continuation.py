@@ -179,6 +179,16 @@ def test_a_scan_changes_the_mdp_for_some_runs_of_a_batch():
         np.testing.assert_allclose([found.regret[row], found.reward[row]], [run.regret, run.reward])
 
 
+@warned
+@pytest.mark.slow
+def test_it_goes_on_without_jit_and_under_strict_promotion():
+    part = partial(ucb.rollout, EAGER, steps=8, snapshots=1, record="mistakes_by_cause")
+    expected = part(irregular_mdp(1), start=part(irregular_mdp()))
+    with jax.disable_jit(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = part(irregular_mdp(1), start=part(irregular_mdp()))
+    np.testing.assert_allclose([found.mistakes, found.regret], [expected.mistakes, expected.regret])
+
+
 go_on = partial(ucb.rollout, AGENT, RIVER, 20_000, snapshots=1)
 
 

@@ -333,6 +333,10 @@ run, stack = jax.vmap(lambda mdp: ucb.rollout(AGENT, mdp, 10**4, 3)), ucb.mdps.g
 found = jax.jit(jax.shard_map(run, mesh=mesh, in_specs=each, out_specs=each))(stack)
 assert len(found.mistakes.devices()) == 4
 assert (found.mistakes == ucb.simulate(AGENT, stack, 10**4, [3])["mistakes"].values[:, 0]).all()
+go_on = jax.vmap(lambda mdp, start: ucb.rollout(AGENT, mdp, 10**4, start=start))
+found = jax.jit(jax.shard_map(go_on, mesh=mesh, in_specs=each, out_specs=each))(stack, found)
+whole = ucb.simulate(AGENT, stack, 2 * 10**4, [3])["mistakes"].values[:, 0, -1]
+assert (found.mistakes[:, -1] == whole).all()
 """
     run_python("-c", script, XLA_FLAGS="--xla_force_host_platform_device_count=4")
 

@@ -31,6 +31,7 @@ from ucbms_jax.engines.run import (
     Environment,
     Run,
     Setup,
+    before_switch,
     close_stage,
     greedy_policy,
     take_step,
@@ -172,7 +173,7 @@ def _round(
     changed = (room > 0) & jnp.any(score.policy != policy)
     if run.waiting is not None:
         run = counting.score_visits(env, setup, run, changed)
-    run = tallied(env, setup, run, "on_switch", changed)
+    run, changed = before_switch(env, setup, run, changed)
     score = scoring.switch_first(env.model, setup.mdp_index, score, policy)
     run = tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
     return run, jnp.any(score.policy != policy)

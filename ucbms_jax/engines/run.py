@@ -19,7 +19,7 @@ from ucbms_jax.agents.base import Agent, StagedAgent, Transition
 from ucbms_jax.agents.custom.contract import Fault
 from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.arrays import inverses
-from ucbms_jax.arrays.control_flow import select
+from ucbms_jax.arrays.control_flow import select, when_any
 from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import first_true, get
 from ucbms_jax.bellman.stack import TrueModel
@@ -187,9 +187,26 @@ def rescore(env: Environment, setup: Setup, run: Run) -> Run:
     if run.score is None:
         return run
     changed, policy = policy_changed(setup, run), greedy_policy(setup, run.state)
-    score, run = run.score, tallied(env, setup, run, "on_switch", changed)
+    score, (run, changed) = run.score, before_switch(env, setup, run, changed)
     score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
     return tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
+
+
+def before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> tuple[Run, Array]:
+    """Let the measures read the score, if it is about to change. Returns the run and `changed`.
+
+    Change the score on the flag that is returned. XLA then knows the order, and copies no inverse.
+    """
+    if not any(measure.on_switch for measure in run.tally.measures):
+        return run, changed
+
+    def read(carry: tuple[Tally, Array]) -> tuple[Tally, Array]:
+        return tallied(
+            env, setup, run._replace(tally=carry[0]), "on_switch", changed
+        ).tally, changed
+
+    tally, changed = when_any(changed, read, (run.tally, jnp.zeros((), bool)))
+    return run._replace(tally=tally), changed
 
 
 def with_tiled_score(env: Environment, run: Run) -> Run:

@@ -10,11 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ucbms_jax.arrays.control_flow import for_each, when_any
+from ucbms_jax.arrays.control_flow import for_each
 from ucbms_jax.arrays.counts import zero_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.inverses import row_of
@@ -75,27 +74,25 @@ def _by_cause(by_state: Array, at: Moment, in_turn: bool) -> Array:
     rounding = resolution(gamma, 8 * gamma.dtype.itemsize)
     gaps = jnp.where(gaps > jnp.minimum(rounding, at.thresholds.min() * (1 - gamma) / 1e3), gaps, 0)
 
-    def parts(mistakes: Array, occupancy: Array) -> Array:
-        terms = jnp.maximum(occupancy, 0) * gaps
-        return terms[:, None] * jnp.where(mistakes > 0, mistakes / terms.sum(), 0)
+    weights = jnp.where(by_state > 0, by_state / at.losses[:, None], 0)
 
-    def add_parts(position: Array, so_far: Array) -> Array:
-        return so_far + parts(get(by_state, position), row_of(at.score.inverse, position))
+    def add_row(position: Array, so_far: Array) -> Array:
+        return so_far + get(weights, position)[:, None] * row_of(at.score.inverse, position)
 
     if in_turn:
-        found = for_each((by_state > 0).any(axis=1), add_parts, jnp.zeros(by_state.shape))
+        occupancy = for_each((by_state > 0).any(axis=1), add_row, jnp.zeros(weights.T.shape))
     else:
-        found = jax.vmap(parts)(by_state, at.score.inverse).sum(axis=0)
-    return jnp.where(taken[..., None], found[:, None], 0)
+        occupancy = jnp.sum(weights.T[:, :, None] * at.score.inverse, axis=1)
+    terms = jnp.maximum(occupancy, 0) * gaps  # [E, S]; but for rounding, they sum to the mistakes
+    parts = jnp.where(terms.T > 0, terms.T * (by_state.sum(axis=0) / terms.sum(axis=1)), 0)
+    return jnp.where(taken[..., None], parts[:, None], 0)
 
 
 def _divide(causes: Causes, at: Moment, switches: Array) -> Causes:
-    def divide(causes: Causes) -> Causes:
-        due = jnp.where(switches, causes.undivided, 0)
-        parts = _by_cause(due, at, in_turn=not is_for_a_device())
-        return Causes(causes.undivided - due, accumulate(causes.divided, parts, where=parts[..., None] > 0))
-
-    return when_any(switches, divide, causes)
+    due = jnp.where(switches, causes.undivided, 0)
+    parts = _by_cause(due, at, in_turn=not is_for_a_device())
+    divided = accumulate(causes.divided, parts, where=parts[..., None] > 0)
+    return Causes(causes.undivided - due, divided)
 
 
 def _all_divided(causes: Causes, at: Moment) -> Array:

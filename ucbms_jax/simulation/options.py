@@ -146,7 +146,7 @@ def checked_records(
         for name, given in entry.items():
             has_dims = isinstance(given, list | tuple) and len(given) == 2
             dims, function = given if has_dims else (None, given)
-            if isinstance(function, str):
+            if isinstance(function, str) and "." in function:
                 function = import_custom(function, folder, "record function")
             found = CustomRecord.of(name, dims, function)
             if custom.setdefault(name, found) != found:
