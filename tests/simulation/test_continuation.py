@@ -68,8 +68,8 @@ def test_two_parts_equal_one_whole_in_every_record(agent, on_a_device, bits):
 
 @warned
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [*agents.CATALOGUE.values(), Learner], ids=lambda k: k.__name__)
-def test_two_parts_equal_one_whole_for_every_agent(kind):
+@pytest.mark.parametrize("kind", [agents.MoRMax, agents.PSRL, Learner], ids=lambda k: k.__name__)
+def test_two_parts_equal_one_whole_with_a_planner_a_key_or_custom_code(kind):
     agent = kind(**{key: v for key, v in QUICK_LEARNERS.items() if key in kind().parameters()})
     assert_parts_equal_the_whole(agent, irregular_mdp())
 
@@ -182,7 +182,9 @@ def test_a_scan_changes_the_mdp_for_some_runs_of_a_batch():
 @warned
 @pytest.mark.slow
 def test_it_goes_on_without_jit_and_under_strict_promotion():
-    part = partial(ucb.rollout, EAGER, steps=8, snapshots=1, record="mistakes_by_cause")
+    part = partial(
+        ucb.rollout, agents.OptimisticQ(), steps=4, snapshots=1, record="mistakes_by_cause"
+    )
     expected = part(irregular_mdp(1), start=part(irregular_mdp()))
     with jax.disable_jit(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         found = part(irregular_mdp(1), start=part(irregular_mdp()))

@@ -86,6 +86,19 @@ def test_every_record_is_that_of_simulate(agent, on_a_device, is_traced):
         np.testing.assert_allclose(values, runs[name], 1e-9, 1e-9, err_msg=name)
 
 
+@warned
+@pytest.mark.slow
+@pytest.mark.parametrize("agent, sizes", [(AGENT, (300, 16)), (agents.RMax(m=3), (130, 2))])
+def test_large_sums_and_extremes_compile_in_a_callers_program(agent, sizes):
+    """XLA would hand them to a library from 4,096 entries on."""
+    mdp, record = ucb.mdps.garnet(*sizes), ["gap_regret", "optimism", "pseudo_regret"]
+    found = jax.jit(partial(ucb.rollout, agent, mdp, STEPS, record=record))(0)
+    runs = ucb.simulate(agent, mdp, STEPS, record=record).isel(seed=0)
+    assert_same_runs(found, runs)
+    for name in record:
+        np.testing.assert_allclose(found.records[name], runs[name], 1e-9, 1e-9, err_msg=name)
+
+
 @pytest.mark.parametrize("table", ["rewards", "allowed", "start"])
 def test_a_table_of_the_wrong_shape_is_named(table):
     mdp = dataclasses.replace(RIVER, **{table: getattr(RIVER, table)[..., :1]})

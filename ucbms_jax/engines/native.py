@@ -11,9 +11,11 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
 from ucbms_jax._util.hardware import host_device
 from ucbms_jax.agents.custom.jaxprs import operations
@@ -45,6 +47,13 @@ _RANDOM_PRIMITIVES = frozenset(
     f"random_{name}"
     for name in ("bits", "fold_in", "gamma", "poisson", "seed", "split", "unwrap", "wrap")
 )
+_MOST_REDUCED = 2048  # entries; XLA uses a library from 4,096, which padding can reach
+# Each is written so that XLA does not recognise it, and gives the usual result.
+_REDUCERS: dict[str, tuple[float, Callable[[Any, Any], Any]]] = {
+    "reduce_sum": (0, lambda a, b: a - -b),
+    "reduce_max": (-np.inf, lambda a, b: -lax.min(-a, -b)),
+    "reduce_min": (np.inf, lambda a, b: -lax.max(-a, -b)),
+}
 
 
 def hints_enabled() -> bool:
@@ -87,12 +96,58 @@ def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[...,
     tuned = jax.jit(function)
 
     def call(*arguments: Any) -> Any:
-        if not can_be_native(tuned.trace(*arguments).jaxpr.jaxpr):
+        program, result = jax.make_jaxpr(tuned, return_shape=True)(*arguments)
+        if not can_be_native(program.jaxpr):
             return tuned(*arguments)
+
+        def rewritten(*arguments: Any) -> Any:
+            leaves = jaxpr_as_fun(_without_library_calls(program))(*jax.tree.leaves(arguments))
+            return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
         # Without the barrier XLA would fold in the caller's constants, leaving parameters unused.
-        return as_one_function(tuned, carried)(*lax.optimization_barrier(arguments))
+        return as_one_function(rewritten, carried)(*lax.optimization_barrier(arguments))
 
     return call
+
+
+def _without_library_calls(part: Any) -> Any:
+    """A jaxpr, or a parameter of an equation, with `_own_reduce_p` for each large reduction.
+
+    A caller's program lacks our compiler options. So XLA would give those to a library, and then
+    fail to compile the native function.
+    """
+    if isinstance(part, ClosedJaxpr):
+        inner = _without_library_calls(part.jaxpr)
+        return part if inner is part.jaxpr else part.replace(jaxpr=inner)
+    if type(part) is tuple:
+        return tuple(map(_without_library_calls, part))
+    if not isinstance(part, Jaxpr) or not any(map(_is_large_reduction, operations(part))):
+        return part
+
+    def rewritten(step: JaxprEqn) -> JaxprEqn:
+        if _is_large_reduction(step):
+            settings = {"kind": step.primitive.name, "axes": step.params["axes"]}
+            return step.replace(primitive=_own_reduce_p, params=settings)
+        return step.replace(params={k: _without_library_calls(v) for k, v in step.params.items()})
+
+    return part.replace(eqns=list(map(rewritten, part.eqns)))
+
+
+def _is_large_reduction(step: JaxprEqn) -> bool:
+    operand: Any = step.primitive.name in _REDUCERS and step.invars[0].aval
+    return bool(operand) and operand.size > _MOST_REDUCED and operand.dtype.kind == "f"
+
+
+def _own_reduce(operand: Any, kind: str, axes: tuple[int, ...]) -> Any:
+    identity, reducer = _REDUCERS[kind]
+    return lax.reduce(operand, np.array(identity, operand.dtype), reducer, axes)
+
+
+_own_reduce_p = Primitive("own_reduce")
+_own_reduce_p.def_abstract_eval(
+    lambda x, kind, axes: x.update(shape=tuple(n for i, n in enumerate(x.shape) if i not in axes))
+)
+mlir.register_lowering(_own_reduce_p, mlir.lower_fun(_own_reduce, multiple_results=False))
 
 
 def as_one_function(function: Callable[..., Any], carried: int) -> Callable[..., Any]:
