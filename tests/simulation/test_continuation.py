@@ -106,12 +106,12 @@ def test_a_scan_of_parts_equals_one_whole():
     assert last.steps.tolist() == [[77_700]] * 2
 
 
-def assert_scored_as_replayed(agent, mdps, records=()):
+def assert_scored_as_replayed(agent, mdps):
     """Each MDP has 60 steps. Visits and policies at every step give the path."""
     record = ["policy", "gap_regret", "optimism", "q_history", "counts", "mistakes_by_cause"]
-    record += [*records, {"n": lambda state: state.visits}]
+    record += ["average_regret", {"n": lambda state: state.visits}]
     policy, seen, run = mdps[0].allowed.argmax(axis=1), 0, None
-    totals, least = np.zeros(3), np.inf
+    totals, least, gains = np.zeros(3), np.inf, 0
     for index, mdp in enumerate(mdps):
         first = {"record": record} if run is None else {"start": run}
         q = 1 / (1 - mdp.gamma) if run is None else np.asarray(run.records["q_history"][-1])
@@ -129,9 +129,10 @@ def assert_scored_as_replayed(agent, mdps, records=()):
             reported = run.mistakes[t], run.regret[t], found["gap_regret"][t], found["optimism"][t]
             np.testing.assert_allclose(reported, [*totals, least], 1e-9, 1e-9)
         np.testing.assert_allclose(found["mistakes_by_cause"].sum(axis=(1, 2)), run.mistakes)
+        gains += 60 * ucb.solve_average(mdp).gain[0]
+        assert found["average_regret"][-1] == pytest.approx(gains - run.reward[-1].item())
         assert run.steps.tolist() == list(range(60 * index + 1, 60 * index + 61))
     assert run.mistakes[-1] > 0 and run.valid
-    return run
 
 
 @warned
@@ -255,10 +256,7 @@ def test_a_change_that_the_agent_may_not_see_gets_a_warning(agent, mdp, message)
 
 def test_a_traced_conflict_makes_a_run_invalid_for_good():
     def run(epsilon, scale):
-        second = ucb.rollout(
-            AGENT.replace(bonus_scale=scale), RIVER, 9, epsilon=epsilon, start=first
-        )
-        return second
+        return ucb.rollout(AGENT.replace(bonus_scale=scale), RIVER, 9, epsilon=epsilon, start=first)
 
     first = ucb.rollout(AGENT, RIVER, 9)
     with pytest.warns(ucb.Notice) as notices:

@@ -327,7 +327,8 @@ def test_it_lowers_for_a_device_with_no_callback(platform):
     """On the device's own machine there is one, before the loop, to warn of invalid runs."""
 
     def run(mdp, scale, seed):
-        return ucb.rollout(AGENT.replace(bonus_scale=scale), mdp, STEPS, seed)
+        part = partial(ucb.rollout, AGENT.replace(bonus_scale=scale), mdp, STEPS)
+        return part(start=part(seed, record=["mistakes_by_cause", {"n": lambda s: s.visits}]))
 
     with jax.enable_x64(platform == "cuda"):
         traced = jax.jit(jax.vmap(run)).trace(ucb.mdps.garnets(3), np.ones(3), np.arange(3))

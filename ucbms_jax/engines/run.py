@@ -201,9 +201,8 @@ def before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> t
         return run, changed
 
     def read(carry: tuple[Tally, Array]) -> tuple[Tally, Array]:
-        return tallied(
-            env, setup, run._replace(tally=carry[0]), "on_switch", changed
-        ).tally, changed
+        after = tallied(env, setup, run._replace(tally=carry[0]), "on_switch", changed)
+        return after.tally, changed
 
     tally, changed = when_any(changed, read, (run.tally, jnp.zeros((), bool)))
     return run._replace(tally=tally), changed

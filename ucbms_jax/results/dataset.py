@@ -133,9 +133,7 @@ class Assembler:
                 held[index], self.variables[name] = values, (dims, held)
                 if name in self.custom:
                     is_going = self.coords["step"] <= records.final["stopped_at"][rows, None]
-                    self.filled[name][index] = is_going.reshape(
-                        *is_going.shape, *[1] * len(dims[2:])
-                    )
+                    self.filled[name][index] = np.expand_dims(is_going, tuple(range(2, len(dims))))
 
     def _begin(self, name: str, dims: tuple[str, ...], like: np.ndarray) -> None:
         for dim, size in zip(dims, like.shape, strict=True):

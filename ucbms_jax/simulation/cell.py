@@ -101,10 +101,8 @@ class Shape(NamedTuple):
         states, actions, outcomes = self.sizes
         leaves = jax.tree.leaves(abstract_state(self.signature, (states, actions)))
         per_state = (states if self.score else 0) + actions + outcomes + 6
-        working = sum(measure.working_bytes for measure in self.measures)
-        return (
-            int(sum(x.size * x.dtype.itemsize for x in leaves)) + 8 * states * per_state + working
-        )
+        extra = sum(measure.working_bytes for measure in self.measures)
+        return int(sum(x.size * x.dtype.itemsize for x in leaves)) + 8 * states * per_state + extra
 
     def tables(self, stack: Stack, rows: Any = slice(None)) -> dict[str, Any]:
         """The measures' tables, for some MDPs of a stack."""
@@ -344,17 +342,15 @@ def record_of(cell: Cell) -> dict[str, Any]:
     def family() -> str:
         return agent_family(type(resolved.given), resolved.plain_parameters(resolved.given))
 
-    return (
-        describe(cell)
-        | {
-            "agent_family": cell.stack.remembered(("family", id(resolved.given)), family),
-            "mdp_origin": _identity(cell)[1],
-            "guarantee": cell.keeps_guarantee,
-            "coarse_epsilon": min(cell.coarse_epsilons, default=None),
-            MAY_BE_WRONG: None,
-        }
-        | ({CUSTOM_RECORDS: custom_axes(cell.shape)} if cell.options.custom else {})
-    )
+    custom = {CUSTOM_RECORDS: custom_axes(cell.shape)} if cell.options.custom else {}
+    return describe(cell) | {
+        "agent_family": cell.stack.remembered(("family", id(resolved.given)), family),
+        "mdp_origin": _identity(cell)[1],
+        "guarantee": cell.keeps_guarantee,
+        "coarse_epsilon": min(cell.coarse_epsilons, default=None),
+        MAY_BE_WRONG: None,
+        **custom,
+    }
 
 
 def custom_axes(shape: Shape) -> dict[str, tuple[str, ...]]:

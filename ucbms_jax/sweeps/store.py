@@ -356,12 +356,11 @@ def assemble(store: Store, manifest: Manifest) -> xr.Dataset:
         ids = cells.get(index, manifest["cells"][0])["ids"]
         return Labels(*(range(given) if isinstance(given, int) else tuple(given) for given in ids))
 
-    custom = {
-        k: v for c in cells.values() for k, v in c["settings"].get(CUSTOM_RECORDS, {}).items()
-    }
-    assembler = Assembler(
-        grid, list(map(labels, range(math.prod(shape)))), seeds, stops, None, custom
-    )
+    custom: dict[str, Any] = {}
+    for cell in cells.values():
+        custom |= cell["settings"].get(CUSTOM_RECORDS, {})
+    ids = list(map(labels, range(math.prod(shape))))
+    assembler = Assembler(grid, ids, seeds, stops, None, custom)
     done, outdated, suspect = np.zeros((3, math.prod(shape), len(seeds)), bool)
     place_of = {seed: place for place, seed in enumerate(seeds.tolist())}
     versions, settings, mdp_with = defaultdict(set), {}, lru_cache(1)(store.mdp)
