@@ -164,7 +164,8 @@ def test_blanks_are_nan_and_every_reader_takes_the_new_axes(tmp_path):
     assert len(analysis.tidy(runs)) == len(analysis.tidy(plain))
     joined = analysis.join([runs.isel(mdp=[0]), runs.isel(mdp=[1])], "mdp")
     assert analysis.summary_table(joined).equals(analysis.summary_table(plain))
-    plots.save(plots.learning_curves(runs, NASTY, plots.new_axes()), tmp_path / "curve.png")
+    plots.save(ax := plots.learning_curves(runs, NASTY, plots.new_axes()), tmp_path / "curve.png")
+    assert ax.get_yscale() == "linear"  # it falls, so it is not framed as a total
     with pytest.raises(ucb.InputError, match="select one end first"):
         plots.learning_curves(runs, "ends", plots.new_axes())
     assert write_report(runs, tmp_path / "report").exists()

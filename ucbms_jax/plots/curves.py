@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.analysis.statistics import seed_quantiles, seeds_for_quantile, without_survivors
 from ucbms_jax.errors import InputError, check_real
-from ucbms_jax.measures import measure_named
+from ucbms_jax.measures import MEASURES, measure_named
 from ucbms_jax.plots.captions import describe, describe_subject
 from ucbms_jax.plots.legends import agent_kinds, legend, legend_names
 from ucbms_jax.plots.style import (
@@ -89,6 +89,8 @@ def learning_curves(
     steps, levels = runs["step"].values.astype(float), [0.5 - band / 2, 0.5, 0.5 + band / 2]
     curves = [_Curve(steps, *seed_quantiles(cell[name], levels).values) for _, cell in cells]
     is_total = measure_named(name).is_total and bool(values.max() > 0 and not (values < 0).any())
+    if name not in MEASURES:  # a counter is a total, but a custom record need not be
+        is_total &= not (values.sortby("step").diff("step") < 0).any()
     unit, spread = "run" if pooled else "seed", "range" if band == 1 else f"middle {band:.0%}"
     of_seeds = counted(seeds[0], unit) if len(set(seeds)) == 1 else f"the {unit}s"
     what = measure_named(name).label or name.replace("_", " ").capitalize()
