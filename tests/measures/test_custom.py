@@ -116,8 +116,8 @@ def test_leap_gives_the_papers_quantities_though_it_skips_stages(kind, steps):
 
 @pytest.mark.slow
 def test_an_agent_with_a_key_and_32_bits_are_read():
-    record = {"q": agents.PSRL.q_values}
-    runs = ucb.simulate(agents.PSRL(), RIVER, 200, record=["q_history", record], precision=32)
+    record = ["q_history", {"q": agents.PSRL.q_values}]
+    runs = ucb.simulate(agents.PSRL(), RIVER, 200, record=record, precision=32, score=False)
     np.testing.assert_array_equal(runs["q"], runs["q_history"])
 
 

@@ -31,10 +31,9 @@ class Moment(NamedTuple):
     constants: dict[str, Any]
 
     @property
-    def losses(self) -> Array:
-        """[S], the suboptimality V* - V^π."""
-        losses: Array = self.score.losses
-        return losses
+    def losses(self) -> Any:
+        """[S], the suboptimality V* - V^π; `None` without scoring."""
+        return self.score and self.score.losses
 
 
 class Origin(NamedTuple):
