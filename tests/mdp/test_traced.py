@@ -108,6 +108,7 @@ def river(current, scale=1.0, start=1):
     return ucb.MDP.from_arrays(P, scale * R, 0.9, start)
 
 
+@pytest.mark.slow
 def test_a_family_under_vmap_gives_the_runs_of_its_members():
     def run(settings):
         return ucb.rollout(AGENT, river(*settings), 10**5, snapshots=1)

@@ -40,8 +40,8 @@ def mistakes_by_place(mdp, optimal, path, policies, epsilon):
     gaps = optimal[:, None] - rewards - mdp.gamma * P @ optimal
     by_state, by_cause = np.zeros((len(policies), len(P))), np.zeros((len(policies), *gaps.shape))
     for t, (s, policy) in enumerate(zip(path["state"].values, policies, strict=True)):
-        inverse = np.linalg.inv(np.eye(len(P)) - mdp.gamma * P[states, policy])
-        if (loss := optimal[s] - inverse[s] @ rewards[states, policy]) > epsilon + 1e-9:
+        occupancy = np.linalg.solve(np.eye(len(P)) - mdp.gamma * P[states, policy].T, states == s)
+        if (loss := optimal[s] - occupancy @ rewards[states, policy]) > epsilon + 1e-9:
             by_state[t, s] = 1
-            by_cause[t, states, policy] = inverse[s] * gaps[states, policy] / loss
+            by_cause[t, states, policy] = occupancy * gaps[states, policy] / loss
     return by_state.cumsum(axis=0), by_cause.cumsum(axis=0)

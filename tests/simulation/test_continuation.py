@@ -88,6 +88,7 @@ def test_two_parts_equal_one_whole_in_each_form_of_the_loop(mdp, options):
     assert_parts_equal_the_whole(EAGER, mdp, **options)
 
 
+@pytest.mark.slow
 def test_a_scan_of_parts_equals_one_whole():
     part = partial(ucb.rollout, AGENT, RIVER, 777, snapshots=1)
 
@@ -195,6 +196,7 @@ def test_it_goes_on_without_jit_and_under_strict_promotion():
 go_on = partial(ucb.rollout, AGENT, RIVER, 20_000, snapshots=1)
 
 
+@pytest.mark.slow
 def test_a_seed_chooses_the_future_and_a_pickle_keeps_it():
     first = go_on(3)
     same = go_on(start=first)
@@ -229,6 +231,7 @@ def test_what_cannot_go_on_is_refused(changes, message):
         ucb.rollout(**{"agent": AGENT, "mdp": RIVER, "steps": 20_000, "start": go_on()} | changes)
 
 
+@pytest.mark.slow
 def test_a_batch_another_precision_and_too_many_steps_are_refused():
     first = go_on()
     with pytest.raises(ucb.InputError, match=r"shape \(2,\); to continue them, use jax.vmap"):
@@ -254,6 +257,7 @@ def test_a_change_that_the_agent_may_not_see_gets_a_warning(agent, mdp, message)
     assert any(message in str(notice.message) for notice in notices)
 
 
+@pytest.mark.slow
 def test_a_traced_conflict_makes_a_run_invalid_for_good():
     def run(epsilon, scale):
         return ucb.rollout(AGENT.replace(bonus_scale=scale), RIVER, 9, epsilon=epsilon, start=first)
@@ -280,6 +284,7 @@ def test_a_broken_contract_stays_invalid():
     assert not np.any(jax.jit(run)(0))
 
 
+@pytest.mark.slow
 def test_a_rollout_of_six_fields_still_serves_as_out_axes():
     axes = ucb.Rollout(None, 0, 0, 0, 0)
     found = jax.vmap(go_on, out_axes=axes)(np.arange(2))
