@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, run_ucbms, user_environment
+from tests.helpers import AGENT, RIVER, run_python, run_ucbms, user_environment
 from ucbms_jax._util import hardware
 
 
@@ -91,3 +91,27 @@ def test_a_cpu_quota_limits_the_cores(own, files, cores, tmp_path, monkeypatch):
     monkeypatch.setattr(hardware, "_GROUP_ROOT", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(96)), raising=False)
     assert hardware.usable_cores() == cores
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hardware._MOST_MAPS.exists(), reason="only Linux limits memory maps")
+@pytest.mark.parametrize(
+    "call",
+    [
+        "ucb.simulate(agent, [mdp(n) for n in range(3, 9)], 50)['stopped_at'].min()",
+        "min(ucb.rollout(agent, mdp(n), 50).steps[-1] for n in range(3, 9))",
+        "50 * all(ucb.solve(mdp(n)).values.min() > 0 for n in range(3, 19))",
+    ],
+    ids=["simulate", "rollout", "solve"],
+)
+def test_a_process_outlives_its_limit_on_memory_maps(call):
+    """Maps of its own stand for those of a few hundred earlier shapes."""
+    code = f"""
+import mmap, ucbms_jax as ucb
+agent, mdp = ucb.agents.QLearning(epsilon=0.001), lambda n: ucb.mdps.garnet(n, 2, 2)
+ucb.solve(mdp(2))
+room = int(open("/proc/sys/vm/max_map_count").read()) - len(open("/proc/self/maps").readlines())
+taken = [mmap.mmap(-1, 1) for _ in range(room - 1000)]
+print(int({call}))
+"""
+    assert run_python("-c", code).stdout.split() == ["50"]

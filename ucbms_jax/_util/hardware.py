@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +26,9 @@ _GROUP_FILES = {
     ),
 }
 _QUOTA_FILES = {"": ("cpu.max",), "cpu": ("cpu.cfs_quota_us", "cpu.cfs_period_us")}
+_OWN_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_SPARE_MAPS = 15_000  # of 65,530 by default; simulating one new shape takes about 250
+_next_count = 0.0  # the time before which the maps are not counted again
 
 
 def usable_cores() -> int:
@@ -88,6 +92,25 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} needs about {numeral(round(needed / 1e9, 1), 3)} GB of memory "
             f"but {numeral(round(free / 1e9, 1), 3)} GB is free; {remedy}"
         )
+
+
+def make_room_for_programs() -> bool:
+    """Clear JAX's in-memory caches if compiling might crash the process. Returns whether it did.
+
+    Linux limits a process's memory maps, and each kernel of each cached program holds a few.
+    """
+    global _next_count
+    if (began := time.monotonic()) < _next_count:
+        return False
+    try:
+        is_full = int(_MOST_MAPS.read_text()) - _OWN_MAPS.read_bytes().count(b"\n") < _SPARE_MAPS
+    except (OSError, ValueError):
+        is_full = False
+    if is_full:
+        jax.clear_caches()
+    else:  # counting takes up to 30 ms, so keep it to 1% of the time
+        _next_count = began + 100 * (time.monotonic() - began)
+    return is_full
 
 
 class Hardware(NamedTuple):

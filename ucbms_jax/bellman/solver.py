@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ucbms_jax._util.hardware import default_platform, host_device
+from ucbms_jax._util.hardware import default_platform, host_device, make_room_for_programs
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import summary
 from ucbms_jax.arrays.control_flow import map_first
@@ -307,6 +307,7 @@ def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> 
         answer = function(rows_of(batch, members), min(count - first, size))
         return jax.device_get(answer) if on_gpu else answer  # a CPU runs asynchronously
 
+    make_room_for_programs()
     with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context(), default_flags():
         chunks = [run(first) for first in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

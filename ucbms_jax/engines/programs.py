@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ucbms_jax._util.hardware import make_room_for_programs
 from ucbms_jax._util.threads import collector_paused, compiling
 from ucbms_jax.arrays.modes import signature
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
@@ -46,6 +47,9 @@ def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callabl
         lock = _locks.setdefault(key, threading.RLock())
     with lock:
         if (program := _programs.get(key)) is None:
+            if make_room_for_programs():
+                with _listing:
+                    _programs.clear()
             with compiling(), collector_paused():
                 program = _compile(engine, devices, arguments)
         with _listing:

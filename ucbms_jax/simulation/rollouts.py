@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ucbms_jax._util.hardware import make_room_for_programs
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax._util.spelling import summary
 from ucbms_jax.agents import Agent
@@ -184,6 +185,7 @@ def rollout(
     if score is None:
         score = not carry or carry.progress.run.score is not None
     options = _options(mdp, steps, snapshots, epsilon, score, record, carry)
+    make_room_for_programs()
     with default_flags(disable_jit=jax.config.values["jax_disable_jit"]):
         cell = _checked_cell(agent, on_host(mdp), options, epsilon)
         is_one = not (isinstance(epsilon, list | tuple) or np.ndim(epsilon))  # type: ignore[arg-type]
