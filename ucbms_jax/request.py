@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,7 @@ from ucbms_jax.errors import InputError, check_real
 from ucbms_jax.mdp import MDP, Task
 
 Sizes = tuple[int, ...]
+Scoring = bool | Literal["mistakes"]
 _JSON = frozenset({bool, int, float, str, type(None)})
 
 
@@ -96,7 +97,7 @@ class Request:
     stack: Stack
     row: int  # the index of the MDP in `stack`
     steps: int
-    score: bool
+    score: Scoring
     until: str | None
     record: tuple[str, ...]
 

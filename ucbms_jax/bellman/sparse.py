@@ -4,6 +4,7 @@ Every tolerance is relative to the state's scale, |r| + γ·P·|V|, so that one 
 reduce the accuracy of the others.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from ucbms_jax.mdp import MDP, graph
 _EPS = float(np.finfo(float).eps)
 _MIN_SCALE = float(np.finfo(float).tiny) / _EPS  # below this, underflow loses precision
 _BACKUPS_PER_ROUND = 30
+_ROUNDS_PER_SHORTCUT = 4
+_NARROW = 32  # a bandwidth at which a factorisation is sure to be quick
 _KRYLOV_STEPS = 300
 _MAX_REFINEMENTS = 100  # each gains about 8 of the 600 orders of magnitude in float64's range
 
@@ -23,21 +26,24 @@ _MAX_REFINEMENTS = 100  # each gains about 8 of the 600 orders of magnitude in f
 class _Operator:
     def __init__(self, mdp: MDP) -> None:
         listed = mdp.transitions()
-        index = listed.states * mdp.num_actions + listed.actions, listed.next_states
+        # Rows are ordered by action first, as NumPy is slow at a maximum over a short last axis.
+        index = listed.actions * mdp.num_states + listed.states, listed.next_states
         shape = mdp.allowed.size, mdp.num_states
         self.discounted = sparse.csr_array((mdp.gamma * listed.probabilities, index), shape)
-        self.rewards = np.where(mdp.allowed, mdp.mean_rewards, -np.inf)
+        self.rewards = np.asfortranarray(np.where(mdp.allowed, mdp.mean_rewards, -np.inf))
         self.states = np.arange(mdp.num_states)
         # Krylov methods suit graphs that mix fast. Those that do not, such as chains and grids,
         # have small separators, so their LU factors stay sparse.
-        self.factorise = False
+        self.factorise = (
+            graph.bandwidth(mdp.num_states, listed.states, listed.next_states) <= _NARROW
+        )
 
     def backup(self, values: NDArray[Any]) -> NDArray[Any]:
-        return self.rewards + (self.discounted @ values).reshape(self.rewards.shape)
+        return (self.rewards.T + (self.discounted @ values).reshape(-1, len(values))).T
 
     def evaluate(self, policy: NDArray[Any], guess: NDArray[Any]) -> tuple[NDArray[Any], ...]:
         """The policy's values, and the scale of each."""
-        rows = self.discounted[self.states * self.rewards.shape[1] + policy]
+        rows = self.discounted[policy.astype(int) * len(policy) + self.states]
         matrix = sparse.eye_array(len(policy), format="csr") - rows
         rewards = self.rewards[self.states, policy]
         values = None if self.factorise else _refined(matrix, rows, rewards, guess)
@@ -89,8 +95,9 @@ def evaluate(mdp: MDP, policies: NDArray[Any]) -> NDArray[Any]:
 def solve(mdp: MDP) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     operator, values = _Operator(mdp), np.zeros(mdp.num_states)
     tolerance, highest = 1e-10 * (1 - mdp.gamma), values - np.inf
-    distances = _distances_to_max_reward(mdp)
-    while True:
+    # It breaks ties in states to which values have not yet propagated.
+    distances = _distances_to(mdp, (operator.rewards == operator.rewards.max()).any(axis=1))
+    for rounds in itertools.count(1):
         # Value iteration propagates values many steps for the cost of one policy evaluation.
         for _ in range(_BACKUPS_PER_ROUND):
             q = operator.backup(values)
@@ -99,20 +106,28 @@ def solve(mdp: MDP) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         values, scales = operator.evaluate(policy, values)
         q = operator.backup(values)
         best = q.max(axis=1)
-        if (best - values <= tolerance * scales).all():
-            return values, q, (q >= (best - 16 * _EPS * scales)[:, None]).argmax(axis=1)
+        if (is_met := best - values <= tolerance * scales).all():
+            break
         # As in the dense solver, the tolerance grows when no value exceeds its running maximum.
         if not (values - highest > 16 * _EPS / (1 - mdp.gamma) * scales).any():
             tolerance *= 4
         highest = np.maximum(highest, values)
+        if rounds % _ROUNDS_PER_SHORTCUT == 0:
+            # An improvement would take many rounds to spread along a chain. So also try sending
+            # every state of lower value towards the best improved one.
+            goal = operator.states == np.where(is_met, -np.inf, best).argmax()
+            towards = _distances_to(mdp, goal).argmin(axis=1)
+            shortcut = np.where(best < best[goal], towards, q.argmax(axis=1))
+            values = np.maximum(values, operator.evaluate(shortcut, values)[0])
+    return (
+        values,
+        np.ascontiguousarray(q),
+        (q >= (best - 16 * _EPS * scales)[:, None]).argmax(axis=1),
+    )
 
 
-def _distances_to_max_reward(mdp: MDP) -> NDArray[Any]:
-    """[S, A], the expected graph distance to the highest reward after each action.
-
-    It breaks ties in states to which values have not yet propagated.
-    """
-    listed, rewards = mdp.transitions(), np.where(mdp.allowed, mdp.mean_rewards, -np.inf)
-    has_max_reward = (rewards == rewards.max()).any(axis=1)
-    hops = np.minimum(graph.hops(has_max_reward, listed.next_states, listed.states), mdp.num_states)
-    return np.asarray((mdp.probabilities * hops[mdp.successors]).sum(axis=-1))
+def _distances_to(mdp: MDP, goals: NDArray[np.bool_]) -> NDArray[Any]:
+    """[S, A], the expected graph distance to a goal after each action; inf if it is not allowed."""
+    listed = mdp.transitions()
+    hops = np.minimum(graph.hops(goals, listed.next_states, listed.states), mdp.num_states)
+    return np.where(mdp.allowed, (mdp.probabilities * hops[mdp.successors]).sum(axis=-1), np.inf)

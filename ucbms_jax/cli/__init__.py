@@ -80,11 +80,11 @@ def _in_command_syntax(message: str, options: Namespace) -> str:
 
     def spelled(match: re.Match[str]) -> str:
         key, value = match.groups()
-        flag = "--no-score" if key == "score" else f"--{key.replace('_', '-')}"
+        flag = f"--{key.replace('_', '-')}"
         if options.command == "sweep":
             return f"{key} = {value.replace('False', 'false')}"
-        if key == "score":
-            return flag if "no_score" in options else match[0]
+        if (key, value) == ("score", "False"):
+            return "--no-score" if options.command == "run" else match[0]
         if key in options:
             return f"{flag} {value if chr(39) in value else value.strip(chr(34))}"
         return f"FILE:{key}={value}" if key in FILE_OPTIONS else match[0]

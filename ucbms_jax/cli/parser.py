@@ -164,11 +164,8 @@ def _run(add: Add) -> None:
         help="such as mistakes_by_cause, suboptimality, gap_regret or visits (see ucbms list); "
         "package.module.name is a function of the agent's state, for the file of --out",
     )
-    add(
-        "--no-score",
-        action="store_true",
-        help="leave out mistakes and regret, and their O(S²) cost",
-    )
+    _add_score(add)
+    add("--no-score", dest="score", action="store_false", help="leave out mistakes and regret")
     add("--precision", type=int, help="64 or 32 bits")
     add("--devices", help="how many local devices the batch engine uses")
     add("--out", help="a folder for runs.nc and runs.png, or the path of a .nc file")
@@ -225,6 +222,7 @@ def _tune(add: Add) -> None:
     add("--finalists", default="6", help="how many of them are validated (default 6)")
     add("--seeds", default="8,48,64", help="for search, validation and test (default 8,48,64)")
     add("--engine", default="auto", help="walk, batch, leap or auto, the default")
+    _add_score(add)
 
 
 def _worst_case(add: Add) -> None:
@@ -261,6 +259,11 @@ def _devices(add: Add) -> None:
 
 def _list(add: Add) -> None:
     add("names", nargs="*", metavar="NAME", help="agents or MDPs to explain, built-in or custom")
+
+
+def _add_score(add: Add) -> None:
+    about = "count mistakes without regret, which is faster on large MDPs"
+    add("--score", choices=["mistakes"], default=True, help=about)
 
 
 def _add_file_options(add: Add) -> None:

@@ -26,6 +26,7 @@ from ucbms_jax.engines import DEFAULT, ENGINES
 from ucbms_jax.errors import InputError, check_count, check_real
 from ucbms_jax.families import is_family
 from ucbms_jax.mdp.build import checking_states
+from ucbms_jax.measures import record_names
 from ucbms_jax.results.naming import agent_label, distinct, name_agents
 from ucbms_jax.results.reading import each_cell
 from ucbms_jax.simulation import simulate
@@ -51,7 +52,8 @@ def execute(options: Namespace) -> None:
     epsilon = epsilons[0] if epsilons else DEFAULT_EPSILON
     scored = epsilons if len(epsilons) > 1 else epsilon
 
-    seeds, limits = parse_seeds(options.seeds), Options.checked(1, score=not options.no_score)
+    seeds, built_in = parse_seeds(options.seeds), set(record_names()) & set(options.record)
+    limits = Options.checked(1, options.engine, record=built_in, score=options.score)
     with checking_states(limits.check_states):
         mdp = mdp_from(mdp_spec, options, epsilon, fallback_gamma=0.9)
     demo = not options.agent and options.bonus_scale is None
@@ -76,7 +78,7 @@ def execute(options: Namespace) -> None:
         engine=options.engine,
         epsilon=scored if epsilons else None,
         record=[*options.record, *["visits"] * has_causes],
-        score=not options.no_score,
+        score=options.score,
         until=options.until,
         precision=options.precision,
         devices=options.devices,

@@ -32,7 +32,7 @@ def execute(options: Namespace) -> None:
         raise InputError(f"--seeds takes three counts, such as 8,48,64, got {options.seeds}")
     check_writable(Path(options.out, "tuning.csv"))
 
-    plain = ("steps", "out", "measure", "finalists", "engine", "until")
+    plain = ("steps", "out", "measure", "finalists", "engine", "score", "until")
     settings = {key: getattr(options, key) for key in plain}
     settings |= {"gamma": options.gamma or 0.9, "epsilon": options.epsilon or 0.01}
     print(tune(agents, mdps, budget=budget, seeds=seeds, per=options.per or (), **settings))

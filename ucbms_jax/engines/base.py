@@ -33,6 +33,8 @@ class Engine:
     most_steps = MOST_EXACT_STEPS
     most_runs = 512  # in a block on one core
     counters: tuple[str, ...] = ()  # the fields of `Run.extra` that a result reports
+    logs = False  # whether it advances one run at a time, and takes and returns `(runs, log)`
+    logging: "Engine | None" = None  # its variant that does
 
     # It advances each run towards its step in `stops`. It returns early after about `rounds` rounds
     # of work, so that the caller can show progress and respond to Ctrl-C. That never changes a run.
@@ -76,7 +78,8 @@ class Engine:
         states, steps = request.mdp.num_states, request.steps
         horizon = paper_horizon(request.mdp.gamma, request.agent.epsilon)
         triggers = min(steps / horizon, 4 * states * horizon * math.log(steps + 1))
-        return float(self.seconds(request) + (triggers * 4e-10 * states**2 if request.score else 0))
+        each = states * (1e-8 if self.logs else 4e-10 * states) if request.score else 0
+        return float(self.seconds(request) + triggers * each)
 
     def remedy(self, request: Request) -> str | None:
         """How a run that would take too long could be faster with this engine."""
@@ -89,7 +92,8 @@ class Engine:
 def repeat_until(one_round: Callable[[Run], Run], runs: Run, stops: Array, rounds: Array) -> Run:
     def goes_on(carry: tuple[Run, Array]) -> Array:
         runs, rounds_left = carry
-        return jnp.any(runs.step < stops) & (rounds_left > 0)
+        has_room = runs.log is None or runs.log.has_room
+        return jnp.any(runs.step < stops) & (rounds_left > 0) & has_room
 
     def go_on(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         runs, rounds_left = carry
@@ -106,12 +110,12 @@ def in_turn(
     def advance_alone(setup: Setup, run: Run, stop: Array, _: None) -> tuple[Run, None]:
         return advance(env, setup, run, stop, rounds), None
 
-    return in_turn_sharing(None, advance_alone, setups, runs, stops)
+    return in_turn_sharing(None, advance_alone, setups, runs, stops)[0]
 
 
 def in_turn_sharing(
     memory: Any, advance: Callable[..., tuple[Run, Any]], setups: Setup, runs: Run, stops: Array
-) -> Run:
+) -> tuple[Run, Any]:
     """`in_turn` for an `advance(setup, run, stop, memory)` that passes on its scratch memory."""
     behind = (runs.step < stops).reshape(len(stops), -1).any(axis=1)
 
@@ -121,4 +125,4 @@ def in_turn_sharing(
         run, memory = advance(setup, run, stop, memory)
         return jax.tree.map(lambda table, value: put(table, value, index), runs, run), memory
 
-    return for_each(behind, advance_member, (runs, memory))[0]
+    return for_each(behind, advance_member, (runs, memory))

@@ -21,6 +21,7 @@ from ucbms_jax.errors import notify
 
 _PER_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
 MOST_PROGRAMS = 64
+Loop = Callable[..., Any]
 _RUNS = 2  # the index of `runs` among an engine's arguments
 
 
@@ -37,9 +38,10 @@ def shardings(devices: Sequence[Any]) -> tuple[Any, Any]:
     return NamedSharding(mesh, _SHARED), NamedSharding(mesh, _PER_RUN)
 
 
-def compiled(engine: Engine, devices: Sequence[Any], *arguments: Any) -> Callable[..., Any]:
+def compiled(engine: Engine | Loop, devices: Sequence[Any], *arguments: Any) -> Loop:
     """The engine's compiled program for arguments of these shapes. Its `runs` argument is donated.
 
+    It also takes any loop for one CPU that returns its third argument, updated.
     XLA releases the GIL, so different programs compile in parallel.
     """
     key = engine, tuple(devices), native.hints_enabled(), signature(arguments)
@@ -69,7 +71,7 @@ def with_keys(advance: Advance) -> Advance:
     return advance_with_keys
 
 
-def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
+def _compile(engine: Engine | Loop, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
     def shapes(tree: Any, sharding: Any = None) -> Any:
         return jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree
@@ -89,12 +91,16 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
         shared, own = shardings(devices)
         return jitted.lower(*map(shapes, arguments, (shared, own, own, own, shared))).compile()
 
+    def on_cpu(is_native: bool) -> Loop:
+        return with_keys(engine.on_cpu(is_native)) if isinstance(engine, Engine) else engine
+
     if devices[0].platform != "cpu" or not native.hints_enabled():
-        return build(with_keys(engine.advance), {})
-    tuned = jax.jit(with_keys(engine.on_cpu(is_native=True)))
+        return build(with_keys(engine.advance) if isinstance(engine, Engine) else engine, {})
+    tuned = jax.jit(on_cpu(is_native=True))
     if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):
         try:
-            options = native.engine_options(suits_tiles(arguments[0].model))
+            is_tiled = not isinstance(engine, Engine) or suits_tiles(arguments[0].model)
+            options = native.engine_options(is_tiled)
             return build(native.as_one_function(tuned, _RUNS), options)
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
@@ -102,4 +108,4 @@ def _compile(engine: Engine, devices: Sequence[Any], arguments: tuple[Any, ...])
                 f"JAX {jax.__version__} could not compile a native CPU loop ({cause}), so this "
                 "will run many times slower, with the same results"
             )
-    return build(with_keys(engine.on_cpu(is_native=False)), native.compiler_options(native=False))
+    return build(on_cpu(is_native=False), native.compiler_options(native=False))

@@ -9,6 +9,7 @@ transitions (see `counting`), and `leap` takes single steps only between leaps. 
 `tallied` and `close_stage`. `batch` updates the score itself, in place of `rescore`.
 """
 
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -19,11 +20,12 @@ from ucbms_jax.agents.base import Agent, StagedAgent, Transition
 from ucbms_jax.agents.custom.contract import Fault
 from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.arrays import inverses
-from ucbms_jax.arrays.control_flow import select, when_any
+from ucbms_jax.arrays.control_flow import for_each, select, when, when_any
 from ucbms_jax.arrays.counts import zero_counts
-from ucbms_jax.arrays.indexing import first_true, get
+from ucbms_jax.arrays.indexing import first_true, get, put
 from ucbms_jax.bellman.stack import TrueModel
 from ucbms_jax.engines import scoring, streams
+from ucbms_jax.engines.log import Log
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.engines.scoring import Score
 from ucbms_jax.measures.base import Measure, Moment, Tally
@@ -74,15 +76,22 @@ class Run(NamedTuple):
     extra: Any = None  # engine-specific state
     waiting: Waiting | None = None  # `None` if the agent processes each transition immediately
     fault: Fault | None = None  # `None` for a built-in agent
+    log: Log | None = None  # only inside a call of an engine that `logs`
 
 
 def start_run(
-    env: Environment, setup: Setup, state: Any, score: bool, measures: tuple[Measure, ...]
+    env: Environment,
+    setup: Setup,
+    state: Any,
+    score: bool,
+    measures: tuple[Measure, ...],
+    logs: bool = False,
 ) -> Run:
     """A run at step 0 in state 0, of an agent whose state is `state`."""
     scores = residuals = None
     if score:
-        scores = scoring.start_score(env.model, setup.mdp_index, greedy_policy(setup, state))
+        policy = greedy_policy(setup, state)
+        scores = Score(policy) if logs else scoring.start_score(env.model, setup.mdp_index, policy)
     if any(measure.needs_residuals for measure in measures):
         residuals = jnp.zeros(env.model.start.shape[1])
     zero, idle = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
@@ -121,6 +130,7 @@ def take_step(
     transition = Transition(position, action, reward, next_state)
     count = jnp.asarray(active).astype(run.step.dtype)
 
+    run = run._replace(log=run.log and run.log.with_visit(run.step, position))
     run = tally_pair(env, setup, run._replace(step=run.step + count), position, action, count)
     run = tallied(env, setup, run, "on_outcomes", transition, outcome, count)
     if isinstance(agent, StagedAgent):
@@ -148,7 +158,8 @@ def tallied(env: Environment, setup: Setup, run: Run, hook: Hook, *arguments: An
     """Update each total by one of its measure's hooks."""
     at, totals = moment_of(env, setup, run), dict(run.tally.totals)
     for measure in run.tally.measures:
-        if update := getattr(measure, hook):
+        is_deferred = hook == "on_visits" and measure.on_mistakes and at.losses is None
+        if (update := getattr(measure, hook)) and not is_deferred:
             totals[measure.key] = update(totals[measure.key], at, *arguments)
     return run._replace(tally=Tally(run.tally.measures, totals))
 
@@ -183,13 +194,29 @@ def policy_changed(setup: Setup, run: Run) -> Array:
 
 
 def rescore(env: Environment, setup: Setup, run: Run) -> Run:
-    """Re-evaluate the agent's policy, if it has changed."""
+    """Re-evaluate the agent's policy, or log its switches, if it has changed."""
     if run.score is None:
         return run
     changed, policy = policy_changed(setup, run), greedy_policy(setup, run.state)
-    score, (run, changed) = run.score, before_switch(env, setup, run, changed)
-    score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
-    return tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
+    score, log = run.score, run.log
+    if log is None:
+        run, changed = before_switch(env, setup, run, changed)
+        score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
+    else:
+
+        def switch(position: Array, action: Array, carry: tuple[Score, Log]) -> tuple[Score, Log]:
+            followed = Score(put(carry[0].policy, action, position))
+            return followed, carry[1].with_switch(run.step, position, action)
+
+        if traits_of(setup.agent).local_updates:
+            pair = run.last_position, get(policy, run.last_position)
+            score, log = when(changed, partial(switch, *pair), (score, log))
+        else:
+            score, log = for_each(
+                policy != score.policy, lambda s, old: switch(s, get(policy, s), old), (score, log)
+            )
+    run = run._replace(score=score, log=log)
+    return tallied(env, setup, run, "on_events", {"policy_switches": changed})
 
 
 def before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> tuple[Run, Array]:
@@ -210,7 +237,7 @@ def before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> t
 
 def with_tiled_score(env: Environment, run: Run) -> Run:
     """The run with its score in the form that a CPU updates fastest."""
-    if run.score is None or not scoring.suits_tiles(env.model):
+    if run.score is None or run.log or not scoring.suits_tiles(env.model):
         return run
     return run._replace(
         score=run.score._replace(inverse=inverses.tiled(inverses.plain(run.score.inverse)))

@@ -25,10 +25,12 @@ _LEAST_STATES_FOR_TILES, _MOST_OUTCOMES_FOR_TILES = 128, 8
 
 
 class Score(NamedTuple):
+    """A run that is scored from a log (see `log_scoring`) keeps only the policy."""
+
     policy: Array  # [S], the policy π that the other fields describe
-    inverse: inverses.Matrix  # [S, S], (I - γP_π)⁻¹
-    losses: Array  # [S], the suboptimality V* - V^π
-    drift: Array  # an estimate of the rounding error in `inverse`, in units of the last place
+    inverse: Any = None  # [S, S], (I - γP_π)⁻¹, as an `inverses.Matrix`
+    losses: Any = None  # [S], the suboptimality V* - V^π
+    drift: Any = None  # an estimate of the rounding error in `inverse`, in units of the last place
 
 
 def start_score(model: TrueModel, mdp_index: Array, policy: Array) -> Score:

@@ -26,8 +26,9 @@ from ucbms_jax.arrays.counts import add_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import is_64_bit
 from ucbms_jax.engines import counting, streams
-from ucbms_jax.engines.base import Engine, in_turn, repeat_until
+from ucbms_jax.engines.base import Engine, in_turn, in_turn_sharing, repeat_until
 from ucbms_jax.engines.counting import count_step, visits_to_trigger, waiting_in
+from ucbms_jax.engines.log import MOST_STEPS, Log
 from ucbms_jax.engines.run import (
     Environment,
     Run,
@@ -159,19 +160,23 @@ def count_to_trigger(
         return counts, put(spare, get(spare, position) - copies, position)
 
     def take_turn(carry: Any) -> Any:
-        line, _, turn, tables = carry
+        line, _, turn, tables, visits = carry
         ahead = turn.following(chain, line + length)
         for index in range(length):
             tables = count(turn, 1, index, tables)
-        return line + length, turn, ahead, tables
+            if visits is not None:
+                visits = put(visits, turn.state(index), logged + line + index)
+        return line + length, turn, ahead, tables, visits
 
     def goes_on(carry: Any) -> Array:
-        line, turn, _, (_, spare) = carry
+        line, turn, _, (_, spare), _ = carry
         signs = reduce(or_, (get(spare, turn.state(index)) for index in range(length)))
         return (line < jnp.minimum(end, _WORDS - length + 1)) & (signs >= 0)
 
-    start = first, before, before.following(chain, first), (waiting.outcomes.ravel(), chain.spare)
-    line, turn, _, (counts, spare) = lax.while_loop(goes_on, take_turn, start)
+    logged = run.log and (chain.first_step - run.log.origin).astype(jnp.uint32)
+    tables = waiting.outcomes.ravel(), chain.spare
+    start = first, before, before.following(chain, first), tables, run.log and run.log.visits
+    line, turn, _, (counts, spare), visits = lax.while_loop(goes_on, take_turn, start)
 
     trigger = _first_trigger(turn, spare)
     kept = jnp.minimum(trigger + 1, (jnp.minimum(end, line) + length - line).astype(jnp.int32))
@@ -182,6 +187,7 @@ def count_to_trigger(
         last_position=turn.state(kept - 1).astype(jnp.int32),
         pending=trigger < kept,
         waiting=waiting._replace(outcomes=counts.reshape(turn.sizes)),
+        log=None if visits is None or not run.log else run.log._replace(visits=visits),
     ), chain._replace(spare=spare)
 
 
@@ -232,8 +238,8 @@ def handle_trigger(env: Environment, setup: Setup, run: Run) -> Run:
     if run.waiting is None:
         return rescore(env, setup, close_stage(env, setup, run))
     run = counting.close_if_due(env, setup, counting.absorb_in_turn(env, setup, run))
-    if run.score is None:
-        return run
+    if run.score is None or run.log:
+        return rescore(env, setup, run)
     return when(
         policy_changed(setup, run),
         lambda run: rescore(env, setup, counting.score_visits(env, setup, run)),
@@ -275,9 +281,29 @@ def advance_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: A
     return with_plain_score(advance(env, setup, with_tiled_score(env, run), stop, rounds))
 
 
+def _advance_logging(
+    env: Environment, setups: Setup, carried: tuple[Run, Log], stops: Array, rounds: Array
+) -> tuple[Run, Log]:
+    def advance(setup: Setup, run: Any, stop: Array, log: Log) -> tuple[Run, Log]:
+        run = run._replace(log=log.begun(run.step, run.score.policy))
+        run = advance_run(env, setup, run, jnp.minimum(stop, run.step + MOST_STEPS), rounds)
+        return run._replace(log=None), run.log
+
+    return in_turn_sharing(carried[1], advance, setups, carried[0], stops)
+
+
+class LoggingWalk(Engine):
+    """`walk` without the dense inverse. Its runs are scored afterwards, by `log_scoring`."""
+
+    name = "walk"
+    logs = True
+    advance: Any = staticmethod(_advance_logging)
+
+
 class Walk(Engine):
     name = "walk"
     same_runs = ("walk", "batch")
+    logging = LoggingWalk()
     advance = staticmethod(partial(in_turn, advance_run))
 
 

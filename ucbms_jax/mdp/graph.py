@@ -29,6 +29,12 @@ def hops(sources: NDArray[np.bool_], tails: NDArray[Any], heads: NDArray[Any]) -
     return np.asarray(csgraph.dijkstra(graph, indices=starts, unweighted=True, min_only=True))
 
 
+def bandwidth(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> int:
+    """The longest edge, with the states in an order that keeps edges short."""
+    places = np.argsort(csgraph.reverse_cuthill_mckee(adjacency(size, tails, heads)))
+    return int(abs(places[tails] - places[heads]).max(initial=0))
+
+
 def classes(size: int, tails: NDArray[Any], heads: NDArray[Any]) -> tuple[Any, NDArray[np.bool_]]:
     """[S], the index of each state's communicating class, and [S], whether that is closed."""
     _, numbers = csgraph.connected_components(adjacency(size, tails, heads), connection="strong")

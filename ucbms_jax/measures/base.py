@@ -32,7 +32,7 @@ class Moment(NamedTuple):
 
     @property
     def losses(self) -> Any:
-        """[S], the suboptimality V* - V^π; `None` without scoring."""
+        """[S], the suboptimality V* - V^π; `None` unless the run is scored by the inverse."""
         return self.score and self.score.losses
 
 
@@ -61,6 +61,7 @@ class Measure:
     slot: str = ""  # the name of its total in checkpoints, if it shares another measure's
     needs_solution: bool = False
     needs_residuals: bool = False
+    needs_inverse: bool = False  # if so, its runs cannot be scored from a log
     is_costly: bool = False  # `read` then runs once for equal values; it cannot be `at_end`
     outlasts_stop: bool = False  # whether a run that `until` has stopped keeps its last value
     custom_shape: tuple[int, ...] | None = None  # of a custom record, whose `dims` may be any
@@ -92,6 +93,8 @@ class Measure:
     on_update: Callable[[Any, Moment], Any] | None = None  # at step 0, and when Q may have changed
     on_events: Callable[[Any, Moment, Info], Any] | None = None
     on_switch: Callable[[Any, Moment, Array], Any] | None = None  # (whether `at.score` will change)
+    # Not traced. For a run scored from a log, `(total, mistakes [S, E])` replaces `on_visits`.
+    on_mistakes: Callable[[Any, Any], Any] | None = None
 
     observe: Callable[[Any, Moment], Any] = lambda total, at: total  # at a snapshot
     read: Callable[[Any, Origin], Any] = lambda observed, origin: observed

@@ -6,6 +6,7 @@ proportion to those terms. All the mistakes that one policy makes in s are divid
 are only counted until the policy changes.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -43,7 +44,7 @@ def _add(counts: Array, at: Moment, here: Here, count: Array) -> Array:
 
 
 def _none_by_state(at: Moment) -> Array:
-    return zero_counts(len(at.losses), len(at.thresholds))
+    return zero_counts(len(at.score.policy), len(at.thresholds))
 
 
 def _add_by_state(counts: Array, at: Moment, here: Here, count: Array) -> Array:
@@ -114,18 +115,25 @@ MISTAKES = Measure(
     ("epsilon",),
     int,
     outlasts_stop=True,
-    whenever=lambda request: request.score,
+    whenever=lambda request: bool(request.score),
     start=lambda at: zero_counts(len(at.thresholds)),
     on_visits=_add,
+    on_mistakes=lambda counts, by_state: counts + by_state.sum(axis=0),
     observe=lambda counts, at: jnp.minimum(counts, at.step),  # float64 counters round differently
 )
 BY_STATE = _breakdown(
-    "mistakes_by_state", ("state",), int, start=_none_by_state, on_visits=_add_by_state
+    "mistakes_by_state",
+    ("state",),
+    int,
+    start=_none_by_state,
+    on_visits=_add_by_state,
+    on_mistakes=operator.add,
 )
 BY_CAUSE = _breakdown(
     "mistakes_by_cause",
     ("state", "action"),
     float,
+    needs_inverse=True,
     start=_no_causes,
     on_visits=_add_undivided,
     on_switch=_divide,

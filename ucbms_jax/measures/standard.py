@@ -53,7 +53,8 @@ REWARD = Measure(
 )
 REGRET = Measure(
     "regret",
-    whenever=lambda request: request.score,
+    needs_inverse=True,
+    whenever=lambda request: request.score is True,
     start=lambda at: zero_sums(),
     on_visits=lambda total, at, here, count: add_copies(total, here(at.losses), count),
     read=summed,
@@ -147,9 +148,8 @@ def _gap_regret(visits: Any, origin: Origin) -> Any:
     return (visits * _without_ties(gaps, gamma)).sum(axis=(-2, -1))
 
 
-def _suboptimality(policy: Any, origin: Origin) -> Any:
-    """V* - V^π is the value of a one-action MDP that follows π, with Δ as its rewards."""
-    model, index = origin.model, origin.mdp_index
+def losses_of(policy: Any, model: Any, index: Any) -> Any:
+    """[..., S], V* - V^π: the value of a one-action MDP that follows π, with Δ as its rewards."""
     xp = numerics(policy, index)
     pairs = index[..., None], np.arange(policy.shape[-1]), policy
     successors, probabilities, gaps = (
@@ -159,8 +159,12 @@ def _suboptimality(policy: Any, origin: Origin) -> Any:
     gamma, start = model.gamma[index], model.start[index]
     rewards = xp.broadcast_to(_without_ties(gaps, gamma)[..., None], probabilities.shape)
     chain = MDP(successors, probabilities, rewards, xp.ones(gaps.shape, bool), start, gamma)
-    values = (evaluate if xp is np else dense.evaluate)(chain, 0 * policy)
-    return (values * start).sum(axis=-1)
+    return (evaluate if xp is np else dense.evaluate)(chain, 0 * policy)
+
+
+def _suboptimality(policy: Any, origin: Origin) -> Any:
+    model, index = origin.model, origin.mdp_index
+    return (losses_of(policy, model, index) * model.start[index]).sum(axis=-1)
 
 
 def _without_ties(gaps: Any, gamma: Any) -> Any:

@@ -1,5 +1,6 @@
 """`simulate` records many runs at snapshots, and `trace` records every step of one."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from ucbms_jax.engines.walk import BUFFER_STEPS, Trace
 from ucbms_jax.errors import InputError, check_count, notify
 from ucbms_jax.mdp import MDP
 from ucbms_jax.measures.custom import Record
+from ucbms_jax.request import Scoring
 from ucbms_jax.results.annotations import source_of_constants
 from ucbms_jax.results.dataset import Assembler, as_attributes, shared_settings
 from ucbms_jax.results.naming import members_of, name_agents, name_mdps
@@ -46,7 +48,7 @@ def simulate(
     engine: str = "auto",
     epsilon: float | Sequence[float] | None = None,
     record: Record = (),
-    score: bool = True,
+    score: Scoring = True,
     until: Literal["settled"] | None = None,
     snapshots: int | Iterable[int] | None = None,
     precision: Literal[32, 64] | None = None,
@@ -74,7 +76,9 @@ def simulate(
             "q_history"; and any JAX function `f(state)` or `f(agent, state)`, which is read at
             each snapshot. Write `{"name": f}` to name it, and `{"name": (dims, f)}` to name its
             axes too.
-        score: False leaves out mistakes and regret, and their O(S²) cost.
+        score: True counts mistakes and regret, in O(S²) memory; above 4,096 states it leaves out
+            regret. "mistakes" counts only those, exactly, and is faster on large MDPs. False
+            leaves out both.
         until: "settled" stops each run once it has settled or is certified.
         snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
         precision: 32 for devices with slow or no float64; by default 64, or 32 on a TPU where
@@ -138,7 +142,7 @@ def trace(
     *,
     engine: str = "auto",
     epsilon: float | None = None,
-    score: bool = True,
+    score: Scoring = True,
     precision: Literal[32, 64] | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -170,7 +174,7 @@ def trace(
     require_memory(
         100.0 * options.steps, f"a trace of {numeral(options.steps)} steps", "use simulate"
     )
-    cell = make_cell(agent, mdp, options)
+    cell = make_cell(agent, mdp, dataclasses.replace(options, needs_inverse="trace"))
     warn = preflight([cell], 1)
     warn()
 

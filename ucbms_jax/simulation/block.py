@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,19 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware
+from ucbms_jax._util.numerals import as_duration, numeral
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.random_keys import data_as_keys
 from ucbms_jax.compat.migration import by_stored_name, upgraded
 from ucbms_jax.engines import Engine, counting, native, programs
+from ucbms_jax.engines.log import Log
+from ucbms_jax.engines.log_scoring import LogScorer
 from ucbms_jax.engines.run import Environment, Run, Setup, tallied
 from ucbms_jax.errors import notify
 from ucbms_jax.measures import Measure
+from ucbms_jax.measures.base import Tally
 from ucbms_jax.results.records import Arrays
 from ucbms_jax.simulation.group import LEAST_TIMED_SECONDS, Group, workers_that_fit
 
 _CALL_SECONDS = 0.25  # target duration of one engine call, which Ctrl-C has to wait for
 _MOST_ROUNDS = 2**24
+_LOGGING_SECONDS, _LEAST_LOGGED_SWITCHES = 2.0, 1024  # in one call, with its scoring
+_SLOW_STEP, _SLOW_RUN = 2e-6, 20.0  # seconds of scoring that deserve a warning
 clock = time.perf_counter
 TURN_SECONDS = 1.0
 _FIRST_STEPS = 64
@@ -81,13 +87,20 @@ class Block:
         """Advance towards `stops` for one short engine call, and return the steps reached."""
         program, began = self._program, time.perf_counter()
         self.runs = program(*self.arguments(stops, self._rounds))
+        steps = self._checked_steps()
+        self._pace(self._call_seconds / max(time.perf_counter() - began, 1e-6), steps < stops)
+        return steps
+
+    def _checked_steps(self) -> NDArray[Any]:
         steps, faults = self.read((self.runs.step, self.runs.fault))
         for row in np.flatnonzero(faults.kind)[:1] if faults else ():
             raise self.group.error_for(row, rows_of(faults, row))
-        headroom = self._call_seconds / max(time.perf_counter() - began, 1e-6)
-        if headroom < 1 or (steps < stops).any():
-            self._rounds = int(min(max(self._rounds * min(headroom, 8), 1), _MOST_ROUNDS))
         return np.asarray(steps)
+
+    def _pace(self, headroom: float, behind: NDArray[np.bool_]) -> None:
+        """Scale the next call's work, if the last could have taken `headroom` times as long."""
+        if headroom < 1 or behind.any():
+            self._rounds = int(min(max(self._rounds * min(headroom, 8), 1), _MOST_ROUNDS))
 
     def observe(self, measures: tuple[Measure, ...]) -> Any:
         """What each measure observes of the runs."""
@@ -117,6 +130,64 @@ class Block:
             for name, array in self.export().items():
                 aligned[name][lags == lag] = array[lags == lag]
         self.restore(aligned)
+
+
+class LoggingBlock(Block):
+    """A block whose engine `logs`. Each call advances one run, and then scores its log."""
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        with jax.default_device(group.devices[0]):
+            self._log = Log.empty(group.stack.sizes[0])
+        self._scorer = lru_cache(1)(self._scorer_for)
+
+    def _scorer_for(self, cell_index: int) -> LogScorer:
+        cell = self.group.cells[cell_index]
+        return LogScorer(cell.stack, cell.row, self.group.setups.thresholds[cell_index])
+
+    def arguments(self, stops: NDArray[Any], rounds: int) -> tuple[Any, ...]:
+        env, setups, runs, *rest = super().arguments(stops, rounds)
+        return env, setups, (runs, self._log), *rest
+
+    def advance(self, stops: NDArray[Any]) -> NDArray[Any]:
+        before = self._checked_steps()
+        if not (before < stops).any():
+            return before
+        row, program, began = int(np.argmax(before < stops)), self._program, time.perf_counter()
+        alone = np.where(np.arange(len(stops)) == row, stops, 0)
+        self.runs, self._log = program(*self.arguments(alone, self._rounds))
+        steps, scorer = self._checked_steps(), self._scorer(self.group.cell_indices[row])
+        logged, spent = int(steps[row] - before[row]), scorer.seconds
+        self._add(row, scorer.mistakes_by_state(self._log, logged))
+        self._warn_if_slow(row, int(steps[row]), logged, scorer.seconds - spent)
+        # With few switches the scorer's lanes would be empty, so a shorter call saves nothing.
+        least = _LEAST_LOGGED_SWITCHES / max(int(self._log.switch_count), 1)
+        self._pace(max(_LOGGING_SECONDS / (time.perf_counter() - began), least), steps < alone)
+        return steps
+
+    def _warn_if_slow(self, row: int, step: int, logged: int, seconds: float) -> None:
+        """Warn once for each MDP, if scoring the last `logged` steps took long."""
+        cell, pace = self.group.cells[self.group.cell_indices[row]], seconds / max(logged, 1)
+        left = pace * (cell.steps - step)
+        is_full = int(self._log.switch_count) >= _LEAST_LOGGED_SWITCHES // 4
+        if is_full and seconds > _LOGGING_SECONDS / 4 and pace > _SLOW_STEP and left > _SLOW_RUN:
+            warning = (
+                f"counting mistakes on {cell.mdp.name} is slow: by step {numeral(step, 2)} it "
+                f"takes about {numeral(pace * 1e6, 1)} µs a step, at which rate each run needs "
+                f"{as_duration(left)} more; to evaluate only the policies at the snapshots, use "
+                'score=False with record="suboptimality"'
+            )
+            cell.stack.remembered(("slow scoring", cell.row), partial(notify, warning))
+
+    def _add(self, row: int, by_state: NDArray[Any]) -> None:
+        tally = self.runs.tally
+        totals = dict(tally.totals)
+        for measure in tally.measures:
+            if measure.on_mistakes:
+                total, slot = np.array(totals[measure.key]), self._slots[row]
+                total[slot] = measure.on_mistakes(total[slot], by_state)
+                totals[measure.key] = jax.device_put(total, self._per_run)
+        self.runs = self.runs._replace(tally=Tally(tally.measures, totals))
 
 
 @cache

@@ -100,7 +100,7 @@ class Shape(NamedTuple):
         """The memory of one run in progress."""
         states, actions, outcomes = self.sizes
         leaves = jax.tree.leaves(abstract_state(self.signature, (states, actions)))
-        per_state = (states if self.score else 0) + actions + outcomes + 6
+        per_state = states * (self.score and not self.engine.logs) + actions + outcomes + 6
         extra = sum(measure.working_bytes for measure in self.measures)
         return int(sum(x.size * x.dtype.itemsize for x in leaves)) + 8 * states * per_state + extra
 
@@ -130,7 +130,7 @@ class Shape(NamedTuple):
     def run_from(self, env: Environment, setup: Setup, state: Any) -> Run:
         """`first_run`, for an agent whose state is `state`."""
         states, actions, outcomes = self.sizes
-        run = start_run(env, setup, state, self.score, self.measures)._replace(
+        run = start_run(env, setup, state, self.score, self.measures, self.engine.logs)._replace(
             extra=self.engine.start(states, actions),
             waiting=counting.nothing_waiting(states, outcomes) if self.counts_first else None,
         )
@@ -250,9 +250,10 @@ def make_cell(agent: Agent[Any], mdp: MDP, options: Options) -> Cell:
 
 
 def cell_with(resolved: Resolved, stack: Stack, row: int, options: Options, platform: str) -> Cell:
-    asked = resolved, stack, row, options.steps, options.score, options.until, options.record
+    options.check_states(stack.sizes[0])
+    score = options.scoring_for(stack.sizes[0])
+    asked = resolved, stack, row, options.steps, score, options.until, options.record
     request = Request(*asked)
-    options.check_states(request.mdp.num_states)
     every, named = MEASURES.values(), options.record
     measures = tuple(m for m in every if (m.whenever(request) if m.whenever else m.name in named))
     for measure in measures:
@@ -268,7 +269,7 @@ def cell_with(resolved: Resolved, stack: Stack, row: int, options: Options, plat
     mode = Mode(precision, request.is_wide, resolved.digest)
     for record in options.custom:
         measures += measures_of(record, arrays.signature, stack.sizes[:2], mode)
-    shape = Shape(arrays.signature, stack.sizes, engine, mode, options.score, measures)
+    shape = Shape(arrays.signature, stack.sizes, engine, mode, bool(score), measures)
     return Cell(*asked, options, shape, arrays, reason, outside)
 
 

@@ -16,6 +16,7 @@ from ucbms_jax.bellman import worst_values
 from ucbms_jax.bellman.stack import resolution
 from ucbms_jax.mdp import graph
 from ucbms_jax.measures.base import Measure, Moment
+from ucbms_jax.measures.standard import losses_of
 from ucbms_jax.simulation.group import Group
 
 RULE = 2
@@ -35,7 +36,7 @@ class Snapshot(NamedTuple):
     spacing: NDArray[Any]  # [runs], its `update_spacing`, or NaN
     mistakes: NDArray[Any]  # [runs, snapshots, E], cumulative
     position: NDArray[Any]  # [runs], the current MDP state
-    losses: NDArray[Any]  # [runs, S], the suboptimality V* - V^π
+    losses: Any  # [runs, S], the suboptimality V* - V^π; `None` without a dense inverse
     q: NDArray[Any]  # [runs, S, A]
     policy: NDArray[Any]  # [runs, S]
     events_ahead: Flags  # [runs, S, A]
@@ -52,7 +53,8 @@ class Snapshot(NamedTuple):
         return self.taken | ~self.fixed_states[..., None]
 
     def rows(self, chosen: Any) -> "Snapshot":
-        return Snapshot(*(part[chosen] for part in self))
+        some: Snapshot = rows_of(self, chosen)
+        return some
 
 
 def _outlook(_: None, at: Moment) -> tuple[Any, ...]:
@@ -82,8 +84,13 @@ def judge(group: Group, stops: tuple[int, ...], runs: Snapshot) -> tuple[Flags, 
     plateaued = _has_plateaued(runs.mistakes, stops)
     plateaued &= (float(stops[-1]) >= _LEAST_STEPS_PER_PAIR * pairs)[:, None]
     settled, certified = np.zeros_like(plateaued), np.zeros_like(plateaued)
-    suboptimality = runs.losses[np.arange(len(plateaued)), runs.position]
     candidates = plateaued.any(axis=1) | runs.guaranteed
+    if runs.losses is None:  # the runs are scored from logs
+        runs = runs._replace(losses=np.full(runs.policy.shape, np.inf))
+        if candidates.any():
+            policies, rows = runs.policy[candidates], runs.row[candidates]
+            runs.losses[candidates] = losses_of(policies, group.stack.model, rows)
+    suboptimality = runs.losses[np.arange(len(plateaued)), runs.position]
     candidates &= suboptimality <= runs.thresholds.max(axis=1)
     if not candidates.any():
         return settled, certified

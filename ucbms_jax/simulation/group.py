@@ -14,6 +14,7 @@ from ucbms_jax.agents.custom.contract import ContractError, Fault
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import padded_to, rows_of
 from ucbms_jax.engines import ENGINES, Engine, native, programs, streams
+from ucbms_jax.engines.log import Log
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task
 from ucbms_jax.simulation.cell import Cell, Shape, by_shape, narrowed, setups_of
@@ -208,7 +209,9 @@ class Group:
                 (setups, self._first_runs(env, tasks, setups, shapes_only=True)),
             )
             rounds = np.zeros((), runs.step.dtype)
-            programs.compiled(self.engine, self.devices, env, setups, runs, runs.step, rounds)
+            log = jax.eval_shape(partial(Log.empty, self.stack.sizes[0]))
+            carried = (runs, log) if self.engine.logs else runs
+            programs.compiled(self.engine, self.devices, env, setups, carried, runs.step, rounds)
 
     def _inputs(self, runs: slice, solved: bool) -> tuple[Environment, Task, Setup]:
         rows, mdp_indices = np.unique(self.mdp_rows[runs], return_inverse=True)

@@ -17,11 +17,11 @@ from ucbms_jax.arrays.random_keys import is_jax_key
 from ucbms_jax.catalogue import import_custom
 from ucbms_jax.engines import DEFAULT, ENGINES, Engine
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
-from ucbms_jax.errors import InputError, check_choice, check_count, check_flag, check_real, notify
+from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
 from ucbms_jax.families import named
 from ucbms_jax.measures import MEASURES, record_names
 from ucbms_jax.measures.custom import CustomRecord, Record
-from ucbms_jax.request import Request, check_epsilons, finest_epsilon
+from ucbms_jax.request import Request, Scoring, check_epsilons, finest_epsilon
 
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
@@ -29,6 +29,7 @@ MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
 _MOST_SECONDS = 30 * DAY  # for one run
+_MOST_UNLOGGED_STATES = 400  # a dense inverse is about as fast. Sweep keys depend on this number.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Options:
     engine: str
     epsilons: tuple[float, ...] | None  # `None`: each agent's own
     record: tuple[str, ...]
-    score: bool
+    score: Scoring
     until: str | None
     precision: int
     devices: int | None
@@ -47,6 +48,7 @@ class Options:
     for_64_bits: str = "precision=64"  # how the caller asks for them
     first_device: int = 0  # among the local ones
     custom: tuple[CustomRecord, ...] = ()
+    needs_inverse: str = ""  # what, if anything, rules out scoring from a log
 
     @classmethod
     def checked(
@@ -55,7 +57,7 @@ class Options:
         engine: str = "auto",
         epsilon: Any = None,
         record: Record = (),
-        score: bool = True,
+        score: Scoring = True,
         snapshots: int | Iterable[int] | None = None,
         until: str | None = None,
         precision: int | None = None,
@@ -94,17 +96,30 @@ class Options:
                 raise InputError(f"epsilon must list different values, got {epsilon}")
         shown = _snapshots(snapshots, steps)
         stops = shown if snapshots is None else _in_order([max(steps // 10, 1), *shown], steps)
-        record, score = tuple(n for n in MEASURES if n in names), check_flag("score", score)
+        if score not in (True, False, "mistakes"):
+            raise InputError(f'score must be true, false or "mistakes", got {score!r}')
+        record = tuple(name for name in MEASURES if name in names)
+        score = score if isinstance(score, str) else bool(score)
+        dense = [name for name in record if MEASURES[name].needs_inverse]
+        dense += [f"the {engine} engine"] * bool(asked and not asked.logging)
+        dense += ["a run on several devices"] * ((devices or 1) > 1)
         settings = steps, engine, epsilons, record, score, until, precision, devices
-        return cls(*settings, shown, stops, may_widen, custom=custom)
+        return cls(
+            *settings, shown, stops, may_widen, custom=custom, needs_inverse=next(iter(dense), "")
+        )
 
     def check_states(self, states: int) -> None:
-        if self.score and states > MAX_SCORED_STATES:
+        if self.score and self.needs_inverse and states > MAX_SCORED_STATES:
             raise InputError(
-                f"exact scoring is limited to {numeral(MAX_SCORED_STATES)} states, and the MDP has "
-                f"{numeral(states)}; turn scoring off with score=False, and score the snapshots "
-                'alone with record="suboptimality"'
+                f"{self.needs_inverse} scores with a dense inverse, which is limited to "
+                f"{numeral(MAX_SCORED_STATES)} states, and the MDP has {numeral(states)}; "
+                f'without {self.needs_inverse}, score="mistakes" counts mistakes at any size, or '
+                "else turn scoring off with score=False"
             )
+
+    def scoring_for(self, states: int) -> Scoring:
+        """`score`, but "mistakes" in place of True for an MDP too large for `regret`."""
+        return "mistakes" if self.score and states > MAX_SCORED_STATES else self.score
 
 
 def checked_seeds(seeds: Any) -> NDArray[np.int64]:
@@ -196,6 +211,9 @@ def choose(request: Request, options: Options, platform: str) -> tuple[Engine, i
         reason = "it was asked for"
     else:
         engine, reason = _automatic(request, platform, precision, options.devices or 1)
+    is_large = request.score == "mistakes" and request.mdp.num_states > _MOST_UNLOGGED_STATES
+    if is_large and engine.logging and not options.needs_inverse:
+        engine = engine.logging
     why_not = engine.why_not(request)
     _check_length(request, DEFAULT if why_not else engine)
     if why_not:
@@ -213,7 +231,8 @@ def _automatic(request: Request, platform: str, bits: int, devices: int) -> tupl
     objections = []
     for engine in reversed(ENGINES.values()):
         is_best, reason = engine.for_auto(request, platform, bits, devices)
-        if is_best:
+        is_too_large = request.score and request.mdp.num_states > MAX_SCORED_STATES
+        if is_best and (engine.logging or not is_too_large):
             return engine, reason
         objections.append(reason)
     return DEFAULT, "; ".join(filter(None, objections))

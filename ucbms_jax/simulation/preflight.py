@@ -16,6 +16,7 @@ from ucbms_jax.agents.custom.traits import shortfalls
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import Mode, is_traced
 from ucbms_jax.bellman.diagnostics import restart_warning
+from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNotice, Notice, notify
 from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
@@ -148,6 +149,12 @@ def _of_mdp(cell: Cell) -> Iterator[str | Notice]:
         optimal = rows_of(stack.solution, cell.row)
         if warning := restart_warning(mdp.normalised(), optimal):
             yield Notice(warning, subject=("restart", mdp.name))
+    if cell.score != cell.options.score:
+        yield Notice(
+            f"regret is left out above {numeral(MAX_SCORED_STATES)} states, where only mistakes "
+            'are counted; score="mistakes" asks for that',
+            subject="regret",
+        )
     has_graph = are_known(mdp.successors, mdp.probabilities, mdp.allowed, mdp.start)
     if has_graph and stack.has_absorbing[cell.row] and mdp.num_states > 1:
         yield from _of_absorbing_states(mdp)
@@ -228,4 +235,4 @@ def _of_custom_agent(cell: Cell) -> Iterator[str]:
         yield from edit_warnings(cell.resolved.code.modules)
         yield from cell.arrays.pitfalls
     if cell.resolved.is_custom:
-        yield from shortfalls(cell.arrays.agent, cell.score)
+        yield from shortfalls(cell.arrays.agent, bool(cell.score))

@@ -28,7 +28,7 @@ from ucbms_jax.errors import InputError, check_count
 from ucbms_jax.mdp import MDP
 from ucbms_jax.measures import MEASURES
 from ucbms_jax.measures.custom import CustomRecord, Record
-from ucbms_jax.request import Resolved
+from ucbms_jax.request import Resolved, Scoring
 from ucbms_jax.simulation.cell import Cell, cell_with, narrowed, require_agent
 from ucbms_jax.simulation.continuation import (
     Carry,
@@ -142,7 +142,7 @@ def rollout(
     *,
     snapshots: int | Iterable[int] | None = None,
     epsilon: ArrayLike | Sequence[ArrayLike] | None = None,
-    score: bool | None = None,
+    score: Scoring | None = None,
     record: Record = (),
     start: Rollout | None = None,
 ) -> Rollout:
@@ -167,7 +167,8 @@ def rollout(
             default 0, or that of `start`.
         snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
         epsilon: The ε for counting mistakes, or a list of them; by default the agent's.
-        score: False leaves out mistakes and regret, and their O(S²) cost. By default it is on.
+        score: False leaves out mistakes and regret, and their O(S²) cost. "mistakes" leaves out
+            regret alone, at the same cost. By default it is True.
         record: As for `simulate`. "average_regret" needs an MDP that is not traced.
         start: A run to continue for `steps` more, on this MDP, which must have the same states and
             allowed actions. `snapshots` then count from its end. Its totals, `epsilon`, `score` and
@@ -183,7 +184,7 @@ def rollout(
     if carry and epsilon is None:
         epsilon = carry.terms.epsilon
     if score is None:
-        score = not carry or carry.progress.run.score is not None
+        score = _scoring_of(carry) if carry else True
     options = _options(mdp, steps, snapshots, epsilon, score, record, carry)
     make_room_for_programs()
     with default_flags(disable_jit=jax.config.values["jax_disable_jit"]):
@@ -250,14 +251,19 @@ def _options(
     if solves and mdp.num_states > MAX_SCORED_STATES:
         raise InputError(
             f"rollout solves densely, for at most {numeral(MAX_SCORED_STATES)} states, and the MDP "
-            f"has {numeral(mdp.num_states)}; use score=False, or simulate with score=False and "
-            'record="suboptimality"'
+            f"has {numeral(mdp.num_states)}; use score=False, or simulate with "
+            'score="mistakes"'
         )
-    return dataclasses.replace(options, for_64_bits=FOR_64_BITS)
+    return dataclasses.replace(options, for_64_bits=FOR_64_BITS, needs_inverse="rollout")
+
+
+def _scoring_of(carry: Carry) -> Scoring:
+    totals = carry.progress.run.tally.totals
+    return "regret" in totals or ("mistakes" if "mistakes" in totals else False)
 
 
 def _with_records_of(carry: Carry, options: Options) -> Options:
-    if options.score != (carry.progress.run.score is not None):
+    if options.score != _scoring_of(carry):
         raise InputError("score must be as it was for `start`, whose totals go on; leave it out")
     for name in (n for n in options.record if MEASURES[n].start and n not in carry.record):
         raise InputError(f"{name} covers a whole run, and `start` did not record it")

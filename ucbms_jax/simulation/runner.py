@@ -14,7 +14,7 @@ from ucbms_jax.measures import Measure, measure_named
 from ucbms_jax.measures.base import Origin, read_out
 from ucbms_jax.results.records import Arrays, Checkpoints, Records, as_steps
 from ucbms_jax.simulation import finality
-from ucbms_jax.simulation.block import Block, Trial
+from ucbms_jax.simulation.block import Block, LoggingBlock, Trial
 from ucbms_jax.simulation.group import Group
 from ucbms_jax.simulation.options import GRID
 
@@ -27,7 +27,8 @@ def run_group(group: Group, report: Report, checkpoints: Checkpoints | None = No
 class _Runner:
     def __init__(self, group: Group, report: Report, checkpoints: Checkpoints | None) -> None:
         self.group, self.report, self.checkpoints = group, report, checkpoints
-        self.block = Trial(group) if len(group.engines) > 1 else Block(group)
+        kind = LoggingBlock if group.engine.logs else Block
+        self.block = Trial(group) if len(group.engines) > 1 else kind(group)
         self.options, self.size = group.options, len(group.seeds)
         self.at_snapshots = tuple(m for m in group.shape.measures if not m.at_end)
         self.at_end = finality.OUTLOOK, *(m for m in group.shape.measures if m.at_end)

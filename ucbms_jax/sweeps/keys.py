@@ -24,7 +24,7 @@ def _settings(cell: Cell) -> dict[str, Any]:
     del settings["mdp"]  # its digest identifies it, so renaming an MDP keeps the key
     settings |= {
         "record": records_in_keys(options.record),
-        "score": options.score,
+        "score": "from logs" if cell.engine.logs else cell.score,  # their checkpoints differ
         "until": options.until,
     }
     if options.custom:  # their axes are in the manifest, so to rename one recomputes nothing

@@ -20,6 +20,7 @@ from ucbms_jax.agents import Agent
 from ucbms_jax.analysis import intervals
 from ucbms_jax.analysis.statistics import least_seeds
 from ucbms_jax.analysis.table_text import HIGH, LOW
+from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import (
     InputError,
     LittleLearningNotice,
@@ -86,6 +87,7 @@ def tune(
     until: Literal["settled"] | None = None,
     record: Record = (),
     engine: str = "auto",
+    score: Literal[True, "mistakes"] = True,
     progress: bool | None = None,
 ) -> Tuning:
     """Tune agents with an equal budget, and compare them on fresh seeds.
@@ -118,6 +120,7 @@ def tune(
         until: "settled" stops each run once it has settled. The measure must then be "mistakes".
         record: Extra variables to record in the test round, as for `simulate`.
         engine: As for `simulate`.
+        score: "mistakes" leaves out regret, and is faster on large MDPs.
         progress: Whether to show progress bars; by default in a terminal or a notebook.
 
     Returns:
@@ -126,6 +129,8 @@ def tune(
     check_choice("measure", measure, ["mistakes", "regret", "reward", *costs()])
     if measure != "mistakes" and until is not None:
         raise InputError(f"a run that `until` has stopped has no final {measure}; leave one out")
+    if not score:
+        raise InputError(f'score must be true or "mistakes", got {score!r}')
     searches = searches_of(agents, check_count("budget", budget, 1, MOST_BUDGET))
     finalists, rounds = check_count("finalists", finalists), _seeds_of_rounds(seeds)
     needed = [measure] if measure in costs() else []
@@ -135,7 +140,13 @@ def tune(
     config = {"mdps": mdps, "steps": steps, "gamma": gamma, "epsilon": epsilon, "until": until}
     config = {key: value for key, value in config.items() if value is not None}
     config |= {"engine": engine, "seeds": rounds["search"], "record": [*needed, *extras]}
+    config |= {} if score is True else {"score": score}
     whole = Study.load(config, agents=[search.entry(search.known) for search in searches])
+    if measure == "regret" and any(entry.cell.score is not True for entry in whole.entries):
+        raise InputError(
+            f'regret is left out with score="mistakes", and above {numeral(MAX_SCORED_STATES)} '
+            "states; tune for mistakes or gap_regret"
+        )
     for search, its_gamma, its_epsilon in itertools.product(
         searches, whole.grid["gamma"], whole.grid["epsilon"]
     ):

@@ -98,7 +98,7 @@ def _least_targets(stack: MDP) -> Any:
 def advance(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array) -> Run:
     _, states, _, outcomes = env.model.successors.shape
     advance_run = partial(_advance_run, env, rounds)
-    return in_turn_sharing(Workspace.of(states, outcomes), advance_run, setups, runs, stops)
+    return in_turn_sharing(Workspace.of(states, outcomes), advance_run, setups, runs, stops)[0]
 
 
 def _advance_run(
