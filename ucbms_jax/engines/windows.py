@@ -17,7 +17,6 @@ Value iteration gives the bounds, in one of two ways.
   bound. They need only a neighbourhood of the visited states.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -87,12 +86,13 @@ class Region(NamedTuple):
     states: Array  # [S], the state at each place
     size: Array
 
-    def including(self, state: Array) -> "Region":
-        def add(old: Region) -> Region:
-            places, states = put(old.places, old.size, state), put(old.states, state, old.size)
-            return Region(places, states, old.size + 1)
-
-        return when(get(self.places, state) == _ABSENT, add, self)
+    def including(self, state: Array) -> tuple["Region", Array]:
+        """The region with a state added, if it is absent, and that state's place."""
+        places = put(self.places, jnp.minimum(get(self.places, state), self.size), state)
+        place = get(places, state)
+        return Region(
+            places, put(self.states, state, place), self.size + (place == self.size)
+        ), place
 
 
 class Rows(NamedTuple):
@@ -179,10 +179,13 @@ def narrow(
             state = get(log.switches, switch, 1)
             return put(used, (get(used, state) >> LANES - 1) * _ALL, state)
 
-        verdicts = for_range(0, how.windows, retire, verdicts)
-        used, end = for_range(applied, now_applied, keep_last_action, used), get(ends, how.windows)
+        def reset(carry: tuple[Array, Scratch]) -> tuple[Array, Scratch]:
+            used = for_range(applied, now_applied, keep_last_action, carry[0])
+            return used, _cleared(how, visited, carry[1])
+
+        verdicts, end = for_range(0, how.windows, retire, verdicts), get(ends, how.windows)
         # The condition is true. It makes XLA finish reading the tables first, and copy none.
-        scratch = when(verdicts.left <= end, partial(_cleared, how, visited), scratch)
+        used, scratch = when(verdicts.left <= end, reset, (used, scratch))
         return end, now_applied, used, verdicts, scratch
 
     used = (log.policy[:, None] == jnp.arange(equations.gaps.shape[1])) * _ALL
@@ -214,8 +217,8 @@ def _window(
 
     def visit(carry: Any) -> Any:
         index, region, ranks = carry
-        region = region.including(state := get(log.visits, get(undecided, index)))
-        return index + 1, region, put(ranks, _OPEN, get(region.places, state), window)
+        region, place = region.including(get(log.visits, get(undecided, index)))
+        return index + 1, region, put(ranks, _OPEN, place, window)
 
     opens = switches_before(first, applied)
     limit = log.time_of(opens + width)
@@ -252,8 +255,8 @@ def _explored(
 
         def add_outcome(k: Array, carry: Any) -> Any:
             region, links, terms = carry
-            region = region.including(successor := get(equations.successors, state, action, k))
-            links = put(links, get(region.places, successor), row, 3 + k)
+            region, successor = region.including(get(equations.successors, state, action, k))
+            links = put(links, successor, row, 3 + k)
             return region, links, put(terms, get(equations.weights, state, action, k), row, 1 + k)
 
         links, terms = rows.links, put(rows.terms, get(equations.gaps, state, action), row, 0)

@@ -29,7 +29,7 @@ MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
 _MOST_SECONDS = 30 * DAY  # for one run
-_MOST_UNLOGGED_STATES = 400  # a dense inverse is about as fast. Sweep keys depend on this number.
+_MOST_UNLOGGED_STATES = 512  # a dense inverse is about as fast. Sweep keys depend on this number.
 
 
 @dataclasses.dataclass(frozen=True)
