@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 
 from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax.arrays.counts import NEVER_64_BIT, count_type
-from ucbms_jax.arrays.indexing import get
+from ucbms_jax.arrays.indexing import best_of, get
 from ucbms_jax.arrays.modes import with_default_promotion
 from ucbms_jax.errors import check_count, check_real
 from ucbms_jax.mdp import MDP, Task
@@ -202,7 +202,13 @@ class Agent(Generic[State]):
         Returns:
             The index of an allowed action; by default the policy's action.
         """
-        return get(self.policy(state), position)
+        return self._greedy_action(state, position)
+
+    def _greedy_action(self, state: State, position: ArrayLike) -> Array:
+        """One entry of `policy`. XLA would compute the default policy in every state for it."""
+        if type(self).policy is Agent.policy:
+            return best_of(get(self.q_values(state), position))[1]
+        return get(self.policy(state), position).astype(jnp.int32)
 
     def resolve(self, task: Task) -> Self:
         """Compute the parameters that were left as `None`, usually through `with_defaults`.

@@ -119,11 +119,11 @@ class QLearning(TableAgent[QLearningState]):
             pick = jnp.where(explores, noise, noise - rate) / width
             if self.ties == "first":
                 pick = jnp.where(explores, pick, 0)
-            ranks = jnp.cumsum(jnp.where(explores, q > -jnp.inf, is_best))
+            ranks = jnp.cumsum(jnp.where(explores, q > -jnp.inf, is_best), dtype=jnp.int32)
             return first_true(ranks > jnp.minimum(pick * ranks[-1], ranks[-1] - 1))
 
         # A CPU predicts this branch, so most steps skip the cost of sampling.
-        return lax.cond(explores | (is_best.sum() != 1), drawn, lambda: greedy)
+        return lax.cond(explores | (is_best.sum(dtype=jnp.int32) != 1), drawn, lambda: greedy)
 
     def update(self, state: QLearningState, transition: Transition) -> tuple[QLearningState, Info]:
         pair = transition.state, transition.action

@@ -17,6 +17,7 @@ from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.errors import Notice
 from ucbms_jax.request import Request
 
+STEPS_PER_ROUND = 64  # the most, for `walk`
 Verdict = tuple[bool, str]
 Advance = Callable[[Environment, Setup, Run, Array, Array], Run]
 
@@ -35,6 +36,7 @@ class Engine:
     counters: tuple[str, ...] = ()  # the fields of `Run.extra` that a result reports
     logs = False  # whether it advances one run at a time, and takes and returns `(runs, log)`
     logging: "Engine | None" = None  # its variant that does
+    has_lanes = False  # whether `lanes` can stand in for it
 
     # It advances each run towards its step in `stops`. It returns early after about `rounds` rounds
     # of work, so that the caller can show progress and respond to Ctrl-C. That never changes a run.

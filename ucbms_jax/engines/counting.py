@@ -25,7 +25,7 @@ from ucbms_jax.engines.run import (
     Setup,
     Waiting,
     close_stage,
-    greedy_policy,
+    greedy_action,
     moment_of,
     tallied,
     transition_word,
@@ -103,7 +103,7 @@ def staged(setup: Setup) -> StagedAgent[Any]:
 
 def visits_to_trigger(setup: Setup, run: Run, position: Array) -> Array:
     """The number of further visits to a state until its greedy action's trigger."""
-    action = get(greedy_policy(setup, run.state), position)
+    action = greedy_action(setup, run, position)
     left = staged(setup).visits_left(run.state, position, action)
     return left - get(waiting_in(run).outcomes, position).sum()
 
@@ -113,7 +113,7 @@ def count_step(
 ) -> tuple[Run, Transition]:
     """Take one step if `active`, and only count it. The caller sets `pending`."""
     position, waiting = run.position, waiting_in(run)
-    action, count = get(greedy_policy(setup, run.state), position), jnp.asarray(active, int)
+    action, count = greedy_action(setup, run, position), jnp.asarray(active, int)
     draw = env.sampler.draw(setup.mdp_index, position, action, transition_word(setup, run.step))
     held = get(waiting.outcomes, position, draw.outcome) + count
     return run._replace(
@@ -232,7 +232,7 @@ def _greedy_outcomes(env: Environment, setup: Setup, run: Run) -> Transition:
 
 
 def _transition(env: Environment, setup: Setup, run: Run, position: Array, k: Array) -> Transition:
-    action = get(greedy_policy(setup, run.state), position)
+    action = greedy_action(setup, run, position)
     tables = env.model.rewards, env.model.successors
     return Transition(
         position, action, *(get(t, setup.mdp_index, position, action, k) for t in tables)

@@ -80,15 +80,20 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in options.items() if hints_enabled() and _is_accepted(k, v)}
 
 
+def obstacles(jaxpr: Jaxpr) -> list[str]:
+    """The primitives that keep a jaxpr from being compiled into one native function."""
+    return sorted({step.primitive.name for step in operations(jaxpr) if not _is_native(step)})
+
+
 def can_be_native(jaxpr: Jaxpr) -> bool:
-    """Whether a jaxpr can be compiled into one native function. If not, it warns and says why."""
-    if obstacles := {step.primitive.name for step in operations(jaxpr) if not _is_native(step)}:
+    """Whether a jaxpr has no `obstacles`. If it has, this warns and names them."""
+    if found := obstacles(jaxpr):
         notify(
-            f"the agent uses {', '.join(sorted(obstacles))}, which cannot join a native CPU loop, "
+            f"the agent uses {', '.join(found)}, which cannot join a native CPU loop, "
             "so it will run many times slower; avoid sorts, matrix products and callbacks, and "
             "read and write single entries with agents.get and agents.put"
         )
-    return not obstacles
+    return not found
 
 
 def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[..., Any]:
@@ -101,7 +106,10 @@ def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[...,
             return tuned(*arguments)
 
         def rewritten(*arguments: Any) -> Any:
-            leaves = jaxpr_as_fun(_without_library_calls(program))(*jax.tree.leaves(arguments))
+            # A caller's program lacks our compiler options. So XLA would give large reductions to a
+            # library, and then fail to compile the native function.
+            own = replaced(program, _is_large_reduction, _own_reduce_p)
+            leaves = jaxpr_as_fun(own)(*jax.tree.leaves(arguments))
             return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
         # Without the barrier XLA would fold in the caller's constants, leaving parameters unused.
@@ -110,27 +118,41 @@ def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[...,
     return call
 
 
-def _without_library_calls(part: Any) -> Any:
-    """A jaxpr, or a parameter of an equation, with `_own_reduce_p` for each large reduction.
-
-    A caller's program lacks our compiler options. So XLA would give those to a library, and then
-    fail to compile the native function.
-    """
+def replaced(part: Any, is_chosen: Callable[[JaxprEqn], bool], primitive: Primitive) -> Any:
+    """A jaxpr, or a parameter of an equation, with a `stand_in` for each chosen equation."""
     if isinstance(part, ClosedJaxpr):
-        inner = _without_library_calls(part.jaxpr)
+        inner = replaced(part.jaxpr, is_chosen, primitive)
         return part if inner is part.jaxpr else part.replace(jaxpr=inner)
     if type(part) is tuple:
-        return tuple(map(_without_library_calls, part))
-    if not isinstance(part, Jaxpr) or not any(map(_is_large_reduction, operations(part))):
+        return tuple(replaced(one, is_chosen, primitive) for one in part)
+    if not isinstance(part, Jaxpr) or not any(map(is_chosen, operations(part))):
         return part
 
     def rewritten(step: JaxprEqn) -> JaxprEqn:
-        if _is_large_reduction(step):
-            settings = {"kind": step.primitive.name, "axes": step.params["axes"]}
-            return step.replace(primitive=_own_reduce_p, params=settings)
-        return step.replace(params={k: _without_library_calls(v) for k, v in step.params.items()})
+        settings = {
+            key: replaced(value, is_chosen, primitive) for key, value in step.params.items()
+        }
+        if is_chosen(step):
+            return step.replace(primitive=primitive, params=settings | {"original": step.primitive})
+        return step.replace(params=settings)
 
     return part.replace(eqns=list(map(rewritten, part.eqns)))
+
+
+def stand_in(name: str, function: Callable[..., Any]) -> Primitive:
+    """A primitive that is lowered as `function`, and has the result types of its `original`."""
+
+    def types(*operands: Any, original: Primitive, **settings: Any) -> Any:
+        results, effects = original.abstract_eval(*operands, **settings)
+        return list(results) if original.multiple_results else [results], effects
+
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_effectful_abstract_eval(types)
+    mlir.register_lowering(
+        primitive, mlir.lower_fun(lambda *a, **k: jax.tree.leaves(function(*a, **k)))
+    )
+    return primitive
 
 
 def _is_large_reduction(step: JaxprEqn) -> bool:
@@ -138,16 +160,12 @@ def _is_large_reduction(step: JaxprEqn) -> bool:
     return bool(operand) and operand.size > _MOST_REDUCED and operand.dtype.kind == "f"
 
 
-def _own_reduce(operand: Any, kind: str, axes: tuple[int, ...]) -> Any:
-    identity, reducer = _REDUCERS[kind]
+def _own_reduce(operand: Any, original: Primitive, axes: tuple[int, ...], **_: Any) -> Any:
+    identity, reducer = _REDUCERS[original.name]
     return lax.reduce(operand, np.array(identity, operand.dtype), reducer, axes)
 
 
-_own_reduce_p = Primitive("own_reduce")
-_own_reduce_p.def_abstract_eval(
-    lambda x, kind, axes: x.update(shape=tuple(n for i, n in enumerate(x.shape) if i not in axes))
-)
-mlir.register_lowering(_own_reduce_p, mlir.lower_fun(_own_reduce, multiple_results=False))
+_own_reduce_p = stand_in("own_reduce", _own_reduce)
 
 
 def as_one_function(function: Callable[..., Any], carried: int) -> Callable[..., Any]:
@@ -171,13 +189,14 @@ def as_one_function(function: Callable[..., Any], carried: int) -> Callable[...,
 
 
 def _is_native(equation: JaxprEqn) -> bool:
-    if equation.primitive.name.startswith("scatter"):
+    name = equation.params.get("original", equation.primitive).name
+    if name.startswith("scatter"):
         # XLA rewrites a scatter to one place, such as `q.at[s, a].set(x)`, as a slice update.
         return equation.invars[1].aval.ndim == 1  # type: ignore[attr-defined]
-    if equation.primitive.name in _RANDOM_PRIMITIVES:  # JAX's default generator is plain arithmetic
+    if name in _RANDOM_PRIMITIVES:  # JAX's default generator is plain arithmetic
         types = (str(variable.aval) for variable in (*equation.invars, *equation.outvars))
-        return all("key<fry>" in name for name in types if "key<" in name)
-    return equation.primitive.name in _NATIVE_PRIMITIVES
+        return all("key<fry>" in kind for kind in types if "key<" in kind)
+    return name in _NATIVE_PRIMITIVES
 
 
 @cache

@@ -9,6 +9,7 @@ transitions (see `counting`), and `leap` takes single steps only between leaps. 
 `tallied` and `close_stage`. `batch` updates the score itself, in place of `rescore`.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -123,7 +124,7 @@ def take_step(
     agent, position = setup.agent, run.position
     word, noise = draws or step_draws(setup, run.step)
     if isinstance(agent, StagedAgent):
-        action = get(greedy_policy(setup, run.state), position)
+        action = greedy_action(setup, run, position)
     else:
         action = agent.act(run.state, position, noise).astype(jnp.int32)
     reward, next_state, outcome = env.sampler.draw(setup.mdp_index, position, action, word)
@@ -141,11 +142,16 @@ def take_step(
         state, info = agent.update(run.state, transition)
         run = tallied(env, setup, run._replace(state=state), "on_events", info)
         run = _check_choice(env, setup, run, position, action)
-        follows_q = any(one.on_update or one.needs_residuals for one in run.tally.measures)
-        pending = follows_q | policy_changed(setup, run._replace(last_position=position))
+        changed = policy_changed(setup, run._replace(last_position=position))
+        pending = follows_q(run.tally.measures) | changed
     moved, held = (position, next_state, pending), (run.last_position, position, run.pending)
     last_position, position, pending = select(active, moved, held)
     return run._replace(position=position, last_position=last_position, pending=pending), transition
+
+
+def follows_q(measures: Sequence[Measure]) -> bool:
+    """Whether any of them reads all of Q after each update."""
+    return any(measure.on_update or measure.needs_residuals for measure in measures)
 
 
 def moment_of(env: Environment, setup: Setup, run: Run) -> Moment:
@@ -158,7 +164,8 @@ def tallied(env: Environment, setup: Setup, run: Run, hook: Hook, *arguments: An
     """Update each total by one of its measure's hooks."""
     at, totals = moment_of(env, setup, run), dict(run.tally.totals)
     for measure in run.tally.measures:
-        is_deferred = hook == "on_visits" and measure.on_mistakes and at.losses is None
+        needs_losses = hook == "on_visits" and (measure.on_mistakes or measure.needs_inverse)
+        is_deferred = needs_losses and at.losses is None  # until a log is scored
         if (update := getattr(measure, hook)) and not is_deferred:
             totals[measure.key] = update(totals[measure.key], at, *arguments)
     return run._replace(tally=Tally(run.tally.measures, totals))
@@ -176,7 +183,7 @@ def close_stage(env: Environment, setup: Setup, run: Run) -> Run:
     """Let the agent handle a pending trigger."""
     agent = setup.agent
     if isinstance(agent, StagedAgent):
-        action = get(greedy_policy(setup, run.state), run.last_position)
+        action = greedy_action(setup, run, run.last_position)
         state, info = agent.close(run.state, run.last_position, action, run.pending)
         run = tallied(env, setup, run._replace(state=state), "on_events", info)
     run = _check_policy(env, setup, run, everywhere=not traits_of(agent).local_updates)
@@ -187,36 +194,41 @@ def policy_changed(setup: Setup, run: Run) -> Array:
     """Whether the agent's policy differs from the one that the score describes."""
     if run.score is None:
         return jnp.zeros((), bool)
-    policy = greedy_policy(setup, run.state)
     if traits_of(setup.agent).local_updates:
-        return get(policy, run.last_position) != get(run.score.policy, run.last_position)
-    return jnp.any(policy != run.score.policy)
+        position = run.last_position
+        return greedy_action(setup, run, position) != get(run.score.policy, position)
+    return jnp.any(greedy_policy(setup, run.state) != run.score.policy)
 
 
 def rescore(env: Environment, setup: Setup, run: Run) -> Run:
     """Re-evaluate the agent's policy, or log its switches, if it has changed."""
     if run.score is None:
         return run
-    changed, policy = policy_changed(setup, run), greedy_policy(setup, run.state)
-    score, log = run.score, run.log
-    if log is None:
-        run, changed = before_switch(env, setup, run, changed)
-        score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
+    policy, changed = greedy_policy(setup, run.state), policy_changed(setup, run)
+    if run.log is None:
+        return follow_policy(env, setup, run, policy, changed)
+
+    def switch(position: Array, action: Array, carry: tuple[Score, Log]) -> tuple[Score, Log]:
+        followed = Score(put(carry[0].policy, action, position))
+        return followed, carry[1].with_switch(run.step, position, action)
+
+    def switch_at(position: Array, carry: tuple[Score, Log]) -> tuple[Score, Log]:
+        return switch(position, get(policy, position), carry)
+
+    if traits_of(setup.agent).local_updates:  # XLA would copy a policy that the loop reads
+        pair = run.last_position, greedy_action(setup, run, run.last_position)
+        score, log = when(changed, partial(switch, *pair), (run.score, run.log))
     else:
-
-        def switch(position: Array, action: Array, carry: tuple[Score, Log]) -> tuple[Score, Log]:
-            followed = Score(put(carry[0].policy, action, position))
-            return followed, carry[1].with_switch(run.step, position, action)
-
-        if traits_of(setup.agent).local_updates:
-            pair = run.last_position, get(policy, run.last_position)
-            score, log = when(changed, partial(switch, *pair), (score, log))
-        else:
-            score, log = for_each(
-                policy != score.policy, lambda s, old: switch(s, get(policy, s), old), (score, log)
-            )
+        score, log = for_each(policy != run.score.policy, switch_at, (run.score, run.log))
     run = run._replace(score=score, log=log)
     return tallied(env, setup, run, "on_events", {"policy_switches": changed})
+
+
+def follow_policy(env: Environment, setup: Setup, run: Any, policy: Array, changed: Array) -> Run:
+    """Update a run's dense score to `policy`, which matters only if it has `changed`."""
+    score, (run, changed) = run.score, before_switch(env, setup, run, changed)
+    score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
+    return tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
 
 
 def before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> tuple[Run, Array]:
@@ -254,6 +266,10 @@ def greedy_policy(setup: Setup, state: Any) -> Array:
     return setup.agent.policy(state).astype(jnp.int32)
 
 
+def greedy_action(setup: Setup, run: Run, position: Array) -> Array:
+    return setup.agent._greedy_action(run.state, position)
+
+
 def _check_choice(env: Environment, setup: Setup, run: Run, position: Array, action: Array) -> Run:
     if run.fault is None:
         return run
@@ -267,13 +283,13 @@ def _check_policy(env: Environment, setup: Setup, run: Run, everywhere: bool) ->
     """Check the last state or, with `everywhere`, the first with an unavailable action, if any."""
     if run.fault is None:
         return run
-    position, policy = run.last_position, greedy_policy(setup, run.state)
+    position = run.last_position
     if everywhere:
-        allowed = get(env.allowed, setup.mdp_index)
+        allowed, policy = get(env.allowed, setup.mdp_index), greedy_policy(setup, run.state)
         taken = allowed & (jnp.arange(allowed.shape[1]) == policy[:, None])
         first = first_true(~taken.any(axis=1))
         position = jnp.where(first < len(policy), first, position)
-    return _check_choice(env, setup, run, position, get(policy, position))
+    return _check_choice(env, setup, run, position, greedy_action(setup, run, position))
 
 
 def _after_update(env: Environment, setup: Setup, run: Run) -> Run:

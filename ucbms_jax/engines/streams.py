@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from ucbms_jax.arrays.modes import is_64_bit, is_traced, numerics
@@ -125,5 +125,8 @@ def top_bits(value: Array, count: int) -> Array:
 
 def uniform(value: Array) -> Array:
     """A float strictly between 0 and 1."""
-    bits = 52 if value.dtype == jnp.uint64 else 23
-    return (top_bits(value, bits).astype(float) + 0.5) * 2.0**-bits
+    if value.dtype != jnp.uint64:
+        return (top_bits(value, 23).astype(float) + 0.5) * 2.0**-23
+    # The float 2^52 + n has n as its low bits. Few CPUs can convert a vector of 64-bit integers.
+    shifted = lax.bitcast_convert_type(value >> 12 | np.float64(2**52).view(np.uint64), float)
+    return (shifted - (2.0**52 - 0.5)) * 2.0**-52

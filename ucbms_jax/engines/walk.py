@@ -6,7 +6,7 @@ counts those of the previous turn. So no load waits for a store, and several ste
 overhead per iteration. Steps past a trigger are rolled back. Tables have power-of-two sizes and
 masked indices, which avoids bounds checks.
 
-Other agents go through `take_step`. `Trace` is the variant that logs every step.
+Other agents go through `take_step`, alone or in `lanes`. `Trace` keeps every step for the user.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from ucbms_jax.arrays.counts import add_counts
 from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.arrays.modes import is_64_bit
 from ucbms_jax.engines import counting, streams
-from ucbms_jax.engines.base import Engine, in_turn, in_turn_sharing, repeat_until
+from ucbms_jax.engines.base import STEPS_PER_ROUND, Engine, in_turn, in_turn_sharing, repeat_until
 from ucbms_jax.engines.counting import count_step, visits_to_trigger, waiting_in
 from ucbms_jax.engines.log import MOST_STEPS, Log
 from ucbms_jax.engines.run import (
@@ -34,7 +34,7 @@ from ucbms_jax.engines.run import (
     Run,
     Setup,
     close_stage,
-    greedy_policy,
+    greedy_action,
     policy_changed,
     rescore,
     step_draws,
@@ -47,7 +47,6 @@ from ucbms_jax.engines.run import (
 _WORDS = 1024  # random words generated at once, by vector instructions
 _MOST_STEPS_A_TURN = 3  # XLA splits a longer chain, and more steps must be rolled back
 _THRESHOLD, _CODES = 0, 1
-_STEPS_PER_ROUND = 64
 BUFFER_STEPS = 2**14
 
 
@@ -209,7 +208,7 @@ def _words_from(setup: Setup, step: Array) -> Array:
 
 
 def _entries(env: Environment, setup: Setup, run: Run, position: Array) -> Array:
-    pair = setup.mdp_index, position, get(greedy_policy(setup, run.state), position)
+    pair = setup.mdp_index, position, greedy_action(setup, run, position)
     next_states, outcomes = (
         get(table, *pair).astype(jnp.uint32)
         for table in (env.sampler.next_states, env.sampler.outcomes)
@@ -276,7 +275,7 @@ def _counts_first(env: Environment, setup: Setup, run: Run, stop: Array, rounds:
 
 
 def advance_run(env: Environment, setup: Setup, run: Run, stop: Array, rounds: Array) -> Run:
-    stop = jnp.minimum(stop, add_counts(run.step, rounds * _STEPS_PER_ROUND))
+    stop = jnp.minimum(stop, add_counts(run.step, rounds * STEPS_PER_ROUND))
     advance = _step_by_step if run.waiting is None else _counts_first
     return with_plain_score(advance(env, setup, with_tiled_score(env, run), stop, rounds))
 
@@ -304,6 +303,7 @@ class Walk(Engine):
     name = "walk"
     same_runs = ("walk", "batch")
     logging = LoggingWalk()
+    has_lanes = True
     advance = staticmethod(partial(in_turn, advance_run))
 
 

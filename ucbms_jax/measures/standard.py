@@ -64,7 +64,7 @@ OFF_POLICY_STEPS = Measure(
     dtype=int,
     whenever=_can_leave_its_policy,
     start=lambda at: zero_counts(),
-    on_pairs=lambda total, at, s, a, count: total + (a != get(at.agent.policy(at.state), s)),
+    on_pairs=lambda total, at, s, a, count: total + (a != at.agent._greedy_action(at.state, s)),
 )
 VISITS = Measure(
     "visits",

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.random_keys import data_as_keys
 from ucbms_jax.compat.migration import by_stored_name, upgraded
 from ucbms_jax.engines import Engine, counting, native, programs
+from ucbms_jax.engines.lane_vmap import NotNativeError
 from ucbms_jax.engines.log import Log
 from ucbms_jax.engines.log_scoring import LogScorer
 from ucbms_jax.engines.run import Environment, Run, Setup, tallied
@@ -30,6 +31,9 @@ _CALL_SECONDS = 0.25  # target duration of one engine call, which Ctrl-C has to 
 _MOST_ROUNDS = 2**24
 _LOGGING_SECONDS, _LEAST_LOGGED_SWITCHES = 2.0, 1024  # in one call, with its scoring
 _SLOW_STEP, _SLOW_RUN = 2e-6, 20.0  # seconds of scoring that deserve a warning
+_STEPS_WORTH_COMPILING = 2e8
+_TRIAL_STEPS = 16, 256, 4096
+_usable_lanes: dict[Any, bool] = {}
 clock = time.perf_counter
 TURN_SECONDS = 1.0
 _FIRST_STEPS = 64
@@ -52,6 +56,7 @@ class Block:
         self._env = jax.device_put(env, self._shared)
         self._setups = self._place(setups)
         self.runs: Run = self._place(runs)
+        self._engine, self._programs = group.engine, dict[Engine, Any]()
         self._count_type = runs.step.dtype
         self._is_staged = isinstance(group.cells[0].agent, StagedAgent)
         states = group.stack.sizes[0]
@@ -61,10 +66,56 @@ class Block:
         # Each call first sets up tables of S² entries, so allow longer calls for large S.
         self._call_seconds = _CALL_SECONDS * (1 + (states / 2000) ** 2)
 
-    @cached_property
-    def _program(self) -> Any:
-        example = self.arguments(np.zeros(len(self._slots), int), 0)
-        return programs.compiled(self.group.engine, self.group.devices, *example)
+    def _program_of(self, engine: Engine) -> Any:
+        if engine not in self._programs:
+            example = self.arguments(np.zeros(len(self._slots), int), 0)
+            self._programs[engine] = programs.compiled(engine, self.group.devices, *example)
+        return self._programs[engine]
+
+    def _program_for(self, stops: NDArray[Any]) -> Any:
+        """The program for the runs that have not stopped. A short job is not worth another."""
+        if not self._programs or stops.sum(dtype=float) > _STEPS_WORTH_COMPILING:
+            going = int(np.count_nonzero(stops)) or len(stops)
+            engine = self.group.engine_for(going)
+            is_usable = engine is self.group.engine or self._lanes_are_usable(engine)
+            self._engine = engine if is_usable else self.group.engine
+        return self._program_of(self._engine)
+
+    def _lanes_are_usable(self, engine: Any) -> bool:
+        """Whether lanes give a custom agent's runs, bit for bit, and faster. It tries a few steps.
+
+        Vector code can round differently, as in a sum, and it takes both branches of a `cond`.
+        """
+        key = self.group.shape, engine
+        if key not in _usable_lanes:
+            try:
+                in_lanes = self._program_of(engine)
+            except NotNativeError:
+                _usable_lanes[key] = False
+            else:
+                is_custom = self.group.shape.mode.code is not None
+                _usable_lanes[key] = not is_custom or self._beats_single_runs(
+                    in_lanes, engine.width
+                )
+        return _usable_lanes[key]
+
+    def _beats_single_runs(self, in_lanes: Any, width: int) -> bool:
+        alone, first = self._program_of(self.group.engine), self.read(self.runs)
+
+        def trial(program: Any, steps: int) -> tuple[float, list[bytes]]:
+            stops = np.where(np.arange(len(first.step)) < width, first.step + steps, 0)
+            env, setups, _, *rest = self.arguments(stops, _MOST_ROUNDS)
+            runs, began = jax.block_until_ready(self._place(first)), time.perf_counter()
+            runs = jax.block_until_ready(program(env, setups, runs, *rest))
+            seconds = time.perf_counter() - began
+            return seconds, [leaf.tobytes() for leaf in jax.tree.leaves(self.read(runs))]
+
+        for steps in _TRIAL_STEPS:  # short ones first, in case lanes are far slower
+            (seconds, runs), (usual, expected) = trial(in_lanes, steps), trial(alone, steps)
+            if runs != expected or seconds > 4 * usual + _CALL_SECONDS / 10:
+                return False
+        times = np.array([[trial(one, steps)[0] for one in (in_lanes, alone)] for _ in range(3)])
+        return bool(times.min(axis=0).argmin() == 0)
 
     def _place(self, tree: Any) -> Any:
         return jax.device_put(jax.tree.map(lambda x: x[self._sources], tree), self._per_run)
@@ -85,7 +136,7 @@ class Block:
 
     def advance(self, stops: NDArray[Any]) -> NDArray[Any]:
         """Advance towards `stops` for one short engine call, and return the steps reached."""
-        program, began = self._program, time.perf_counter()
+        program, began = self._program_for(stops), time.perf_counter()
         self.runs = program(*self.arguments(stops, self._rounds))
         steps = self._checked_steps()
         self._pace(self._call_seconds / max(time.perf_counter() - began, 1e-6), steps < stops)
@@ -153,7 +204,11 @@ class LoggingBlock(Block):
         before = self._checked_steps()
         if not (before < stops).any():
             return before
-        row, program, began = int(np.argmax(before < stops)), self._program, time.perf_counter()
+        row, program, began = (
+            int(np.argmax(before < stops)),
+            self._program_for(stops),
+            time.perf_counter(),
+        )
         alone = np.where(np.arange(len(stops)) == row, stops, 0)
         self.runs, self._log = program(*self.arguments(alone, self._rounds))
         steps, scorer = self._checked_steps(), self._scorer(self.group.cell_indices[row])

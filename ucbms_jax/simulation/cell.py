@@ -24,7 +24,7 @@ from ucbms_jax.arrays.indexing import get, rows_of
 from ucbms_jax.arrays.modes import Mode, numerics
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.bellman.stack import Stack, TrueModel, resolution, stacked
-from ucbms_jax.engines import Engine, counting, streams
+from ucbms_jax.engines import Engine, counting, lanes, native, streams
 from ucbms_jax.engines.run import Environment, Run, Setup, start_run
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.errors import InputError, within
@@ -68,6 +68,11 @@ class Shape(NamedTuple):
     def counts_first(self) -> bool:
         """Whether the steps between the agent's triggers are only counted."""
         return self.engine.takes_every_step and _can_count_first(self.signature, self.sizes)
+
+    @property
+    def suits_lanes(self) -> bool:
+        is_able = self.engine.has_lanes and native.hints_enabled()
+        return is_able and lanes.suit(self.agent, self.sizes, self.score, self.measures)
 
     @lru_cache(maxsize=256)  # noqa: B019
     def variables(self) -> dict[str, Measure]:

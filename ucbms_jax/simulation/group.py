@@ -13,7 +13,7 @@ from ucbms_jax.agents.base import takes_key
 from ucbms_jax.agents.custom.contract import ContractError, Fault
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import padded_to, rows_of
-from ucbms_jax.engines import ENGINES, Engine, native, programs, streams
+from ucbms_jax.engines import ENGINES, Engine, lanes, native, programs, streams
 from ucbms_jax.engines.log import Log
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task
@@ -26,7 +26,7 @@ _CPU_BLOCK_BYTES = 2**24
 _CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # for all the MDPs of a block
 LEAST_TIMED_SECONDS = 30  # a shorter job would not recoup a second compilation
 UNIT_SECONDS = 10.0
-"""About the most work in a sweep's group on a CPU core, unless one run takes longer."""
+"""About the most work in a sweep's group on a CPU core, unless one run, or its lanes, take longer."""
 _STARTS_AT_ONCE = 64
 
 
@@ -149,11 +149,13 @@ class Group:
             count = max(-(-runs // size), -(-len(set(self.mdp_rows)) // most_mdps), least * workers)
             size = -(-runs // (count + -count % workers))
 
+        least_held = lanes.WIDEST if self.engine_for(size) is not self.engine else 0
         held, mdps, free, seconds = list[WorkUnit](), set[int](), size, 0.0
         for unit in self.units:
             seeds, row, needed = unit.seeds, unit.cell.row, unit.seconds if whole else 0
             while len(seeds):
-                is_full = free < (len(seeds) if whole else 1) or seconds + needed > UNIT_SECONDS
+                is_long = seconds + needed > UNIT_SECONDS and size - free >= least_held
+                is_full = free < (len(seeds) if whole else 1) or is_long
                 if held and (is_full or (len(mdps) == most_mdps and row not in mdps)):
                     yield Group(held, self.engines, 0 if whole else size)
                     held, mdps, free, seconds = [], set(), size, 0.0
@@ -175,6 +177,10 @@ class Group:
         if not self.engine.on_devices:
             return [host_device()]
         return jax.local_devices()[self.options.first_device :][: self.layout.devices]
+
+    def engine_for(self, runs: int) -> Engine:
+        """Its engine, or a variant with the same results that is faster for so many runs."""
+        return (self.shape.suits_lanes and lanes.fastest_for(runs)) or self.engine
 
     @cached_property
     def setups(self) -> Any:
@@ -211,7 +217,8 @@ class Group:
             rounds = np.zeros((), runs.step.dtype)
             log = jax.eval_shape(partial(Log.empty, self.stack.sizes[0]))
             carried = (runs, log) if self.engine.logs else runs
-            programs.compiled(self.engine, self.devices, env, setups, carried, runs.step, rounds)
+            engine = self.engine_for(len(self.seeds))
+            programs.compiled(engine, self.devices, env, setups, carried, runs.step, rounds)
 
     def _inputs(self, runs: slice, solved: bool) -> tuple[Environment, Task, Setup]:
         rows, mdp_indices = np.unique(self.mdp_rows[runs], return_inverse=True)

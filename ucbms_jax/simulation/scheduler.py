@@ -75,7 +75,8 @@ def compiling_ahead(groups: Sequence[Group]) -> Iterator[None]:
     """
     pool = ThreadPoolExecutor(min(usable_cores(), _MOST_COMPILERS))
     for group, *_ in islice(by_shape(groups), _SHAPES_AT_ONCE):
-        key = hash((group.shape, group.layout, len(group.cells[0].epsilons)))
+        engine = group.engine_for(len(group.seeds))
+        key = hash((group.shape, engine, group.layout, len(group.cells[0].epsilons)))
         if key not in _begun and len(group.engines) < 2:
             _begun.add(key)
             pool.submit(group.compile_engine)

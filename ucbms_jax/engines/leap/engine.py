@@ -28,6 +28,7 @@ from ucbms_jax.engines.run import (
     Run,
     Setup,
     close_stage,
+    greedy_action,
     greedy_policy,
     rescore,
     take_step,
@@ -211,7 +212,7 @@ def _absorb_state(
     env: Environment, setup: Setup, run: Run, source: Source, stretch: Stretch, position: Array
 ) -> _Drawing:
     agent, model, lists = staged(setup), env.model, env.extra
-    action, visits = get(greedy_policy(setup, run.state), position), get(stretch.visits, position)
+    action, visits = greedy_action(setup, run, position), get(stretch.visits, position)
     pair = setup.mdp_index, position, action
     width = jnp.where(visits > 0, get(lists.widths, *pair), 0)
 
