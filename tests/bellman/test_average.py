@@ -104,8 +104,6 @@ def test_a_rare_drop_in_gain_outweighs_any_transient_reward(rare):
 def test_unavailable_actions_and_limits():
     mdp = as_mdp([[[1], [1], [1]]], [[9, -3, -3]], allowed=[[False, True, True]])
     assert [part.tolist() for part in ucb.solve_average(mdp)] == [[-3], [0], [1]]
-    with pytest.raises(ucb.InputError, match="up to 4,096 states"):
-        ucb.solve_average(ucb.mdps.n_chain(5000))
     with pytest.raises(ucb.InputError, match="use solve_average"):
         ucb.mdps.river_swim(gamma=1)
 

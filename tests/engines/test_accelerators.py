@@ -124,7 +124,7 @@ def loop_bodies(text):
 def test_compiled_cpu_loops_copy_no_table(kind):
     group = group_of(kind(), ucb.mdps.garnet(23, 4, 3), 10)
     with group.shape.mode.entered():
-        text = Block(group)._program.as_text()
+        text = Block(group)._program_of(group.engine).as_text()
     assert "xla_cpu_small_call" in text
     assert not re.findall(r"\[[\d,]*23,(?:4|23)[\d,]*\]\S* copy\(", loop_bodies(text))
 

@@ -6,7 +6,9 @@ A value's *scale* is what it would be if no terms cancelled. Every tolerance is 
 a huge reward that a state never meets does not reduce its accuracy.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +17,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import summary
 from ucbms_jax.arrays.modes import is_traced
-from ucbms_jax.bellman.solver import as_mdp
+from ucbms_jax.bellman.solver import as_mdp, solve
+from ucbms_jax.bellman.sparse import refined
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, graph
 
-MAX_STATES = 4096
+_MOST_FACTORED = 4096  # states, whatever the fill-in
 _TIE = 1e-12  # rewards and gains this close, relative to their scale, are equal
 _ROUNDING = 32 * float(np.finfo(float).eps)
 _NEARLY_ONE = 1 - 1e-7
@@ -56,7 +58,7 @@ class AverageSolution(NamedTuple):
 def solve_average(mdp: MDP | Sequence[MDP]) -> AverageSolution:
     """Solve for the average reward, also on periodic and multichain MDPs. γ plays no part.
 
-    It runs on the host in float64, so it cannot be traced. It supports up to 4,096 states.
+    It runs on the host in float64, so it cannot be traced.
 
     >>> from ucbms_jax import mdps
     >>> solve_average(mdps.deep_sea(size=4)).gain[0].round(9).item()
@@ -85,14 +87,13 @@ def advantages(mdp: MDP) -> Advantages:
     """Solve an MDP or a stack. Gaps and noise within rounding error are exactly 0."""
     if is_traced(mdp):
         raise InputError("solve_average cannot run under jit or vmap; pass it the whole stack")
-    if mdp.num_states > MAX_STATES:
-        raise InputError(
-            f"the average reward is solved for up to {numeral(MAX_STATES)} states, and the MDP has "
-            f"{numeral(mdp.num_states)}"
-        )
     model, shape = _Model(mdp), mdp.allowed.shape[:-1]
     # Start from the optimal policy for γ near 1: an arbitrary one may mix too slowly to evaluate.
-    policy = _policy_iteration(model.discounted_choices, model.rewards.argmax(axis=1))
+    policy = model.rewards.argmax(axis=1)
+    if model.is_large:  # policy iteration alone would take a round for each state of a chain
+        gamma: Any = np.full(np.shape(mdp.gamma), _NEARLY_ONE)[()]
+        policy = solve(dataclasses.replace(mdp, gamma=gamma)).policy.ravel()
+    policy = _policy_iteration(model.discounted_choices, policy)
     policy = model.choices(_policy_iteration(model.choices, policy)).argmax(axis=1)
     gain, bias, *_ = series = model.evaluate(policy)
     if not model.is_optimal(policy, series):
@@ -140,7 +141,8 @@ class _Model:
         tables = -1, *mdp.successors.shape[-2:]
         self.allowed = np.reshape(mdp.allowed, tables[:2])
         self.rewards = np.where(self.allowed, np.reshape(mdp.mean_rewards, tables[:2]), -np.inf)
-        self.states = np.arange(len(self.allowed))
+        self.states, self.is_large = np.arange(len(self.allowed)), mdp.num_states > _MOST_FACTORED
+        self._last: tuple[Any, Any] = None, None  # a policy, and its `_Series`
         firsts = self.states - self.states % mdp.num_states
         self.successors = np.reshape(mdp.successors, tables) + firsts[:, None, None]
         self.probabilities = np.reshape(mdp.probabilities, tables)
@@ -186,7 +188,9 @@ class _Model:
 
     def discounted_choices(self, policy: NDArray[Any]) -> Any:
         leak = (1 - _NEARLY_ONE) * sparse.eye_array(len(policy))
-        values = _solver(self.generator(policy) + leak)(self.rewards[self.states, policy])
+        values = _solver(self.generator(policy) + leak, self.is_large)(
+            self.rewards[self.states, policy]
+        )
         change, error = self.change(_Term(values, abs(values)))
         return _nearly_best(self.allowed, self.rewards + change, error)
 
@@ -215,6 +219,12 @@ class _Model:
         return bool(is_met.all() and (excess <= tolerance)[best].all())
 
     def evaluate(self, policy: NDArray[Any]) -> _Series:
+        if not np.array_equal(policy, self._last[0]):
+            self._last = policy, self._series(policy)
+        series: _Series = self._last[1]
+        return series
+
+    def _series(self, policy: NDArray[Any]) -> _Series:
         matrix = self.generator(policy)
         classes, is_closed = graph.classes(len(policy), *matrix.nonzero())
         inner, outer = np.flatnonzero(is_closed), np.flatnonzero(~is_closed)
@@ -223,8 +233,13 @@ class _Model:
         places = np.arange(len(inner), dtype=np.int32), firsts[own].astype(np.int32)
         gains = sparse.csr_array((np.ones(len(inner)), places), (len(inner),) * 2)
         others = sparse.diags_array(1.0 * (places[0] != places[1]))
-        recurrent = _solver(matrix[inner][:, inner] @ others + gains, is_dominant=False)
-        transient, entering = _solver(matrix[outer][:, outer]), -matrix[outer][:, inner]
+        recurrent = _solver(
+            matrix[inner][:, inner] @ others + gains, self.is_large, is_dominant=False
+        )
+        transient, entering = (
+            _solver(matrix[outer][:, outer], self.is_large),
+            -matrix[outer][:, inner],
+        )
 
         def mean(values: NDArray[Any]) -> Any:
             """The mean over each recurrent state's class."""
@@ -259,14 +274,30 @@ class _Model:
         return _Series(gain, bias, third_term, extended(largest(scales[inner])))
 
 
-def _solver(matrix: Any, is_dominant: bool = True) -> Callable[[Any], Any]:
-    if not matrix.shape[0]:
+def _solver(matrix: Any, is_large: bool, is_dominant: bool = True) -> Callable[[Any], Any]:
+    """The factors of a large matrix can fill in, so there Krylov's method is tried first."""
+    if not (size := matrix.shape[0]):
         return np.asarray
-    try:
-        # Diagonal pivots keep a huge value's rounding error from states that never reach it.
-        return linalg.splu(matrix.tocsc(), diag_pivot_thresh=0 if is_dominant else 1).solve
-    except RuntimeError:
-        raise InputError(_TOO_SLOW) from None
+
+    @cache
+    def factors() -> Any:
+        try:
+            # Diagonal pivots keep a huge value's rounding error from states that never reach it.
+            return linalg.splu(matrix.tocsc(), diag_pivot_thresh=0 if is_dominant else 1)
+        except RuntimeError:
+            raise InputError(_TOO_SLOW) from None
+
+    def solved(rewards: NDArray[Any]) -> Any:
+        if is_large and size > _MOST_FACTORED and not factors.cache_info().currsize:
+            rows = sparse.eye_array(size, format="csr") - matrix
+            if (values := refined(matrix, rows, rewards, np.zeros(size))) is not None:
+                return values
+        values = factors().solve(rewards)
+        for _ in range(2 * is_large):  # rounding errors add up along a long chain
+            values += factors().solve(rewards - matrix @ values)
+        return values
+
+    return solved
 
 
 def _nearly_best(among: Any, scores: NDArray[Any], errors: NDArray[Any]) -> Any:

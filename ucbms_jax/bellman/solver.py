@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ucbms_jax._util.hardware import default_platform, host_device, make_room_for_programs
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import summary
+from ucbms_jax._util.xla_hints import small_program_options
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import default_flags, is_64_bit, is_traced, with_default_promotion
@@ -100,7 +101,7 @@ def solve(mdp: MDP | Sequence[MDP]) -> Solution:
         return Solution(*(part[0] for part in solve(MDP.stack([mdp]))))
     if mdp.num_states > MAX_DENSE_STATES:
         return Solution(*map(np.stack, zip(*map(solve, mdp.unstack()), strict=True)))
-    return Solution(*_in_chunks(_solve_batch, mdp, mdp.num_states))
+    return Solution(*_in_chunks(_solve_batch, (mdp,), mdp.num_states))
 
 
 @with_default_promotion
@@ -163,9 +164,9 @@ def evaluate(
     if len(flat) == 0:
         return np.zeros(shape)
     if size <= MAX_DENSE_STATES and mdp.is_stack:
-        values = _in_chunks(lambda both, count: _evaluate_pairs(*both, count), (mdp, flat), size)
+        values = _in_chunks(_evaluate_pairs, (mdp, flat), size)
     elif size <= MAX_DENSE_STATES:
-        values = _in_chunks(partial(_evaluate_policies, mdp), flat, size)
+        values = _in_chunks(_evaluate_policies, (flat,), size, mdp)
     elif mdp.is_stack or stochastic:
         members = mdp.unstack() if mdp.is_stack else [mdp] * len(flat)
         if stochastic:
@@ -287,8 +288,13 @@ def _checked_probabilities(mdp: MDP, given: Any) -> Any:
     return probs / sums[..., None]
 
 
-def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> Any:
-    """Apply a batched function in float64, on chunks of one size that fit a cache or a device.
+@cache
+def _quick_to_compile(function: Any) -> Any:
+    return jax.jit(function, compiler_options=small_program_options())
+
+
+def _in_chunks(function: Callable[..., Any], batch: Any, states: int, *shared: Any) -> Any:
+    """Call `function(*shared, *batch, count)` in float64, on chunks that fit a cache or a device.
 
     On a CPU the chunk size is independent of the batch size, so the compiled program and its
     rounding errors are too.
@@ -301,10 +307,11 @@ def _in_chunks(function: Callable[[Any, Any], Any], batch: Any, states: int) -> 
     else:
         size = min(max(_CPU_CHUNK_ENTRIES * count // sum(leaf.size for leaf in leaves), 1), 64)
     device = jax.local_devices()[0] if on_gpu else host_device()
+    program = function if on_gpu else _quick_to_compile(function)
 
     def run(first: int) -> Any:
         members = np.minimum(np.arange(first, first + size), count - 1)
-        answer = function(rows_of(batch, members), min(count - first, size))
+        answer = program(*shared, *rows_of(batch, members), min(count - first, size))
         return jax.device_get(answer) if on_gpu else answer  # a CPU runs asynchronously
 
     make_room_for_programs()

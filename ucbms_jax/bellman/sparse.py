@@ -46,7 +46,7 @@ class _Operator:
         rows = self.discounted[policy.astype(int) * len(policy) + self.states]
         matrix = sparse.eye_array(len(policy), format="csr") - rows
         rewards = self.rewards[self.states, policy]
-        values = None if self.factorise else _refined(matrix, rows, rewards, guess)
+        values = None if self.factorise else refined(matrix, rows, rewards, guess)
         if values is None:
             self.factorise = True
             # The matrix is diagonally dominant, so diagonal pivots are stable. Any other pivot
@@ -59,17 +59,20 @@ def _scales(rows: Any, rewards: NDArray[Any], values: NDArray[Any]) -> NDArray[A
     return np.asarray(np.maximum(abs(rewards) + rows @ abs(values), _MIN_SCALE))
 
 
-def _refined(
+def refined(
     matrix: Any, rows: Any, rewards: NDArray[Any], values: NDArray[Any]
 ) -> NDArray[Any] | None:
-    """Solve to rounding error by iterative refinement; `None` if it converges too slowly."""
+    """Solve `matrix @ x = rewards` to rounding error, where `rows` is I - `matrix`.
+
+    It refines the guess `values`, and returns `None` if that converges too slowly.
+    """
     if not rewards.all():  # set exact zeros directly, as refinement would only approach them
         tails, heads = rows.nonzero()
         values = np.where(graph.reachable(rewards != 0, heads, tails), values, 0)
-    rounding = (8 + np.sqrt(np.diff(rows.indptr))) * _EPS
+    rounding, sizes = (8 + np.sqrt(np.diff(rows.indptr))) * _EPS, abs(rows)
     for _ in range(_MAX_REFINEMENTS):
         residual = rewards - matrix @ values
-        excess = abs(residual) / (rounding * _scales(rows, rewards, values))
+        excess = abs(residual) / (rounding * _scales(sizes, rewards, values))
         if excess.max() <= 1:
             return values
         # Drop the rounding-level residuals of large values, which would swamp the small ones.

@@ -2,12 +2,9 @@
 
 XLA's CPU runtime dispatches a loop body one operation at a time, which costs about a hundred times
 as much as the step itself. A call marked as "small" is instead compiled into one native function.
-Setting UCBMS_XLA_HINTS=0 disables all the hints.
 """
 
-import os
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
@@ -17,7 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from ucbms_jax._util.hardware import host_device
+from ucbms_jax._util.xla_hints import accepted
 from ucbms_jax.agents.custom.jaxprs import operations
 from ucbms_jax.errors import notify
 
@@ -27,10 +24,6 @@ _IN_PLACE = {"xla_cpu_copy_insertion_use_region_analysis": True}
 # compiled into a native function.
 _UNWANTED = "small-while-loop-hoisting,tree_reduction_rewriter,dot-library-passes"
 _NATIVE = {"xla_disable_hlo_passes": _UNWANTED, "xla_cpu_prefer_vector_width": 512}
-_QUICK_TO_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 
 # An operation that the native emitter lacks can abort the process, hence this allowlist.
 _NATIVE_PRIMITIVES = frozenset(
@@ -56,28 +49,15 @@ _REDUCERS: dict[str, tuple[float, Callable[[Any, Any], Any]]] = {
 }
 
 
-def hints_enabled() -> bool:
-    return os.environ.get("UCBMS_XLA_HINTS", "1") != "0"
-
-
 def compiler_options(native: bool) -> dict[str, Any]:
     """The options for a CPU program that this version of XLA accepts."""
-    return _accepted(_IN_PLACE | (_NATIVE if native else {}))
+    return accepted(_IN_PLACE | (_NATIVE if native else {}))
 
 
 def engine_options(tiled: bool = False) -> dict[str, Any]:
     """The options for a native engine. Optimisation level 3 helps only a tiled inverse."""
     # Level 3 takes up to twice as long to compile.
-    return _accepted(_IN_PLACE | _NATIVE | {"xla_backend_optimization_level": 3 if tiled else 2})
-
-
-def small_program_options() -> dict[str, Any]:
-    """The options for a program that takes longer to compile than to run."""
-    return _accepted(_QUICK_TO_COMPILE)
-
-
-def _accepted(options: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in options.items() if hints_enabled() and _is_accepted(k, v)}
+    return accepted(_IN_PLACE | _NATIVE | {"xla_backend_optimization_level": 3 if tiled else 2})
 
 
 def obstacles(jaxpr: Jaxpr) -> list[str]:
@@ -197,13 +177,3 @@ def _is_native(equation: JaxprEqn) -> bool:
         types = (str(variable.aval) for variable in (*equation.invars, *equation.outvars))
         return all("key<fry>" in kind for kind in types if "key<" in kind)
     return name in _NATIVE_PRIMITIVES
-
-
-@cache
-def _is_accepted(name: str, value: Any) -> bool:
-    try:
-        with jax.default_device(host_device()):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ucbms_jax._util.hardware import make_room_for_programs
 from ucbms_jax._util.threads import collector_paused, compiling
+from ucbms_jax._util.xla_hints import hints_enabled
 from ucbms_jax.arrays.modes import signature
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.engines import native
@@ -44,7 +45,7 @@ def compiled(engine: Engine | Loop, devices: Sequence[Any], *arguments: Any) -> 
     It also takes any loop for one CPU that returns its third argument, updated.
     XLA releases the GIL, so different programs compile in parallel.
     """
-    key = engine, tuple(devices), native.hints_enabled(), signature(arguments)
+    key = engine, tuple(devices), hints_enabled(), signature(arguments)
     with _listing:
         lock = _locks.setdefault(key, threading.RLock())
     with lock:
@@ -94,7 +95,7 @@ def _compile(engine: Engine | Loop, devices: Sequence[Any], arguments: tuple[Any
     def on_cpu(is_native: bool) -> Loop:
         return with_keys(engine.on_cpu(is_native)) if isinstance(engine, Engine) else engine
 
-    if devices[0].platform != "cpu" or not native.hints_enabled():
+    if devices[0].platform != "cpu" or not hints_enabled():
         return build(with_keys(engine.advance) if isinstance(engine, Engine) else engine, {})
     tuned = jax.jit(on_cpu(is_native=True))
     if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):

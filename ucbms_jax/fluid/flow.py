@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ucbms_jax._util.xla_hints import hints_enabled
 from ucbms_jax.agents._shared.stages import Constants
 from ucbms_jax.agents.advantage import bernstein_bonus
 from ucbms_jax.agents.multistage import hoeffding_bonus
@@ -278,4 +279,4 @@ def _program(is_advantage: bool, is_native: bool) -> Any:
 
 def advance(is_advantage: bool, setting: Setting, flow: Flow) -> Flow:
     """Process `EVENTS_A_CALL` events, or fewer if `is_over`. This needs float64 on a CPU."""
-    return _program(is_advantage, native.hints_enabled())(setting, flow)
+    return _program(is_advantage, hints_enabled())(setting, flow)

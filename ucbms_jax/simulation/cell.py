@@ -17,6 +17,7 @@ from jax.core import Tracer
 from ucbms_jax._util.code_digest import is_built_in
 from ucbms_jax._util.hardware import default_platform
 from ucbms_jax._util.threads import collector_paused
+from ucbms_jax._util.xla_hints import hints_enabled
 from ucbms_jax.agents import Agent
 from ucbms_jax.agents.base import first_state, overridden
 from ucbms_jax.agents.custom.traits import code_key, custom_code_of, traits_of
@@ -24,7 +25,7 @@ from ucbms_jax.arrays.indexing import get, rows_of
 from ucbms_jax.arrays.modes import Mode, numerics
 from ucbms_jax.arrays.random_keys import data_as_keys, keys_as_data
 from ucbms_jax.bellman.stack import Stack, TrueModel, resolution, stacked
-from ucbms_jax.engines import Engine, counting, lanes, native, streams
+from ucbms_jax.engines import Engine, counting, lanes, streams
 from ucbms_jax.engines.run import Environment, Run, Setup, start_run
 from ucbms_jax.engines.sampler import Sampler
 from ucbms_jax.errors import InputError, within
@@ -71,7 +72,7 @@ class Shape(NamedTuple):
 
     @property
     def suits_lanes(self) -> bool:
-        is_able = self.engine.has_lanes and native.hints_enabled()
+        is_able = self.engine.has_lanes and hints_enabled()
         return is_able and lanes.suit(self.agent, self.sizes, self.score, self.measures)
 
     @lru_cache(maxsize=256)  # noqa: B019

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware, host_device, usable_cores, usable_memory
+from ucbms_jax._util.xla_hints import hints_enabled, small_program_options
 from ucbms_jax.agents.base import takes_key
 from ucbms_jax.agents.custom.contract import ContractError, Fault
 from ucbms_jax.arrays.control_flow import map_first
 from ucbms_jax.arrays.indexing import padded_to, rows_of
-from ucbms_jax.engines import ENGINES, Engine, lanes, native, programs, streams
+from ucbms_jax.engines import ENGINES, Engine, lanes, programs, streams
 from ucbms_jax.engines.log import Log
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.mdp import Task
@@ -26,7 +27,7 @@ _CPU_BLOCK_BYTES = 2**24
 _CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # for all the MDPs of a block
 LEAST_TIMED_SECONDS = 30  # a shorter job would not recoup a second compilation
 UNIT_SECONDS = 10.0
-"""About the most work in a sweep's group on a CPU core, unless one run, or its lanes, take longer."""
+"""About the most work in a sweep's group on a CPU core, unless it has one run or fills lanes."""
 _STARTS_AT_ONCE = 64
 
 
@@ -52,7 +53,7 @@ def block_shape(cell: Cell, engine: Engine, runs: int, hardware: Hardware) -> Bl
     table_bytes, mdps = 80 * states * actions * power_above(outcomes), len(cell.stack.given)
     if engine.on_devices:
         devices = min(cell.options.devices or hardware.devices, hardware.devices)
-        if hardware.platform != "cpu" or not native.hints_enabled():  # padding would cost time
+        if hardware.platform != "cpu" or not hints_enabled():  # padding would cost time
             scratch = _LOOKAHEAD_BYTES + 256 * cell.mdp.num_states
             room = min(
                 hardware.device_bytes // (_DEVICE_COPIES * size + scratch),
@@ -247,5 +248,5 @@ def _starter(on_cpu: bool) -> Any:
     def first_runs(shape: Shape, env: Environment, tasks: Task, setups: Setup, count: int) -> Run:
         return map_first(count, partial(shape.first_run, env, tasks), setups)
 
-    options = native.small_program_options() if on_cpu else {}
+    options = small_program_options() if on_cpu else {}
     return jax.jit(first_runs, static_argnums=0, compiler_options=options)

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from ucbms_jax._util.hardware import default_platform
+from ucbms_jax._util.xla_hints import hints_enabled, small_program_options
 from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.counts import never
 from ucbms_jax.arrays.indexing import rows_of
@@ -301,14 +302,14 @@ def _at_once(*operands: Any, call: _Call) -> Any:
     if jax.config.values["jax_disable_jit"]:  # so the agent's methods get concrete values
         with call.shape.mode.entered(disable_jit=True):
             return call.run(*operands, on_cpu=True, has_host=True)
-    results = _jitted(native.hints_enabled() and default_platform() == "cpu")(*operands, call=call)
+    results = _jitted(hints_enabled() and default_platform() == "cpu")(*operands, call=call)
     return jax.block_until_ready(results) if call.may_fail else results  # after any warning
 
 
 @cache
 def _jitted(is_tuned: bool) -> Any:
     """The jitted primitive, for eager calls. Only an outermost `jit` takes compiler options."""
-    options = native.engine_options() if is_tuned else {}
+    options = native.engine_options() | small_program_options() if is_tuned else {}
 
     def rollout(*operands: Any, call: _Call) -> Any:
         return _runs_p.bind(*operands, call=call)
@@ -338,7 +339,7 @@ def _lowered(on_cpu: bool, context: Any, *operands: Any, call: _Call) -> Any:
     # JAX cannot export a callback, or lower one for another machine.
     module = context.module_context
     has_host = not module.lowering_parameters.for_export and bool(module.get_backend(optional=True))
-    run = partial(call.run, on_cpu=on_cpu and native.hints_enabled(), has_host=has_host)
+    run = partial(call.run, on_cpu=on_cpu and hints_enabled(), has_host=has_host)
     # Runs are independent, so the varying axes of `shard_map` can be dropped here.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
     with call.shape.mode.entered():
