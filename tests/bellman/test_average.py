@@ -145,3 +145,21 @@ def test_a_policy_that_fails_the_optimality_equations_is_never_returned(monkeypa
     monkeypatch.setattr("ucbms_jax.bellman.average._policy_iteration", lambda _, policy: 0 * policy)
     with pytest.raises(ucb.InputError, match="cannot be found in float64"):
         ucb.solve_average(ucb.mdps.river_swim())
+
+
+def test_a_long_river_has_the_gain_of_its_stationary_distribution():
+    """Its last states are those of any long river, and the rest are hardly ever visited."""
+    short, long = (ucb.solve_average(ucb.mdps.river_swim(states=n)) for n in (40, 5000))
+    assert long.policy.all()
+    np.testing.assert_allclose(long.gain, short.gain[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("states", [4097, pytest.param(100_000, marks=pytest.mark.slow)])
+def test_a_large_garnet_agrees_with_relative_value_iteration(states):
+    mdp = ucb.mdps.garnet(states, 2, 3)
+    best, values = ucb.solve_average(mdp), np.zeros(states)
+    for _ in range(150):
+        q = mdp.mean_rewards + (mdp.probabilities * values[mdp.successors]).sum(axis=-1)
+        gain, values = q.max(axis=1) - values, q.max(axis=1) - q[0].max()
+    np.testing.assert_allclose(best.gain, gain, atol=1e-9)
+    np.testing.assert_allclose(best.bias - best.bias[0], values, atol=1e-8)

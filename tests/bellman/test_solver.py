@@ -222,3 +222,14 @@ def test_a_traced_policy_that_is_invalid_has_nan_values(name, valid, invalid):
         known = jax.jit(lambda mdp: ucb.evaluate(mdp, **{name: invalid[0]}))(mdp)
     np.testing.assert_allclose(found[0], -10)
     assert np.isnan(found[1:]).all() and np.isnan(known).all()
+
+
+def test_a_small_reward_spreads_along_a_chain_in_a_few_rounds(monkeypatch):
+    operator, evaluated = ucb.bellman.sparse._Operator, []
+    evaluate = operator.evaluate
+    monkeypatch.setattr(operator, "evaluate", lambda *a: evaluated.append(0) or evaluate(*a))
+    mdp = ucb.mdps.river_swim(0.99, states=6000)
+    best = ucb.solve(mdp)
+    wanted = mdp.mean_rewards[0, 0] / 0.01 * 0.99 ** np.arange(4000)  # of swimming left
+    np.testing.assert_allclose(best.values[:4000], wanted, rtol=1e-9)
+    assert best.policy[-1000:].all() and len(evaluated) < 40

@@ -380,15 +380,21 @@ def test_the_cell_limit_holds_across_entries(monkeypatch):
 @pytest.mark.parametrize(
     "line, remedy",
     [
-        ("run garnet:states=5000 --agent RMax", "with --no-score, and.*--record suboptimality$"),
-        ("sweep big.toml --dry-run", 'with score = false, and.*record = "suboptimality"$'),
+        (
+            "run garnet:states=5000 --engine leap",
+            "--score mistakes can.*with --no-score, and.*--record suboptimality$",
+        ),
+        (
+            "sweep big.toml --dry-run",
+            'score = "mistakes".*with score = false, and.*record = "suboptimality"$',
+        ),
         ("solve turned.npz --gamma 0.9", 'it would fit --layout "ASS\'"'),
         ("tune turned.npz --agent RMax --out x", 'it would fit FILE:layout="ASS\'"'),
     ],
 )
 def test_a_remedy_is_spelled_as_its_command_takes_it(line, remedy, ucbms, tmp_path):
     big = CONFIG.replace('"table.csv"', '{ name = "garnet", states = 5000 }')
-    (tmp_path / "big.toml").write_text(big)
+    (tmp_path / "big.toml").write_text(f'engine = "batch"\n{big}')
     np.savez(tmp_path / "turned.npz", P=np.full((2, 3, 3), 1 / 3), R=np.zeros(3))
     assert re.search(remedy, ucbms(line, 2).err)
 

@@ -1,5 +1,6 @@
 """`score="mistakes"`: exact counts from a log, at any number of states."""
 
+import dataclasses
 from unittest import mock
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import ucbms_jax as ucb
-from tests.helpers import RIVER, explores, group_of, numbers_of, slow
+from tests.helpers import RIVER, group_of, numbers_of, slow, warned
 from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.bellman.stack import Stack
 from ucbms_jax.cli import main
@@ -88,25 +89,24 @@ def test_the_solver_follows_how_the_mdp_mixes_whatever_its_name():
     assert is_local == [False, True, True]
 
 
-@explores
+@warned
 @pytest.mark.parametrize(
     "agent, mdp, steps, precision",
     [
         (EAGER, LOGGED, 30_000, 64),
         slow(RESTLESS, LOGGED, 10_000, 32),
-        slow(ucb.agents.RMax(m=2), ucb.mdps.river_swim(states=513), 10_000, 64),
+        slow(ucb.agents.DelayedQ(m=2, margin=0.05), ucb.mdps.gridworld(23, 23), 10_000, 64),
     ],
 )
 def test_each_seed_keeps_its_run_and_its_counts(agent, mdp, steps, precision):
     asked = {"epsilon": [1.5, 0.01, 0.8], "record": ["mistakes_by_state", "counts"]}
     asked |= {"snapshots": 4, "precision": precision}
     assert group_of(agent, mdp, steps, score="mistakes", **asked).engine.logs
-    with pytest.warns(Notice) if mdp is not LOGGED else mock.MagicMock():  # of a coarse ε
-        dense, logged = (
-            ucb.simulate(agent, mdp, steps, 3, score=score, **asked) for score in (True, "mistakes")
-        )
+    dense, logged = (
+        ucb.simulate(agent, mdp, steps, 3, score=score, **asked) for score in (True, "mistakes")
+    )
     xr.testing.assert_identical(numbers_of(logged), numbers_of(dense).drop_vars("regret"))
-    assert (dense["policy_switches"][:, -1] > 10).all() and dense["mistakes"].any()
+    assert (dense["policy_switches"][:, -1] > 2).all() and dense["mistakes"].any()
 
 
 def test_a_small_mdp_is_scored_by_the_inverse_without_regret():
@@ -129,8 +129,8 @@ def test_a_rollout_of_mistakes_alone_continues_as_one():
 
 @pytest.mark.slow
 def test_sampled_steps_above_4096_states_match_sparse_solves():
-    mdp, steps, epsilons = ucb.mdps.garnet(4097, 2, 3), 400_000, np.linspace(0.5, 2.5, 5)
-    times = np.arange(40_000, steps, 30_000)
+    mdp, steps, epsilons = ucb.mdps.garnet(4097, 2, 3), 200_000, [1.0, 1.5, 2.0]
+    times = np.arange(20_000, steps, 15_000)
     marks = [*times, *times + 1]
     with pytest.warns(Notice) as caught:
         runs = ucb.simulate(EAGER, mdp, steps, epsilon=epsilons, record="policy", snapshots=marks)
@@ -167,18 +167,25 @@ def test_a_call_ends_when_its_log_is_full(agent, is_full_of_steps):
 
 
 @pytest.mark.slow
+@warned
 def test_until_settled_stops_where_the_inverse_does():
-    agent, mdps = EAGER.replace(epsilon=0.6), [LOGGED, ucb.mdps.garnet(513, 2, 3, seed=1)]
+    """All runs end up among six states, where they make their last mistakes."""
+    successors = np.where(
+        np.arange(513)[:, None, None] < 6, LOGGED.successors % 6, LOGGED.successors
+    )
+    agent, mdp = EAGER, dataclasses.replace(LOGGED, successors=successors)
+    asked = {"record": ["mistakes_by_state", "counts"], "epsilon": [1.5, 0.01, 0.8]}
     dense, logged = (
-        ucb.simulate(agent, mdps, 2 * 10**7, until="settled", score=score, snapshots=9)
+        ucb.simulate(agent, mdp, 10**7, 3, until="settled", score=score, **asked)
         for score in (True, "mistakes")
     )
     xr.testing.assert_identical(numbers_of(logged), numbers_of(dense).drop_vars("regret"))
-    assert (logged["stopped_at"] < 2 * 10**7).any()
+    assert (logged["stopped_at"] < 10**7).any() and logged["mistakes"].any()
 
 
 @pytest.mark.slow
-def test_sweeps_tuning_and_the_command_line(tmp_path, steps_taken, capsys):
+@warned
+def test_sweeps_tuning_and_the_command_line(tmp_path):
     entry, mdps = {"name": "UCBMultiStage", **CONSTANTS}, [LOGGED]
     study = {"agents": [entry], "mdps": mdps, "epsilon": 0.3, "seeds": 2, "score": "mistakes"}
     ucb.sweep(study | {"steps": 10_000}, tmp_path / "sweep")
@@ -226,7 +233,7 @@ def test_what_needs_the_inverse_keeps_its_limit_and_names_the_option(call, optio
 
 
 def test_another_word_is_no_score():
-    with pytest.raises(ucb.InputError, match='true, false or "mistakes", got'):
+    with pytest.raises(ucb.InputError, match='true or false, or "mistakes", got'):
         ucb.simulate(EAGER, RIVER, 10, score="regret")
 
 

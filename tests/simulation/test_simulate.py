@@ -118,7 +118,7 @@ def test_the_papers_constants_come_with_advice_that_works():
         ({"record": ["optimsm"]}, "did you mean 'optimism'"),
         ({"until": "settled", "score": False}, "needs scoring"),
         ({"agent": UCBMultiStage}, "expected an agent"),
-        ({"mdp": ucb.mdps.garnet(5000)}, "score=False"),
+        ({"mdp": ucb.mdps.garnet(5000), "engine": "batch"}, "score=False"),
         ({"mdp": ucb.mdps.garnet(5000), "engine": "leap", "score": False}, "to 4,096 states"),
         ({"mdp": ucb.mdps.garnet(10**5, 4), "agent": ucb.agents.MedianPAC(), "score": False}, "GB"),
         ({"precision": 32, "steps": 2**31}, "32-bit mode cannot"),

@@ -142,6 +142,7 @@ class _Model:
         self.allowed = np.reshape(mdp.allowed, tables[:2])
         self.rewards = np.where(self.allowed, np.reshape(mdp.mean_rewards, tables[:2]), -np.inf)
         self.states, self.is_large = np.arange(len(self.allowed)), mdp.num_states > _MOST_FACTORED
+        self.may_fill_in = self.is_large
         self._last: tuple[Any, Any] = None, None  # a policy, and its `_Series`
         firsts = self.states - self.states % mdp.num_states
         self.successors = np.reshape(mdp.successors, tables) + firsts[:, None, None]
@@ -188,9 +189,7 @@ class _Model:
 
     def discounted_choices(self, policy: NDArray[Any]) -> Any:
         leak = (1 - _NEARLY_ONE) * sparse.eye_array(len(policy))
-        values = _solver(self.generator(policy) + leak, self.is_large)(
-            self.rewards[self.states, policy]
-        )
+        values = self.solver(self.generator(policy) + leak)(self.rewards[self.states, policy])
         change, error = self.change(_Term(values, abs(values)))
         return _nearly_best(self.allowed, self.rewards + change, error)
 
@@ -233,11 +232,9 @@ class _Model:
         places = np.arange(len(inner), dtype=np.int32), firsts[own].astype(np.int32)
         gains = sparse.csr_array((np.ones(len(inner)), places), (len(inner),) * 2)
         others = sparse.diags_array(1.0 * (places[0] != places[1]))
-        recurrent = _solver(
-            matrix[inner][:, inner] @ others + gains, self.is_large, is_dominant=False
-        )
+        recurrent = self.solver(matrix[inner][:, inner] @ others + gains, is_dominant=False)
         transient, entering = (
-            _solver(matrix[outer][:, outer], self.is_large),
+            self.solver(matrix[outer][:, outer]),
             -matrix[outer][:, inner],
         )
 
@@ -273,31 +270,30 @@ class _Model:
         third_term = total(_Term(-bias.value, bias.scale))
         return _Series(gain, bias, third_term, extended(largest(scales[inner])))
 
+    def solver(self, matrix: Any, is_dominant: bool = True) -> Callable[[Any], Any]:
+        if not (size := matrix.shape[0]):
+            return np.asarray
 
-def _solver(matrix: Any, is_large: bool, is_dominant: bool = True) -> Callable[[Any], Any]:
-    """The factors of a large matrix can fill in, so there Krylov's method is tried first."""
-    if not (size := matrix.shape[0]):
-        return np.asarray
+        @cache
+        def factors() -> Any:
+            try:
+                # Diagonal pivots keep a huge value's error from states that never reach it.
+                return linalg.splu(matrix.tocsc(), diag_pivot_thresh=0 if is_dominant else 1)
+            except RuntimeError:
+                raise InputError(_TOO_SLOW) from None
 
-    @cache
-    def factors() -> Any:
-        try:
-            # Diagonal pivots keep a huge value's rounding error from states that never reach it.
-            return linalg.splu(matrix.tocsc(), diag_pivot_thresh=0 if is_dominant else 1)
-        except RuntimeError:
-            raise InputError(_TOO_SLOW) from None
+        def solved(rewards: NDArray[Any]) -> Any:
+            if self.may_fill_in and size > _MOST_FACTORED:
+                rows = sparse.eye_array(size, format="csr") - matrix
+                if (values := refined(matrix, rows, rewards, np.zeros(size))) is not None:
+                    return values
+                self.may_fill_in = False  # see `sparse`: the MDP mixes slowly
+            values = factors().solve(rewards)
+            for _ in range(2 * self.is_large):  # rounding errors add up along a long chain
+                values += factors().solve(rewards - matrix @ values)
+            return values
 
-    def solved(rewards: NDArray[Any]) -> Any:
-        if is_large and size > _MOST_FACTORED and not factors.cache_info().currsize:
-            rows = sparse.eye_array(size, format="csr") - matrix
-            if (values := refined(matrix, rows, rewards, np.zeros(size))) is not None:
-                return values
-        values = factors().solve(rewards)
-        for _ in range(2 * is_large):  # rounding errors add up along a long chain
-            values += factors().solve(rewards - matrix @ values)
-        return values
-
-    return solved
+        return solved
 
 
 def _nearly_best(among: Any, scores: NDArray[Any], errors: NDArray[Any]) -> Any:

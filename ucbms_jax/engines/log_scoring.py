@@ -1,8 +1,8 @@
 """Count the mistakes in a run's logs exactly, by whichever method is expected to be fastest.
 
 Passes over ever narrower windows (see `windows`) decide the steps, down to single policies. Once a
-pass would cost more than replaying the switches on a dense inverse, that replay decides the rest.
-The counts do not depend on these choices.
+pass would cost more than replaying the switches on a dense inverse, that replay decides all but
+the near ties. So the counts do not depend on these choices.
 """
 
 from collections.abc import Iterator
@@ -23,11 +23,13 @@ from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.bellman.stack import Stack, TrueModel
 from ucbms_jax.engines import programs, scoring, windows
 from ucbms_jax.engines.log import Log
+from ucbms_jax.engines.scoring import Score
 from ucbms_jax.engines.windows import LANES, Equations, Pass, Scratch, Verdicts
 
 _NARROWING = 4  # from one pass's windows to the next's
 _FIRST_REACH = 512
 _MIXING_STEPS = 64
+_INVERSE_ERROR = 1e-10  # over (1-γ)², a bound on the rounding error of a suboptimality from it
 # Seconds on one core: a backup of one row; and for each entry of the inverse, a switch, and 1/S of
 # computing it afresh.
 _ROW_SECONDS, _SWITCH_SECONDS, _INVERSION_SECONDS = 2.5e-8, 2e-10, 1e-10
@@ -86,10 +88,12 @@ class LogScorer:
             limits = np.uint32(steps), self._thresholds.min()
             self._verdicts = _call(windows.begin, self._equations, log, self._verdicts, *limits)
             times = np.array(np.asarray(log.switches)[: int(log.switch_count), 0])
+            dense_seconds = self._dense_seconds(len(times))
             for how, dtype, lanes in self._passes(times):
                 batches = -(-lanes // LANES)
-                if batches * self._batch_seconds > (seconds := self._dense_seconds(len(times))):
+                if batches * self._batch_seconds > dense_seconds:
                     self._replay(log)
+                    seconds, dense_seconds = dense_seconds, np.inf
                 else:
                     seconds = self._narrow(log, how, dtype) * _ROW_SECONDS
                     self._batch_seconds = seconds / batches
@@ -130,7 +134,7 @@ class LogScorer:
             width //= _NARROWING
         while self._left:
             yield pass_with(0, reach), dtype, lanes_each * len(policies_left())
-            if self._left and self._scratch[dtype].was_closed:
+            if dtype in self._scratch and self._scratch[dtype].was_closed:
                 dtype = np.float64
             else:
                 reach *= 8
@@ -158,14 +162,13 @@ _first_score = jax.jit(scoring.start_score)
 
 
 def _replayed(
-    model: TrueModel, log: Log, carried: tuple[Verdicts, scoring.Score], thresholds: Array
-) -> tuple[Verdicts, scoring.Score]:
-    """Decide every step, from the `Score` of the log's first policy."""
-    (undecided, count, ranks), score = carried
+    model: TrueModel, log: Log, carried: tuple[Verdicts, Score], thresholds: Array
+) -> tuple[Verdicts, Score]:
+    """Decide steps from the `Score` of the log's first policy, but for those that nearly tie."""
+    (verdicts, score), doubt = carried, _INVERSE_ERROR / (1 - model.gamma[0]) ** 2
 
     def judge(index: Array, carry: Any) -> Any:
-        applied, policy, score, ranks = carry
-        state = get(log.visits, time := get(undecided, index))
+        time, applied, policy, score, verdicts = carry
 
         def apply(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             _, position, action = get(log.switches, carry[0])
@@ -173,15 +176,17 @@ def _replayed(
 
         made, policy = lax.while_loop(lambda c: log.time_of(c[0]) <= time, apply, (applied, policy))
         score = scoring.follow(model, jnp.int32(0), score, policy, made > applied)
-        rank = 1 + (get(score.losses, state) > thresholds).sum()
-        return made, policy, score, put(ranks, get(ranks, state, rank) + 1, state, rank)
+        excess = get(score.losses, state := get(log.visits, time)) - thresholds
+        rank = jnp.where((abs(excess) > doubt).all(), (excess > 0).sum(), windows.OPEN)
+        verdicts = verdicts.with_step(time, state, rank)
+        return get(verdicts.undecided, index + 1), made, policy, score, verdicts
 
     if scoring.suits_tiles(model):
         score = score._replace(inverse=inverses.tiled(score.inverse))
-    *_, score, ranks = for_range(0, count, judge, (jnp.int32(0), log.policy, score, ranks))
-    return Verdicts(undecided, 0 * count, ranks), score._replace(
-        inverse=inverses.plain(score.inverse)
-    )
+    none_left = verdicts._replace(left=0 * verdicts.left)
+    start = verdicts.undecided[0], jnp.int32(0), log.policy, score, none_left
+    *_, score, verdicts = for_range(0, verdicts.left, judge, start)
+    return verdicts, score._replace(inverse=inverses.plain(score.inverse))
 
 
 def _placed(tree: Any) -> Any:

@@ -35,7 +35,7 @@ _SWEEPS = 4  # between two looks at the bounds
 _MOST_HORIZONS = 40  # after 40/(1-γ) sweeps only rounding error is left
 _HUGE = 1e30  # finite, as it may be multiplied by a weight of 0
 _ABSENT = _ALL = np.uint32(2**32 - 1)
-_UNSEEN, _OPEN = -2, -1  # in `Scratch.ranks`
+_UNSEEN, OPEN = -2, -1  # in `Scratch.ranks`
 
 
 class Equations(NamedTuple):
@@ -70,6 +70,11 @@ class Verdicts(NamedTuple):
     left: Array  # how many those are
     # [S, E + 2], steps by state. Column 1 + n has those decided to exceed n of the thresholds.
     ranked: Array
+
+    def with_step(self, time: Array, state: Array, rank: Array) -> "Verdicts":
+        """Count a step that exceeds `rank` thresholds, or keep one whose rank is `OPEN`."""
+        ranked = put(self.ranked, get(self.ranked, state, rank + 1) + 1, state, rank + 1)
+        return Verdicts(put(self.undecided, time, self.left), self.left + (rank == OPEN), ranked)
 
 
 class Pass(NamedTuple):
@@ -218,7 +223,7 @@ def _window(
     def visit(carry: Any) -> Any:
         index, region, ranks = carry
         region, place = region.including(get(log.visits, get(undecided, index)))
-        return index + 1, region, put(ranks, _OPEN, place, window)
+        return index + 1, region, put(ranks, OPEN, place, window)
 
     opens = switches_before(first, applied)
     limit = log.time_of(opens + width)
@@ -377,8 +382,8 @@ def _solved(
             )
             is_decided = (low_rank == high_rank) | (high - low <= finest)
             old = get(ranks, place)
-            ranks = put(ranks, jnp.where((old == _OPEN) & is_decided, rank, old), place)
-            return ranks, slack + jnp.where(get(ranks, place) == _OPEN, high - low, 0)
+            ranks = put(ranks, jnp.where((old == OPEN) & is_decided, rank, old), place)
+            return ranks, slack + jnp.where(get(ranks, place) == OPEN, high - low, 0)
 
         ranks, slack = for_range(0, visited, judge, (ranks, jnp.zeros(LANES, dtype)))
         improves = (slack := slack.sum()) < last_slack * (1 - (1 - gamma**_SWEEPS) / 4)
@@ -397,11 +402,11 @@ def _retired(
     """Count a window's steps that are decided, and move the others to the end of those kept."""
 
     def retire(index: Array, carry: tuple[Verdicts, Array]) -> tuple[Verdicts, Array]:
-        (undecided, count, ranked), time = carry
-        undecided, state = put(undecided, time, count), get(log.visits, time)
+        verdicts, time = carry
+        state = get(log.visits, time)
         rank = get(scratch.ranks, get(scratch.region.places, state), window)
-        ranked = put(ranked, get(ranked, state, rank + 1) + 1, state, rank + 1)
-        return Verdicts(undecided, count + (rank == _OPEN), ranked), get(undecided, index + 1)
+        verdicts = verdicts.with_step(time, state, rank)
+        return verdicts, get(verdicts.undecided, index + 1)
 
     return for_range(first, end, retire, (verdicts, get(verdicts.undecided, first)))[0]
 

@@ -29,6 +29,7 @@ MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
 _MOST_SECONDS = 30 * DAY  # for one run
+_MOST_LOGGED_STATES, _LOGGED_BYTES = 10**6, 5000  # for each state, with the run and the MDP
 _MOST_UNLOGGED_STATES = 512  # a dense inverse is about as fast. Sweep keys depend on this number.
 
 
@@ -97,7 +98,7 @@ class Options:
         shown = _snapshots(snapshots, steps)
         stops = shown if snapshots is None else _in_order([max(steps // 10, 1), *shown], steps)
         if score not in (True, False, "mistakes"):
-            raise InputError(f'score must be true, false or "mistakes", got {score!r}')
+            raise InputError(f'score must be true or false, or "mistakes", got {score!r}')
         record = tuple(name for name in MEASURES if name in names)
         score = score if isinstance(score, str) else bool(score)
         dense = [name for name in record if MEASURES[name].needs_inverse]
@@ -109,13 +110,24 @@ class Options:
         )
 
     def check_states(self, states: int) -> None:
-        if self.score and self.needs_inverse and states > MAX_SCORED_STATES:
+        if not self.score or states <= MAX_SCORED_STATES:
+            return
+        unscored = (
+            "turn scoring off with score=False, and score the snapshots alone with "
+            'record="suboptimality"'
+        )
+        if states > _MOST_LOGGED_STATES:
+            raise InputError(
+                f"exact scoring is limited to {numeral(_MOST_LOGGED_STATES)} states, and the MDP "
+                f"has {numeral(states)}; {unscored}"
+            )
+        if self.needs_inverse:
             raise InputError(
                 f"{self.needs_inverse} scores with a dense inverse, which is limited to "
-                f"{numeral(MAX_SCORED_STATES)} states, and the MDP has {numeral(states)}; "
-                f'without {self.needs_inverse}, score="mistakes" counts mistakes at any size, or '
-                "else turn scoring off with score=False"
+                f"{numeral(MAX_SCORED_STATES)} states, and the MDP has {numeral(states)}; without "
+                f'{self.needs_inverse}, score="mistakes" can count its mistakes; or else {unscored}'
             )
+        require_memory(_LOGGED_BYTES * states, f"scoring {numeral(states)} states", unscored)
 
     def scoring_for(self, states: int) -> Scoring:
         """`score`, but "mistakes" in place of True for an MDP too large for `regret`."""

@@ -258,7 +258,7 @@ def _options(
 
 
 def _scoring_of(carry: Carry) -> Scoring:
-    totals = carry.progress.run.tally.totals
+    totals = carry.progress.latest
     return "regret" in totals or ("mistakes" if "mistakes" in totals else False)
 
 
