@@ -16,6 +16,7 @@ SECTIONS = {
     for section in (
         engines.stepping,
         engines.q_learning,
+        engines.lanes,
         engines.interpreted,
         leaps.leaping,
         leaps.horizons,

@@ -10,6 +10,7 @@ import ucbms_jax as ucb
 from experiments.benchmarks import baselines
 from experiments.benchmarks.timing import Row, on_one_core, race
 from ucbms_jax import agents
+from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.request import abstract_state
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
@@ -142,14 +143,42 @@ def every_agent(repeats: int, scale: float) -> list[Row]:
     return rows
 
 
-def scoring(repeats: int, scale: float) -> list[Row]:
-    """The cost of exact scoring as S grows: walk, 2 seeds of 1e6 steps, Garnet(S, 4, 3)."""
+@on_one_core()
+def lanes(repeats: int, scale: float) -> list[Row]:
+    """Per-step agents on one core, scored: 32 seeds of 1e6 steps in lanes, and 8 alone."""
     rows, steps = [], int(1e6 * scale)
-    for states in (200, 500, 1000, 2000) if scale == 1 else (200,):
-        run = partial(simulate, AGENT, garnet(states), seeds=2, engine="walk")
-        run(steps=10)
-        timing = race(repeats if states < 1000 else 0, walk=partial(run, steps=steps))["walk"]
-        rows.append({"S": states, "M steps/s": 2 * steps / timing.seconds / 1e6})
+    for agent in agents.QLearning(), agents.UCBQLearning(bonus_scale=0.001), agents.OptimisticQ():
+        for states in 6, 50:
+            run = partial(simulate, agent, garnet(states), steps, snapshots=1)
+            times = race(repeats, time.process_time, alone=partial(run, 8), lanes=partial(run, 32))
+            alone, together = times["alone"].seconds / 8, times["lanes"].seconds / 32
+            rates = {"Alone": steps / alone / 1e6, "In lanes": steps / together / 1e6}
+            rows.append({"Agent": type(agent).__name__, "S": states, **rates})
+    return rows
+
+
+@on_one_core()
+def scoring(repeats: int, scale: float) -> list[Row]:
+    """One seed of UCB-MultiStage with each kind of scoring, in ns of CPU time a step."""
+    tuned = AGENT.replace(bonus_scale=0.001)
+    short = AGENT.replace(bonus_scale=0.003, horizon=16, stage_repeats=64)
+    cases = [
+        (garnet(500), AGENT, 0.3, 4e6),
+        (garnet(2000), AGENT, 1.0, 2e6),
+        (garnet(5000), tuned, 0.1, 1e8),
+        (ucb.mdps.river_swim(0.99, states=50_000), short, 0.01, 1e7),
+        (ucb.mdps.gridworld(32, 32, 0.99), short, 0.1, 2e6),
+    ]
+    rows = []
+    for mdp, agent, epsilon, steps in cases if scale == 1 else cases[:1]:
+        scores = {"False": False, '"mistakes"': "mistakes", "True": True}
+        run = partial(simulate, agent, mdp, int(steps * scale), epsilon=epsilon)
+        runs = {k: partial(run, score=v) for k, v in scores.items()}
+        if mdp.num_states > MAX_SCORED_STATES:
+            del runs["True"]
+        times = race(repeats, time.process_time, **runs)
+        costs = {name: timing.seconds / (steps * scale) * 1e9 for name, timing in times.items()}
+        rows.append({"MDP": mdp.name, "S": mdp.num_states, "ε": epsilon, "Steps": steps, **costs})
     return rows
 
 
