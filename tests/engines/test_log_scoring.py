@@ -77,15 +77,16 @@ def test_the_counts_are_those_of_dense_solves(method, seed, most_outcomes, gamma
         "_FIRST_REACH": 1,
     }
     with mock.patch.multiple(log_scoring, **forced):
-        scorer = log_scoring.LogScorer(Stack([mdp]), 0, thresholds)
+        scorer = log_scoring.LogScorer(Stack([mdp]))
         for _ in range(2):  # nothing of one log is left for the next
-            np.testing.assert_array_equal(scorer.mistakes_by_state(logged, STEPS), wanted)
+            found = scorer.mistakes_by_state(0, thresholds, logged, STEPS)
+            np.testing.assert_array_equal(found, wanted)
 
 
 def test_the_solver_follows_how_the_mdp_mixes_whatever_its_name():
     mdps = LOGGED, ucb.mdps.river_swim(states=700), ucb.mdps.gridworld(25, 25)
     nameless = (ucb.MDP.from_arrays(*one.to_arrays(), 0.9, layout="SAS'") for one in mdps)
-    is_local = [log_scoring._equations_of(Stack([one]), 0)[1] for one in nameless]
+    is_local = [log_scoring._Problem.of(Stack([one]), 0).is_local for one in nameless]
     assert is_local == [False, True, True]
 
 
@@ -107,6 +108,17 @@ def test_each_seed_keeps_its_run_and_its_counts(agent, mdp, steps, precision):
     )
     xr.testing.assert_identical(numbers_of(logged), numbers_of(dense).drop_vars("regret"))
     assert (dense["policy_switches"][:, -1] > 2).all() and dense["mistakes"].any()
+
+
+@pytest.mark.slow
+@warned
+def test_cells_that_share_a_block_have_their_own_mdp_and_epsilon():
+    agents, mdps = [EAGER, EAGER.replace(epsilon=1.5)], [LOGGED, ucb.mdps.garnet(513, 2, 3, seed=1)]
+    dense, logged = (
+        ucb.simulate(agents, mdps, 10_000, score=score, snapshots=2)["mistakes"].values
+        for score in (True, "mistakes")
+    )
+    assert logged.tolist() == dense.tolist() and len(np.unique(logged[..., -1])) > 2
 
 
 def test_a_small_mdp_is_scored_by_the_inverse_without_regret():

@@ -6,7 +6,8 @@ the near ties. So the counts do not depend on these choices.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,14 +36,25 @@ _INVERSE_ERROR = 1e-10  # over (1-γ)², a bound on the rounding error of a subo
 _ROW_SECONDS, _SWITCH_SECONDS, _INVERSION_SECONDS = 2.5e-8, 2e-10, 1e-10
 
 
-def _equations_of(stack: Stack, row: int) -> tuple[Equations, bool]:
-    """An MDP's equations, and whether they are for local sweeps."""
+class _Problem(NamedTuple):
+    """What the passes need of one MDP."""
 
-    def equations() -> tuple[Equations, bool]:
+    model: TrueModel  # with a leading axis of 1
+    equations: Equations
+    is_local: bool
+    first_type: Any  # of floats, for all passes but the last
+
+    @classmethod
+    def of(cls, stack: Stack, row: int) -> "_Problem":
         is_local = not _mixes_fast(model := rows_of(stack.model, row))
-        return _placed(Equations.of(model, is_local)), is_local
-
-    return stack.remembered(("equations", row), equations)
+        # Local sweeps begin at large bounds, whose rounding errors would leave too much undecided.
+        is_enough = (
+            not is_local and windows.rounding(np.float32, stack.sizes[2], model.gamma) < 0.01
+        )
+        equations = _placed(Equations.of(model, is_local))
+        return cls(
+            rows_of(model, None), equations, is_local, np.float32 if is_enough else np.float64
+        )
 
 
 def _mixes_fast(model: TrueModel) -> bool:
@@ -63,49 +75,46 @@ def _mixes_fast(model: TrueModel) -> bool:
 
 
 class LogScorer:
-    """For logs on one MDP of a stack. It works in float64, whatever the precision of the runs."""
+    """For logs on the MDPs of a stack, in one thread. It ignores the precision of the runs."""
 
-    def __init__(self, stack: Stack, row: int, thresholds: NDArray[Any]) -> None:
-        self._model, self._thresholds = rows_of(stack.model, slice(row, row + 1)), thresholds
-        self._equations, self._is_local = _equations_of(stack, row)
-        self._sizes = states, _, outcomes = stack.sizes
-        # Local sweeps begin at large bounds, whose rounding errors would leave too much undecided.
-        error = windows.rounding(np.float32, outcomes, self._model.gamma[0])
-        is_enough = error < 0.01 and not self._is_local
-        self._first_type = np.float32 if is_enough else np.float64
+    def __init__(self, stack: Stack) -> None:
+        self._stack, self._states = stack, stack.sizes[0]
         self._scratch: dict[Any, Scratch] = {}
         self._verdicts: Any = None
-        self._width = states  # for the first pass
+        self._width = self._states  # for the first pass
         self._batch_seconds = 0.0  # for each `LANES` lanes, in the last pass
-        self.seconds = 0.0  # of all its passes, as estimated from their work and not by a clock
+        self.seconds = 0.0  # for the last log, as estimated from the work and not by a clock
 
-    def mistakes_by_state(self, log: Log, steps: int) -> NDArray[np.int64]:
-        """[S, E], for the first `steps` of a log."""
+    def mistakes_by_state(self, row: int, thresholds: Any, log: Log, steps: int) -> NDArray[Any]:
+        """[S, E], for the first `steps` of a log. Each call has the same number of thresholds."""
+        problem = self._stack.remembered((_Problem, row), partial(_Problem.of, self._stack, row))
         with Mode().on_host():
             if self._verdicts is None:
-                ranks = jnp.zeros((self._sizes[0], len(self._thresholds) + 2), jnp.int32)
-                self._verdicts = Verdicts(jnp.zeros_like(log.visits), jnp.uint32(0), ranks)
-            limits = np.uint32(steps), self._thresholds.min()
-            self._verdicts = _call(windows.begin, self._equations, log, self._verdicts, *limits)
+                ranked = jnp.zeros((self._states, len(thresholds) + 2), jnp.int32)
+                self._verdicts = Verdicts(jnp.zeros_like(log.visits), jnp.uint32(0), ranked)
+            limits = np.uint32(steps), thresholds.min()
+            self._verdicts = _call(windows.begin, problem.equations, log, self._verdicts, *limits)
             times = np.array(np.asarray(log.switches)[: int(log.switch_count), 0])
-            dense_seconds = self._dense_seconds(len(times))
-            for how, dtype, lanes in self._passes(times):
+            dense_seconds, self.seconds = self._dense_seconds(len(times)), 0.0
+            for how, dtype, lanes in self._passes(problem, thresholds, times):
                 batches = -(-lanes // LANES)
                 if batches * self._batch_seconds > dense_seconds:
-                    self._replay(log)
+                    self._replay(problem.model, thresholds, log)
                     seconds, dense_seconds = dense_seconds, np.inf
                 else:
-                    seconds = self._narrow(log, how, dtype) * _ROW_SECONDS
+                    seconds = float(self._narrow(problem, log, how, dtype).work) * _ROW_SECONDS
                     self._batch_seconds = seconds / batches
                 self.seconds += seconds
         above = np.asarray(self._verdicts.ranked)[:, :1:-1].cumsum(axis=1)[:, ::-1]
-        return np.asarray(above[:, self._thresholds.argsort().argsort()])
+        return np.asarray(above[:, thresholds.argsort().argsort()])
 
     @property
     def _left(self) -> int:
         return int(self._verdicts.left)
 
-    def _passes(self, times: NDArray[Any]) -> Iterator[tuple[Pass, Any, int]]:
+    def _passes(
+        self, problem: _Problem, thresholds: Any, times: NDArray[Any]
+    ) -> Iterator[tuple[Pass, Any, int]]:
         """Each pass, its float type and about how many lanes it fills, until no step is left."""
 
         def policies_left() -> NDArray[Any]:
@@ -114,47 +123,47 @@ class LogScorer:
             return np.flatnonzero(np.diff(ends, prepend=0, append=self._left))
 
         def pass_with(width: int, reach: int) -> Pass:
-            reach = min(reach, self._sizes[0]) if self._is_local else self._sizes[0]
-            at_once = LANES // 2 if width or self._is_local else LANES
-            return Pass(self._thresholds, *map(np.uint32, (width, at_once, reach)))
+            reach = min(reach, self._states) if problem.is_local else self._states
+            at_once = LANES // 2 if width or problem.is_local else LANES
+            return Pass(thresholds, *map(np.uint32, (width, at_once, reach)))
 
         width, at_first = min(self._width, len(times) * 2 // LANES + 1), self._left
-        dtype, reach, lanes_each = self._first_type, _FIRST_REACH, 1 + self._is_local
+        dtype, reach, lanes_each = problem.first_type, _FIRST_REACH, 1 + problem.is_local
         while self._left and width > 1:
             policies = policies_left()
             lanes = 2 * len(np.unique(policies // width))
             if 3 * max(lanes, LANES) > lanes_each * len(policies):
-                break
+                break  # it would cost over a third as much as solving each policy
             was_most = 4 * self._left > 3 * at_first
             yield pass_with(width, reach), dtype, lanes
             if was_most:  # begin the next log just above the first width that decides much
-                self._width = min(width * _NARROWING, self._sizes[0])
-            if self._left * 6 > 2 * width * len(policies) and 2 * self._left < at_first:
-                break  # what is left shrinks with the width, so each policy would keep some steps
+                self._width = min(width * _NARROWING, self._states)
+            # What is left shrinks with the width. Stop if most policies would keep a step anyway.
+            if 2 * self._left < at_first and 3 * self._left > width * len(policies):
+                break
             width //= _NARROWING
         while self._left:
             yield pass_with(0, reach), dtype, lanes_each * len(policies_left())
-            if dtype in self._scratch and self._scratch[dtype].was_closed:
+            if (last := self._scratch.get((dtype, problem.is_local))) and last.was_closed:
                 dtype = np.float64
             else:
                 reach *= 8
 
-    def _narrow(self, log: Log, how: Pass, dtype: Any) -> float:
-        scratch = self._scratch.get(dtype) or _placed(
-            Scratch.empty(self._sizes, dtype, self._is_local)
-        )
-        carried = _call(windows.narrow, self._equations, log, (self._verdicts, scratch), how)
-        self._verdicts, self._scratch[dtype] = carried
-        return float(self._scratch[dtype].work)
+    def _narrow(self, problem: _Problem, log: Log, how: Pass, dtype: Any) -> Scratch:
+        kind = dtype, problem.is_local
+        scratch = self._scratch.get(kind) or _placed(Scratch.empty(self._stack.sizes, *kind))
+        carried = _call(windows.narrow, problem.equations, log, (self._verdicts, scratch), how)
+        self._verdicts, self._scratch[kind] = carried
+        return self._scratch[kind]
 
     def _dense_seconds(self, switches: int) -> float:
-        if (states := self._sizes[0]) > scoring.MAX_SCORED_STATES:
+        if (states := self._states) > scoring.MAX_SCORED_STATES:
             return np.inf
         return float(states**2 * (switches * _SWITCH_SECONDS + states * _INVERSION_SECONDS))
 
-    def _replay(self, log: Log) -> None:
-        score = _first_score(self._model, np.int32(0), log.policy)
-        carried = _call(_replayed, self._model, log, (self._verdicts, score), self._thresholds)
+    def _replay(self, model: TrueModel, thresholds: Any, log: Log) -> None:
+        score = _first_score(model, np.int32(0), log.policy)
+        carried = _call(_replayed, model, log, (self._verdicts, score), thresholds)
         self._verdicts = carried[0]
 
 

@@ -95,9 +95,8 @@ class Region(NamedTuple):
         """The region with a state added, if it is absent, and that state's place."""
         places = put(self.places, jnp.minimum(get(self.places, state), self.size), state)
         place = get(places, state)
-        return Region(
-            places, put(self.states, state, place), self.size + (place == self.size)
-        ), place
+        size = self.size + (place == self.size)
+        return Region(places, put(self.states, state, place), size), place
 
 
 class Rows(NamedTuple):
@@ -176,9 +175,8 @@ def narrow(
         scratch = _solved(equations, how, visited, is_closed, scratch)
 
         def retire(window: Array, verdicts: Verdicts) -> Verdicts:
-            return _retired(
-                log, scratch, window, get(ends, window), get(ends, window + 1), verdicts
-            )
+            span = get(ends, window), get(ends, window + 1)
+            return _retired(log, scratch, window, *span, verdicts)
 
         def keep_last_action(switch: Array, used: Array) -> Array:
             state = get(log.switches, switch, 1)
@@ -317,9 +315,8 @@ def _sweep(rows: Rows, signs: Array, bits: Array, x: Array, source: Array | None
 
     if source is not None:
         x = for_range(0, rows.plain, plain, x)
-    x, best, last = for_range(
-        rows.mixed, len(rows.links), mixed, (x, signs, jnp.uint32(len(x) - 1))
-    )
+    spare = jnp.uint32(len(x) - 1)
+    x, best, last = for_range(rows.mixed, len(rows.links), mixed, (x, signs, spare))
     return put(x, best, last)
 
 
@@ -373,6 +370,7 @@ def _solved(
         down, up = margins_of(x, y)
 
         def judge(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Rank a place in each window. The slack is the total width of the open bounds."""
             ranks, slack = carry
             upper_lanes = lax.dynamic_slice_in_dim(x.ravel(), place * LANES + to_upper, LANES)
             low, high = get(x, place) + down, signs[-1] * upper_lanes + up

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -87,18 +87,16 @@ class Block:
 
         Vector code can round differently, as in a sum, and it takes both branches of a `cond`.
         """
-        key = self.group.shape, engine
-        if key not in _usable_lanes:
+        shape = self.group.shape
+        if (shape, engine) not in _usable_lanes:
             try:
-                in_lanes = self._program_of(engine)
+                lanes = self._program_of(engine)
             except NotNativeError:
-                _usable_lanes[key] = False
+                is_usable = False
             else:
-                is_custom = self.group.shape.mode.code is not None
-                _usable_lanes[key] = not is_custom or self._beats_single_runs(
-                    in_lanes, engine.width
-                )
-        return _usable_lanes[key]
+                is_usable = shape.mode.code is None or self._beats_single_runs(lanes, engine.width)
+            _usable_lanes[shape, engine] = is_usable
+        return _usable_lanes[shape, engine]
 
     def _beats_single_runs(self, in_lanes: Any, width: int) -> bool:
         alone, first = self._program_of(self.group.engine), self.read(self.runs)
@@ -191,11 +189,7 @@ class LoggingBlock(Block):
         super().__init__(group)
         with jax.default_device(group.devices[0]):
             self._log = Log.empty(group.stack.sizes[0])
-        self._scorer = lru_cache(1)(self._scorer_for)
-
-    def _scorer_for(self, cell_index: int) -> LogScorer:
-        cell = self.group.cells[cell_index]
-        return LogScorer(cell.stack, cell.row, self.group.setups.thresholds[cell_index])
+        self._scorer = LogScorer(group.stack)
 
     def arguments(self, stops: NDArray[Any], rounds: int) -> tuple[Any, ...]:
         env, setups, runs, *rest = super().arguments(stops, rounds)
@@ -205,17 +199,14 @@ class LoggingBlock(Block):
         before = self._checked_steps()
         if not (before < stops).any():
             return before
-        row, program, began = (
-            int(np.argmax(before < stops)),
-            self._program_for(stops),
-            time.perf_counter(),
-        )
-        alone = np.where(np.arange(len(stops)) == row, stops, 0)
+        row, program = int(np.argmax(before < stops)), self._program_for(stops)
+        alone, began = np.where(np.arange(len(stops)) == row, stops, 0), time.perf_counter()
         self.runs, self._log = program(*self.arguments(alone, self._rounds))
-        steps, scorer = self._checked_steps(), self._scorer(self.group.cell_indices[row])
-        logged, spent = int(steps[row] - before[row]), scorer.seconds
-        self._add(row, scorer.mistakes_by_state(self._log, logged))
-        self._warn_if_slow(row, int(steps[row]), logged, scorer.seconds - spent)
+        steps, group = self._checked_steps(), self.group
+        logged = int(steps[row] - before[row])
+        scored = int(group.mdp_rows[row]), group.setups.thresholds[group.cell_indices[row]]
+        self._add(row, self._scorer.mistakes_by_state(*scored, self._log, logged))
+        self._warn_if_slow(row, int(steps[row]), logged, self._scorer.seconds)
         # With few switches the scorer's lanes would be empty, so a shorter call saves nothing.
         least = _LEAST_LOGGED_SWITCHES / max(int(self._log.switch_count), 1)
         self._pace(max(_LOGGING_SECONDS / (time.perf_counter() - began), least), steps < alone)

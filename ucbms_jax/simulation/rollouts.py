@@ -252,7 +252,7 @@ def _options(
         raise InputError(
             f"rollout solves densely, for at most {numeral(MAX_SCORED_STATES)} states, and the MDP "
             f"has {numeral(mdp.num_states)}; use score=False, or simulate with "
-            'score="mistakes"'
+            'score="mistakes", or with score=False and record="suboptimality"'
         )
     return dataclasses.replace(options, for_64_bits=FOR_64_BITS, needs_inverse="rollout")
 

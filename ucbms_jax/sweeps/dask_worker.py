@@ -202,7 +202,8 @@ def run_to_checkpoint(
     pickled, seeds = zip(*units, strict=True)
     given = {name: one.agent_and_options() for name, one in {p.by_name: p for p in pickled}.items()}
     cells = make_cells([(given[p.by_name][0], p.mdp, given[p.by_name][1]) for p in pickled])
-    group = Group(list(map(WorkUnit, cells, seeds)), tuple(ENGINES[name] for name in engines))
+    named = ENGINES | {cells[0].engine.name: cells[0].engine}  # it may be a variant
+    group = Group(list(map(WorkUnit, cells, seeds)), tuple(named[name] for name in engines))
     _check_memory(group_bytes(group))
     try:
         report(0)
