@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 import ucbms_jax as ucb
+from tests.engines.test_log_scoring import EAGER, LOGGED
 from tests.helpers import ROOT, free_port, user_environment, wait_for
 from tests.sweeps.test_driver import STUDY, TOML, assert_holds, simulated
 from ucbms_jax._util.hardware import Hardware, usable_cores
@@ -274,3 +275,13 @@ def test_another_python_version_imports_identical_source_or_raises(tmp_path, mon
     for rejected in own, local:
         with pytest.raises(ucb.InputError, match=r"and the client 3\.0"):
             rejected.agent_and_options()
+
+
+@pytest.mark.slow
+def test_a_worker_scores_from_logs(tmp_path):
+    study = {"agents": [EAGER], "mdps": [LOGGED], "steps": 2000, "seeds": 2, "score": "mistakes"}
+    swept = ucb.sweep(study, tmp_path, local_cluster=1)["mistakes"]
+    here = ucb.simulate(EAGER, LOGGED, 2000, 2, score="mistakes")["mistakes"]
+    assert swept.squeeze().values.tolist() == here.values.tolist()
+    names = {name for path in tmp_path.glob("cells/*/*.npz") for name in np.load(path)}
+    assert "lane.score.policy" in names and "lane.score.inverse" not in names
