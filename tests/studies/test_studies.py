@@ -49,6 +49,8 @@ def test_study_at_its_quick_size(name, tmp_path, capsys):
     elif name == "tuned_scaling":  # R-max tries the bandit's worse arm m times
         [row] = pd.read_csv(folder / "exponents.csv").values.tolist()
         assert [text[:4] for text in row[1:]] == ["4.00", "0.00", "0.00", "0, 0"]
+    elif name == "many_states":
+        assert pd.read_csv(folder / "fits.csv")["exponent"].item() == pytest.approx(1, abs=0.3)
     elif name == "regret":  # UCRL2's regret is logarithmic by the end
         assert 0 < pd.read_csv(folder / "regret.csv")["late exponent"].item() < 0.3
     elif name == "finality":

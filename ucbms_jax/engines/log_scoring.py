@@ -30,6 +30,7 @@ from ucbms_jax.engines.windows import LANES, Equations, Pass, Scratch, Verdicts
 _NARROWING = 4  # from one pass's windows to the next's
 _FIRST_REACH = 512
 _MIXING_STEPS = 64
+_PATIENCE_SECONDS = 30
 _INVERSE_ERROR = 1e-10  # over (1-γ)², a bound on the rounding error of a suboptimality from it
 # Seconds on one core: a backup of one row; and for each entry of the inverse, a switch, and 1/S of
 # computing it afresh.
@@ -84,6 +85,8 @@ class LogScorer:
         self._width = self._states  # for the first pass
         self._batch_seconds = 0.0  # for each `LANES` lanes, in the last pass
         self.seconds = 0.0  # for the last log, as estimated from the work and not by a clock
+        self.may_stay_slow = False  # on an MDP that mixes fast, a few slow logs are usual
+        self._total_seconds = 0.0
 
     def mistakes_by_state(self, row: int, thresholds: Any, log: Log, steps: int) -> NDArray[Any]:
         """[S, E], for the first `steps` of a log. Each call has the same number of thresholds."""
@@ -105,6 +108,8 @@ class LogScorer:
                     seconds = float(self._narrow(problem, log, how, dtype).work) * _ROW_SECONDS
                     self._batch_seconds = seconds / batches
                 self.seconds += seconds
+        self._total_seconds += self.seconds
+        self.may_stay_slow = problem.is_local or self._total_seconds > _PATIENCE_SECONDS
         above = np.asarray(self._verdicts.ranked)[:, :1:-1].cumsum(axis=1)[:, ::-1]
         return np.asarray(above[:, thresholds.argsort().argsort()])
 

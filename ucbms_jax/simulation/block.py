@@ -206,7 +206,8 @@ class LoggingBlock(Block):
         logged = int(steps[row] - before[row])
         scored = int(group.mdp_rows[row]), group.setups.thresholds[group.cell_indices[row]]
         self._add(row, self._scorer.mistakes_by_state(*scored, self._log, logged))
-        self._warn_if_slow(row, int(steps[row]), logged, self._scorer.seconds)
+        if self._scorer.may_stay_slow:
+            self._warn_if_slow(row, int(steps[row]), logged, self._scorer.seconds)
         # With few switches the scorer's lanes would be empty, so a shorter call saves nothing.
         least = _LEAST_LOGGED_SWITCHES / max(int(self._log.switch_count), 1)
         self._pace(max(_LOGGING_SECONDS / (time.perf_counter() - began), least), steps < alone)
@@ -220,7 +221,7 @@ class LoggingBlock(Block):
         if is_full and seconds > _LOGGING_SECONDS / 4 and pace > _SLOW_STEP and left > _SLOW_RUN:
             warning = (
                 f"counting mistakes on {cell.mdp.name} is slow: by step {numeral(step, 2)} it "
-                f"takes about {numeral(pace * 1e6, 1)} µs a step, at which rate each run needs "
+                f"takes about {numeral(pace * 1e6, 1)} µs a step, and if that holds each run needs "
                 f"{as_duration(left)} more; to evaluate only the policies at the snapshots, use "
                 'score=False with record="suboptimality"'
             )

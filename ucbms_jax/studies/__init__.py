@@ -16,6 +16,7 @@ STUDIES = (
     "headline",
     "main_theorem",
     "accuracy_and_size",
+    "many_states",
     "regret",
     "tuning",
     "tuned_scaling",
