@@ -8,7 +8,7 @@ from ucbms_jax.tuning import tune
 
 _QUICK_TUNED: dict[str, Any] = {"steps": 1e4, "budget": 2, "finalists": 1, "seeds": (1, 1, 2)}
 _QUICK_TUNED["agents"] = [{"name": "UCBMultiStage", "bonus_scale": [0, 0.001], "horizon": 2}]
-_QUICK_MDPS = [{"name": "garnet", "states": [50, 100], "actions": 4, "branching": 3}]
+_QUICK_MDPS = [{"name": "garnet", "states": [30, 50, 100], "actions": 4, "branching": 3}]
 
 
 def many_states(bench: Workbench) -> None:
