@@ -33,7 +33,8 @@ def test_keep_compilations_caches_for_the_next_process(tmp_path):
     code = """
 import sys, ucbms_jax as ucb
 if sys.argv[1] == "late":
-    ucb.solve(ucb.mdps.hard())
+    import jax
+    jax.jit(abs)(1)
 folder = ucb.keep_compilations()
 import jax
 events = []
