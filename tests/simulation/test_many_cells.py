@@ -68,7 +68,7 @@ def test_suboptimality_needs_no_dense_transition_matrix():
     )
     ring = ucb.MDP.from_transitions(listed, np.ones((states, 2), bool), 0.9)
     with pytest.raises(ucb.InputError, match='record="suboptimality"'):
-        ucb.simulate(agent, ring, 10)
+        ucb.simulate(agent, ring, 10, engine="batch")
     runs = ucb.simulate(agent, ring, 10, record="suboptimality", score=False, snapshots=[1, 3])
     # After n steps it has tried action 0 in the first n states, and prefers action 1 there.
     np.testing.assert_allclose(runs["suboptimality"][0], 10 * 0.9 ** np.array([1, 3, 10]), 1e-9)
