@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware
 from ucbms_jax._util.numerals import as_duration, numeral
-from ucbms_jax._util.xla_hints import small_program_options
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.random_keys import data_as_keys
@@ -248,7 +247,7 @@ def _observer(on_cpu: bool) -> Any:
         return jax.vmap(of_run)(setups, data_as_keys(runs))
 
     # XLA's CPU libraries would sum in an order that depends on the block size.
-    options = native.compiler_options(native=True) | small_program_options() if on_cpu else {}
+    options = native.compiler_options(native=True) if on_cpu else {}
     return jax.jit(observe, static_argnums=(0, 1), compiler_options=options)
 
 
