@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import ucbms_jax as ucb
+from ucbms_jax.bellman import average
 from ucbms_jax.cli import main
 
 
@@ -142,7 +143,7 @@ def test_a_tie_goes_to_the_sooner_reward_and_then_to_the_lowest_index():
 
 def test_a_policy_that_fails_the_optimality_equations_is_never_returned(monkeypatch):
     """As if rounding had ended policy iteration at a poor policy."""
-    monkeypatch.setattr("ucbms_jax.bellman.average._policy_iteration", lambda _, policy: 0 * policy)
+    monkeypatch.setattr(average, "_policy_iteration", lambda _, policy, *rest: 0 * policy)
     with pytest.raises(ucb.InputError, match="cannot be found in float64"):
         ucb.solve_average(ucb.mdps.river_swim())
 
@@ -163,3 +164,15 @@ def test_a_large_garnet_agrees_with_relative_value_iteration(states):
         gain, values = q.max(axis=1) - values, q.max(axis=1) - q[0].max()
     np.testing.assert_allclose(best.gain, gain, atol=1e-9)
     np.testing.assert_allclose(best.bias - best.bias[0], values, atol=1e-8)
+
+
+def test_near_ties_on_a_large_grid_do_not_prolong_policy_iteration(monkeypatch):
+    """Odoni's bounds hold the gain: it lies between the least and the greatest of Th - h."""
+    rounds, choices = [], average._Model.choices
+    monkeypatch.setattr(average._Model, "choices", lambda *a: rounds.append(0) or choices(*a))
+    mdp = ucb.mdps.gridworld(70, 70)
+    best = ucb.solve_average(mdp)
+    q = mdp.mean_rewards + (mdp.probabilities * best.bias[mdp.successors]).sum(axis=-1)
+    for backed_up in q.max(axis=1), q[np.arange(len(q)), best.policy]:
+        np.testing.assert_allclose(backed_up - best.bias, best.gain, rtol=1e-8)
+    assert len(rounds) < 15

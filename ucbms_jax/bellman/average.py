@@ -8,19 +8,17 @@ a huge reward that a state never meets does not reduce its accuracy.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse import linalg
 
 from ucbms_jax._util.spelling import summary
 from ucbms_jax.arrays.modes import is_traced
 from ucbms_jax.bellman.solver import as_mdp, solve
-from ucbms_jax.bellman.sparse import refined
+from ucbms_jax.bellman.sparse import Systems
 from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP, graph
 
@@ -94,7 +92,7 @@ def advantages(mdp: MDP) -> Advantages:
         gamma: Any = np.full(np.shape(mdp.gamma), _NEARLY_ONE)[()]
         policy = solve(dataclasses.replace(mdp, gamma=gamma)).policy.ravel()
     policy = _policy_iteration(model.discounted_choices, policy)
-    policy = model.choices(_policy_iteration(model.choices, policy)).argmax(axis=1)
+    policy = model.choices(_policy_iteration(model.choices, policy, model.has_converged)).argmax(axis=1)
     gain, bias, *_ = series = model.evaluate(policy)
     if not model.is_optimal(policy, series):
         raise InputError(_TOO_SLOW)
@@ -112,12 +110,16 @@ def advantages(mdp: MDP) -> Advantages:
     return jax.tree.map(lambda part: part.reshape(*shape, *part.shape[1:]), found)
 
 
-def _policy_iteration(choices: Callable[[Any], Any], policy: Any) -> Any:
+def _policy_iteration(
+    choices: Callable[[Any], Any], policy: Any, has_converged: Callable[[], bool] = lambda: False
+) -> Any:
     """Policy iteration, until a policy repeats. `choices` masks the greedy actions [N, A]."""
     seen = set()
     while (key := policy.tobytes()) not in seen:
         seen.add(key)
         best = choices(policy)
+        if has_converged():
+            break
         policy = np.where(best[np.arange(len(policy)), policy], policy, best.argmax(axis=1))
     return policy
 
@@ -142,8 +144,9 @@ class _Model:
         self.allowed = np.reshape(mdp.allowed, tables[:2])
         self.rewards = np.where(self.allowed, np.reshape(mdp.mean_rewards, tables[:2]), -np.inf)
         self.states, self.is_large = np.arange(len(self.allowed)), mdp.num_states > _MOST_FACTORED
-        self.may_fill_in = self.is_large
+        self.systems = Systems(may_fill_in=self.is_large)
         self._last: tuple[Any, Any] = None, None  # a policy, and its `_Series`
+        self._previous: Any = None  # the `_Series` before that
         firsts = self.states - self.states % mdp.num_states
         self.successors = np.reshape(mdp.successors, tables) + firsts[:, None, None]
         self.probabilities = np.reshape(mdp.probabilities, tables)
@@ -217,9 +220,21 @@ class _Model:
         is_met = best[taken] & (excess >= -tolerance)[taken]
         return bool(is_met.all() and (excess <= tolerance)[best].all())
 
+    def has_converged(self) -> bool:
+        """Whether the last policy is optimal, and its terms are those of the one before.
+
+        Action gaps on a large grid take every size, so those near a tie would flip for hundreds of
+        rounds before a policy repeats.
+        """
+        if not self.is_large or self._previous is None:
+            return False
+        terms = zip(self._last[1][:3], self._previous[:3], strict=True)
+        is_still = all((abs(a.value - b.value) <= 10 * _TIE * a.scale).all() for a, b in terms)
+        return is_still and self.is_optimal(*self._last)
+
     def evaluate(self, policy: NDArray[Any]) -> _Series:
         if not np.array_equal(policy, self._last[0]):
-            self._last = policy, self._series(policy)
+            self._previous, self._last = self._last[1], (policy, self._series(policy))
         series: _Series = self._last[1]
         return series
 
@@ -274,24 +289,16 @@ class _Model:
         if not (size := matrix.shape[0]):
             return np.asarray
 
-        @cache
-        def factors() -> Any:
-            try:
-                # Diagonal pivots keep a huge value's error from states that never reach it.
-                return linalg.splu(matrix.tocsc(), diag_pivot_thresh=0 if is_dominant else 1)
-            except RuntimeError:
-                raise InputError(_TOO_SLOW) from None
+        rows = sparse.eye_array(size, format="csr") - matrix
+        systems = self.systems if size > _MOST_FACTORED else Systems(may_fill_in=False)
+        # Rounding errors add up along a long chain, hence the polish.
+        solver = systems.solver(matrix, rows, is_dominant, polish=2 * self.is_large)
 
         def solved(rewards: NDArray[Any]) -> Any:
-            if self.may_fill_in and size > _MOST_FACTORED:
-                rows = sparse.eye_array(size, format="csr") - matrix
-                if (values := refined(matrix, rows, rewards, np.zeros(size))) is not None:
-                    return values
-                self.may_fill_in = False  # see `sparse`: the MDP mixes slowly
-            values = factors().solve(rewards)
-            for _ in range(2 * self.is_large):  # rounding errors add up along a long chain
-                values += factors().solve(rewards - matrix @ values)
-            return values
+            try:
+                return solver(rewards, np.zeros(size))
+            except RuntimeError:  # the matrix is singular in float64
+                raise InputError(_TOO_SLOW) from None
 
         return solved
 
