@@ -74,6 +74,7 @@ def widths(monkeypatch):
         return steps
 
     monkeypatch.setattr(Block, "advance", spied)
+    monkeypatch.setattr(lanes, "LEAST_STEPS", 0)
     return used
 
 
@@ -103,7 +104,7 @@ def test_a_seed_has_the_same_records_alone(agent, runs, width, options, widths, 
 
 def test_runs_at_different_steps_each_reach_their_own_stop():
     agent, options = QLearning(learning_rate=0.5), {"record": RECORDS, "epsilon": [0.01, 0.3]}
-    group, stops = group_of(agent, MDP, 5000, range(30), **options), np.arange(30) % 7 * 50
+    group, stops = group_of(agent, MDP, 10**5, range(30), **options), np.arange(30) % 7 * 50
     found = []
     for engine in group.engine_for(30), group.engine:
         with group.shape.mode.entered():
@@ -116,12 +117,13 @@ def test_runs_at_different_steps_each_reach_their_own_stop():
 
 
 def test_lanes_are_for_enough_runs_of_a_local_per_step_agent():
-    def width(agent=None, mdp=MDP, runs=32, **options):
-        group = group_of(agent or QLearning(), mdp, 10, **options)
+    def width(agent=None, mdp=MDP, runs=32, steps=10**6, **options):
+        group = group_of(agent or QLearning(), mdp, steps, **options)
         return getattr(group.engine_for(runs), "width", 1)
 
     counts = 1, 12, 13, 16, 17, 21, 22, 32, 33, 48, 512
     assert [width(runs=n) for n in counts] == [1, 1, 16, 16, 1, 1, 32, 32, 1, 16, 32]
+    assert [width(steps=lanes.LEAST_STEPS // 32 - n) for n in (0, 1)] == [32, 1]
     assert width(AGENT) == width(record="optimism") == width(engine="batch") == 1
     small, large = (ucb.mdps.garnet(lanes._MOST_SCORED_STATES + n, 2, 2) for n in (0, 1))
     assert [width(mdp=small), width(mdp=large), width(mdp=large, score=False)] == [32, 1, 32]

@@ -17,8 +17,12 @@ from ucbms_jax.arrays.modes import Mode
 from ucbms_jax.bellman.stack import Stack
 from ucbms_jax.cli import main
 from ucbms_jax.engines import log, log_scoring
+from ucbms_jax.engines.log import Log
 from ucbms_jax.errors import Notice
 from ucbms_jax.simulation.block import LoggingBlock
+from ucbms_jax.simulation.group import Group
+from ucbms_jax.sweeps import Study
+from ucbms_jax.sweeps.planning import group_bytes, missing_units
 
 CONSTANTS = {"bonus_scale": 0.001, "horizon": 5, "stage_repeats": 2}
 EAGER = ucb.agents.UCBMultiStage(epsilon=0.3, **CONSTANTS)
@@ -254,3 +258,11 @@ def test_a_large_gridworld_warns_early_that_it_is_slow():
     agent = ucb.agents.UCBMultiStage(bonus_scale=0.003, horizon=16, stage_repeats=64)
     with pytest.raises(Notice, match=r"is slow: by step [\d,.]+(e6)? .* µs a step"):
         ucb.simulate(agent, ucb.mdps.gridworld(150, 150, 0.99), 10**8, score="mistakes")
+
+
+def test_a_dry_run_counts_the_memory_of_the_log():
+    study = dict(steps=10, seeds=1, gamma=0.9, agents=["UCBMultiStage"], score="mistakes")
+    units, _ = missing_units(
+        Study.load(study | {"mdps": [{"name": "garnet", "states": 600}]}), None
+    )
+    assert group_bytes(Group(units)) > sum(table.nbytes for table in Log.empty(600))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.indexing import get, get_member, put_member
 from ucbms_jax.arrays.vectorising import anywhere, is_rewritten_whole
 
 Tree = TypeVar("Tree")
@@ -72,13 +72,10 @@ def map_first(count: ArrayLike, function: Callable[[Any], Tree], batch: Any) -> 
     """
     size, once = len(jax.tree.leaves(batch)[0]), jax.jit(function)  # traced once for two uses
 
-    def member(index: ArrayLike) -> Any:
-        return jax.tree.map(lambda table: get(table, index), batch)
+    def fill(index: Array, results: Tree) -> Any:
+        return put_member(results, once(get_member(batch, index)), index)
 
-    def fill(index: Array, results: Tree) -> Tree:
-        return jax.tree.map(lambda table, row: put(table, row, index), results, once(member(index)))
-
-    shapes = jax.eval_shape(once, member(0))
+    shapes = jax.eval_shape(once, get_member(batch, 0))
     return for_range(
         0, count, fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
     )

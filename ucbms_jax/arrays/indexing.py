@@ -48,6 +48,15 @@ def put(table: Array, value: ArrayLike, *index: ArrayLike) -> Array:
     return writer_for(index)(table, block, _start(table, index))
 
 
+def get_member(tree: Any, index: ArrayLike) -> Any:
+    """`get` along the leading axis of each leaf."""
+    return jax.tree.map(lambda table: get(table, index), tree)
+
+
+def put_member(tree: Any, member: Any, index: ArrayLike) -> Any:
+    return jax.tree.map(lambda table, value: put(table, value, index), tree, member)
+
+
 def _start(table: Array, index: tuple[ArrayLike, ...]) -> list[Array]:
     padded = [*index, *[0] * (table.ndim - len(index))]
     # XLA clamps every index, and an unsigned one needs no clamp from below.

@@ -92,7 +92,8 @@ def advantages(mdp: MDP) -> Advantages:
         gamma: Any = np.full(np.shape(mdp.gamma), _NEARLY_ONE)[()]
         policy = solve(dataclasses.replace(mdp, gamma=gamma)).policy.ravel()
     policy = _policy_iteration(model.discounted_choices, policy)
-    policy = model.choices(_policy_iteration(model.choices, policy, model.has_converged)).argmax(axis=1)
+    policy = _policy_iteration(model.choices, policy, model.has_converged)
+    policy = model.choices(policy).argmax(axis=1)
     gain, bias, *_ = series = model.evaluate(policy)
     if not model.is_optimal(policy, series):
         raise InputError(_TOO_SLOW)

@@ -12,7 +12,7 @@ from ucbms_jax.agents._shared.stages import paper_horizon
 from ucbms_jax.agents.base import Agent, Info
 from ucbms_jax.arrays.control_flow import for_each
 from ucbms_jax.arrays.counts import MOST_EXACT_STEPS
-from ucbms_jax.arrays.indexing import get, put
+from ucbms_jax.arrays.indexing import get_member, put_member
 from ucbms_jax.engines.run import Environment, Run, Setup
 from ucbms_jax.errors import Notice
 from ucbms_jax.request import Request
@@ -123,8 +123,8 @@ def in_turn_sharing(
 
     def advance_member(index: Array, carry: tuple[Run, Any]) -> tuple[Run, Any]:
         runs, memory = carry
-        setup, run, stop = jax.tree.map(lambda table: get(table, index), (setups, runs, stops))
+        setup, run, stop = get_member((setups, runs, stops), index)
         run, memory = advance(setup, run, stop, memory)
-        return jax.tree.map(lambda table, value: put(table, value, index), runs, run), memory
+        return put_member(runs, run, index), memory
 
     return for_each(behind, advance_member, (runs, memory))

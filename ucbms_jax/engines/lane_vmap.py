@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching
 
 from ucbms_jax.arrays.control_flow import for_range
@@ -35,16 +35,20 @@ class NotNativeError(Exception):
 def in_lanes(function: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
     """`jax.vmap(function, in_axes)`. While it is traced, it may raise `NotNativeError`."""
 
-    def checked(function: Callable[..., Any], suits: Any, *arguments: Any) -> Any:
+    def with_rules(*arguments: Any) -> Any:
         program, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         if native.obstacles(program.jaxpr):
             raise NotNativeError
-        leaves = jaxpr_as_fun(native.replaced(program, suits, _lane_p))(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(result), leaves)
+        return native.evaluated(native.replaced(program, _has_rule, _lane_p), arguments, result)
 
-    return partial(
-        checked, jax.vmap(partial(checked, function, _has_rule), in_axes), lambda _: False
-    )
+    def mapped(*arguments: Any) -> Any:
+        traced = jax.make_jaxpr(jax.vmap(with_rules, in_axes), return_shape=True)
+        program, result = traced(*arguments)
+        if native.obstacles(program.jaxpr):  # such as a scatter that has no rule
+            raise NotNativeError
+        return native.evaluated(program, arguments, result)
+
+    return mapped
 
 
 def _has_rule(step: JaxprEqn) -> bool:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ucbms_jax.agents.base import Agent, StagedAgent
 from ucbms_jax.agents.custom.traits import traits_of
 from ucbms_jax.arrays.control_flow import for_each, for_range
-from ucbms_jax.arrays.indexing import get, lookup, put
+from ucbms_jax.arrays.indexing import get, get_member, lookup, put, put_member
 from ucbms_jax.engines.base import STEPS_PER_ROUND, Engine
 from ucbms_jax.engines.lane_vmap import in_lanes
 from ucbms_jax.engines.run import (
@@ -28,7 +28,7 @@ from ucbms_jax.engines.run import (
     greedy_action,
     step_draws,
     take_step,
-    tallied,
+    tally_visits,
 )
 from ucbms_jax.measures import Measure
 
@@ -36,6 +36,7 @@ WIDEST = 32
 _MOST_PAIRS = 2**14  # beyond that, the lanes' tables leave the cache
 _MOST_SCORED_STATES = 64  # each replay copies the inverse
 _CHUNK = 2048
+LEAST_STEPS = 2 * 10**6  # over a block's runs; lanes take about a second longer to compile
 
 
 def suit(agent: Agent[Any], sizes: Sequence[int], score: bool, measures: Sequence[Measure]) -> bool:
@@ -43,14 +44,6 @@ def suit(agent: Agent[Any], sizes: Sequence[int], score: bool, measures: Sequenc
     is_small = sizes[0] * sizes[1] <= _MOST_PAIRS and (sizes[0] <= _MOST_SCORED_STATES or not score)
     is_local = traits_of(agent).local_updates and not follows_q(measures)
     return is_small and is_local and not isinstance(agent, StagedAgent)
-
-
-def _row(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda table: get(table, index), tree)
-
-
-def _with_row(tree: Any, row: Any, index: Array) -> Any:
-    return jax.tree.map(lambda table, value: put(table, value, index), tree, row)
 
 
 def _flat(tree: Any) -> Any:
@@ -99,8 +92,7 @@ def _replayed(env: Environment, setup: Setup, run: Run, entry_at: Any, length: A
         def visit(carry: Any) -> Any:
             time, _, tally = carry
             position, action = pair_at(time)
-            here = partial(lambda at, vector: get(vector, at), position)
-            tally = tallied(env, setup, run._replace(tally=tally), "on_visits", here, once).tally
+            tally = tally_visits(env, setup, run._replace(tally=tally), position, once).tally
             return time + 1, action != get(run.score.policy, position), tally
 
         start = time, jnp.zeros((), bool), run.tally
@@ -137,13 +129,10 @@ def _advance(
 
             def score_lane(lane: Array, carry: Any) -> Any:
                 (tallies, scores), member = carry, get(members, lane)
-                run = _row(lanes._replace(state=None, tally=tallies), lane)
-                run, entry_at = (
-                    run._replace(score=_row(scores, member)),
-                    lambda t: get(log, t, lane),
-                )
-                run = _replayed(env, _row(own, lane), run, entry_at, length)
-                return _with_row(tallies, run.tally, lane), _with_row(scores, run.score, member)
+                run = get_member(lanes._replace(state=None, tally=tallies), lane)
+                run, setup = run._replace(score=get_member(scores, member)), get_member(own, lane)
+                run = _replayed(env, setup, run, lambda time: get(log, time, lane), length)
+                return put_member(tallies, run.tally, lane), put_member(scores, run.score, member)
 
             if scores is None:
                 return lanes, None, None
@@ -151,7 +140,7 @@ def _advance(
             return lanes._replace(tally=tallies), scores, log
 
         def keep(lane: Array, runs: Run) -> Run:
-            kept: Run = _with_row(runs, _row(lanes, lane), get(members, lane))
+            kept: Run = put_member(runs, get_member(lanes, lane), get(members, lane))
             return kept
 
         chunks = (steps + _CHUNK - 1) // _CHUNK

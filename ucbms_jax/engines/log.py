@@ -11,6 +11,11 @@ MOST_STEPS, MOST_SWITCHES = 2**22, 2**17
 _OVERSHOOT = 4  # `walk` writes a few steps ahead, which it may roll back
 
 
+def working_bytes(states: int) -> int:
+    """The memory that a log and its scoring take, with the run and the MDP."""
+    return 8 * MOST_STEPS + 12 * MOST_SWITCHES + 5000 * states
+
+
 class Log(NamedTuple):
     """Its times count from `origin`. No checkpoint stores it, as it is scored at each pause."""
 

@@ -89,13 +89,18 @@ def if_possible(function: Callable[..., Any], carried: int = 2) -> Callable[...,
             # A caller's program lacks our compiler options. So XLA would give large reductions to a
             # library, and then fail to compile the native function.
             own = replaced(program, _is_large_reduction, _own_reduce_p)
-            leaves = jaxpr_as_fun(own)(*jax.tree.leaves(arguments))
-            return jax.tree.unflatten(jax.tree.structure(result), leaves)
+            return evaluated(own, arguments, result)
 
         # Without the barrier XLA would fold in the caller's constants, leaving parameters unused.
         return as_one_function(rewritten, carried)(*lax.optimization_barrier(arguments))
 
     return call
+
+
+def evaluated(program: ClosedJaxpr, arguments: Any, like: Any) -> Any:
+    """A jaxpr's results for a pytree of arguments, with the structure of `like`."""
+    leaves = jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def replaced(part: Any, is_chosen: Callable[[JaxprEqn], bool], primitive: Primitive) -> Any:

@@ -72,7 +72,7 @@ def with_keys(advance: Advance) -> Advance:
     return advance_with_keys
 
 
-def _compile(engine: Engine | Loop, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
+def _compile(engine: Any, devices: Sequence[Any], arguments: tuple[Any, ...]) -> Any:
     def shapes(tree: Any, sharding: Any = None) -> Any:
         return jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree
@@ -92,21 +92,22 @@ def _compile(engine: Engine | Loop, devices: Sequence[Any], arguments: tuple[Any
         shared, own = shardings(devices)
         return jitted.lower(*map(shapes, arguments, (shared, own, own, own, shared))).compile()
 
-    def on_cpu(is_native: bool) -> Loop:
-        return with_keys(engine.on_cpu(is_native)) if isinstance(engine, Engine) else engine
-
+    portable = as_native = op_by_op = engine
+    is_tiled = True
+    if isinstance(engine, Engine):
+        forms = engine.advance, engine.on_cpu(is_native=True), engine.on_cpu(is_native=False)
+        portable, as_native, op_by_op = map(with_keys, forms)
+        is_tiled = suits_tiles(arguments[0].model)
     if devices[0].platform != "cpu" or not hints_enabled():
-        return build(with_keys(engine.advance) if isinstance(engine, Engine) else engine, {})
-    tuned = jax.jit(on_cpu(is_native=True))
+        return build(portable, {})
+    tuned = jax.jit(as_native)
     if native.can_be_native(tuned.trace(*shapes(arguments)).jaxpr.jaxpr):
         try:
-            is_tiled = not isinstance(engine, Engine) or suits_tiles(arguments[0].model)
-            options = native.engine_options(is_tiled)
-            return build(native.as_one_function(tuned, _RUNS), options)
+            return build(native.as_one_function(tuned, _RUNS), native.engine_options(is_tiled))
         except jax.errors.JaxRuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
             notify(
                 f"JAX {jax.__version__} could not compile a native CPU loop ({cause}), so this "
                 "will run many times slower, with the same results"
             )
-    return build(on_cpu(is_native=False), native.compiler_options(native=False))
+    return build(op_by_op, native.compiler_options(native=False))

@@ -164,18 +164,22 @@ def tallied(env: Environment, setup: Setup, run: Run, hook: Hook, *arguments: An
     """Update each total by one of its measure's hooks."""
     at, totals = moment_of(env, setup, run), dict(run.tally.totals)
     for measure in run.tally.measures:
-        needs_losses = hook == "on_visits" and (measure.on_mistakes or measure.needs_inverse)
-        is_deferred = needs_losses and at.losses is None  # until a log is scored
+        read = at.residuals if measure.needs_residuals else at.losses
+        is_deferred = hook == "on_visits" and read is None  # until a log is scored
         if (update := getattr(measure, hook)) and not is_deferred:
             totals[measure.key] = update(totals[measure.key], at, *arguments)
     return run._replace(tally=Tally(run.tally.measures, totals))
+
+
+def tally_visits(env: Environment, setup: Setup, run: Run, position: Array, count: Array) -> Run:
+    return tallied(env, setup, run, "on_visits", lambda vector: get(vector, position), count)
 
 
 def tally_pair(
     env: Environment, setup: Setup, run: Run, position: Array, action: Array, count: Array
 ) -> Run:
     """Add `count` visits to a state-action pair to the tally, except for their outcomes."""
-    run = tallied(env, setup, run, "on_visits", lambda vector: get(vector, position), count)
+    run = tally_visits(env, setup, run, position, count)
     return tallied(env, setup, run, "on_pairs", position, action, count)
 
 

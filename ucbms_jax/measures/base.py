@@ -61,7 +61,6 @@ class Measure:
     slot: str = ""  # the name of its total in checkpoints, if it shares another measure's
     needs_solution: bool = False
     needs_residuals: bool = False
-    needs_inverse: bool = False  # if so, its runs cannot be scored from a log
     is_costly: bool = False  # `read` then runs once for equal values; it cannot be `at_end`
     outlasts_stop: bool = False  # whether a run that `until` has stopped keeps its last value
     custom_shape: tuple[int, ...] | None = None  # of a custom record, whose `dims` may be any
@@ -85,7 +84,8 @@ class Measure:
     # Its total at step 0, and hooks `(total, at, ...)` that return the new total. Their arguments
     # are scalars, or have a row for each state. Steps come in any order, and `count` may be 0.
     start: Callable[[Moment], Any] | None = None
-    # (here, count): visits under `at.losses` and `at.residuals`, whose entries `here` selects.
+    # (here, count): visits under `at.residuals` if it needs them, and else under `at.losses`.
+    # `here` selects their entries.
     on_visits: Callable[[Any, Moment, Callable[[Array], Array], Array], Any] | None = None
     on_pairs: Callable[[Any, Moment, Array, Array, Array], Any] | None = None  # (s, a, count)
     # (transition, k, count), for a pair's k-th outcome. A state's row has a column for each k.
@@ -104,6 +104,11 @@ class Measure:
     @property
     def key(self) -> str:
         return self.slot or self.name
+
+    @property
+    def needs_inverse(self) -> bool:
+        """If so, its runs cannot be scored in windows."""
+        return bool(self.on_visits) and not (self.needs_residuals or self.on_mistakes)
 
     @property
     def is_custom(self) -> bool:

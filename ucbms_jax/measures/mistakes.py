@@ -133,7 +133,6 @@ BY_CAUSE = _breakdown(
     "mistakes_by_cause",
     ("state", "action"),
     float,
-    needs_inverse=True,
     start=_no_causes,
     on_visits=_add_undivided,
     on_switch=_divide,

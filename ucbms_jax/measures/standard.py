@@ -53,7 +53,6 @@ REWARD = Measure(
 )
 REGRET = Measure(
     "regret",
-    needs_inverse=True,
     whenever=lambda request: request.score is True,
     start=lambda at: zero_sums(),
     on_visits=lambda total, at, here, count: add_copies(total, here(at.losses), count),

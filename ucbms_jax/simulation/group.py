@@ -181,7 +181,8 @@ class Group:
 
     def engine_for(self, runs: int) -> Engine:
         """Its engine, or a variant with the same results that is faster for so many runs."""
-        return (self.shape.suits_lanes and lanes.fastest_for(runs)) or self.engine
+        is_long = self.options.steps * runs >= lanes.LEAST_STEPS
+        return (is_long and self.shape.suits_lanes and lanes.fastest_for(runs)) or self.engine
 
     @cached_property
     def setups(self) -> Any:

@@ -16,6 +16,7 @@ from ucbms_jax.arrays.counts import needs_wide_counts
 from ucbms_jax.arrays.random_keys import is_jax_key
 from ucbms_jax.catalogue import import_custom
 from ucbms_jax.engines import DEFAULT, ENGINES, Engine
+from ucbms_jax.engines.log import working_bytes
 from ucbms_jax.engines.scoring import MAX_SCORED_STATES
 from ucbms_jax.errors import InputError, check_choice, check_count, check_real, notify
 from ucbms_jax.families import named
@@ -29,7 +30,7 @@ MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 _MANTISSAS = (100, 125, 160, 200, 250, 320, 400, 500, 630, 800)
 GRID = sorted({m * 10**power // 100 for power in range(37) for m in _MANTISSAS})
 _MOST_SECONDS = 30 * DAY  # for one run
-_MOST_LOGGED_STATES, _LOGGED_BYTES = 10**6, 5000  # for each state, with the run and the MDP
+_MOST_LOGGED_STATES = 10**6
 _MOST_UNLOGGED_STATES = 512  # a dense inverse is about as fast. Sweep keys depend on this number.
 
 
@@ -127,7 +128,7 @@ class Options:
                 f"{numeral(MAX_SCORED_STATES)} states, and the MDP has {numeral(states)}; without "
                 f'{self.needs_inverse}, score="mistakes" can count its mistakes; or else {unscored}'
             )
-        require_memory(_LOGGED_BYTES * states, f"scoring {numeral(states)} states", unscored)
+        require_memory(working_bytes(states), f"scoring {numeral(states)} states", unscored)
 
     def scoring_for(self, states: int) -> Scoring:
         """`score`, but "mistakes" in place of True for an MDP too large for `regret`."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware
 from ucbms_jax._util.threads import Report
+from ucbms_jax.engines.log import working_bytes
 from ucbms_jax.errors import InputError
 from ucbms_jax.results.dataset import versions
 from ucbms_jax.results.records import Arrays, Checkpoints, Records
@@ -40,6 +41,7 @@ def parse_shard(shard: str | tuple[int, int] | None) -> tuple[int, int]:
 
 def group_bytes(group: Group) -> float:
     block = HOST_COPIES * group.layout.size * group.shape.run_bytes()
+    block += working_bytes(group.stack.sizes[0]) if group.engine.logs else 0
     return block + 2 * len(group.seeds) * result_bytes(group.cells[0])
 
 

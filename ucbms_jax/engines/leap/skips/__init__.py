@@ -19,7 +19,7 @@ from ucbms_jax.arrays.indexing import get, put
 from ucbms_jax.engines.counting import is_local, staged
 from ucbms_jax.engines.leap.skips import idle_stages
 from ucbms_jax.engines.leap.skips.idle_stages import Pair
-from ucbms_jax.engines.run import Environment, Run, Setup, greedy_policy, tallied
+from ucbms_jax.engines.run import Environment, Run, Setup, greedy_action, tallied
 from ucbms_jax.mdp import MDP
 from ucbms_jax.request import Request
 
@@ -119,7 +119,7 @@ def review(env: Environment, setup: Setup, run: Run, everywhere: Array) -> Run:
 
 
 def _greedy_pair(env: Environment, setup: Setup, run: Run, position: Array) -> Pair:
-    place = setup.mdp_index, position, get(greedy_policy(setup, run.state), position)
+    place = setup.mdp_index, position, greedy_action(setup, run, position)
     tables = env.model.probabilities, env.model.rewards, env.model.successors
     rule, starts_at_vmax = rule_for(setup.agent), "init" not in traits_of(setup.agent).changed
     has_floor = rule and rule.uses_least_targets and starts_at_vmax
@@ -134,7 +134,7 @@ def _with_neighbours(env: Environment, setup: Setup, run: Run, marked: Array) ->
     def mark(index: Array, marked: Array) -> Array:
         outcome = get(env.neighbours.outcomes, setup.mdp_index, index)
         position, k = jnp.divmod(outcome.astype(jnp.uint32), width)
-        action = get(greedy_policy(setup, run.state), position)
+        action = greedy_action(setup, run, position)
         leads = get(env.model.successors, setup.mdp_index, position, action, k)
         return put(marked, get(marked, position) | (leads == last) | (position == last), position)
 
