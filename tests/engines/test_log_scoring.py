@@ -40,7 +40,7 @@ def awkward_mdp(generator, most_outcomes, gamma):
     return ucb.MDP.from_arrays(P, generator.integers(3, size=(S, A)) / 2, gamma, layout="SAS'"), P
 
 
-@pytest.mark.parametrize("method", ["jacobi", "local", slow("inverse")])
+@pytest.mark.parametrize("method", ["windows", slow("inverse")])
 @settings(max_examples=40)
 @given(
     seed=st.integers(0, 2**32),
@@ -75,23 +75,11 @@ def test_the_counts_are_those_of_dense_solves(method, seed, most_outcomes, gamma
             jnp.asarray(np.resize(np.stack([times, states, actions], 1), (1001, 3)), jnp.int32),
             jnp.int32(switches),
         )
-    forced = {
-        "_mixes_fast": lambda model: method != "local",
-        "_INVERSION_SECONDS": -1 if method == "inverse" else 1,
-        "_FIRST_REACH": 1,
-    }
-    with mock.patch.multiple(log_scoring, **forced):
+    with mock.patch.object(log_scoring, "_INVERSION_SECONDS", -1 if method == "inverse" else 1):
         scorer = log_scoring.LogScorer(Stack([mdp]))
         for _ in range(2):  # nothing of one log is left for the next
             found = scorer.mistakes_by_state(0, thresholds, logged, STEPS)
             np.testing.assert_array_equal(found, wanted)
-
-
-def test_the_solver_follows_how_the_mdp_mixes_whatever_its_name():
-    mdps = LOGGED, ucb.mdps.river_swim(states=700), ucb.mdps.gridworld(25, 25)
-    nameless = (ucb.MDP.from_arrays(*one.to_arrays(), 0.9, layout="SAS'") for one in mdps)
-    is_local = [log_scoring._Problem.of(Stack([one]), 0).is_local for one in nameless]
-    assert is_local == [False, True, True]
 
 
 @warned

@@ -7,6 +7,7 @@ the near ties. So the counts do not depend on these choices.
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
-from scipy import sparse
 
 from ucbms_jax._util.hardware import host_device
 from ucbms_jax.arrays import inverses
@@ -28,8 +28,7 @@ from ucbms_jax.engines.scoring import Score
 from ucbms_jax.engines.windows import LANES, Equations, Pass, Scratch, Verdicts
 
 _NARROWING = 4  # from one pass's windows to the next's
-_FIRST_REACH = 512
-_MIXING_STEPS = 64
+_MIXING_SWEEPS = 100  # an MDP that mixes fast needs fewer
 _PATIENCE_SECONDS = 30
 _INVERSE_ERROR = 1e-10  # over (1-γ)², a bound on the rounding error of a suboptimality from it
 # Seconds on one core: a backup of one row; and for each entry of the inverse, a switch, and 1/S of
@@ -42,37 +41,14 @@ class _Problem(NamedTuple):
 
     model: TrueModel  # with a leading axis of 1
     equations: Equations
-    is_local: bool
     first_type: Any  # of floats, for all passes but the last
 
     @classmethod
     def of(cls, stack: Stack, row: int) -> "_Problem":
-        is_local = not _mixes_fast(model := rows_of(stack.model, row))
-        # Local sweeps begin at large bounds, whose rounding errors would leave too much undecided.
-        is_enough = (
-            not is_local and windows.rounding(np.float32, stack.sizes[2], model.gamma) < 0.01
-        )
-        equations = _placed(Equations.of(model, is_local))
-        return cls(
-            rows_of(model, None), equations, is_local, np.float32 if is_enough else np.float64
-        )
-
-
-def _mixes_fast(model: TrueModel) -> bool:
-    """Whether two policies of one MDP, the best and an arbitrary one, soon forget their start."""
-    states, actions, width = model.successors.shape
-    own, generator = np.arange(states), np.random.default_rng(0)
-    is_allowed = model.probabilities.any(axis=-1)
-    for costs in model.action_gaps, generator.random((states, actions)):
-        pairs = own, np.where(is_allowed, costs, np.inf).argmin(axis=1)
-        entries = model.probabilities[pairs].ravel(), model.successors[pairs].ravel()
-        chain = sparse.csr_array((*entries, np.arange(states + 1) * width), (states, states))
-        spans = [np.ptp(values := generator.random(states))]
-        while spans[-1] > 1e-9 and len(spans) <= 2 * _MIXING_STEPS:
-            spans.append(np.ptp(values := chain @ values))
-        if spans[-1] > 1e-9 and spans[-1] > spans[_MIXING_STEPS] / 8:
-            return False
-    return True
+        model = rows_of(stack.model, row)
+        is_enough = windows.rounding(np.float32, stack.sizes[2], model.gamma) < 0.01
+        first_type = np.float32 if is_enough else np.float64
+        return cls(rows_of(model, None), _placed(Equations.of(model)), first_type)
 
 
 class LogScorer:
@@ -105,11 +81,13 @@ class LogScorer:
                     self._replay(problem.model, thresholds, log)
                     seconds, dense_seconds = dense_seconds, np.inf
                 else:
-                    seconds = float(self._narrow(problem, log, how, dtype).work) * _ROW_SECONDS
+                    scratch = self._narrow(problem, log, how, dtype)
+                    seconds = float(scratch.work) * _ROW_SECONDS
                     self._batch_seconds = seconds / batches
+                    self.may_stay_slow |= float(scratch.sweeps) > _MIXING_SWEEPS
                 self.seconds += seconds
         self._total_seconds += self.seconds
-        self.may_stay_slow = problem.is_local or self._total_seconds > _PATIENCE_SECONDS
+        self.may_stay_slow |= self._total_seconds > _PATIENCE_SECONDS
         above = np.asarray(self._verdicts.ranked)[:, :1:-1].cumsum(axis=1)[:, ::-1]
         return np.asarray(above[:, thresholds.argsort().argsort()])
 
@@ -127,39 +105,33 @@ class LogScorer:
             ends = np.searchsorted(np.asarray(self._verdicts.undecided)[: self._left], times)
             return np.flatnonzero(np.diff(ends, prepend=0, append=self._left))
 
-        def pass_with(width: int, reach: int) -> Pass:
-            reach = min(reach, self._states) if problem.is_local else self._states
-            at_once = LANES // 2 if width or problem.is_local else LANES
-            return Pass(thresholds, *map(np.uint32, (width, at_once, reach)))
+        def pass_with(width: int) -> Pass:
+            return Pass(thresholds, np.uint32(width), np.uint32(LANES // 2 if width else LANES))
 
         width, at_first = min(self._width, len(times) * 2 // LANES + 1), self._left
-        dtype, reach, lanes_each = problem.first_type, _FIRST_REACH, 1 + problem.is_local
         while self._left and width > 1:
             policies = policies_left()
             lanes = 2 * len(np.unique(policies // width))
-            if 3 * max(lanes, LANES) > lanes_each * len(policies):
+            if 3 * max(lanes, LANES) > len(policies):
                 break  # it would cost over a third as much as solving each policy
             was_most = 4 * self._left > 3 * at_first
-            yield pass_with(width, reach), dtype, lanes
+            yield pass_with(width), problem.first_type, lanes
             if was_most:  # begin the next log just above the first width that decides much
                 self._width = min(width * _NARROWING, self._states)
             # What is left shrinks with the width. Stop if most policies would keep a step anyway.
             if 2 * self._left < at_first and 3 * self._left > width * len(policies):
                 break
             width //= _NARROWING
-        while self._left:
-            yield pass_with(0, reach), dtype, lanes_each * len(policies_left())
-            if (last := self._scratch.get((dtype, problem.is_local))) and last.was_closed:
-                dtype = np.float64
-            else:
-                reach *= 8
+        for dtype in chain([problem.first_type], repeat(np.float64)):
+            if not self._left:
+                return
+            yield pass_with(0), dtype, len(policies_left())
 
     def _narrow(self, problem: _Problem, log: Log, how: Pass, dtype: Any) -> Scratch:
-        kind = dtype, problem.is_local
-        scratch = self._scratch.get(kind) or _placed(Scratch.empty(self._stack.sizes, *kind))
+        scratch = self._scratch.get(dtype) or _placed(Scratch.empty(self._stack.sizes, dtype))
         carried = _call(windows.narrow, problem.equations, log, (self._verdicts, scratch), how)
-        self._verdicts, self._scratch[kind] = carried
-        return self._scratch[kind]
+        self._verdicts, self._scratch[dtype] = carried
+        return self._scratch[dtype]
 
     def _dense_seconds(self, switches: int) -> float:
         if (states := self._states) > scoring.MAX_SCORED_STATES:

@@ -9,12 +9,8 @@ A step is decided once no ε lies between its bounds. `narrow` makes one pass ov
 steps. It solves several windows at once, as the lanes of each row of x. A lane for an upper bound
 holds -x, so that every lane is a minimum.
 
-Value iteration gives the bounds, in one of two ways.
-
-- Jacobi sweeps from the last solution, with MacQueen's bounds, converge as fast as the MDP mixes.
-  They need every reachable state.
-- *Local* sweeps are Gauss-Seidel's, from 0 and from the worst suboptimality, so every iterate is a
-  bound. They need only a neighbourhood of the visited states.
+Jacobi sweeps from the last solution give the bounds, by MacQueen's extrapolation, and converge as
+fast as the MDP mixes. They cover only the states that the windows' policies reach from the visits.
 """
 
 from typing import Any, NamedTuple
@@ -49,15 +45,11 @@ class Equations(NamedTuple):
     gamma: Any
 
     @classmethod
-    def of(cls, model: TrueModel, is_local: bool) -> "Equations":
+    def of(cls, model: TrueModel) -> "Equations":
         """For the `model` of one MDP with non-negative rewards, in NumPy arrays."""
         gaps, weights = model.action_gaps, model.gamma * model.probabilities
         own = np.arange(len(gaps))[:, None, None]
         worst = np.minimum(model.best_values, gaps.max() / (1 - model.gamma)) * (1 + 1e-8)
-        if is_local:  # solve for self-loops, which MacQueen's bounds would not allow
-            stays = model.successors == own
-            leaving = 1 - (weights * stays).sum(axis=-1)
-            gaps, weights = gaps / leaving, weights * ~stays / leaving[..., None]
         successors = np.where(weights > 0, model.successors, own).astype(np.uint32)
         outcomes = ((weights > 0) * np.arange(1, weights.shape[-1] + 1, dtype=np.uint32)).max(-1)
         return cls(gaps, weights, successors, outcomes, worst, model.gamma)
@@ -81,7 +73,6 @@ class Pass(NamedTuple):
     thresholds: Any  # [E]
     width: Any  # the most switches inside one window
     windows: Any  # at once: `LANES // 2`, or `LANES` if one lane gives both bounds of one policy
-    reach: Any  # the most states to solve for, besides the visited ones
 
 
 class Region(NamedTuple):
@@ -104,7 +95,7 @@ class Rows(NamedTuple):
 
     links: Array  # [S·A, 3 + K]: the place, a bit for each window, `outcomes`, successors' places
     terms: Array  # [S·A, 1 + K]: the gap, and the weights
-    plain: Array  # the rows before this one are their states' only ones, and have Jacobi sweeps
+    plain: Array  # the rows before this one are their states' only ones
     mixed: Array  # the others begin here, the farthest first
 
     @property
@@ -118,21 +109,21 @@ class Scratch(NamedTuple):
     region: Region
     rows: Rows
     x: Array  # [S + 1, LANES], by place; the last row is a spare
-    before: Array | None  # x before the last Jacobi sweep; `None` if the sweeps are local
+    before: Array  # x before the last sweep
     guess: Array  # [S], the last solution
     ranks: Array  # [S, LANES], by place and window: how many thresholds L exceeds, once decided
     work: Array  # the last pass's backups of a row, with an allowance for the rest
-    was_closed: Array  # whether no window of the last pass could leave its region
+    sweeps: Array  # the most that any of its windows took
 
     @classmethod
-    def empty(cls, sizes: tuple[int, ...], dtype: Any, is_local: bool) -> "Scratch":
+    def empty(cls, sizes: tuple[int, ...], dtype: Any) -> "Scratch":
         (states, actions, outcomes), zero = sizes, np.uint32(0)
         region = Region._make((np.full(states, _ABSENT), np.zeros(states, np.uint32), zero))
         links = np.zeros((states * actions, 3 + outcomes), np.uint32)
         rows = Rows._make((links, np.zeros((len(links), 1 + outcomes), dtype), zero, zero))
         x, guess = np.zeros((states + 1, LANES), dtype), np.zeros(states, dtype)
-        ranks, before = np.full((states, LANES), _UNSEEN, np.int32), None if is_local else x
-        return cls._make((region, rows, x, before, guess, ranks, np.zeros(()), np.True_))
+        ranks = np.full((states, LANES), _UNSEEN, np.int32)
+        return cls._make((region, rows, x, x, guess, ranks, np.zeros(()), np.zeros(())))
 
 
 def rounding(dtype: Any, outcomes: int, gamma: Any) -> Any:
@@ -155,7 +146,7 @@ def begin(equations: Equations, log: Log, verdicts: Verdicts, steps: Array, leas
 def narrow(
     equations: Equations, log: Log, carried: tuple[Verdicts, Scratch], how: Pass
 ) -> tuple[Verdicts, Scratch]:
-    """Decide what `how` can. With `width` 0, in float64 and on a closed region, that is all."""
+    """Decide what `how` can. With `width` 0 and in float64, that is every step."""
     verdicts, scratch = carried
     total, zero = verdicts.left, jnp.uint32(0)
 
@@ -171,8 +162,7 @@ def narrow(
         start = jnp.full(LANES + 1, first), applied, used, scratch
         ends, now_applied, used, scratch = for_range(0, how.windows, add_window, start)
         visited = scratch.region.size
-        scratch, is_closed = _explored(equations, used, scratch, how.reach)
-        scratch = _solved(equations, how, visited, is_closed, scratch)
+        scratch = _solved(equations, how, visited, _explored(equations, used, scratch))
 
         def retire(window: Array, verdicts: Verdicts) -> Verdicts:
             span = get(ends, window), get(ends, window + 1)
@@ -192,7 +182,7 @@ def narrow(
         return end, now_applied, used, verdicts, scratch
 
     used = (log.policy[:, None] == jnp.arange(equations.gaps.shape[1])) * _ALL
-    scratch = scratch._replace(work=jnp.zeros((), float), was_closed=jnp.ones((), bool))
+    scratch = scratch._replace(work=jnp.zeros((), float), sweeps=jnp.zeros((), float))
     start = zero, zero, used, verdicts._replace(left=zero), scratch
     return lax.while_loop(lambda carry: carry[0] < total, solve_next_windows, start)[3:]
 
@@ -241,16 +231,13 @@ def _window(
     return end, closes, used, scratch._replace(region=region, ranks=ranks)
 
 
-def _explored(
-    equations: Equations, used: Array, scratch: Scratch, reach: Array
-) -> tuple[Scratch, Array]:
-    """Grow the region along the pairs in use, and list their rows. Also says if it is closed."""
+def _explored(equations: Equations, used: Array, scratch: Scratch) -> Scratch:
+    """Close the region under the pairs in use, and list their rows."""
     _, actions, width = equations.weights.shape
-    most = scratch.region.size + reach
 
     def add_row(place: Array, state: Array, action: Array, carry: Any) -> tuple[Region, Rows]:
         (region, rows), windows = carry, get(used, state, action)
-        is_plain = (scratch.before is not None) & (jnp.count_nonzero(get(used, state)) == 1)
+        is_plain = jnp.count_nonzero(get(used, state)) == 1
         row = jnp.where(is_plain, rows.plain, rows.mixed - 1)
         outcomes = min(width, _UNROLLED)
         if width > _UNROLLED:
@@ -280,19 +267,19 @@ def _explored(
 
     zero, region, rows = jnp.uint32(0), scratch.region, scratch.rows
     rows = rows._replace(plain=zero, mixed=jnp.uint32(len(rows.links)))
-    done, _, region, rows = lax.while_loop(
-        lambda carry: carry[0] < jnp.minimum(carry[2].size, most),
+    *_, region, rows = lax.while_loop(
+        lambda carry: carry[0] < carry[2].size,
         expand,
         (zero, get(region.states, zero), region, rows),
     )
-    return scratch._replace(region=region, rows=rows), done == region.size
+    return scratch._replace(region=region, rows=rows)
 
 
-def _sweep(rows: Rows, signs: Array, bits: Array, x: Array, source: Array | None) -> Array:
-    """Back up each row into `x`, from `source` or, if that is `None`, from `x` itself."""
+def _sweep(rows: Rows, signs: Array, bits: Array, x: Array, source: Array) -> Array:
+    """Back up each row from `source` into `x`."""
     width = rows.terms.shape[1] - 1
 
-    def backup(row: Array, source: Any) -> Array:
+    def backup(row: Array) -> Array:
         def add(k: Any, value: Array) -> Array:
             return value + get(rows.terms, row, 1 + k) * get(source, get(rows.links, row, 3 + k))
 
@@ -304,54 +291,46 @@ def _sweep(rows: Rows, signs: Array, bits: Array, x: Array, source: Array | None
         return value
 
     def plain(row: Array, x: Array) -> Array:
-        return put(x, backup(row, source), get(rows.links, row, 0))
+        return put(x, backup(row), get(rows.links, row, 0))
 
     def mixed(row: Array, carry: Any) -> Any:
         x, best, last = carry
         x = put(x, best, last)  # a row late, so that XLA needs no copy
-        value, place = backup(row, x if source is None else source), get(rows.links, row, 0)
+        value, place = backup(row), get(rows.links, row, 0)
         best, is_taken = jnp.where(place == last, best, _HUGE), get(rows.links, row, 1) & bits != 0
         return x, jnp.where(is_taken & (value < best), value, best), place
 
-    if source is not None:
-        x = for_range(0, rows.plain, plain, x)
+    x = for_range(0, rows.plain, plain, x)
     spare = jnp.uint32(len(x) - 1)
     x, best, last = for_range(rows.mixed, len(rows.links), mixed, (x, signs, spare))
     return put(x, best, last)
 
 
-def _solved(
-    equations: Equations, how: Pass, visited: Array, is_closed: Array, scratch: Scratch
-) -> Scratch:
+def _solved(equations: Equations, how: Pass, visited: Array, scratch: Scratch) -> Scratch:
     """Iterate while the open bounds improve, and rank what they decide in the `visited` places."""
-    (region, rows, x, before, guess, ranks, work, was_closed), gamma = scratch, equations.gamma
+    (region, rows, x, before, guess, ranks, work, most), gamma = scratch, equations.gamma
     lanes, dtype = jnp.arange(LANES, dtype=jnp.uint32), x.dtype
     signs, bits = jnp.where(lanes < how.windows, 1, -1).astype(dtype), 1 << lanes % how.windows
     to_upper, is_exact = LANES - how.windows, dtype == jnp.float64
     # In float64 the thresholds already allow for rounding.
     allowance = 0 if is_exact else rounding(dtype, rows.terms.shape[1] - 1, gamma)
-    must_decide, thresholds = is_exact & is_closed & (how.width == 0), how.thresholds.astype(dtype)
+    must_decide, thresholds = is_exact & (how.width == 0), how.thresholds.astype(dtype)
 
     def start_at(place: Array, x: Array) -> Array:
-        state = get(region.states, place)
-        if before is None:
-            return put(x, jnp.where(signs > 0, 0, -get(equations.worst, state)), place)
-        return put(x, signs * get(guess, state), place)
+        return put(x, signs * get(guess, get(region.states, place)), place)
 
     def sweep_twice(_: Array, iterates: Any) -> Any:
         x, y = iterates
-        if y is None:
-            return for_range(0, 2, lambda _, x: _sweep(rows, signs, bits, x, None), x), None
         y = _sweep(rows, signs, bits, y, x)
         return _sweep(rows, signs, bits, x, y), y
 
-    def margins_of(x: Array, y: Array | None) -> tuple[Array, Array]:
+    def margins_of(x: Array, y: Array) -> tuple[Array, Array]:
         """By window, what to add to its lanes of x for a lower bound, and for an upper one."""
 
         def include(block: Array, least: Any) -> Any:
             for offset in range(_BLOCK):
                 now = get(x, place := jnp.minimum(block * _BLOCK + offset, region.size - 1))
-                change = 0 if y is None else now - get(y, place)
+                change = now - get(y, place)
                 found = zip((change, -change, -abs(now)), least, strict=True)
                 least = tuple(jnp.where(new < old, new, old) for new, old in found)
             return least
@@ -391,7 +370,7 @@ def _solved(
     start = iterates, ranks, jnp.zeros(()), jnp.array(np.inf, dtype), jnp.array(True)
     (x, before), ranks, sweeps, *_ = lax.while_loop(lambda carry: carry[-1], one_round, start)
     work += (sweeps + _SWEEPS) * rows.size
-    return Scratch(region, rows, x, before, guess, ranks, work, was_closed & is_closed)
+    return Scratch(region, rows, x, before, guess, ranks, work, jnp.maximum(most, sweeps))
 
 
 def _retired(
