@@ -15,22 +15,22 @@ from jax.custom_batching import custom_vmap
 
 Tree = TypeVar("Tree")
 _OWN_ROW: ContextVar[Array | None] = ContextVar("own_row", default=None)
-_FOR_DEVICE = ContextVar("for_device", default=False)
+_MOST_REWRITTEN = ContextVar("most_rewritten", default=0)
 _SMALL_TABLE = 256  # entries; a pass over 1,000 such tables costs about one kernel launch
 
 
 @contextmanager
-def tracing_for_a_device() -> Iterator[None]:
+def tracing_for_a_device(whole: int = _SMALL_TABLE) -> Iterator[None]:
     """Trace for an accelerator, where fewer kernels matter more than less arithmetic.
 
-    In this context `put` rewrites the whole of a small table. On a GPU that fuses with the
+    In this context `put` rewrites a table of up to `whole` entries. On a GPU that fuses with the
     surrounding operations, whereas a scatter needs one or two kernels.
     """
-    token = _FOR_DEVICE.set(True)
+    token = _MOST_REWRITTEN.set(whole)
     try:
         yield
     finally:
-        _FOR_DEVICE.reset(token)
+        _MOST_REWRITTEN.reset(token)
 
 
 @custom_vmap
@@ -74,11 +74,12 @@ def in_every_state(change: Callable[[Tree, Array], Tree], tree: Tree, states: in
 
 
 def is_for_a_device() -> bool:
-    return _FOR_DEVICE.get()
+    return _MOST_REWRITTEN.get() > 0
 
 
 def is_rewritten_whole(tree: Any) -> bool:
-    return is_for_a_device() and all(leaf.size <= _SMALL_TABLE for leaf in jax.tree.leaves(tree))
+    most = _MOST_REWRITTEN.get()
+    return most > 0 and all(leaf.size <= most for leaf in jax.tree.leaves(tree))
 
 
 def writer_for(index: tuple[Any, ...]) -> Callable[[Array, Array, list[Array]], Array]:

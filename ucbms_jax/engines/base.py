@@ -28,7 +28,7 @@ class Engine:
     name = ""
     agents: type = Agent  # the class of those that it can run
     same_runs: tuple[str, ...] = ()  # engines, with this one, that resume each other's runs exactly
-    on_devices = False  # whether it uses accelerators, where runs without stages move in lockstep
+    on_devices = False  # whether it uses accelerators
     takes_every_step = True  # if not, a run depends on its snapshots, and costs log(steps)
     precisions: tuple[int, ...] = (32, 64)
     most_steps = MOST_EXACT_STEPS

@@ -1,7 +1,7 @@
 """The accelerator engine: each round does the same masked work for all runs at once.
 
-For a staged agent, a round samples a stretch (the steps up to the next trigger, within a limit),
-absorbs its counts and closes the stage if it has ended. Any other agent takes one step a round. The
+An agent without stages runs in `chunks`. For a staged one, a round samples a stretch (the steps up
+to the next trigger, within a limit), absorbs its counts and closes the stage if it has ended. The
 score then follows the policy by one action switch. A run whose score needs more switches, as when
 its inverse is rebuilt, takes no steps until it has caught up, while the other runs continue.
 
@@ -12,7 +12,7 @@ adjacent maps in a tree gives the path in O(log length) kernels. If that is too 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,21 +21,19 @@ from jax import Array, lax
 
 from ucbms_jax._util.hardware import host_device
 from ucbms_jax.agents.base import StagedAgent
-from ucbms_jax.arrays.control_flow import select
 from ucbms_jax.arrays.indexing import first_true, get, lookup
 from ucbms_jax.arrays.vectorising import tracing_for_a_device
-from ucbms_jax.engines import counting, scoring
+from ucbms_jax.engines import chunks, counting
 from ucbms_jax.engines.base import Advance, Engine, Verdict, in_turn
 from ucbms_jax.engines.counting import visits_to_trigger, waiting_in
 from ucbms_jax.engines.run import (
     Environment,
     Run,
     Setup,
-    before_switch,
     close_stage,
     greedy_policy,
+    switch_towards,
     take_step,
-    tallied,
     transition_word,
 )
 from ucbms_jax.engines.walk import Walk
@@ -124,6 +122,8 @@ def advance(
     rounds: Array,
     lookahead: Lookahead | None = None,
 ) -> Run:
+    if not isinstance(setups.agent, StagedAgent):
+        return chunks.advance(env, setups, runs, stops, rounds)
     lookahead = lookahead or lookahead_for(env.model.successors.shape[1], len(stops))
 
     def has_work(carry: tuple[Run, Array, Array]) -> Array:
@@ -169,31 +169,22 @@ def _round(
     if run.score is None:
         return run, jnp.zeros((), bool)
 
-    score, policy = run.score, greedy_policy(setup, run.state)
-    changed = (room > 0) & jnp.any(score.policy != policy)
+    policy = greedy_policy(setup, run.state)
+    changed = (room > 0) & jnp.any(run.score.policy != policy)
     if run.waiting is not None:
         run = counting.score_visits(env, setup, run, changed)
-    run, changed = before_switch(env, setup, run, changed)
-    score = scoring.switch_first(env.model, setup.mdp_index, score, policy)
-    run = tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
-    return run, jnp.any(score.policy != policy)
+    switched: Any = switch_towards(env, setup, run, policy, changed)
+    return switched, jnp.any(switched.score.policy != policy)
 
 
 def _take_steps(env: Environment, setup: Setup, run: Run, room: Array) -> Run:
-    """Take masked single steps, for an agent that processes each transition immediately."""
-    if isinstance(setup.agent, StagedAgent):
-        stop = run.step + room
+    """Take masked single steps, for an agent that absorbs each transition immediately."""
+    stop = run.step + room
 
-        def masked_step(run: Run, _: None) -> tuple[Run, None]:
-            return take_step(env, setup, run, (run.step < stop) & ~run.pending)[0], None
+    def masked_step(run: Run, _: None) -> tuple[Run, None]:
+        return take_step(env, setup, run, (run.step < stop) & ~run.pending)[0], None
 
-        return lax.scan(masked_step, run, length=STEPWISE.steps)[0]
-
-    stepped = take_step(env, setup, run)[0]
-    if run.score is None:  # no run waits for its score, so all move together
-        return stepped
-    unscored = (one._replace(score=None) for one in (stepped, run))
-    return select(room > 0, *unscored)._replace(score=run.score)
+    return lax.scan(masked_step, run, length=STEPWISE.steps)[0]
 
 
 class Batch(Engine):

@@ -6,7 +6,7 @@ and `rescore` evaluates a changed policy.
 
 Not every step goes through `take_step`. For most staged agents, `walk` and `batch` only count
 transitions (see `counting`), and `leap` takes single steps only between leaps. All three use
-`tallied` and `close_stage`. `batch` updates the score itself, in place of `rescore`.
+`tallied` and `close_stage`. `batch` calls `switch_towards` in place of `rescore`.
 """
 
 from collections.abc import Sequence
@@ -230,12 +230,19 @@ def rescore(env: Environment, setup: Setup, run: Run) -> Run:
 
 def follow_policy(env: Environment, setup: Setup, run: Any, policy: Array, changed: Array) -> Run:
     """Update a run's dense score to `policy`, which matters only if it has `changed`."""
-    score, (run, changed) = run.score, before_switch(env, setup, run, changed)
+    score, (run, changed) = run.score, _before_switch(env, setup, run, changed)
     score = scoring.follow(env.model, setup.mdp_index, score, policy, changed)
     return tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
 
 
-def before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> tuple[Run, Array]:
+def switch_towards(env: Environment, setup: Setup, run: Any, policy: Array, changed: Array) -> Run:
+    """One action of `follow_policy`, without a loop. `changed` is true at its first one."""
+    score, (run, changed) = run.score, _before_switch(env, setup, run, changed)
+    score = scoring.switch_first(env.model, setup.mdp_index, score, policy)
+    return tallied(env, setup, run._replace(score=score), "on_events", {"policy_switches": changed})
+
+
+def _before_switch(env: Environment, setup: Setup, run: Run, changed: Array) -> tuple[Run, Array]:
     """Let the measures read the score, if it is about to change. Returns the run and `changed`.
 
     Change the score on the flag that is returned. XLA then knows the order, and copies no inverse.

@@ -58,10 +58,9 @@ class Block:
         self.runs: Run = self._place(runs)
         self._engine, self._programs = group.engine, dict[Engine, Any]()
         self._count_type = runs.step.dtype
-        self._is_staged = isinstance(group.cells[0].agent, StagedAgent)
         states = group.stack.sizes[0]
         self._rounds = max(2**14 // (len(rows) * (1 + states**2 // 1000)), 1)
-        if not (group.engine.takes_every_step and self._is_staged):
+        if not (group.engine.takes_every_step and isinstance(group.cells[0].agent, StagedAgent)):
             self._rounds = max(self._rounds // 64, 1)
         # Each call first sets up tables of S² entries, so allow longer calls for large S.
         self._call_seconds = _CALL_SECONDS * (1 + (states / 2000) ** 2)
@@ -163,22 +162,6 @@ class Block:
     def restore(self, saved: dict[str, NDArray[Any]]) -> None:
         leaves = list(upgraded(saved, self.export(), self.group.cells[0].agent).values())
         self.runs = self._place(jax.tree.unflatten(jax.tree.structure(self.runs), leaves))
-
-    def align_steps(self, going: NDArray[np.bool_]) -> None:
-        """Bring the `going` runs to the same step, if the engine only advances runs in lockstep.
-
-        In a checkpoint from `walk`, each run can be at a different step.
-        """
-        if self._is_staged or not self.group.engine.on_devices:
-            return
-        aligned, steps = self.export(), self.read(self.runs.step)
-        lags = np.where(going, steps[going].max(initial=0) - steps, 0)
-        for lag in np.unique(lags[lags > 0]):
-            while (self.advance(steps + lag) < steps + lag).any():
-                pass
-            for name, array in self.export().items():
-                aligned[name][lags == lag] = array[lags == lag]
-        self.restore(aligned)
 
 
 class LoggingBlock(Block):
@@ -350,6 +333,3 @@ class Trial:
         for rows, block in self._blocks:
             block.restore(rows_of(saved, rows))
         self._steps = self.get(lambda run: run.step)
-
-    def align_steps(self, going: NDArray[np.bool_]) -> None:
-        """Do nothing: a trial starts with `walk`, whose runs need not be at the same step."""

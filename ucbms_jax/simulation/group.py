@@ -22,7 +22,7 @@ from ucbms_jax.simulation.cell import Cell, Shape, by_shape, narrowed, setups_of
 
 HOST_COPIES = 4  # of a block's runs: the live arrays, a checkpoint, and a reordered copy of each
 _DEVICE_COPIES = 6
-_LOOKAHEAD_BYTES = 2**14  # for each run, and 256 more for each state
+_LOOKAHEAD_BYTES = 2**14  # or of a chunk's log, for each run; and 512 more for each state
 _CPU_BLOCK_BYTES = 2**24
 _CPU_TABLE_BYTES, _DEVICE_TABLE_BYTES = 2**23, 2**30  # for all the MDPs of a block
 LEAST_TIMED_SECONDS = 30  # a shorter job would not recoup a second compilation
@@ -54,7 +54,7 @@ def block_shape(cell: Cell, engine: Engine, runs: int, hardware: Hardware) -> Bl
     if engine.on_devices:
         devices = min(cell.options.devices or hardware.devices, hardware.devices)
         if hardware.platform != "cpu" or not hints_enabled():  # padding would cost time
-            scratch = _LOOKAHEAD_BYTES + 256 * cell.mdp.num_states
+            scratch = _LOOKAHEAD_BYTES + 512 * cell.mdp.num_states
             room = min(
                 hardware.device_bytes // (_DEVICE_COPIES * size + scratch),
                 hardware.host_bytes // (2 * HOST_COPIES * size * devices),

@@ -160,4 +160,3 @@ class _Runner:
         self.records.final = {name: array.copy() for name, array in records.final.items()}
         for name, array in records.history.items():
             self._column(name, array[:, 0])[:, : self.taken] = array
-        self.block.align_steps(self.going)
