@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -124,7 +124,7 @@ class Hardware(NamedTuple):
 
     @classmethod
     def here(cls) -> "Hardware":
-        platform, devices = default_platform(), jax.local_devices()
+        platform, devices = default_platform(), local_devices()
         device_bytes = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
         found = cls(platform, len(devices), device_bytes, usable_cores())
         return found if platform == "cpu" else found._replace(host_bytes=usable_memory())
@@ -132,6 +132,27 @@ class Hardware(NamedTuple):
 
 def default_platform() -> str:
     """Return "cpu", "gpu" or "tpu". Call it before anything else that starts JAX's backends."""
+    platform = _started_platform()
+    return platform if jax.default_device.value is None else str(local_devices()[0].platform)
+
+
+def local_devices() -> list[Any]:
+    """This process's devices of the default platform, from `jax_default_device` on, cyclically."""
+    _started_platform()
+    if (device := pinned_device()) is None:
+        return jax.local_devices(backend=jax.default_device.value)  # it may name a platform
+    devices = jax.local_devices(backend=device.client)
+    first = devices.index(device)
+    return devices[first:] + devices[:first]
+
+
+def pinned_device() -> Any:
+    """The one device that `jax_default_device` names, or `None`."""
+    device = jax.default_device.value
+    return None if isinstance(device, str) else device
+
+
+def _started_platform() -> str:
     check_not_forked()
     listed = jax.config.values["jax_platforms"]
     asked = listed.split(",") if listed else []
@@ -156,8 +177,18 @@ def default_platform() -> str:
 
 def host_device() -> Any:
     """The CPU, or the default device if JAX was started without one."""
-    default_platform()
+    default = local_devices()[0]
     try:
-        return jax.local_devices(backend="cpu")[0]
+        return default if default.platform == "cpu" else jax.local_devices(backend="cpu")[0]
     except RuntimeError:
-        return jax.local_devices()[0]
+        return default
+
+
+@contextmanager
+def eagerly_on(device: Any) -> Iterator[None]:
+    """Compute on one device, outside any trace or mesh of the caller's."""
+    with jax.core.eval_context(), jax.default_device(device), ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            with suppress(ValueError):  # JAX cannot leave the mesh of a `shard_map`
+                stack.enter_context(jax.set_mesh(None))
+        yield

@@ -157,6 +157,19 @@ def progress_bar(total: float, show: bool | None, label: str) -> Any:
     )
 
 
+def for_another_thread(work: Callable[..., Result]) -> Callable[..., Result]:
+    """`work`, under this thread's `jax.default_device`, which other threads would not see."""
+    import jax  # here, as importing the package imports this module
+
+    device = jax.default_device.value
+
+    def there(*arguments: Any) -> Result:
+        with jax.default_device(device):
+            return work(*arguments)
+
+    return there
+
+
 def in_threads(
     work: Callable[[Job, Report], Result],
     jobs: Iterable[Job],
@@ -182,7 +195,7 @@ def in_threads(
     try:
         while True:
             for job in islice(queue, 2 * workers - len(running)):
-                running[pool.submit(work, job, report)] = job
+                running[pool.submit(for_another_thread(work), job, report)] = job
             if not running:
                 return
             with deferring_signals():

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ucbms_jax._util.hardware import host_device
+from ucbms_jax._util.hardware import eagerly_on, host_device
 
 _QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
@@ -31,7 +31,7 @@ def accepted(options: dict[str, Any]) -> dict[str, Any]:
 @cache
 def _is_accepted(name: str, value: Any) -> bool:
     try:
-        with jax.core.eval_context(), jax.default_device(host_device()):
+        with eagerly_on(host_device()):
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False

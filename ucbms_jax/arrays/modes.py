@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ucbms_jax._util.code_digest import present_code
-from ucbms_jax._util.hardware import host_device
+from ucbms_jax._util.hardware import eagerly_on, host_device
 
 wide_counts: Any = jax.make_user_context(False)
 """Code traced under `with wide_counts(True)` uses float64 counters."""
@@ -43,7 +43,7 @@ class Mode(NamedTuple):
     @contextmanager
     def on_host(self) -> Iterator[None]:
         """`entered`, for set-up: on the CPU, which has float64, and outside any caller's trace."""
-        with jax.core.eval_context(), jax.default_device(host_device()), self.entered():
+        with eagerly_on(host_device()), self.entered():
             yield
 
 

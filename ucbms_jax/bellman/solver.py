@@ -10,7 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ucbms_jax._util.hardware import default_platform, host_device, make_room_for_programs
+from ucbms_jax._util.hardware import (
+    default_platform,
+    eagerly_on,
+    host_device,
+    local_devices,
+    make_room_for_programs,
+)
 from ucbms_jax._util.numerals import numeral
 from ucbms_jax._util.spelling import summary
 from ucbms_jax._util.xla_hints import small_program_options
@@ -229,6 +235,11 @@ def _traced(mdp: MDP) -> MDP:
             "inside jit or vmap with x64 off, JAX has already rounded to float32, so values are "
             "accurate only to about 1e-7/(1-γ); turn x64 on, or pass the whole batch directly"
         )
+    elif default_platform() == "tpu":
+        notify(
+            "inside jit or vmap with x64 on, this needs a float64 LU factorisation, which a TPU "
+            "lacks; use jax.default_device to run it on the CPU, or pass the whole batch directly"
+        )
     return jax.tree.map(jnp.asarray, mdp)
 
 
@@ -301,12 +312,13 @@ def _in_chunks(function: Callable[..., Any], batch: Any, states: int, *shared: A
     """
     leaves = jax.tree.leaves(batch := jax.tree.map(np.asarray, batch))
     count = len(leaves[0])
-    on_gpu = default_platform() == "gpu"  # a TPU has no float64, so the host CPU is used
+    # A TPU has no float64, and a GPU's first program takes most of its memory.
+    on_gpu = default_platform() == "gpu" and count * states**2 >= _DEVICE_CHUNK_ENTRIES
     if on_gpu:
         size = min(max(_DEVICE_CHUNK_ENTRIES // states**2, 1), 1 << (count - 1).bit_length())
     else:
         size = min(max(_CPU_CHUNK_ENTRIES * count // sum(leaf.size for leaf in leaves), 1), 64)
-    device = jax.local_devices()[0] if on_gpu else host_device()
+    device = local_devices()[0] if on_gpu else host_device()
     program = function if on_gpu else _quick_to_compile(function)
 
     def run(first: int) -> Any:
@@ -315,6 +327,6 @@ def _in_chunks(function: Callable[..., Any], batch: Any, states: int, *shared: A
         return jax.device_get(answer) if on_gpu else answer  # a CPU runs asynchronously
 
     make_room_for_programs()
-    with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context(), default_flags():
+    with jax.enable_x64(True), eagerly_on(device), default_flags():
         chunks = [run(first) for first in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from ucbms_jax._util.hardware import host_device
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.modes import is_traced, numerics
 from ucbms_jax.bellman.average import Advantages, advantages
@@ -118,7 +119,8 @@ class Stack:
 
     @cached_property
     def solution(self) -> Solution:
-        return solve(self.mdps)
+        with jax.default_device(host_device()):  # so every engine scores against the same bits
+            return solve(self.mdps)
 
     @cached_property
     def model(self) -> TrueModel:

@@ -8,12 +8,11 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from ucbms_jax import agents, mdps
-from ucbms_jax._util.hardware import default_platform, usable_cores
+from ucbms_jax._util.hardware import default_platform, local_devices, usable_cores
 from ucbms_jax._util.numerals import counted, numeral
 from ucbms_jax.errors import SweepError, check_real
 from ucbms_jax.results.dataset import versions
@@ -33,7 +32,7 @@ def execute(options: Namespace) -> None:
     seconds = check_real("--seconds", options.seconds, 0, 3600)
     libraries = (f"{name.removesuffix('_version')} {value}" for name, value in versions().items())
     print(f"{', '.join(libraries)}, {platform.system()} {platform.machine()}")
-    is_alone, devices = default_platform() == "cpu", jax.local_devices()
+    is_alone, devices = default_platform() == "cpu", local_devices()
     print(f"JAX sees, beside {counted(usable_cores(), 'CPU core')}:")
     for device in devices:
         memory = (device.memory_stats() or {}).get("bytes_limit")

@@ -1,6 +1,5 @@
 """ucbms sweep"""
 
-import os
 from argparse import Namespace
 from pathlib import Path
 
@@ -15,8 +14,6 @@ from ucbms_jax.sweeps.driver import results_of
 
 
 def execute(options: Namespace) -> None:
-    if options.scheduler or options.local_cluster:  # a GPU's memory is then for the workers
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     study = Study.load(options.config)
     if options.dry_run:
         print(dry_run(study, options.out, options.shard))

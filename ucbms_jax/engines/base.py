@@ -75,6 +75,10 @@ class Engine:
         except jax.errors.JAXTypeError:  # it depends on a number that `rollout` has traced
             return 2.5e-8 * request.steps
 
+    def seconds_on_device(self, request: Request, runs: int) -> float:
+        """A rough time for so many runs together on one accelerator, if it is `on_devices`."""
+        return self.seconds(request)
+
     def total_seconds(self, request: Request) -> float:
         """`seconds`, with scoring and snapshots."""
         states, steps = request.mdp.num_states, request.steps

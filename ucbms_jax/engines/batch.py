@@ -41,6 +41,7 @@ from ucbms_jax.request import Request
 
 _BRANCHES = 8  # maps that are composed at a time
 CPU_GROUP = 32
+_LAUNCH_SECONDS, _BYTES_A_SECOND = 2.5e-6, 1.6e12  # estimates for an A100
 
 
 class Lookahead(NamedTuple):
@@ -200,8 +201,11 @@ class Batch(Engine):
     def for_auto(self, request: Request, platform: str, bits: int, devices: int) -> Verdict:
         if devices > 1:
             return True, "several devices were asked for"
-        if platform == "tpu" and bits == 32:
-            return True, "the TPU can hold the run in 32 bits"
-        if platform == "gpu" and host_device().platform != "cpu":
+        if platform != "cpu" and host_device().platform != "cpu":
             return True, "JAX has no CPU"
         return False, ""
+
+    def seconds_on_device(self, request: Request, runs: int) -> float:
+        # For a step, as counted by the benchmarks. Counted steps share their kernels.
+        launches, moved = (1, 1e3) if isinstance(request.agent, StagedAgent) else (12, 1.5e3)
+        return request.steps * max(launches * _LAUNCH_SECONDS, runs * moved / _BYTES_A_SECOND)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware
 from ucbms_jax._util.numerals import as_duration, numeral
+from ucbms_jax._util.threads import for_another_thread
 from ucbms_jax.agents import StagedAgent
 from ucbms_jax.arrays.indexing import rows_of
 from ucbms_jax.arrays.random_keys import data_as_keys
@@ -267,7 +268,7 @@ class Trial:
         workers = workers_that_fit(first.cells[0], first.layout)
         before, began = self._steps.sum(dtype=float), clock()
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(advance, behind[:workers]))
+            list(pool.map(for_another_thread(advance), behind[:workers]))
         self._seconds += clock() - began
         self._work += self._steps.sum(dtype=float) - before
         return np.array(self._steps)

@@ -8,7 +8,13 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ucbms_jax._util.hardware import Hardware, host_device, usable_cores, usable_memory
+from ucbms_jax._util.hardware import (
+    Hardware,
+    host_device,
+    local_devices,
+    usable_cores,
+    usable_memory,
+)
 from ucbms_jax._util.xla_hints import hints_enabled, small_program_options
 from ucbms_jax.agents.base import takes_key
 from ucbms_jax.agents.custom.contract import ContractError, Fault
@@ -177,7 +183,7 @@ class Group:
     def devices(self) -> list[Any]:
         if not self.engine.on_devices:
             return [host_device()]
-        return jax.local_devices()[self.options.first_device :][: self.layout.devices]
+        return local_devices()[self.options.first_device :][: self.layout.devices]
 
     def engine_for(self, runs: int) -> Engine:
         """Its engine, or a variant with the same results that is faster for so many runs."""

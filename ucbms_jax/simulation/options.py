@@ -5,12 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.code_digest import edit_warnings
-from ucbms_jax._util.hardware import default_platform, host_device, require_memory
+from ucbms_jax._util.hardware import (
+    default_platform,
+    host_device,
+    local_devices,
+    pinned_device,
+    require_memory,
+)
 from ucbms_jax._util.numerals import DAY, as_duration, numeral
 from ucbms_jax.arrays.counts import needs_wide_counts
 from ucbms_jax.arrays.random_keys import is_jax_key
@@ -24,6 +29,7 @@ from ucbms_jax.measures import MEASURES, record_names
 from ucbms_jax.measures.custom import CustomRecord, Record
 from ucbms_jax.request import Request, Scoring, check_epsilons, finest_epsilon
 
+NOT_ON_A_TPU = "a TPU lacks float64 operations that a 64-bit run needs"
 MAX_STEPS = 10**36
 MAX_STEPS_32_BIT = 2 * 10**9  # below 2^31, so that no counter can wrap
 # Ten round numbers per decade, independent of `steps`, so a longer run extends a shorter one.
@@ -86,8 +92,10 @@ class Options:
                 f"32-bit mode cannot use the {' or '.join(only_64)} engine or exceed "
                 f"{numeral(MAX_STEPS_32_BIT, 1)} steps; use precision 64"
             )
+        if devices is None and pinned_device() is not None:
+            devices = 1  # the others may be someone else's
         if devices is not None:
-            devices = check_count("devices", devices, 1, jax.local_device_count())
+            devices = check_count("devices", devices, 1, len(local_devices()))
             if devices > 1 and asked and not asked.on_devices:
                 able = " or ".join(name for name, one in ENGINES.items() if one.on_devices)
                 raise InputError(f"only the {able} engine uses several devices, not {engine}")
@@ -237,6 +245,8 @@ def choose(request: Request, options: Options, platform: str) -> tuple[Engine, i
             f"the {engine.name} engine runs on the CPU, and JAX has started without it; add it, as "
             "in JAX_PLATFORMS=cuda,cpu"
         )
+    if engine.on_devices and (platform, precision) == ("tpu", 64):
+        raise InputError(f"{NOT_ON_A_TPU}; use precision 32, or the {DEFAULT.name} engine")
     return engine, precision, reason
 
 

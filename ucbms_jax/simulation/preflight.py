@@ -21,7 +21,7 @@ from ucbms_jax.errors import AbsorbingStatesNotice, InputError, LittleLearningNo
 from ucbms_jax.mdp import MDP, graph
 from ucbms_jax.results.dataset import JOINT_AXES, joint_ids
 from ucbms_jax.simulation.cell import Cell, by_shape
-from ucbms_jax.simulation.group import HOST_COPIES, uses_devices
+from ucbms_jax.simulation.group import HOST_COPIES, engines_for
 from ucbms_jax.simulation.options import roughly
 
 _LONG_SECONDS, _MOST_SECONDS = 2 * 3600, 365 * DAY
@@ -96,15 +96,21 @@ def time_notices(cells: Sequence[Cell], seeds: int, resumable: bool) -> list[str
     Beyond a year it raises `InputError`, unless the job is `resumable` or its runs may stop early.
     """
     stepped = [cell for cell in cells if cell.engine.takes_every_step]
-    times = [cell.engine.seconds(cell) for cell in stepped]
-    seconds, cores = max(times, default=0), usable_cores()
-    here = Hardware.here()
-    # An accelerator simulates many runs in the time of one.
-    if here.platform == "cpu" or not uses_devices(stepped, seeds, here):
-        seconds = max(seconds, seeds * sum(times) / cores)
+    here, on_cores, on_devices = Hardware.here(), list[float](), 0.0
+    for alike in by_shape(stepped):
+        runs, times = len(alike) * seeds, [cell.engine.seconds(cell) for cell in alike]
+        *others, engine = engines_for(alike, runs, here)
+        if engine.on_devices and here.platform != "cpu":
+            each = -(-runs // (alike[0].options.devices or here.devices))
+            there = engine.seconds_on_device(alike[0], each)
+            if not others or there < max(*times, seeds * sum(times) / here.cores):
+                on_devices, times = on_devices + there, []
+        on_cores += times
+    seconds = on_devices + max([*on_cores, seeds * sum(on_cores) / usable_cores()])
     if seconds < _LONG_SECONDS:
         return []
-    cost = f"taking every step needs {roughly(seconds, stepped)} on this machine"
+    where = "a device like an A100" if 2 * on_devices > seconds else "this machine"
+    cost = f"taking every step needs {roughly(seconds, stepped)} on {where}"
     if any(cell.options.until for cell in stepped):
         return [f"{cost}, unless the runs settle early, which some never do"]
     if seconds > _MOST_SECONDS and not resumable:

@@ -4,7 +4,9 @@ As it is one primitive, nested `vmap`s become one batch of runs, and only the ta
 engine is traced: `walk` for a CPU (unless UCBMS_XLA_HINTS=0), and `batch` otherwise.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -28,6 +30,7 @@ from ucbms_jax.engines import batch, counting, native, streams, walk
 from ucbms_jax.engines.base import Advance, in_turn, repeat_until
 from ucbms_jax.engines.programs import with_keys
 from ucbms_jax.engines.run import Environment, Run, Setup
+from ucbms_jax.errors import InputError
 from ucbms_jax.mdp import MDP
 from ucbms_jax.measures.base import Measure, Origin, read_out
 from ucbms_jax.request import abstract_state
@@ -39,6 +42,7 @@ from ucbms_jax.simulation.continuation import (
     packed,
     unpacked,
 )
+from ucbms_jax.simulation.options import NOT_ON_A_TPU
 from ucbms_jax.simulation.validity import (
     Given,
     with_valid_settings,
@@ -183,7 +187,7 @@ class _Call(NamedTuple):
             progress = continued(shape, env, setups, progress, state, checksums, each)
             first = jax.vmap(partial(unpacked, shape))(progress.run, state)
         stops = valid[:, None] * (first.step[:, None] + jnp.asarray(self.snapshots))
-        runs, values = self.engine(on_cpu)(env, setups, first, stops, progress.origin)
+        runs, values = _divided(self.engine(on_cpu), env, setups, first, stops, progress.origin)
 
         def read_costly(measure: Measure, observed: Array) -> Array:
             def of_run(one: tuple[Array, Array]) -> Any:
@@ -282,6 +286,26 @@ class _Call(NamedTuple):
         return read_out(measures, observed, origin, lambda _, seen: seen)
 
 
+def _divided(engine: Callable[..., Any], env: Environment, *of_runs: Any) -> Any:
+    """Call an engine, with the runs divided among the devices that XLA would partition it over.
+
+    XLA would put collectives inside the loop, which a native one cannot hold.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if (devices := math.prod(mesh.shape[name] for name in mesh.auto_axes)) == 1:
+        return engine(env, *of_runs)
+    count, each = len(of_runs[-1]), jax.P(mesh.auto_axes)
+    on_each = jax.shard_map(
+        engine,
+        in_specs=(jax.P(), *[each] * len(of_runs)),
+        out_specs=each,
+        axis_names=set(mesh.auto_axes),
+        check_vma=False,
+    )
+    padded = rows_of(of_runs, np.arange(count + -count % devices) % count)
+    return rows_of(on_each(env, *padded), slice(count))
+
+
 def _walk_to(env: Environment, setup: Setup, run: Run, stop: Array, calls: Array) -> Run:
     go_on = partial(walk.advance_run, env, setup, stop=stop, rounds=jnp.asarray(_ROUNDS))
     return repeat_until(go_on, run, stop, calls)
@@ -335,17 +359,33 @@ def _as_one_batch(operands: Sequence[Any], axes: Sequence[Any], *, call: _Call) 
     return [x.reshape(size, each, *x.shape[1:]) for x in results], [0] * len(results)
 
 
-def _lowered(on_cpu: bool, context: Any, *operands: Any, call: _Call) -> Any:
+def _lowered(platform: str | None, context: Any, *operands: Any, call: _Call) -> Any:
+    if (platform, call.shape.mode.precision) == ("tpu", 64):
+        raise InputError(
+            f"{NOT_ON_A_TPU}; turn jax_enable_x64 off, or run rollout on the CPU with "
+            'jax.default_device("cpu")'
+        )
     # JAX cannot export a callback, or lower one for another machine.
     module = context.module_context
     has_host = not module.lowering_parameters.for_export and bool(module.get_backend(optional=True))
-    run = partial(call.run, on_cpu=on_cpu and hints_enabled(), has_host=has_host)
+    run = partial(call.run, on_cpu=platform == "cpu" and hints_enabled(), has_host=has_host)
     # Runs are independent, so the varying axes of `shard_map` can be dropped here.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
-    with call.shape.mode.entered():
+    with call.shape.mode.entered(), _with_mesh_of(module.axis_context):
         return mlir.lower_fun(run)(context.replace(avals_in=plain), *operands)
 
 
+def _with_mesh_of(axis_context: Any) -> Any:
+    """A context whose mesh has the devices of the program being lowered, and no explicit axis."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty and (devices := getattr(axis_context, "num_devices", 1)) > 1:
+        mesh = jax.sharding.AbstractMesh((devices,), ("runs",))
+    if mesh.empty:
+        return nullcontext()
+    automatic = dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto)
+    return jax.sharding.use_abstract_mesh(mesh.update_axis_types(automatic))
+
+
 batching.primitive_batchers[_runs_p] = _as_one_batch
-mlir.register_lowering(_runs_p, partial(_lowered, False))
-mlir.register_lowering(_runs_p, partial(_lowered, True), platform="cpu")
+for _platform in None, "cpu", "tpu":
+    mlir.register_lowering(_runs_p, partial(_lowered, _platform), platform=_platform)

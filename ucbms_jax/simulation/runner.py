@@ -20,7 +20,8 @@ from ucbms_jax.simulation.options import GRID
 
 
 def run_group(group: Group, report: Report, checkpoints: Checkpoints | None = None) -> Records:
-    with group.shape.mode.entered():
+    mode = group.shape.mode
+    with mode.entered() if group.engine.on_devices else mode.on_host():
         return _Runner(group, report, checkpoints).finish()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ucbms_jax._util.hardware import Hardware, usable_cores
-from ucbms_jax._util.threads import Report, in_threads, progress_bar
+from ucbms_jax._util.threads import Report, for_another_thread, in_threads, progress_bar
 from ucbms_jax.engines.programs import MOST_PROGRAMS
 from ucbms_jax.results.records import Records
 from ucbms_jax.simulation.cell import Cell, by_shape
@@ -79,7 +79,7 @@ def compiling_ahead(groups: Sequence[Group]) -> Iterator[None]:
         key = hash((group.shape, engine, group.layout, len(group.cells[0].epsilons)))
         if key not in _begun and len(group.engines) < 2:
             _begun.add(key)
-            pool.submit(group.compile_engine)
+            pool.submit(for_another_thread(group.compile_engine))
     try:
         yield
     finally:

@@ -20,7 +20,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ucbms_jax._util.hardware import Hardware
+from ucbms_jax._util.hardware import Hardware, pinned_device
 from ucbms_jax._util.threads import deferring_signals
 from ucbms_jax.errors import InputError, SweepError, check_count, notify
 from ucbms_jax.results.dataset import versions
@@ -229,15 +229,17 @@ def worker_environments(count: int, hardware: Hardware, use_devices: bool) -> li
         return [(("JAX_PLATFORMS", "cpu"),)] * count
     if hardware.platform != "gpu":
         raise InputError("one process holds this machine's TPU; run the sweep without a cluster")
-    if count > hardware.devices:
-        raise InputError(
-            f"{count} local workers would share {hardware.devices} GPU(s); ask for at most that "
-            "many, or set JAX_PLATFORMS=cpu"
-        )
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = listed.split(",") if listed else list(map(str, range(hardware.devices)))
+    if (device := pinned_device()) is not None:
+        names = [names[device.local_hardware_id]]
+    if count > (available := min(len(names), hardware.devices)):
+        raise InputError(
+            f"{count} local workers would share {available} GPU(s); ask for at most that "
+            "many, or set JAX_PLATFORMS=cpu"
+        )
     subsets = (",".join(names[first::count]) for first in range(count))
-    # The client also holds GPU memory, so workers must not preallocate most of it.
+    # The client's script may use a GPU too, so workers must not preallocate most of it.
     return [
         (("CUDA_VISIBLE_DEVICES", subset), ("XLA_PYTHON_CLIENT_PREALLOCATE", "false"))
         for subset in subsets

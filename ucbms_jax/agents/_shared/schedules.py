@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ucbms_jax._util.hardware import eagerly_on, host_device
 from ucbms_jax._util.threads import check_not_forked
 from ucbms_jax.errors import InputError, check_choice, check_real
 
@@ -37,7 +38,8 @@ class RateSchedule:
     def describe(self) -> dict[str, Any]:
         if self.recipe is not None:
             return dict(self.recipe)
-        return {"sampled": {str(count): float(self.function(count)) for count in _PROBES}}
+        with eagerly_on(host_device()):
+            return {"sampled": {str(count): float(self.function(count)) for count in _PROBES}}
 
     def __repr__(self) -> str:
         return str(dict(self.recipe)) if self.recipe else "schedule"
@@ -91,7 +93,7 @@ def check_rate(name: str, value: Any) -> float | RateSchedule:
             "a function of one count, with jax.numpy in place of NumPy, math, max and if, or use "
             "one of optax's"
         ) from None
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), jax.default_device(host_device()):
         for count in _PROBES:
             try:
                 rate = schedule.function(count)
