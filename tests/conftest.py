@@ -30,7 +30,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if not (config.option.thorough or config.option.markexpr):
-        config.option.markexpr = "not slow"
+        config.option.markexpr = "not slow and not cuda"
 
 
 def pytest_unconfigure():

@@ -51,6 +51,11 @@ def as_on_a_device(wanted=True):
     return mock.patch.dict(os.environ, UCBMS_XLA_HINTS="0" if wanted else "1")
 
 
+def cpu_devices(count):
+    """The variables that give a process so many CPU devices, and no others."""
+    return {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
+
+
 def run_python(*arguments, timeout=240, **environment):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],

@@ -64,3 +64,10 @@ before = dict(jax.config.values)
 print(not jax.live_arrays(), {name: jax.config.values[name] for name in before} == before)
 """
     assert run_python("-c", code).stdout.split() == ["True", "True"]
+
+
+def test_no_module_imports_a_unix_only_one_at_its_top():
+    """That would stop pytest, or the package, on Windows."""
+    unix_only = re.compile(r"^(?:import|from) (?:fcntl|grp|pty|pwd|resource|termios|tty)\b", re.M)
+    for path in *SOURCES, *ROOT.glob("tests/**/*.py"), *ROOT.glob("experiments/**/*.py"):
+        assert not unix_only.search(path.read_text("utf-8")), path

@@ -15,9 +15,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         engines.stepping,
-        engines.q_learning,
         engines.lanes,
-        engines.interpreted,
         leaps.leaping,
         leaps.horizons,
         leaps.batching,
@@ -25,14 +23,9 @@ SECTIONS = {
         engines.scoring,
         cells.many_cells,
         cells.rollouts,
-        cells.searching,
-        gpu.gpu_steps,
-        gpu.gpu_rounds,
-        gpu.gpu_agents,
+        gpu.gpu,
         tools.solving,
-        tools.sweeping,
         tools.memory,
-        tools.command_line,
         tools.first_call,
     )
 }

@@ -204,20 +204,6 @@ def _mixed(bits: np.uint64) -> np.uint64:
     return (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
 
 
-def gymnasium_q_learning(env: Any, gamma: float, steps: int) -> np.ndarray:
-    """ε-greedy Q-learning on a Gymnasium environment, in NumPy. Returns Q."""
-    q = np.zeros((env.observation_space.n, env.action_space.n))
-    generator = np.random.default_rng(0)
-    state, _ = env.reset(seed=0)
-    for _ in range(steps):
-        explore = generator.random() < 0.1
-        action = generator.integers(q.shape[1]) if explore else q[state].argmax()
-        following, reward, *_ = env.step(action)
-        q[state, action] += 0.1 * (reward + gamma * q[following].max() - q[state, action])
-        state = following
-    return q
-
-
 def scanned_loop(agent: ucb.agents.UCBMultiStage, mdp: ucb.MDP, steps: int) -> Callable[..., Any]:
     """The same rule as a JAX user might write it: masked updates under `vmap` and `scan`.
 
@@ -252,5 +238,25 @@ def scanned_loop(agent: ucb.agents.UCBMultiStage, mdp: ucb.MDP, steps: int) -> C
         first = jnp.stack([0 * repeats, 0 * repeats, 0 * repeats + agent.horizon, repeats])
         start = jnp.full(rewards.shape, top), jnp.tile(first, (*rewards.shape, 1, 1)), jnp.int32(0)
         return jax.lax.scan(step, start, jax.random.uniform(key, (steps,)))[0][0]
+
+    return jax.jit(jax.vmap(run))
+
+
+def scanned_q_learning(agent: QLearning, mdp: MDP, steps: int) -> Callable[..., Any]:
+    """ε-greedy Q-learning under `vmap(scan)`, from JAX keys to final Q tables."""
+    successors, rewards = jnp.asarray(mdp.successors), jnp.asarray(mdp.rewards)
+    edges = jnp.asarray(mdp.probabilities.cumsum(axis=-1)[..., :-1])
+
+    def step(carry: Any, uniforms: Any) -> Any:
+        (q, s), (noise, drawn) = carry, uniforms
+        random = (noise / agent.exploration * mdp.num_actions).astype(int)
+        a = jnp.where(noise < agent.exploration, random, q[s].argmax())
+        k = (drawn > edges[s, a]).sum()
+        error = rewards[s, a, k] + mdp.gamma * q[successors[s, a, k]].max() - q[s, a]
+        return (q.at[s, a].add(agent.learning_rate * error), successors[s, a, k]), None
+
+    def run(key: Any) -> Any:
+        start = jnp.zeros(mdp.allowed.shape), jnp.zeros((), successors.dtype)
+        return jax.lax.scan(step, start, jax.random.uniform(key, (steps, 2)))[0][0]
 
     return jax.jit(jax.vmap(run))

@@ -80,21 +80,3 @@ def rollouts(repeats: int, scale: float) -> list[Row]:
             }
         )
     return rows
-
-
-def searching(repeats: int, scale: float) -> list[Row]:
-    """`worst_case` with 2 states and 2 actions at γ = 0.9, where runs are short."""
-    budget, rows = max(int(1024 * scale), 32), []
-    for agent, steps in (ucb.agents.RMax(m=100), 10**4), (ucb.agents.RMax(), None):
-        search = partial(ucb.worst_case, agent, 0.9, budget=budget, steps=steps, progress=False)
-        wall, cpu = (
-            race(repeats, c, it=search)["it"] for c in (time.perf_counter, time.process_time)
-        )
-        rows.append(
-            {
-                "Runs": f"R-max, m = 100, {steps:,} steps" if steps else "R-max, with `leap`",
-                "Candidates a second": budget / wall.seconds,
-                "Cores in use": cpu.seconds / wall.seconds,
-            }
-        )
-    return rows

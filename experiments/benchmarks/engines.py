@@ -83,63 +83,17 @@ def stepping(repeats: int, scale: float) -> list[Row]:
 
 
 @on_one_core()
-def q_learning(repeats: int, scale: float) -> list[Row]:
-    """The same for ε-greedy Q-learning, which updates at every step: 8 seeds of 4e6 steps."""
-    rows, agent, steps = [], agents.QLearning(), int(4e6 * scale)
-    for states in 6, 50:
-        mdp = garnet(states)
-        ours = {k: partial(simulate, agent, mdp, steps, 8, score=k == "on") for k in ("on", "off")}
-        tuned = partial(_in_turn, baselines.tuned_q_learning(agent, mdp), steps, 8)
-        times = race(repeats, time.process_time, tuned=tuned, **ours)
-        rates = {name: 8 * steps / timing.seconds / 1e6 for name, timing in times.items()}
-        rows += [
-            {
-                "S": states,
-                "Scoring": name,
-                "walk": rates[name],
-                "Tuned loop": rates["tuned"],
-                "Ratio to tuned": rates[name] / rates["tuned"],
-            }
-            for name in ours
-        ]
-    return rows
-
-
-def interpreted(repeats: int, scale: float) -> list[Row]:
-    """What is usual without a compiler: one core, S = 6, no scoring."""
-    mdp, steps = garnet(6), int(1e5 * scale)
-    arguments = baselines.loop_arguments(AGENT, mdp)
-    times = race(
-        repeats,
-        python=partial(baselines.multistage_loop, *arguments, steps, 0),
-        gymnasium=partial(baselines.gymnasium_q_learning, mdp.to_gymnasium(), mdp.gamma, steps),
-    )
-    names = {"python": "UCB-MultiStage in bare Python", "gymnasium": "Gymnasium, NumPy Q-learning"}
-    return [{"Loop": names[k], "M steps/s": steps / t.seconds / 1e6} for k, t in times.items()]
-
-
 def every_agent(repeats: int, scale: float) -> list[Row]:
-    """RiverSwim with scoring: 8 seeds under walk, 256 under batch. Then the size of the state."""
+    """8 scored seeds of RiverSwim on one core, in M steps a CPU second, and the state's size."""
     mdp, rows = ucb.mdps.river_swim(gamma=0.9), []
     for agent in TUNED_AGENTS:
         steps = int(scale * (4e4 if isinstance(agent, agents.MBIEEB) else 4e6))
-        times = race(
-            repeats,
-            walk=partial(simulate, agent, mdp, steps, 8, engine="walk"),
-            batch=partial(simulate, agent, mdp, max(steps // 200, 1), 256, engine="batch"),
-        )
-        cells = (make_cell(agent, m, Options.checked(1)) for m in (mdp, garnet(50)))
-        states = (abstract_state(cell.shape.signature, cell.mdp.allowed.shape) for cell in cells)
-        sizes = [sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one)) for one in states]
-        rows.append(
-            {
-                "Agent": type(agent).__name__,
-                "walk, M steps/s": 8 * steps / times["walk"].seconds / 1e6,
-                "batch, M steps/s": 256 * max(steps // 200, 1) / times["batch"].seconds / 1e6,
-                "kB at S=6, A=2": sizes[0] / 1e3,
-                "kB at S=50, A=4": sizes[1] / 1e3,
-            }
-        )
+        run = partial(simulate, agent, mdp, steps, 8, engine="walk")
+        cell = make_cell(agent, garnet(50), Options.checked(1))
+        state = abstract_state(cell.shape.signature, cell.mdp.allowed.shape)
+        rate = 8 * steps / race(repeats, time.process_time, it=run)["it"].seconds / 1e6
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) / 1e3
+        rows.append({"Agent": type(agent).__name__, "M steps/s": rate, "kB at S = 50": size})
     return rows
 
 
@@ -147,12 +101,16 @@ def every_agent(repeats: int, scale: float) -> list[Row]:
 def lanes(repeats: int, scale: float) -> list[Row]:
     """Per-step agents on one core, scored: 32 seeds of 1e6 steps in lanes, and 8 alone."""
     rows, steps = [], int(1e6 * scale)
+    seeds = {"Alone": 8, "In lanes": 32, "Tuned loop": 8}
     for agent in agents.QLearning(), agents.UCBQLearning(bonus_scale=0.001), agents.OptimisticQ():
         for states in 6, 50:
             run = partial(simulate, agent, garnet(states), steps, snapshots=1)
-            times = race(repeats, time.process_time, alone=partial(run, 8), lanes=partial(run, 32))
-            alone, together = times["alone"].seconds / 8, times["lanes"].seconds / 32
-            rates = {"Alone": steps / alone / 1e6, "In lanes": steps / together / 1e6}
+            ways = {name: partial(run, seeds[name]) for name in ("Alone", "In lanes")}
+            if isinstance(agent, agents.QLearning):
+                loop = baselines.tuned_q_learning(agent, garnet(states))
+                ways["Tuned loop"] = partial(_in_turn, loop, steps, seeds["Tuned loop"])
+            times = race(repeats, time.process_time, **ways)
+            rates = {name: seeds[name] * steps / t.seconds / 1e6 for name, t in times.items()}
             rows.append({"Agent": type(agent).__name__, "S": states, **rates})
     return rows
 

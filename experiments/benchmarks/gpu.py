@@ -1,10 +1,11 @@
 """The cost of `batch` on an A100: compiled for one, with its loop iterations counted on a CPU."""
 
 import itertools
-import time
+import os
 from collections import Counter
-from collections.abc import Callable, Iterator
-from functools import cache, partial, wraps
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -13,8 +14,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import ucbms_jax as ucb
-from experiments.benchmarks.engines import AGENT, TUNED_AGENTS, garnet
-from experiments.benchmarks.kernels import LOOP_TAG, Program
+from experiments.benchmarks.baselines import scanned_q_learning
+from experiments.benchmarks.engines import AGENT, garnet
+from experiments.benchmarks.kernels import LOOP_TAG, Cost, Program
 from experiments.benchmarks.timing import Row
 from ucbms_jax import agents
 from ucbms_jax._util.hardware import host_device
@@ -26,8 +28,7 @@ from ucbms_jax.simulation.group import BlockShape, Group, WorkUnit
 from ucbms_jax.simulation.options import Options
 
 SEEDS = 1024
-# These plan in nearly every early round, which a CPU is slow to count.
-_FEWER_STEPS = {agents.MBIEEB: 50, agents.MedianPAC: 500, agents.PSRL: 500, agents.UCRLGamma: 2000}
+_TOOLKIT = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))
 # NVIDIA's published figures for the 80 GB model, under XLA's names for them.
 _A100 = {
     "core_count": 108,
@@ -51,68 +52,48 @@ _A100 = {
 }
 
 
-def _needing_cuda(section: Callable[[int, float], Iterator[Row]]) -> Callable[..., list[Row]]:
-    @wraps(section)
-    def run(repeats: int, scale: float) -> list[Row]:
-        try:
-            _a100()
-        except NotImplementedError:
-            return [{"Skipped": "it needs the `cuda` extra, and JAX_PLATFORMS=cpu without a GPU"}]
-        return list(section(repeats, scale))
+def gpu(repeats: int, scale: float) -> list[Row]:
+    """A step of 1,024 seeds on Garnets, under `batch` compiled for an A100 and not run on one."""
+    if reason := why_unavailable():
+        return [{"Skipped": reason}]
+    q_learning, optimistic = agents.QLearning(), agents.OptimisticQ()
+    cases = [
+        (AGENT, 6, True, 64, 1e5),
+        (AGENT, 50, True, 64, 1e5),
+        (agents.RMax(m=30), 6, True, 64, 1e5),
+        (agents.MBIEEB(beta=0.3), 6, True, 64, 50),  # it plans at every step
+        (q_learning, 6, False, 64, 1e5),
+        (q_learning, 6, False, 32, 1e5),
+        (q_learning, 6, True, 64, 1e5),
+        (q_learning, 50, True, 64, 1e5),
+        (optimistic, 50, True, 64, 2e4),
+    ]
 
-    return run
+    def row(name: str, states: int, score: bool, bits: int, steps: int, cost: Cost) -> Row:
+        about = {"Agent": name, "S": states, "Scoring": "on" if score else "off", "Bits": bits}
+        counts = {"Launches": cost.launches, "Round trips": cost.round_trips}
+        return about | {"Steps": f"{steps:,}", **counts, "kB a run": cost.bytes / SEEDS / 1e3}
 
-
-@_needing_cuda
-def gpu_steps(repeats: int, scale: float) -> Iterator[Row]:
-    """UCB-MultiStage, 1,024 seeds with scoring: batch compiled for an A100, not run on one."""
-    agent, river = AGENT.replace(epsilon=0.01, bonus_scale=0.001), ucb.mdps.river_swim(gamma=0.9)
-    yield {"Run": "RiverSwim"} | _for_each_step(agent, river, 1e6 * scale)
-    for states in 6, 50:
-        figures = _for_each_step(AGENT, garnet(states), 125_000 * scale)
-        yield {"Run": f"Garnet, S = {states}"} | figures
-
-
-@_needing_cuda
-def gpu_agents(repeats: int, scale: float) -> Iterator[Row]:
-    """The same for the first steps of every agent on RiverSwim, in both precisions."""
-    river = ucb.mdps.river_swim(gamma=0.9)
-    for agent, bits in itertools.product(TUNED_AGENTS, (64, 32)):
-        steps = _FEWER_STEPS.get(type(agent), 5000) * scale
-        figures = _for_each_step(agent, river, steps, bits)
-        yield {"Agent": type(agent).__name__, "Bits": bits} | figures
+    rows = []
+    for agent, states, score, bits, length in cases:
+        steps = max(int(length * scale), 1)
+        cost = cost_of_a_step(agent, garnet(states), steps, score=score, precision=bits)
+        rows.append(row(type(agent).__name__, states, score, bits, steps, cost))
+    return [*rows, row("Q-learning as a plain `vmap(scan)`", 6, False, 64, 1000, plain_step())]
 
 
-@_needing_cuda
-def gpu_rounds(repeats: int, scale: float) -> Iterator[Row]:
-    """One round of UCB-MultiStage in which a policy changes."""
-    for states, runs in itertools.product((6, 50, 200), (2**10, 2**14, 2**17)):
-        cell = make_cell(AGENT, garnet(states), Options.checked(1, "batch"))
-        began = time.perf_counter()
-        cost = _compiled(cell, runs).cost(0, Counter({0: 1, 1: 1}))
-        plan = batch.lookahead_for(states, runs)
-        yield {
-            "S": states,
-            "Runs": f"{runs:,}",
-            "Steps ahead": plan.steps,
-            "Launches": cost.launches,
-            "kB a run": cost.bytes / runs / 1e3,
-            "Compiling, s": time.perf_counter() - began,
-        }
+def cost_of_a_step(agent: agents.Agent[Any], mdp: ucb.MDP, steps: int, **options: Any) -> Cost:
+    """The mean over the first `steps` of `SEEDS` runs."""
+    cell = make_cell(agent, mdp, Options.checked(steps, "batch", **options))
+    cost = engine_program(cell).cost(len(cell.options.stops), _turns(cell))
+    return Cost(*(total / steps for total in cost))
 
 
-def _for_each_step(agent: agents.Agent[Any], mdp: ucb.MDP, length: float, bits: int = 64) -> Row:
-    steps = max(int(length), 1)
-    cell = make_cell(agent, mdp, Options.checked(steps, "batch", precision=bits))
-    turns = _turns(cell)
-    cost = _compiled(cell, SEEDS).cost(len(cell.options.stops), turns)
-    return {
-        "Steps": f"{steps:,}",
-        "Steps a round": steps / turns[0],
-        "Launches a step": cost.launches / steps,
-        "Round trips a step": cost.round_trips / steps,
-        "kB a step and seed": cost.bytes / steps / SEEDS / 1e3,
-    }
+def plain_step(steps: int = 1000) -> Cost:
+    with jax.enable_x64(True):
+        keys = jax.vmap(jax.random.key)(np.arange(SEEDS))
+        program = for_an_a100(scanned_q_learning(agents.QLearning(), garnet(6), steps), keys)
+    return Cost(*(total / steps for total in program.cost(1, {})))
 
 
 def _turns(cell: Cell) -> Counter[int]:
@@ -133,19 +114,20 @@ def _turns(cell: Cell) -> Counter[int]:
     return turns
 
 
-def _compiled(cell: Cell, runs: int) -> Program:
-    def on_gpu(tree: Any, *leading: int) -> Any:
-        place = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
-        return jax.tree.map(lambda leaf: place((*leading, *leaf.shape), leaf.dtype), tree)
+def for_an_a100(jitted: Any, *arguments: Any) -> Program:
+    place = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
+    shapes = jax.tree.map(lambda leaf: place(leaf.shape, leaf.dtype), arguments)
+    options = {"xla_gpu_cuda_data_dir": str(_TOOLKIT)}
+    return Program(jitted.lower(*shapes).compile(compiler_options=options).as_text())
 
+
+def engine_program(cell: Cell, runs: int = SEEDS) -> Program:
     group = Group([WorkUnit(cell, np.arange(1))])
     env, *one = group.start()
-    setup, first = jax.tree.map(lambda rows: rows[0], one)
-    shapes = on_gpu(env), *on_gpu((setup, first, first.step), runs), on_gpu(first.step)
+    setups, first = jax.tree.map(lambda x: np.broadcast_to(x, (runs, *x.shape[1:])), one)
     with group.shape.mode.entered():
-        return Program(
-            jax.jit(with_keys(_tagged(None)), donate_argnums=2).lower(*shapes).compile().as_text()
-        )
+        jitted = jax.jit(with_keys(_tagged(None)), donate_argnums=2)
+        return for_an_a100(jitted, env, setups, first, first.step, first.step[0])
 
 
 def _tagged(count: Callable[[int], None] | None) -> Callable[..., Any]:
@@ -166,10 +148,23 @@ def _tagged(count: Callable[[int], None] | None) -> Callable[..., Any]:
             with jax.named_scope(f"{LOOP_TAG}{tag}"):
                 return plain(condition, turn, start)
 
-        with mock.patch.object(jax.lax, "while_loop", while_loop):
+        with (
+            mock.patch.object(jax.lax, "while_loop", while_loop),
+            mock.patch("jax._src.lax.control_flow.loops.while_loop", while_loop),  # in `fori_loop`
+        ):
             return batch.advance(*arguments)
 
     return advance
+
+
+def why_unavailable() -> str | None:
+    if not (_TOOLKIT / "bin/ptxas").exists():
+        return f"there is no CUDA toolkit in {_TOOLKIT}; CUDA_HOME names another folder"
+    try:
+        _a100()
+    except NotImplementedError:
+        return "compiling for an A100 needs JAX's CUDA plug-ins, which .ci/with-cuda installs"
+    return None
 
 
 @cache

@@ -1,12 +1,10 @@
-"""The solver, sweeps, memory and the command line."""
+"""The solver, memory and the first call in a process."""
 
-import itertools
 import os
 import subprocess
 import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from quantecon.markov import DiscreteDP
@@ -46,32 +44,13 @@ def _study(seeds: int, steps: int) -> dict:
     }
 
 
-def sweeping(repeats: int, scale: float) -> list[Row]:
-    """Two cells of 256 seeds × 1e6 steps, written to disk, against the same in one `simulate`."""
-    agent, steps = ucb.agents.UCBMultiStage(bonus_scale=0.01), int(1e6 * scale)
-    mdps = [ucb.mdps.garnet(gamma=gamma) for gamma in (0.8, 0.9)]
-    with tempfile.TemporaryDirectory() as scratch:
-        folders = (Path(scratch) / str(number) for number in itertools.count())
-        times = race(
-            repeats,
-            bare=partial(ucb.simulate, agent, mdps, steps, 256, progress=False),
-            sweep=lambda: ucb.sweep(_study(256, steps), next(folders), progress=False),
-        )
-    bare, swept = times["bare"].seconds, times["sweep"].seconds
-    return [{"simulate, s": bare, "sweep, s": swept, "Overhead": f"{swept / bare - 1:.1%}"}]
-
-
 def memory(repeats: int, scale: float) -> list[Row]:
     """Each in a fresh process, with start-up and compiling."""
     seeds, rows = max(int(1024 * scale), 2), []
     with tempfile.TemporaryDirectory() as scratch:
         run = "ucb.simulate(ucb.agents.UCBMultiStage(bonus_scale=0.001), ucb.mdps.river_swim()"
-        cases = {
-            f"{engine}: RiverSwim, {int(1e4 * scale):,} seeds × 1e4 steps": (
-                f"{run}, 1e4, {int(1e4 * scale)}, engine='{engine}')"
-            )
-            for engine in ("walk", "batch")
-        }
+        many = int(1e4 * scale)
+        cases = {f"RiverSwim, {many:,} seeds × 1e4 steps": f"{run}, 1e4, {many})"}
         for count in seeds, 10 * seeds:
             study, folder = _study(count, 10**5), f"{scratch}/{count}"
             cases[f"sweep: 2 cells × {count:,} seeds × 1e5 steps"] = (
@@ -86,30 +65,6 @@ def memory(repeats: int, scale: float) -> list[Row]:
             seconds, megabytes = in_fresh_process(code)
             rows.append({"Work": name, "Seconds": seconds, "Peak MB": megabytes})
     return rows
-
-
-def command_line(repeats: int, scale: float) -> list[Row]:
-    """Whole commands. The first `run` starts with an empty compilation cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-
-        cached = []
-
-        def ucbms(*arguments: str) -> None:
-            command = [sys.executable, "-m", "ucbms_jax", *arguments]
-            subprocess.run(command, env=environment, check=True, capture_output=True)
-            cached.append(len(os.listdir(cache)))
-
-        times = race(repeats, help=partial(ucbms, "--help"), run=partial(ucbms, "run"))
-    return [
-        {"Command": "`ucbms --help`", "Seconds": times["help"].seconds},
-        {"Command": "`ucbms run`, first", "Seconds": sum(times["run"]), "Compilations": cached[1]},
-        {
-            "Command": "`ucbms run`, again",
-            "Seconds": times["run"].seconds,
-            "Compilations": cached[-1] - cached[1],
-        },
-    ]
 
 
 def first_call(repeats: int, scale: float) -> list[Row]:

@@ -1,7 +1,7 @@
 """Platforms and memory limits."""
 
-import resource
 import subprocess
+import sys
 
 import jax
 import pytest
@@ -61,8 +61,10 @@ def test_the_limit_of_a_parent_cgroup_counts(own, folder, limit, use, cache, tmp
     assert hardware.usable_memory() == 7000
 
 
-@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 def test_an_address_space_limit_counts():
+    import resource
+
     before, held = (
         resource.getrlimit(resource.RLIMIT_AS),
         hardware.psutil.Process().memory_info().vms,

@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import re
 import select
 import shlex
@@ -15,7 +14,7 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import ROOT, run_ucbms, slow
+from tests.helpers import ROOT, cpu_devices, run_ucbms, slow
 from ucbms_jax.catalogue import parameters_of
 from ucbms_jax.cli import main
 from ucbms_jax.cli.output import print_result
@@ -311,7 +310,7 @@ def test_a_run_prints_its_numbers_in_that_style(ucbms):
 
 @pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_ends_the_run():
-    screen, terminal = pty.openpty()
+    screen, terminal = pytest.importorskip("pty").openpty()
     command = [sys.executable, "-m", "ucbms_jax", "run", "--steps", "1e13", "--engine", "walk"]
     with subprocess.Popen(command, cwd=ROOT, stderr=terminal) as process:
         try:
@@ -335,8 +334,7 @@ def test_suboptimality_is_printed_and_drawn(ucbms, tmp_path):
 
 @pytest.mark.slow
 def test_devices_checks_and_times_each_device(tmp_path):
-    flags = "--xla_force_host_platform_device_count=2"
-    done = run_ucbms("devices --seconds 0.05", tmp_path, XLA_FLAGS=flags)
+    done = run_ucbms("devices --seconds 0.05", tmp_path, **cpu_devices(2))
     assert done.returncode == 0 and "no GPU or TPU" in done.stdout, done.stderr
     assert re.findall(r"(cpu:\d) +64 +64 +64", done.stdout) == ["cpu:0", "cpu:1"]
     assert len(re.findall(r"batch +2 devices +[\d,]+ +\S+ +[\d.]+\n", done.stdout)) == 3

@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, group_of, quick_only, run_python
+from tests.helpers import (
+    AGENT,
+    RIVER,
+    as_on_a_device,
+    cpu_devices,
+    group_of,
+    quick_only,
+    run_python,
+)
 from ucbms_jax import agents
 from ucbms_jax.engines import batch, programs, streams
 from ucbms_jax.simulation.block import Block
@@ -32,7 +40,7 @@ def lowered(agent, mdp, precision, platform):
         return program.lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize("name", quick_only(["UCBMultiStage"], agents.CATALOGUE))
+@pytest.mark.parametrize("name", quick_only(["UCBMultiStage", "QLearning"], agents.CATALOGUE))
 def test_lowers_for_tpu_with_no_64_bit_operation(name):
     text = lowered(agents.CATALOGUE[name](), RIVER, 32, "tpu")
     # Attributes such as padding are written as i64 tensors, but are not values.
@@ -206,5 +214,5 @@ portable = ucb.simulate(ucb.agents.UCBMultiStage(epsilon=0.01, bonus_scale=0.001
 from ucbms_jax.engines import programs
 print([len(key[1]) for key in programs._programs], (portable.mistakes == one.mistakes).all().item())
 """
-    done = run_python("-c", code, XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    done = run_python("-c", code, **cpu_devices(4))
     assert done.stdout.strip() == "[1, 4, 4] True"

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, explores, slow
+from tests.helpers import AGENT, RIVER, explores, run_python, slow
 from tests.sweeps.test_driver import AGENT as TABLE
 from tests.sweeps.test_driver import STUDY
 from ucbms_jax import agents
@@ -20,6 +20,7 @@ from ucbms_jax.simulation import block, group
 from ucbms_jax.simulation.block import Block
 from ucbms_jax.simulation.cell import make_cell
 from ucbms_jax.simulation.options import Options
+from ucbms_jax.simulation.preflight import time_notices
 from ucbms_jax.simulation.scheduler import plan
 from ucbms_jax.sweeps import Study, driver, dry_run, planning, run_sweep
 from ucbms_jax.sweeps.planning import missing_units
@@ -136,10 +137,10 @@ def test_fewer_blocks_run_at_once_when_their_copies_would_not_fit(monkeypatch):
 @pytest.mark.parametrize(
     "platform, agent, steps, engine, precision",
     [
-        ("tpu", AGENT, 1e6, "batch", 32),
+        ("tpu", AGENT, 1e6, "walk", 32),
         ("tpu", AGENT, 1e9, "leap", 64),
         ("tpu", AGENT, 1e18, "leap", 64),
-        ("tpu", ucb.agents.QLearning(), 1e9, "batch", 32),
+        ("tpu", ucb.agents.QLearning(), 1e9, "walk", 32),
         ("tpu", ucb.agents.QLearning(), 1e10, "walk", 64),
         ("tpu", AGENT.replace(epsilon=1e-5), 1e6, "walk", 64),
         ("gpu", AGENT, 1e6, "walk", 64),
@@ -152,6 +153,48 @@ def test_auto_picks_an_engine_and_a_precision_that_go_together(
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
     cell = make_cell(agent, RIVER, Options.checked(steps))
     assert (cell.engine.name, cell.options.precision) == (engine, precision)
+
+
+def test_a_tpu_is_timed_like_a_gpu_and_takes_no_64_bit_run(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    cell, tpu = (
+        make_cell(agents.QLearning(), RIVER, Options.checked(1e9)),
+        GPU._replace(platform="tpu"),
+    )
+    engines = [[one.name for one in group.engines_for([cell], runs, tpu)] for runs in (1, 100)]
+    assert engines == [["walk"], TIMED.split()]
+    with pytest.raises(ucb.InputError, match=r"TPU lacks float64.*use precision 32"):
+        make_cell(AGENT, RIVER, Options.checked(10, "batch", precision=64))
+    with (
+        jax.enable_x64(True),
+        pytest.warns(ucb.Notice, match="LU factorisation, which a TPU lacks"),
+    ):
+        jax.eval_shape(ucb.solve, RIVER)
+
+
+@pytest.mark.parametrize(
+    "agent, steps, seeds, engine, warning",
+    [
+        (agents.QLearning(), 1e10, 10_000, "batch", "days on a device"),  # 25 µs a step
+        (agents.QLearning(), 1e9, 1, "batch", "hours on a device"),
+        (agents.QLearning(), 1e9, 1, "auto", None),  # a core is faster
+        (agents.QLearning(), 1e10, 1000, "auto", "hours on this machine"),
+        (AGENT, 1e8, 10**6, "batch", "hours on a device"),  # 1 kB a step and run
+        (AGENT, 1e8, 10**4, "auto", None),
+        (AGENT, 1e8, 10**4, "walk", "hours on this machine"),
+    ],
+)
+def test_a_long_job_gets_its_warning_beside_a_device(
+    agent, steps, seeds, engine, warning, blocks, monkeypatch
+):
+    monkeypatch.setattr("ucbms_jax.simulation.preflight.usable_cores", lambda: GPU.cores)
+    found = time_notices([make_cell(agent, RIVER, Options.checked(steps, engine))], seeds, False)
+    assert [warning in one for one in found] == [True] * bool(warning)
+
+
+@pytest.mark.slow
+def test_only_batch_uses_a_gpu_and_then_the_default_one():
+    run_python("-W", "ignore", "-m", "tests.simulation.beside_gpus", JAX_PLATFORMS="pretend,cpu")
 
 
 def test_a_login_node_and_a_gpu_node_agree_on_keys(monkeypatch):

@@ -16,6 +16,7 @@ from tests.helpers import (
     AGENT,
     RIVER,
     as_on_a_device,
+    cpu_devices,
     explores,
     irregular_mdp,
     noisy_mdp,
@@ -352,7 +353,33 @@ found = jax.jit(jax.shard_map(go_on, mesh=mesh, in_specs=each, out_specs=each))(
 whole = ucb.simulate(AGENT, stack, 2 * 10**4, [3])["mistakes"].values[:, 0, -1]
 assert (found.mistakes[:, -1] == whole).all()
 """
-    run_python("-c", script, XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    run_python("-c", script, **cpu_devices(4))
+
+
+@pytest.mark.slow
+def test_sharded_seeds_are_divided_among_the_devices():
+    script = """
+import jax, numpy as np, ucbms_jax as ucb
+mdp = ucb.mdps.garnet(6, 2, 3)
+agent, kinds, seeds = ucb.agents.QLearning(exploration=0.9), jax.sharding.AxisType, np.arange(6)
+run = jax.jit(jax.vmap(lambda seed: ucb.rollout(agent, mdp, 999, seed, snapshots=1).reward))
+wanted = ucb.simulate(agent, mdp, 999, 6, precision=32, snapshots=1)["reward"].values
+assert len(np.unique(wanted)) == 6
+for kind in kinds.Auto, kinds.Explicit:
+    mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(kind, kind))
+    sharded = jax.device_put(seeds, jax.NamedSharding(mesh, jax.P("x")))
+    with jax.set_mesh(mesh if kind == kinds.Explicit else None):
+        program = run.lower(sharded).compile()
+    assert "xla_cpu_small_call" in program.as_text()
+    np.testing.assert_allclose(program(sharded), wanted, rtol=1e-5)
+"""
+    run_python("-W", "ignore", "-c", script, **cpu_devices(4))
+
+
+def test_a_64_bit_run_is_not_lowered_for_a_tpu():
+    with jax.enable_x64(True), pytest.raises(ucb.InputError, match="TPU lacks float64"):
+        traced = jax.jit(lambda seed: ucb.rollout(AGENT, RIVER, STEPS, seed).mistakes).trace(0)
+        traced.lower(lowering_platforms=("tpu",))
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,10 @@ def execute(options: Namespace) -> None:
         size = f", {numeral(memory / 1e9, 3)} GB" if memory else ""
         print(f"  {_name(device)}: {device.device_kind}{size}")
     if is_alone:
-        print("It finds no GPU or TPU. For one, install the `cuda` or `tpu` extra.")
+        print(
+            "It finds no GPU or TPU. For one, install the `cuda` or `tpu` extra; in a clone, with "
+            "UCBMS_EXTRA=cuda ./dev."
+        )
 
     bits = Options.checked(1, "batch").precision
     print(

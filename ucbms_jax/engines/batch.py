@@ -207,5 +207,5 @@ class Batch(Engine):
 
     def seconds_on_device(self, request: Request, runs: int) -> float:
         # For a step, as counted by the benchmarks. Counted steps share their kernels.
-        launches, moved = (1, 1e3) if isinstance(request.agent, StagedAgent) else (12, 1.5e3)
+        launches, moved = (1, 1e3) if isinstance(request.agent, StagedAgent) else (10, 1.5e3)
         return request.steps * max(launches * _LAUNCH_SECONDS, runs * moved / _BYTES_A_SECOND)

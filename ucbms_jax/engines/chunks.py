@@ -32,7 +32,7 @@ from ucbms_jax.engines.run import (
 
 STEPS = 50  # in one loop of fixed length; it divides the gaps between most default snapshots
 LOOPS = 10  # of those, in a chunk
-_UNROLLED = 2  # steps; it saves a third of the launches
+_UNROLLED = 5  # steps; it halves the launches
 _WINDOW = 64  # steps of its log that a run reads in one turn
 _TURNS = 8  # in one loop of fixed length
 _ALWAYS_UPDATED = 64**2  # entries of an inverse; asking if any run switches would cost more

@@ -367,7 +367,10 @@ def _lowered(platform: str | None, context: Any, *operands: Any, call: _Call) ->
         )
     # JAX cannot export a callback, or lower one for another machine.
     module = context.module_context
-    has_host = not module.lowering_parameters.for_export and bool(module.get_backend(optional=True))
+    try:
+        has_host = not module.lowering_parameters.for_export and bool(module.get_backend(True))
+    except RuntimeError:  # it is compiling for a platform that this process lacks
+        has_host = False
     run = partial(call.run, on_cpu=platform == "cpu" and hints_enabled(), has_host=has_host)
     # Runs are independent, so the varying axes of `shard_map` can be dropped here.
     plain = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
