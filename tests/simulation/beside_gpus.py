@@ -28,7 +28,8 @@ def gpus_used():
 
 ucb.solve(RIVER)
 ucb.simulate(AGENT, RIVER, 1000, record="suboptimality")
-scheduled = ucb.agents.QLearning(learning_rate={"schedule": "constant_schedule", "value": 0.5})
+rate = {"schedule": "linear_schedule", "init_value": 1, "end_value": 0.1, "transition_steps": 9}
+scheduled = ucb.agents.QLearning(learning_rate=rate)
 ucb.simulate(scheduled.replace(exploration=lambda step: 1 / jax.numpy.sqrt(step + 1)), RIVER, 10)
 with tempfile.TemporaryDirectory() as out:
     ucb.sweep({"steps": 100, "seeds": 1, "gamma": 0.9, "agents": [scheduled], "mdps": [RIVER]}, out)

@@ -105,7 +105,7 @@ def evaluated(program: ClosedJaxpr, arguments: Any, like: Any) -> Any:
 
 def replaced(part: Any, is_chosen: Callable[[JaxprEqn], bool], primitive: Primitive) -> Any:
     """A jaxpr, or a parameter of an equation, with a `stand_in` for each chosen equation."""
-    if isinstance(part, ClosedJaxpr):
+    if isinstance(part, ClosedJaxpr) and not isinstance(part, Jaxpr):  # later JAX has one class
         inner = replaced(part.jaxpr, is_chosen, primitive)
         return part if inner is part.jaxpr else part.replace(jaxpr=inner)
     if type(part) is tuple:
