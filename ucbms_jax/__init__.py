@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ucbms_jax._util.threads import watch_for_forks
 from ucbms_jax.compat.moved import FormerPaths
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 sys.meta_path.append(FormerPaths())
 watch_for_forks()
 

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, irregular_mdp, slow, warned
+from tests.helpers import AGENT, RIVER, irregular_mdp, warned
 from tests.simulation.test_custom_agents import Learner, variant
 from ucbms_jax import agents
 from ucbms_jax._util.code_digest import custom_code
@@ -39,8 +39,9 @@ class Jittery(Learner):
         return jnp.where(task.allowed, 5 + jax.random.uniform(key, task.allowed.shape), -jnp.inf)
 
 
+@pytest.mark.slow
 @warned
-@pytest.mark.parametrize("kind", [Jittery, slow(agents.PSRL)])
+@pytest.mark.parametrize("kind", [Jittery, (agents.PSRL)])
 def test_a_randomised_agents_run_does_not_depend_on_the_generators_flags(kind):
     usual = ucb.simulate(kind(), RIVER, 500, 2)
     with configured(jax_threefry_partitionable=False, jax_default_prng_impl="rbg"):
@@ -51,6 +52,7 @@ def test_a_randomised_agents_run_does_not_depend_on_the_generators_flags(kind):
     np.testing.assert_allclose(run.regret, usual["regret"][1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_strict_promotion_and_disabled_jit_leave_simulate_and_solve_alone():
     """R-max with m = 5 takes the worse of two arms five times."""
     arms = ucb.MDP.from_arrays(np.ones((1, 2, 1)), [[0.0, 1.0]], 0.5)
@@ -78,6 +80,7 @@ def test_built_in_agents_can_be_traced_under_strict_promotion(name):
         assert jax.eval_shape(agent.q_values, state).shape == (4, 3) and len(runs.mistakes) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, message",
     [
@@ -101,6 +104,7 @@ def test_a_method_taken_from_a_built_in_agent_keeps_its_digest():
     assert custom_code(object, agents.UCBMultiStage.close).digest == "e89550fbed7a7da4"
 
 
+@pytest.mark.slow
 def test_under_disable_jit_an_agent_sees_concrete_values():
     seen = []
 

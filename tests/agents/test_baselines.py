@@ -163,6 +163,7 @@ def test_batching_barely_changes_the_mistake_count_when_the_bonus_dominates():
     np.testing.assert_allclose(batched, exact, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_psrl_matches_its_reference_in_regret_and_episode_count():
     runs = ucb.simulate(agents.PSRL(), MDP, 400, 1000, record=["counts", "gap_regret"], snapshots=1)
     optimal = ucb.solve(MDP)

@@ -86,6 +86,7 @@ def test_every_column_of_the_tidy_table(unlike):
         }
 
 
+@pytest.mark.slow
 def test_every_column_of_the_fits():
     runs = ucb.simulate(RMax(epsilon=0.1), [late_learner(gamma) for gamma in GAMMAS], 1e13, 2)
     counts, table = runs["mistakes"].values[:, 0, -1], analysis.fit_table(runs)

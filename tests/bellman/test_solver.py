@@ -172,6 +172,7 @@ def test_tiny_values_and_their_actions_are_right(length):
     np.testing.assert_array_equal(moves, np.arange(length) + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [600, 601])
 def test_both_sides_of_the_limit_of_dense_solves(states):
     members = [mdps.garnet(states, 3, 3, 0.8, seed) for seed in range(2)]

@@ -56,6 +56,7 @@ def test_the_demo_learns_and_says_how(ucbms, tmp_path):
     assert "report.html" in ucbms("report demo").out
 
 
+@pytest.mark.slow
 def test_several_agents_on_the_same_seeds(ucbms):
     done = ucbms("run --agent ucb-multistage DelayedQ:m=12 --steps 1e4 --seeds 3 --out both.nc")
     runs = ucb.open_results("both.nc")
@@ -407,13 +408,14 @@ agents = ["UCBMultiStage"]
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "commands, names",
     [
         ([RUN, "report out"], "runs.png summary.tex summary.csv report.html report-scaling-1.pdf"),
         (["sweep s.toml --out out --csv out/tidy.csv"], "tidy.csv study.json study.json.damaged"),
-        slow(["worst-case RMax:m=2 --budget 4 --seeds 1 --out out"], "mdp.csv mdp.npz runs.nc"),
-        slow(["study regret --quick"], "regret.csv regret.tex regret.txt regret.png"),
+        (["worst-case RMax:m=2 --budget 4 --seeds 1 --out out"], "mdp.csv mdp.npz runs.nc"),
+        (["study regret --quick"], "regret.csv regret.tex regret.txt regret.png"),
     ],
 )
 def test_no_command_overwrites_a_file_that_it_did_not_write(commands, names, ucbms, tmp_path):

@@ -113,6 +113,7 @@ def assert_walk_matches_trace(agent, mdp, steps, **options):
     return runs
 
 
+@pytest.mark.slow
 @warned
 @pytest.mark.parametrize("horizon", [1, 2, 7, 5000])
 def test_probabilities_on_and_beside_the_edges_of_a_table(horizon):
@@ -128,6 +129,7 @@ def test_probabilities_on_and_beside_the_edges_of_a_table(horizon):
     assert batched["mistakes"][0, -1] == runs["mistakes"][0, -1]
 
 
+@pytest.mark.slow
 @warned
 def test_sampling_resolves_probabilities_to_a_trillionth():
     key = streams.seed_keys([1])[:, streams.TRANSITIONS]

@@ -313,6 +313,7 @@ class Owing(ucb.agents.DelayedQ):
         return {"owed": 7}
 
 
+@pytest.mark.slow
 @warned
 def test_the_counts_of_skipped_triggers_are_added_once_at_each_snapshot():
     runs = ucb.simulate(Owing(m=5), ucb.mdps.bandit(), 1000, engine="leap", record="counts")

@@ -82,13 +82,14 @@ def test_the_counts_are_those_of_dense_solves(method, seed, most_outcomes, gamma
             np.testing.assert_array_equal(found, wanted)
 
 
+@pytest.mark.slow
 @warned
 @pytest.mark.parametrize(
     "agent, mdp, steps, precision",
     [
         (EAGER, LOGGED, 30_000, 64),
-        slow(RESTLESS, LOGGED, 10_000, 32),
-        slow(ucb.agents.DelayedQ(m=2, margin=0.05), ucb.mdps.gridworld(23, 23), 10_000, 64),
+        (RESTLESS, LOGGED, 10_000, 32),
+        (ucb.agents.DelayedQ(m=2, margin=0.05), ucb.mdps.gridworld(23, 23), 10_000, 64),
     ],
 )
 def test_each_seed_keeps_its_run_and_its_counts(agent, mdp, steps, precision):
@@ -113,6 +114,7 @@ def test_cells_that_share_a_block_have_their_own_mdp_and_epsilon():
     assert logged.tolist() == dense.tolist() and len(np.unique(logged[..., -1])) > 2
 
 
+@pytest.mark.slow
 def test_a_small_mdp_is_scored_by_the_inverse_without_regret():
     assert not group_of(EAGER, ucb.mdps.garnet(512, 2, 3), 10, score="mistakes").engine.logs
     agent = EAGER.replace(epsilon=0.01)

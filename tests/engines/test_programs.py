@@ -52,6 +52,7 @@ def test_the_progress_bar_shows_compilation(before_compiling, capsys):
     assert ", compiling" in "".join(shown)
 
 
+@pytest.mark.slow
 def test_variables_are_in_the_order_of_the_agents_whichever_ends_first():
     def counts(agents):
         return list(ucb.simulate(agents, RIVER, 100, epsilon=0.01, record="counts"))

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, slow, warned
+from tests.helpers import AGENT, RIVER, as_on_a_device, counts_first, warned
 from tests.references import baselines, multistage, values
 from ucbms_jax.engines.batch import Lookahead, lookahead_for
 from ucbms_jax.engines.walk import BUFFER_STEPS
@@ -65,15 +65,16 @@ def assert_matches_the_replay(agent, mdp, engine, seeds=1, score=True, steps=STE
     assert run["reward"].item() == pytest.approx(path["reward"].sum().item(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "states, outcomes",
     [
         # The inverse is in tiles of 32 columns from 128 states on, up to 8 outcomes.
-        *(slow(states, 3) for states in (127, 128)),
+        *((states, 3) for states in (127, 128)),
         (129, 8),
-        slow(129, 9),
+        (129, 9),
         # Loops over up to 4 outcomes are unrolled.
-        *(slow(12, outcomes) for outcomes in (4, 5)),
+        *((12, outcomes) for outcomes in (4, 5)),
     ],
 )
 def test_the_forms_of_the_score(states, outcomes):

@@ -86,6 +86,7 @@ class Frame:
         self.to_pandas = lambda: pd.DataFrame(*data, **named)
 
 
+@pytest.mark.slow
 def test_other_containers():
     boxed = np.empty(2, object)
     boxed[0], boxed[1] = P[:, 0], P[:, 1]

@@ -96,6 +96,7 @@ def any_mdp(draw):
     )
 
 
+@pytest.mark.slow
 @given(any_mdp())
 @warned
 def test_any_mdp_round_trips_through_every_format_and_layout(tmp_path_factory, mdp):

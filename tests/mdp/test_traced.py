@@ -37,6 +37,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found.probabilities.sum(axis=-1), 1)
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 99),
     st.sampled_from(list(LAYOUTS)),
@@ -81,6 +82,7 @@ def two_states(p, r, gamma=0.75):
     return ucb.MDP.from_arrays([[[1 - p, p]], [[0, 1]]], [0, r], gamma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [0.0, 0.3, 1.0])
 def test_gradients_reach_a_familys_parameters_even_where_a_probability_is_0(p):
     def value(*arguments):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, NASTY, RIVER, as_on_a_device, corridor, slow, warned
+from tests.helpers import AGENT, NASTY, RIVER, as_on_a_device, corridor, warned
 from ucbms_jax import agents, analysis, plots
 from ucbms_jax.agents.advantage import reference_of
 from ucbms_jax.agents.multistage import hoeffding_bonus
@@ -66,15 +66,17 @@ def assert_as_traced(found):
         np.testing.assert_array_equal(np.asarray(found[name]), values, name, strict=True)
 
 
-@pytest.mark.parametrize("on_a_device", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("on_a_device", [False, (True)])
 def test_simulate_reads_the_state_with_every_step_absorbed(on_a_device):
     with as_on_a_device(on_a_device):
         runs = ucb.simulate(AGENT, RIVER, STEPS, record=RECORDS, snapshots=MARKS, engine="batch")
     assert_as_traced(runs.isel(seed=0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*native CPU loop")
-@pytest.mark.parametrize("on_a_device", [False, slow(True)])
+@pytest.mark.parametrize("on_a_device", [False, (True)])
 def test_rollout_reads_it_too_and_a_sort_does_not_cost_the_native_loop(on_a_device):
     run = partial(ucb.rollout, AGENT, RIVER, STEPS, record=RECORDS, snapshots=MARKS)
     with jax.enable_x64(True), as_on_a_device(on_a_device):
@@ -138,6 +140,7 @@ def test_axes_are_named_only_where_that_is_certain():
     assert axes_of(named, square) == ("state", "action")
 
 
+@pytest.mark.slow
 def test_blanks_are_nan_and_every_reader_takes_the_new_axes(tmp_path):
     record = {
         NASTY.replace("/", ""): lambda state: state.table.values.max(),

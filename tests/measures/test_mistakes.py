@@ -58,6 +58,7 @@ def assert_they_add_up(runs, tolerance=1e-12):
     assert runs[BOTH[1]].min() >= 0
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.sampled_from([0.5, 0.9, 0.99]))
 def test_any_small_mdp_is_as_replayed(seed, gamma):
@@ -125,6 +126,7 @@ def test_actions_that_tie_cause_nothing():
     assert ties.sum() > 9 and ((causes > 0) == ~ties).all()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_keeps_its_parts_and_a_sweep_resumes_them(tmp_path):
     mdp = corridor()
     config = {"agents": [AGENT], "mdps": [mdp], "seeds": 4, "record": BOTH, "until": "settled"}
@@ -153,6 +155,7 @@ def test_a_run_that_records_neither_carries_neither():
     assert any("undivided" in name for name in sizes(record=BOTH))
 
 
+@pytest.mark.slow
 def test_the_table_names_the_chief_cause_by_its_ids_with_its_gap_and_visits():
     mdp = corridor(state_ids=["fork", "good", "bad"], action_ids=["left", "right"])
     both = {"slow": AGENT, "quick": AGENT.replace(bonus_scale=1e-4)}
@@ -178,6 +181,7 @@ def test_the_table_names_the_chief_cause_by_its_ids_with_its_gap_and_visits():
         ucb.analysis.cause_table(runs, mdp)
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_chief_causes(capsys):
     cli.main(["run", "--record", "mistakes_by_cause", "--steps", "50", "--seeds", "1"])
     lines = capsys.readouterr().out.partition("most mistakes:\n")[2].splitlines()

@@ -85,6 +85,7 @@ def test_simulate_records_it(engine):
     np.testing.assert_array_equal(runs["last_choice"], runs["q_values"].argmax("action"))
 
 
+@pytest.mark.slow
 def test_rollout_records_it():
     with jax.enable_x64(True):
         run = partial(ucb.rollout, AGENT, RIVER, STEPS, record=NAMES, snapshots=SNAPSHOTS)

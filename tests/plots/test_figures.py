@@ -87,6 +87,7 @@ def test_constants_with_from_source():
     assert agents.DelayedQ(from_source=True).resolve(RIVER.task).margin == pytest.approx(0.01 / 12)
 
 
+@pytest.mark.slow
 @warned
 def test_results_tables_and_legends_name_the_agent_and_its_constants():
     listed = {"RMax": agents.RMax(), "my RMax": agents.RMax(m=30)}
@@ -319,6 +320,7 @@ def test_many_constants_are_pooled_within_their_class():
     assert "R-max, 20 series: 1.50 (1.10 to 1.90; 20 fitted); Delayed" in plots.caption(ax)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plot", [plots.scaling, plots.learning_curves])
 @pytest.mark.parametrize(
     "count, exponents, size",

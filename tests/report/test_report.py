@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import ucbms_jax as ucb
 from tests.helpers import NASTY, RIVER
@@ -33,6 +34,7 @@ def test_a_figures_title_is_its_captions_first_sentence_and_names_its_panel(tmp_
     assert all(rest.startswith("Lines and bands") for _, rest in captions)
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_escaped(runs, tmp_path):
     page = write_report(runs.assign_attrs(title=NASTY), tmp_path).read_text("utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page

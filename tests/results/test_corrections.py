@@ -31,6 +31,7 @@ def suspects(runs):
     return [bool(cell["may_be_wrong"]) for cell in json.loads(runs.attrs["cells"])]
 
 
+@pytest.mark.slow
 def test_cells_with_visits_under_wrong_states_are_computed_again(tmp_path, steps_taken):
     old, mdp = opened("0.2.0/large", "counted visits"), ring(33_000)
     files = {path: path.read_bytes() for path in tmp_path.glob("0.2.0/large/cells/*/*")}

@@ -202,6 +202,7 @@ def test_seeds_that_a_part_never_had_are_not_unfinished(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_sweep_is_joined_with_a_result_of_simulate(order, tmp_path):
     study = {"steps": 20_000, "seeds": 8, "gamma": [0.8, 0.9], "epsilon": 0.01}

@@ -89,6 +89,7 @@ def earlier(tmp_path, monkeypatch):
     return opened
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["walk", "batch"])
 def test_earlier_flags_are_recomputed_from_their_checkpoints(earlier, engine):
     old, config = earlier("level")
@@ -154,13 +155,14 @@ def test_later_checkpoints_resume_with_nothing_recomputed(name, tmp_path, steps_
         xr.testing.assert_allclose(resumed[names], ucb.sweep(longer, tmp_path / "new")[names])
 
 
+@pytest.mark.slow
 @explores
 @pytest.mark.parametrize(
     "name",
     [
         "walk",
-        slow("batch"),
-        slow("leap"),
+        ("batch"),
+        ("leap"),
         pytest.param("custom", marks=same_bytecode),
         pytest.param("nested", marks=same_bytecode),
     ],

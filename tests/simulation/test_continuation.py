@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ucbms_jax as ucb
-from tests.helpers import AGENT, RIVER, as_on_a_device, irregular_mdp, noisy_mdp, slow, warned
+from tests.helpers import AGENT, RIVER, as_on_a_device, irregular_mdp, noisy_mdp, warned
 from tests.references.values import best_values, policy_values
 from tests.simulation.test_custom_agents import BrieflyNaN, Learner
 from ucbms_jax import agents
@@ -50,15 +50,16 @@ def assert_parts_equal_the_whole(agent, mdp, **options):
     assert found.valid.all() and len(set(found.reward[:, -1].tolist())) == 3
 
 
+@pytest.mark.slow
 @warned
 @pytest.mark.parametrize(
     "agent, on_a_device, bits",
     [
         (EAGER, False, 64),
-        slow(EAGER, True, 64),
-        slow(EAGER, False, 32),
-        slow(agents.QLearning(), True, 64),
-        slow(agents.QLearning(), False, 32),
+        (EAGER, True, 64),
+        (EAGER, False, 32),
+        (agents.QLearning(), True, 64),
+        (agents.QLearning(), False, 32),
     ],
 )
 def test_two_parts_equal_one_whole_in_every_record(agent, on_a_device, bits):
@@ -136,6 +137,7 @@ def assert_scored_as_replayed(agent, mdps):
     assert run.mistakes[-1] > 0 and run.valid
 
 
+@pytest.mark.slow
 @warned
 @settings(max_examples=5)
 @given(st.lists(st.integers(0, 2), min_size=3, max_size=3))
@@ -151,6 +153,7 @@ def test_the_mdps_may_differ_in_their_numbers_of_outcomes(on_a_device):
         assert_scored_as_replayed(EAGER, [irregular_mdp(), noisy_mdp(), irregular_mdp(1)])
 
 
+@pytest.mark.slow
 @warned
 def test_waiting_steps_keep_the_rewards_of_their_own_mdp_and_the_gain_changes():
     """One state, whose first action is taken throughout the first stage of 86 visits."""
@@ -206,6 +209,7 @@ def test_a_seed_chooses_the_future_and_a_pickle_keeps_it():
     assert pickle.loads(pickle.dumps(recorded)).records["n"][-1].sum() == 5
 
 
+@pytest.mark.slow
 def test_a_replaced_state_is_the_one_that_goes_on():
     first = go_on()
     table = agents.QTable.of(jnp.asarray(ucb.solve(RIVER).q_values) - jnp.array([1, 0]))

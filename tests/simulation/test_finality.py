@@ -175,6 +175,7 @@ def test_settled_is_under_one_percent_growth_in_the_last_decade():
     assert 0 < runs["settled"].sum() < 60
 
 
+@pytest.mark.slow
 def test_no_mistakes_before_learning_begins_is_not_settled():
     good_first = ucb.mdps.hard(seed=1)
     assert ucb.solve(good_first).policy[1] == 0

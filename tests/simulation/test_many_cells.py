@@ -45,6 +45,7 @@ def test_small_cells_of_a_sweep_share_blocks_and_resume(tmp_path, monkeypatch, s
     xr.testing.assert_equal(numbers(longer.squeeze(["agent", "gamma", "epsilon"])), numbers(whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", [True, False])
 def test_suboptimality_is_that_of_each_snapshots_policy(score):
     mdp = irregular_mdp()

@@ -73,6 +73,7 @@ def test_the_cost_model_bounds_the_number_of_triggers():
     assert made < AGENT.resolve(RIVER.task)._most_triggers(12, 10**6) < 2 * made
 
 
+@pytest.mark.slow
 def test_a_sweep_fills_a_device_with_its_cells_and_resumes_them(blocks, tmp_path, monkeypatch):
     wanted, advance = ucb.sweep(GRID | {"engine": "walk"}, tmp_path / "cores"), Block.advance
     blocks.clear()
@@ -92,6 +93,7 @@ def test_a_sweep_fills_a_device_with_its_cells_and_resumes_them(blocks, tmp_path
     assert blocks == [(4, 24, 32), (4, 24, 32), (4, 20, 32)]
 
 
+@pytest.mark.slow
 def test_a_failed_cell_does_not_end_the_others_in_its_block(blocks, tmp_path, monkeypatch):
     run_group = planning.run_group
 

@@ -58,15 +58,16 @@ def test_a_seed_gives_the_run_of_simulate():
     np.testing.assert_allclose(jax.vmap(resolved.q_values)(found.state), runs["q_values"], 1e-12)
 
 
+@pytest.mark.slow
 @warned
 @pytest.mark.parametrize(
     ("agent", "on_a_device", "is_traced"),
     [
         (AGENT, False, False),
-        slow(AGENT, True, False),
-        slow(AGENT, False, True),
-        slow(agents.QLearning(), False, False),
-        slow(agents.QLearning(), True, True),
+        (AGENT, True, False),
+        (AGENT, False, True),
+        (agents.QLearning(), False, False),
+        (agents.QLearning(), True, True),
     ],
 )
 def test_every_record_is_that_of_simulate(agent, on_a_device, is_traced):
@@ -108,6 +109,7 @@ def test_a_table_of_the_wrong_shape_is_named(table):
             run(AGENT, mdp, STEPS)
 
 
+@pytest.mark.slow
 def test_records_travel_with_the_six_fields():
     found = ucb.rollout(AGENT, RIVER, STEPS, record=["gap_regret", "suboptimality"])
     steps, mistakes, regret, reward, state, suboptimality = found
@@ -120,6 +122,7 @@ def test_records_travel_with_the_six_fields():
         jax.jit(lambda mdp: ucb.rollout(AGENT, mdp, STEPS, record="average_regret"))(RIVER)
 
 
+@pytest.mark.slow
 @warned
 def test_mdps_constants_and_seeds_are_nested_axes():
     mdps, scales = [irregular_mdp(0), noisy_mdp(1, gamma=0.6)], np.array([1e-4, 0.01])
@@ -215,6 +218,7 @@ def with_settings(gamma, own, scored, scale, horizon, r, p):
     return ucb.rollout(agent, mdp, 100, epsilon=scored, snapshots=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_device", quick_only([False], [False, True]))
 def test_an_invalid_traced_setting_gives_no_count_and_a_warning_with_its_cause(on_device):
     """The third run is valid: a traced count is rounded up, and 1e60 is finite in 64 bits."""
@@ -256,6 +260,7 @@ def test_an_invalid_constant_cannot_make_a_run_loop_for_ever(kind, name, on_devi
     assert (counts < 0).tolist() == [True, False, True, True]
 
 
+@pytest.mark.slow
 def test_what_is_not_traced_gets_the_warnings_of_simulate():
     cliff = ucb.MDP.from_gymnasium("CliffWalking-v1", 0.9)
 
@@ -297,6 +302,7 @@ def test_a_run_of_years_is_refused_whatever_is_traced(traced):
         jax.eval_shape(lambda b: ucb.rollout(AGENT.replace(bonus_scale=b), RIVER, 1e12), 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
 def test_every_key_of_a_batch_counts_under_any_generator(impl):
     keys, mdp = jax.random.split(jax.random.key(0, impl=impl), 8), irregular_mdp()
@@ -309,6 +315,7 @@ def test_every_key_of_a_batch_counts_under_any_generator(impl):
     assert (forwards == backwards[:, ::-1]).all() and len(set(forwards[0])) == 8
 
 
+@pytest.mark.slow
 @warned
 def test_each_run_reads_its_own_mdp_and_ends_with_every_step_absorbed():
     """Two axes of MDPs, which differ in their start too."""

@@ -55,6 +55,7 @@ def write(tmp_path, monkeypatch):
     forget()
 
 
+@pytest.mark.slow
 def test_an_edit_makes_a_new_cell_and_opening_imports_nothing(write):
     study = STUDY | {"agents": ["lab.mine.Mine"]}
     assert (ucb.sweep(study, "out")["q_values"] == 1).all()

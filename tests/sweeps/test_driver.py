@@ -47,6 +47,7 @@ def assert_holds(swept, wanted, gamma=0.9):
     xr.testing.assert_equal(numbers_of(cell.drop_vars("done")), numbers_of(wanted))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["walk", "leap"])
 def test_only_what_is_missing_is_computed(engine, tmp_path, steps_taken):
     def cost(**changes):

@@ -131,6 +131,7 @@ def test_a_built_in_family_has_the_same_cells_however_it_is_given():
     assert len({tuple(entry.key for entry in study.entries) for study in studies}) == 1
 
 
+@pytest.mark.slow
 def test_a_config_names_functions_and_its_results_never_import_them(lab):
     assert "cautious on arms(margin=3), gamma 0.75" in dry_run("study.toml")
     assert [run_sweep("study.toml", "out", shard=f"{k}/2") for k in (0, 1)] == [6, 6]

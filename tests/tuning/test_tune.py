@@ -221,6 +221,7 @@ def waiting(gamma, epsilon, wait):
     return agents.RMax(m=1 + round(abs(wait - 1 / (1 - gamma) ** 2) * 0.1 / epsilon))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ucbms_jax.errors.RangeEdgeNotice")
 def test_tuning_at_each_gamma_finds_each_optimum_and_gives_one_series(tmp_path):
     def rising(gamma, wait):
