@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
@@ -118,7 +119,9 @@ def for_an_a100(jitted: Any, *arguments: Any) -> Program:
     place = partial(jax.ShapeDtypeStruct, sharding=jax.sharding.SingleDeviceSharding(_a100()))
     shapes = jax.tree.map(lambda leaf: place(leaf.shape, leaf.dtype), arguments)
     options = {"xla_gpu_cuda_data_dir": str(_TOOLKIT)}
-    return Program(jitted.lower(*shapes).compile(compiler_options=options).as_text())
+    with warnings.catch_warnings():  # only a GPU could load its program from the cache
+        warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
+        return Program(jitted.lower(*shapes).compile(compiler_options=options).as_text())
 
 
 def engine_program(cell: Cell, runs: int = SEEDS) -> Program:

@@ -41,7 +41,7 @@ class Jittery(Learner):
 
 @pytest.mark.slow
 @warned
-@pytest.mark.parametrize("kind", [Jittery, (agents.PSRL)])
+@pytest.mark.parametrize("kind", [Jittery, agents.PSRL])
 def test_a_randomised_agents_run_does_not_depend_on_the_generators_flags(kind):
     usual = ucb.simulate(kind(), RIVER, 500, 2)
     with configured(jax_threefry_partitionable=False, jax_default_prng_impl="rbg"):

@@ -67,7 +67,7 @@ def assert_as_traced(found):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("on_a_device", [False, (True)])
+@pytest.mark.parametrize("on_a_device", [False, True])
 def test_simulate_reads_the_state_with_every_step_absorbed(on_a_device):
     with as_on_a_device(on_a_device):
         runs = ucb.simulate(AGENT, RIVER, STEPS, record=RECORDS, snapshots=MARKS, engine="batch")
@@ -76,7 +76,7 @@ def test_simulate_reads_the_state_with_every_step_absorbed(on_a_device):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*native CPU loop")
-@pytest.mark.parametrize("on_a_device", [False, (True)])
+@pytest.mark.parametrize("on_a_device", [False, True])
 def test_rollout_reads_it_too_and_a_sort_does_not_cost_the_native_loop(on_a_device):
     run = partial(ucb.rollout, AGENT, RIVER, STEPS, record=RECORDS, snapshots=MARKS)
     with jax.enable_x64(True), as_on_a_device(on_a_device):

@@ -161,8 +161,8 @@ def test_later_checkpoints_resume_with_nothing_recomputed(name, tmp_path, steps_
     "name",
     [
         "walk",
-        ("batch"),
-        ("leap"),
+        "batch",
+        "leap",
         pytest.param("custom", marks=same_bytecode),
         pytest.param("nested", marks=same_bytecode),
     ],

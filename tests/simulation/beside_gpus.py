@@ -4,7 +4,7 @@ import tempfile
 from unittest import mock
 
 import jax
-from jax._src import compiler, xla_bridge
+from jax._src import xla_bridge
 
 import ucbms_jax as ucb
 from tests.helpers import AGENT, RIVER
@@ -16,14 +16,12 @@ xla_bridge.register_backend_factory("pretend", xla_bridge.make_cpu_client)
 gpus, real_platform = jax.devices("pretend"), jax.Device.platform
 jax.default_backend = lambda: "gpu"
 jax.Device.platform = property(lambda d: "gpu" if d in gpus else real_platform.__get__(d))
-spy = compiler.compile_or_get_cached = mock.Mock(wraps=compiler.compile_or_get_cached)
 
 
 def gpus_used():
-    """The indices of those that a program has been compiled for since the last call."""
-    used = {device for call in spy.call_args_list for device in call.args[2].flat}
-    spy.reset_mock()
-    return sorted(gpus.index(device) for device in used if device in gpus)
+    """The indices of those that hold a compiled program."""
+    programs = gpus[0].client.live_executables()
+    return sorted({gpus.index(device) for one in programs for device in one.local_devices()})
 
 
 ucb.solve(RIVER)
@@ -38,12 +36,12 @@ with jax.default_device("cpu"):
 assert gpus_used() == []
 
 with jax.default_device(gpus[3]):
+    with mock.patch("ucbms_jax.bellman.solver._DEVICE_CHUNK_ENTRIES", 36):
+        ucb.solve(RIVER)
+    assert gpus_used() == [3]
     ucb.simulate(AGENT, RIVER, 100, 4, engine="batch")
     assert gpus_used() == [3]
     ucb.simulate(AGENT, RIVER, 100, 4, devices=2)
     assert gpus_used() == [0, 3]
-    with mock.patch("ucbms_jax.bellman.solver._DEVICE_CHUNK_ENTRIES", 36):
-        ucb.solve(RIVER)
-    assert gpus_used() == [3]
     [variables] = worker_environments(1, Hardware.here(), use_devices=True)
     assert dict(variables)["CUDA_VISIBLE_DEVICES"] == "3"

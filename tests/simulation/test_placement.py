@@ -181,6 +181,7 @@ def test_a_tpu_is_timed_like_a_gpu_and_takes_no_64_bit_run(monkeypatch):
         (agents.QLearning(), 1e9, 1, "batch", "hours on a device"),
         (agents.QLearning(), 1e9, 1, "auto", None),  # a core is faster
         (agents.QLearning(), 1e10, 1000, "auto", "hours on this machine"),
+        (agents.MBIEEB(), 1e6, 1, "batch", "hours on a device"),  # it plans at every step
         (AGENT, 1e8, 10**6, "batch", "hours on a device"),  # 1 kB a step and run
         (AGENT, 1e8, 10**4, "auto", None),
         (AGENT, 1e8, 10**4, "walk", "hours on this machine"),

@@ -206,6 +206,8 @@ class Batch(Engine):
         return False, ""
 
     def seconds_on_device(self, request: Request, runs: int) -> float:
-        # For a step, as counted by the benchmarks. Counted steps share their kernels.
+        # Launches and bytes are rounded from the benchmarks, for a small MDP.
         launches, moved = (1, 1e3) if isinstance(request.agent, StagedAgent) else (10, 1.5e3)
-        return request.steps * max(launches * _LAUNCH_SECONDS, runs * moved / _BYTES_A_SECOND)
+        stepping = request.steps * max(launches * _LAUNCH_SECONDS, runs * moved / _BYTES_A_SECOND)
+        plans = request.agent._frequent_plans(request.mdp.allowed.size, request.steps)
+        return float(stepping + plans * 500 / (1 - request.mdp.gamma) * _LAUNCH_SECONDS)

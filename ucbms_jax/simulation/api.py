@@ -68,8 +68,8 @@ def simulate(
         mdp: One MDP. A list, dict or stack adds the dimension `mdp`.
         steps: The length of each run, up to 10^36. Past 10^18, counts are floats.
         seeds: A count n, for seeds 0 to n - 1, or a list.
-        engine: "auto" uses `leap` for long runs of a staged agent, and otherwise `walk`, or `batch`
-            on a TPU. For a long job with an accelerator, it times those two and uses the faster.
+        engine: "auto" uses `leap` for long runs of a staged agent, and otherwise `walk`. For a
+            long job with an accelerator, it times `walk` and `batch`, and uses the faster.
         epsilon: The ε for counting mistakes; by default the agent's. A list adds a dimension.
         record: Any of "mistakes_by_state", "mistakes_by_cause", "suboptimality", "gap_regret",
             "average_regret", "pseudo_regret", "optimism", "counts", "visits", "policy" and
@@ -83,7 +83,8 @@ def simulate(
         snapshots: Steps to record, or a number of log-spaced ones; by default ten per decade.
         precision: 32 for devices with slow or no float64; by default 64, or 32 on a TPU where
             that suffices.
-        devices: How many local devices the batch engine uses; by default all.
+        devices: How many local devices the batch engine uses; by default all, or only the one
+            that `jax_default_device` names.
         progress: Whether to show a progress bar; by default in a terminal or a notebook.
 
     Returns:
