@@ -34,6 +34,7 @@ SMALLER = {
     r"study (NAME|headline)": "study headline --quick",
     r"worst-case UCBMultiStage": "worst-case UCBMultiStage --budget 1 --seeds 2 --steps 1e3",
     r"benchmarks --repeats 3": "benchmarks solving --quick --repeats 3",
+    r".ci/with-cuda (python .* gpu)": r"./dev \1 --quick",  # which downloads nothing
     r"UCBMS_EXTRA=cuda ./dev ucbms devices": "./dev ucbms devices --seconds 0.01",
     r"ucbms tune": "ucbms tune --steps 1e4 --budget 2 --finalists 1 --seeds 2,2,2",
     r"in 0 1 2 3": "in 0 1",
