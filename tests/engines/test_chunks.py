@@ -61,6 +61,17 @@ def test_every_record_is_that_of_walk(agent, mdp, options):
     xr.testing.assert_allclose(found, wanted, rtol=1e-3 if "precision" in options else 1e-9)
 
 
+@pytest.mark.parametrize("precision", [64, slow(32)])
+def test_no_bit_depends_on_where_a_chunk_ends(precision):
+    run = {"engine": "batch", "record": RECORDS, "epsilon": [0.01, 0.3], "precision": precision}
+    with as_on_a_device():
+        paused, whole = (
+            ucb.simulate(RESTLESS, irregular_mdp(), 3014, 3, snapshots=at, **run)
+            for at in (SNAPSHOTS, 1)
+        )
+    xr.testing.assert_equal(paused.isel(step=-1), whole.isel(step=-1))
+
+
 def test_runs_at_different_steps_each_reach_their_own_stop_and_no_further():
     options = {"record": RECORDS, "epsilon": [0.01, 0.3]}
     found = []

@@ -42,6 +42,14 @@ def test_a_scored_step_seldom_waits_for_the_host(gpu, agent, states, launches):
     assert 0 < cost.round_trips <= 0.05 and cost.launches <= launches
 
 
+def test_compensated_sums_add_little_to_a_scored_step(gpu):
+    narrow, wide = (
+        gpu.cost_of_a_step(agents.QLearning(), SMALL, 1000, snapshots=1, precision=bits)
+        for bits in (32, 64)
+    )
+    assert narrow.bytes <= 1.2 * wide.bytes
+
+
 def test_a_step_moves_no_large_table(gpu):
     cost = gpu.cost_of_a_step(agents.QLearning(), LARGE, 500, score=False, snapshots=1)
     assert cost.bytes / gpu.SEEDS < 8 * LARGE.allowed.size / 2

@@ -19,7 +19,9 @@ def accumulate(sums: Array, terms: ArrayLike, where: ArrayLike = True) -> Array:
     """
     if sums.shape[-1] == 1:
         return sums + jnp.asarray(terms)[..., None]
-    return jnp.where(where, jnp.stack(kahan_add(sums[..., 0], sums[..., 1], terms), axis=-1), sums)
+    parts = sums[..., 0], sums[..., 1]  # stacked last, so that a chain of these fuses on a GPU
+    added = zip(kahan_add(*parts, terms), parts, strict=True)
+    return jnp.stack([jnp.where(where, new, old) for new, old in added], axis=-1)
 
 
 def add_copies(sums: Array, terms: Array, counts: Array) -> Array:

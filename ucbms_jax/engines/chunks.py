@@ -28,7 +28,9 @@ from ucbms_jax.engines.run import (
     switch_towards,
     take_step,
     tallied,
+    tally_visits,
 )
+from ucbms_jax.measures.base import Tally
 
 STEPS = 50  # in one loop of fixed length; it divides the gaps between most default snapshots
 LOOPS = 10  # of those, in a chunk
@@ -135,10 +137,27 @@ def _turn(
     first = first_true(differs)
     changed, taken = first < left, jnp.minimum(first + 1, left)
 
-    visits = jnp.zeros(len(policy), run.step.dtype)
-    visits = visits.at[positions].add(ahead < taken, mode="promise_in_bounds")
-    run = tallied(env, setup, run, "on_visits", jnp.asarray, visits)
+    run = _tally_window(env, setup, run, positions, (ahead < taken).astype(run.step.dtype))
     after = get(greedy, first).astype(policy.dtype)
     after = put(policy, after, get(positions, first)) if is_local else after
     policy = jnp.where(changed, after, policy)
     return switch_towards(env, setup, run, policy, changed), time + taken, policy
+
+
+def _tally_window(env: Environment, setup: Setup, run: Any, positions: Array, counts: Array) -> Run:
+    """A float sum takes the steps in order, or its rounding would depend on where chunks end."""
+    measures = run.tally.measures
+    sums = tuple(one for one in measures if one.needs_inverse and not one.dims)
+
+    def add_step(totals: Any, step: tuple[Array, Array]) -> tuple[Any, None]:
+        before = run._replace(tally=Tally(sums, run.tally.totals | totals))
+        after = tally_visits(env, setup, before, *step).tally.totals
+        return {key: after[key] for key in totals}, None
+
+    in_order = {one.key: run.tally.totals[one.key] for one in sums}
+    in_order = lax.scan(add_step, in_order, (positions, counts), unroll=True)[0]
+    visits = jnp.zeros(len(run.score.policy), counts.dtype)
+    visits = visits.at[positions].add(counts, mode="promise_in_bounds")
+    together = tallied(env, setup, run, "on_visits", jnp.asarray, visits).tally.totals
+    kept: Run = run._replace(tally=Tally(measures, together | in_order))
+    return kept

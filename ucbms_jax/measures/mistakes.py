@@ -92,7 +92,7 @@ def _by_cause(by_state: Array, at: Moment, in_turn: bool) -> Array:
 def _divide(causes: Causes, at: Moment, switches: Array) -> Causes:
     due = jnp.where(switches, causes.undivided, 0)
     parts = _by_cause(due, at, in_turn=not is_for_a_device())
-    divided = accumulate(causes.divided, parts, where=parts[..., None] > 0)
+    divided = accumulate(causes.divided, parts, where=parts > 0)
     return Causes(causes.undivided - due, divided)
 
 
