@@ -61,6 +61,21 @@ def test_every_record_is_that_of_walk(agent, mdp, options):
     xr.testing.assert_allclose(found, wanted, rtol=1e-3 if "precision" in options else 1e-9)
 
 
+@pytest.mark.slow
+def test_a_cpu_runs_chunks_for_an_agent_that_cannot_be_one_native_loop():
+    class Sorting(Spreading):
+        def update(self, state, transition):
+            reward = jnp.sort(jnp.stack([transition.reward, jnp.zeros(())]))[-1]
+            return super().update(state, transition._replace(reward=reward))
+
+    found, wanted = (
+        ucb.simulate(Sorting(), irregular_mdp(), 1234, 40, engine=engine, record="counts")
+        for engine in ("batch", "walk")
+    )
+    assert wanted["policy_switches"][:, -1].min() > 50
+    xr.testing.assert_allclose(found, wanted, rtol=1e-9)
+
+
 @pytest.mark.parametrize("precision", [64, slow(32)])
 def test_no_bit_depends_on_where_a_chunk_ends(precision):
     run = {"engine": "batch", "record": RECORDS, "epsilon": [0.01, 0.3], "precision": precision}

@@ -124,7 +124,8 @@ def advance(
     lookahead: Lookahead | None = None,
 ) -> Run:
     if not isinstance(setups.agent, StagedAgent):
-        return chunks.advance(env, setups, runs, stops, rounds)
+        window = chunks.CPU_WINDOW if lookahead == STEPWISE else chunks.WINDOW
+        return chunks.advance(env, setups, runs, stops, rounds, window)
     lookahead = lookahead or lookahead_for(env.model.successors.shape[1], len(stops))
 
     def has_work(carry: tuple[Run, Array, Array]) -> Array:

@@ -35,7 +35,7 @@ from ucbms_jax.measures.base import Tally
 STEPS = 50  # in one loop of fixed length; it divides the gaps between most default snapshots
 LOOPS = 10  # of those, in a chunk
 _UNROLLED = 5  # steps; it halves the launches
-_WINDOW = 64  # steps of its log that a run reads in one turn
+WINDOW, CPU_WINDOW = 64, 8  # steps of its log that a run reads in one turn; a CPU pays for each
 _TURNS = 8  # in one loop of fixed length
 _ALWAYS_UPDATED = 64**2  # entries of an inverse; asking if any run switches would cost more
 
@@ -45,7 +45,9 @@ class _Entry(NamedTuple):
     greedy: Array  # after the step: that state's action or, without `local_updates`, the policy
 
 
-def advance(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array) -> Run:
+def advance(
+    env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Array, window: int
+) -> Run:
     """A round is `STEPS` steps."""
 
     def has_work(carry: tuple[Run, Array]) -> Array:
@@ -60,7 +62,7 @@ def advance(env: Environment, setups: Setup, runs: Run, stops: Array, rounds: Ar
         stepped, log = _step_chunk(env, setups, unscored, length, runs.score is not None)
         runs = jax.vmap(select)(going, stepped, unscored)._replace(score=runs.score)
         if log is not None:
-            runs = _replayed(env, setups, runs, log, going * length)
+            runs = _replayed(env, setups, runs, log, going * length, window)
         return runs, rounds - LOOPS
 
     return lax.while_loop(has_work, one_chunk, (runs, rounds))[0]
@@ -104,7 +106,9 @@ def _step_chunk(
         return for_range(length - length % STEPS, length, single_step, carry)
 
 
-def _replayed(env: Environment, setups: Setup, runs: Run, log: _Entry, lengths: Array) -> Any:
+def _replayed(
+    env: Environment, setups: Setup, runs: Run, log: _Entry, lengths: Array, window: int
+) -> Any:
     """Score the first `lengths` steps of each run's log."""
 
     def has_work(carry: Any) -> Array:
@@ -112,7 +116,9 @@ def _replayed(env: Environment, setups: Setup, runs: Run, log: _Entry, lengths: 
         return jnp.any(times < lengths) | jnp.any(runs.score.policy != policies)
 
     def turn(_: Array, carry: Any) -> Any:
-        return jax.vmap(partial(_turn, env), (1, 0, 0, 0, 0, 0))(log, lengths, setups, *carry)
+        return jax.vmap(partial(_turn, env, window), (1, 0, 0, 0, 0, 0))(
+            log, lengths, setups, *carry
+        )
 
     # Measures of the residuals have tallied their visits already.
     start: Any = runs._replace(state=None, residuals=None)
@@ -123,17 +129,24 @@ def _replayed(env: Environment, setups: Setup, runs: Run, log: _Entry, lengths: 
 
 
 def _turn(
-    env: Environment, log: _Entry, length: Array, setup: Setup, run: Any, time: Array, policy: Array
+    env: Environment,
+    window: int,
+    log: _Entry,
+    length: Array,
+    setup: Setup,
+    run: Any,
+    time: Array,
+    policy: Array,
 ) -> tuple[Run, Array, Array]:
     """Score a window of steps from `time` on, as far as the first that changes `policy`.
 
     The score follows by one action a turn, and no step is scored until it has caught up.
     """
-    ahead = jnp.arange(_WINDOW, dtype=jnp.int32)
+    ahead = jnp.arange(window, dtype=jnp.int32)
     positions, greedy = (lookup(part, jnp.minimum(time + ahead, len(part) - 1)) for part in log)
     is_local = greedy.ndim == 1
     differs = greedy != lookup(policy, positions) if is_local else (greedy != policy).any(axis=1)
-    left = jnp.where(jnp.all(run.score.policy == policy), jnp.minimum(length - time, _WINDOW), 0)
+    left = jnp.where(jnp.all(run.score.policy == policy), jnp.minimum(length - time, window), 0)
     first = first_true(differs)
     changed, taken = first < left, jnp.minimum(first + 1, left)
 
