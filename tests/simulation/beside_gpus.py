@@ -16,6 +16,7 @@ xla_bridge.register_backend_factory("pretend", xla_bridge.make_cpu_client)
 gpus, real_platform = jax.devices("pretend"), jax.Device.platform
 jax.default_backend = lambda: "gpu"
 jax.Device.platform = property(lambda d: "gpu" if d in gpus else real_platform.__get__(d))
+every_solve_suits_a_gpu = mock.patch("ucbms_jax.bellman.solver._DEVICE_CHUNK_ENTRIES", 36)
 
 
 def gpus_used():
@@ -25,7 +26,8 @@ def gpus_used():
 
 
 ucb.solve(RIVER)
-ucb.simulate(AGENT, RIVER, 1000, record="suboptimality")
+with every_solve_suits_a_gpu:
+    ucb.simulate(AGENT, RIVER, 1000, record="suboptimality")
 rate = {"schedule": "linear_schedule", "init_value": 1, "end_value": 0.1, "transition_steps": 9}
 scheduled = ucb.agents.QLearning(learning_rate=rate)
 ucb.simulate(scheduled.replace(exploration=lambda step: 1 / jax.numpy.sqrt(step + 1)), RIVER, 10)
@@ -36,7 +38,7 @@ with jax.default_device("cpu"):
 assert gpus_used() == []
 
 with jax.default_device(gpus[3]):
-    with mock.patch("ucbms_jax.bellman.solver._DEVICE_CHUNK_ENTRIES", 36):
+    with every_solve_suits_a_gpu:
         ucb.solve(RIVER)
     assert gpus_used() == [3]
     ucb.simulate(AGENT, RIVER, 100, 4, engine="batch")
