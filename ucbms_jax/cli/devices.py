@@ -40,8 +40,8 @@ def execute(options: Namespace) -> None:
         print(f"  {_name(device)}: {device.device_kind}{size}")
     if is_alone:
         print(
-            "It finds no GPU or TPU. For one, install the `cuda` or `tpu` extra; in a clone, with "
-            "UCBMS_EXTRA=cuda ./dev."
+            "It finds no GPU or TPU. One needs its driver, and the `cuda` or `tpu` extra (in a "
+            "clone, UCBMS_EXTRA=cuda ./dev)."
         )
 
     bits = Options.checked(1, "batch").precision
