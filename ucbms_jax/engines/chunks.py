@@ -162,15 +162,12 @@ def _tally_window(env: Environment, setup: Setup, run: Any, positions: Array, co
     measures = run.tally.measures
     sums = tuple(one for one in measures if one.needs_inverse and not one.dims)
 
-    def add_step(totals: Any, step: tuple[Array, Array]) -> tuple[Any, None]:
-        before = run._replace(tally=Tally(sums, run.tally.totals | totals))
-        after = tally_visits(env, setup, before, *step).tally.totals
-        return {key: after[key] for key in totals}, None
+    def add_step(tally: Tally, step: tuple[Array, Array]) -> tuple[Tally, None]:
+        return tally_visits(env, setup, run._replace(tally=tally), *step).tally, None
 
-    in_order = {one.key: run.tally.totals[one.key] for one in sums}
-    in_order = lax.scan(add_step, in_order, (positions, counts), unroll=True)[0]
+    summed, _ = lax.scan(add_step, Tally(sums, run.tally.totals), (positions, counts), unroll=True)
+    others = Tally(tuple(one for one in measures if one not in sums), summed.totals)
     visits = jnp.zeros(len(run.score.policy), counts.dtype)
     visits = visits.at[positions].add(counts, mode="promise_in_bounds")
-    together = tallied(env, setup, run, "on_visits", jnp.asarray, visits).tally.totals
-    kept: Run = run._replace(tally=Tally(measures, together | in_order))
-    return kept
+    after = tallied(env, setup, run._replace(tally=others), "on_visits", jnp.asarray, visits)
+    return after._replace(tally=Tally(measures, after.tally.totals))
